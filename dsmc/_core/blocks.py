@@ -1,0 +1,68 @@
+"""Work on all pairs of particles, a block of rows at a time and a share for each device."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+
+def split_rows(rows: PyTree, most: int) -> PyTree:
+    """Reshapes (n, …) to (blocks, size, …), with size ≤ `most`. The last row pads the end."""
+    n = len(jax.tree.leaves(rows)[0])
+    blocks = -(-n // most)
+    size = -(-n // blocks)
+
+    def split(x: jax.Array) -> jax.Array:
+        padding = jnp.broadcast_to(x[-1:], (blocks * size - n, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(blocks, size, *x.shape[1:])
+
+    return jax.tree.map(split, rows)
+
+
+def join_rows(blocks: PyTree, n: int) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:n], blocks)
+
+
+def map_rows(
+    function: Callable[[PyTree, PyTree], PyTree],
+    rows: PyTree,
+    shared: PyTree,
+    *,
+    mesh: Mesh | None = None,
+    block_size: int = 128,
+) -> PyTree:
+    """Stacks `function(row, shared)` over the rows. Its gradient, too, holds one block at a time.
+
+    With a mesh, every traced array that `function` uses must come through its arguments.
+    """
+
+    def local(rows: PyTree, shared: PyTree) -> PyTree:
+        n = len(jax.tree.leaves(rows)[0])
+        block = jax.checkpoint(jax.vmap(lambda row: function(row, shared)))  # pyright: ignore[reportPrivateImportUsage]
+        if n <= block_size:
+            return block(rows)
+        return join_rows(jax.lax.map(block, split_rows(rows, block_size)), n)
+
+    return on_own_rows(local, mesh)(rows, shared)
+
+
+def on_own_rows(
+    function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh | None
+) -> Callable[[PyTree, PyTree], PyTree]:
+    """Has each device call `function(rows, shared)` on its own share of the rows."""
+    if mesh is None:
+        return function
+    own = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(own, PartitionSpec()), out_specs=own, check_vma=False
+    )
+
+
+def spread(rows: PyTree, mesh: Mesh | None) -> PyTree:
+    """Asks that the first axis of each leaf be divided among the mesh's devices."""
+    if mesh is None:
+        return rows
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    return jax.lax.with_sharding_constraint(rows, sharding)

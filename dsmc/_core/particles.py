@@ -1,0 +1,119 @@
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .checks import leaf_name
+
+
+def _as_arrays(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, tree)
+
+
+class Particles(eqx.Module):
+    """A weighted cloud of particles.
+
+    **Arguments:**
+
+    - `values`: any PyTree of arrays, each with the particle axis first.
+    - `log_weights`: normalised, so that their exponentials sum to 1.
+    """
+
+    values: PyTree = eqx.field(converter=_as_arrays)
+    log_weights: Float[Array, " n"] = eqx.field(converter=_as_arrays)
+
+    @property
+    def num_particles(self) -> int:
+        return self.log_weights.shape[-1]
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        return jax.nn.softmax(self.log_weights, axis=-1)
+
+    @property
+    def ess(self) -> Float[Array, ""]:
+        """The effective sample size, 1 / Σw², from 1 to the number of particles."""
+        return 1 / jnp.sum(self.weights**2, axis=-1)
+
+    @property
+    def mean(self) -> PyTree:
+        """The weighted mean of each leaf."""
+        return jax.tree.map(lambda x: self._average(self._without_dead(x)), self.values)
+
+    @property
+    def variance(self) -> PyTree:
+        """The weighted variance of each element of each leaf."""
+
+        def variance(x: Array, mean: Array) -> Array:
+            centre = jnp.expand_dims(mean, self.log_weights.ndim - 1)
+            return self._average(self._without_dead(self._without_dead(x) - centre) ** 2)
+
+        return jax.tree.map(variance, self.values, self.mean)
+
+    def _without_dead(self, x: Array) -> Array:
+        dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else self.log_weights.dtype
+        return jnp.where(per_particle(is_dead(self.log_weights), x), 0, x.astype(dtype))
+
+    def _average(self, x: Array) -> Array:
+        weights = per_particle(self.weights, x).astype(x.dtype)
+        return jnp.sum(weights * x, axis=self.log_weights.ndim - 1)
+
+
+def per_particle(numbers: Array, leaf: Array) -> Array:
+    """Gives one number for each particle the trailing axes to broadcast against `leaf`."""
+    return numbers.reshape(numbers.shape + (1,) * (leaf.ndim - numbers.ndim))
+
+
+def is_dead(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch n"]:
+    """Marks weights below eps² of the largest.
+
+    Such a particle adds nothing to a mean, but may hold a value whose square overflows.
+    """
+    cutoff = 2 * math.log(jnp.finfo(log_weights.dtype).eps)
+    return log_weights < jnp.max(log_weights, axis=-1, keepdims=True) + cutoff
+
+
+def replace_dead(particles: Particles, dead: Bool[Array, " n"]) -> PyTree:
+    """The values, with the heaviest particle's in place of each dead one's, which may be `inf`."""
+    heaviest = jnp.argmax(particles.log_weights)
+    return jax.tree.map(
+        lambda x: jnp.where(per_particle(dead, x), jax.lax.stop_gradient(x[heaviest])[None], x),
+        particles.values,
+    )
+
+
+def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """Returns normalised log-weights, and the log of the sum that they had."""
+    total = logsumexp(log_weights)
+    return log_weights - total, total
+
+
+def evenly_weighted(values: PyTree, like: Float[Array, " n"]) -> Particles:
+    """Even weights, or NaN where `like` is no distribution, so that a failure stays visible."""
+    even = jnp.full(like.shape, -math.log(len(like)), like.dtype)
+    return Particles(values, jnp.where(jnp.isfinite(jnp.max(like)), even, jnp.nan))
+
+
+def check_particles(particles: Particles) -> int:
+    """Returns the number of particles, having checked that every leaf holds that many."""
+    if not isinstance(particles, Particles):
+        raise TypeError(
+            f"Expected `dsmc.Particles(values, log_weights)`, not {type(particles).__name__}."
+        )
+    shape = np.shape(particles.log_weights)
+    if len(shape) != 1 or shape[0] == 0:
+        raise ValueError(
+            f"`log_weights` has shape {shape}, but one number for each of at least one particle "
+            "is due. For a batch of clouds, use `jax.vmap`."
+        )
+    for path, leaf in jax.tree.leaves_with_path(particles.values):
+        if np.shape(leaf)[:1] != shape:
+            raise ValueError(
+                f"{leaf_name('values', path)} has shape {np.shape(leaf)}, but there are "
+                f"{shape[0]} log-weights. Put the particle axis first in every leaf."
+            )
+    return shape[0]

@@ -1,0 +1,85 @@
+"""Numerical failures travel as codes, and are raised once, at the end."""
+
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+_Tree = TypeVar("_Tree")
+
+
+class RESULTS(eqx.Enumeration):
+    """How a filter ended. `RESULTS[result]` is the message, with the cause and a remedy."""
+
+    successful = ""
+    no_possible_particle = (
+        "No particle can give the observation: every weight is zero, so the log-likelihood is "
+        "-inf. Check the observation, or use more particles, more noise or a guided proposal."
+    )
+    nan_from_model = (
+        "The model gave NaN in a state or a log-density, or a log-density of +inf. Look for a NaN "
+        "parameter or input, a scale that is not positive, or a state outside its support."
+    )
+    partly_missing = (
+        "Part of the observation is missing (NaN), and the joint density from `observation` cannot "
+        "drop a part. Use an elementwise law or `dsmc.MultivariateNormal`, or mark the whole "
+        "observation missing."
+    )
+    invalid_time = "The time is not finite, or is earlier than the one before. Sort the series."
+    resampler_not_converged = (
+        "The resampler's iteration did not converge. Raise its `epsilon`, `tolerance` or "
+        "`max_steps`."
+    )
+    nan_from_resampler = (
+        "The resampler turned finite particles into NaN or inf. Check that every state lies in "
+        "the support of its reference, and that a supplied covariance is positive definite."
+    )
+
+
+class FilterError(RuntimeError):
+    """Raised when a filter fails and `throw=True`. Under `jit`, JAX wraps it in its own error."""
+
+
+def first_failure(*results: RESULTS) -> RESULTS:
+    """The first of `results` that is not successful, if any."""
+    first = results[-1]
+    for result in reversed(results[:-1]):
+        first = RESULTS.where(result == RESULTS.successful, first, result)
+    return first
+
+
+def fail_if(condition: Array, result: RESULTS) -> RESULTS:
+    return RESULTS.where(condition, result, RESULTS.successful)
+
+
+def throw_if_failed(tree: _Tree, result: RESULTS, step: Int[Array, ""] | None = None) -> _Tree:
+    """Returns `tree`, or raises `result`'s message: now if it is known, or else when run."""
+    failed = result != RESULTS.successful
+    if not isinstance(failed, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        _raise_first(result, step)
+        return tree
+
+    def call_back() -> Array:
+        one = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(_raise_first, one, result, step, vmap_method="broadcast_all")
+
+    # A factor of 1 keeps the check alive in programs that use only the gradient.
+    one = jax.lax.cond(failed, call_back, lambda: jnp.array(True))
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def _raise_first(result: RESULTS, step: Int[Array, "*batch"] | None) -> np.ndarray:
+    # NumPy only: launching JAX operations from inside a callback can deadlock.
+    result, step = jax.tree.map(np.asarray, (result, step))
+    (codes,), (success,) = jax.tree.leaves(result), jax.tree.leaves(RESULTS.successful)
+    failed = codes != success
+    if failed.any():
+        member = tuple(int(i) for i in np.argwhere(failed)[0])
+        message = RESULTS[jax.tree.map(lambda code: np.asarray(code[member]), result)]
+        place = "" if step is None else f"The filter failed at step {step[member]}. "
+        batch = f" (In member {list(member)} of the batch.)" if member else ""
+        raise FilterError(place + message + batch)
+    return ~failed

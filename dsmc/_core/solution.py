@@ -1,0 +1,37 @@
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PyTree
+
+from .context import Context
+from .particles import Particles
+from .results import RESULTS
+
+
+class Solution(eqx.Module):
+    """What [`dsmc.smc`][] returns.
+
+    From a failed step on, the increments are `-inf` or NaN and the moments are NaN.
+
+    **Attributes:**
+
+    - `log_likelihood`: the estimate of log p(y₀, y₁, …), or of a Feynman–Kac model's log
+        normalising constant.
+    - `increments`: each step's part of it, log p(yⱼ | earlier observations).
+    - `mean`, `variance`: the filtering moments, each shaped like a state with time first.
+    - `ess`: each step's effective sample size, before any resampling.
+    - `particles`: the last weighted cloud.
+    - `history`: with `save_history=True` every weighted cloud, time first; otherwise `None`.
+    - `contexts`: every step's [`dsmc.Context`][], time first.
+    - `result`: a [`dsmc.RESULTS`][] code.
+    - `failed_step`: the first step that failed, or -1.
+    """
+
+    log_likelihood: Float[Array, ""]
+    increments: Float[Array, " time"]
+    mean: PyTree
+    variance: PyTree
+    ess: Float[Array, " time"]
+    particles: Particles
+    history: Particles | None
+    contexts: Context
+    result: RESULTS
+    failed_step: Int[Array, ""]

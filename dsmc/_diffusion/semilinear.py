@@ -1,0 +1,96 @@
+"""The drift Au + f(t, u), and the functions of A that exponential solvers need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import lineax as lx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree
+
+Linear = ArrayLike | lx.AbstractLinearOperator
+VectorField = Callable[[Any, PyTree, Any], PyTree]
+
+
+class SemilinearField(eqx.Module):
+    linear: Linear
+    nonlinear: VectorField
+
+    def __call__(self, t: Any, y: PyTree, args: Any) -> PyTree:
+        if isinstance(self.linear, lx.AbstractLinearOperator):
+            product = self.linear.mv(y)
+        else:
+            product = jax.tree.map(lambda leaf: self.linear * leaf, y)
+        return jax.tree.map(jnp.add, product, self.nonlinear(t, y, args))
+
+
+class SemilinearTerm(dfx.ODETerm):
+    """The Diffrax term (Au + f(t, u, args)) dt. To a stock solver it is an `ODETerm`.
+
+    **Arguments:**
+
+    - `linear`: A, as a number, an array that multiplies elementwise, or a Lineax operator.
+    - `nonlinear`: f.
+    """
+
+    def __init__(self, linear: Linear, nonlinear: VectorField):
+        self.vector_field = SemilinearField(linear, nonlinear)
+
+
+class ElementwiseStep(eqx.Module):
+    """Applies functions of hA to a vector, for an A that multiplies elementwise."""
+
+    exponent: Array
+
+    def exp(self, y: PyTree) -> PyTree:
+        return self._times(jnp.exp(self.exponent), y)
+
+    def phi(self, multiple: float, y: PyTree) -> PyTree:
+        """φ(z) = (eᶻ − 1)/z at z = `multiple`·hA."""
+        return self._times(_phi(multiple * self.exponent), y)
+
+    def spread(self, multiple: float, y: PyTree) -> PyTree:
+        """Gives a Brownian increment the variance of ∫ exp(`multiple`·As) dW over the step."""
+        return self._times(jnp.sqrt(_phi(2 * multiple * self.exponent)), y)
+
+    @staticmethod
+    def _times(factor: Array, y: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: factor.astype(leaf.dtype) * leaf, y)
+
+
+class MatrixStep(eqx.Module):
+    """The same for a matrix A."""
+
+    exponent: Array
+
+    def exp(self, y: PyTree) -> PyTree:
+        vector, unravel = ravel_pytree(y)
+        return unravel(jsl.expm(self.exponent) @ vector)
+
+    def phi(self, multiple: float, y: PyTree) -> PyTree:
+        # exp([[Z, v], [0, 0]]) holds φ(Z)v in its last column, even if Z is singular.
+        vector, unravel = ravel_pytree(y)
+        top = jnp.concatenate([multiple * self.exponent, vector[:, None]], axis=1)
+        return unravel(jsl.expm(jnp.pad(top, ((0, 1), (0, 0))))[:-1, -1])
+
+    def spread(self, multiple: float, y: PyTree) -> PyTree:
+        # The integral's mean given the increment. No one factor matches its whole covariance.
+        return self.phi(multiple, y)
+
+
+LinearStep = ElementwiseStep | MatrixStep
+
+
+def linear_step(linear: Linear, h: Array) -> LinearStep:
+    if isinstance(linear, lx.AbstractLinearOperator):
+        return MatrixStep(h * linear.as_matrix())
+    return ElementwiseStep(jnp.asarray(h * linear))
+
+
+def _phi(z: Array) -> Array:
+    safe = jnp.where(z == 0, 1, z)
+    return jnp.where(z == 0, 1 + z / 2, jnp.expm1(safe) / safe)

@@ -1,0 +1,153 @@
+"""Fixed-step Diffrax solvers for an ODE, or for an SDE with additive noise.
+
+Each takes a drift term, or `MultiTerm(drift, noise)`. Noise that depends on the state is outside
+their contract: with additive noise Itô and Stratonovich agree, which `BacksolveAdjoint` needs.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .semilinear import LinearStep, SemilinearField, linear_step
+
+
+class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
+    """Evaluates the drift once a step, at the step's start."""
+
+    term_structure: ClassVar = dfx.AbstractTerm  # pyright: ignore[reportIncompatibleVariableOverride]
+    interpolation_cls: ClassVar = dfx.LocalLinearInterpolation  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @abc.abstractmethod
+    def advance(
+        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+    ) -> tuple[PyTree, Any]:
+        """The next `y` and solver state. `kick` is the noise term's increment over the step."""
+
+    def order(self, terms: PyTree) -> int:
+        return 1
+
+    def strong_order(self, terms: PyTree) -> float:
+        return 1
+
+    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, args: Any) -> Any:
+        return None
+
+    def func(self, terms: PyTree, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
+    ) -> tuple[PyTree, None, dict[str, PyTree], Any, dfx.RESULTS]:
+        drift, *noises = terms.terms if isinstance(terms, dfx.MultiTerm) else (terms,)
+        h = drift.contr(t0, t1)
+        kicks = [noise.vf_prod(t0, y0, args, noise.contr(t0, t1)) for noise in noises]
+        kick = _add(*kicks) if kicks else jax.tree.map(jnp.zeros_like, y0)
+        # `diffeqsolve` wraps each term, so that its own time can always run forwards.
+        t = t0
+        while hasattr(drift, "direction"):
+            drift, t = drift.term, jnp.where(drift.direction == 1, t, -t)
+        if not isinstance(drift, dfx.ODETerm):
+            raise ValueError(
+                f"`{type(self).__name__}` takes an `ODETerm`, or a `MultiTerm` with one first, "
+                f"not {type(drift).__name__}."
+            )
+        y1, solver_state = self.advance(drift, t, h, y0, kick, args, solver_state)
+        return y1, None, {"y0": y0, "y1": y1}, solver_state, dfx.RESULTS.successful
+
+
+class EulerMaruyama(AbstractOneStageSolver):
+    """u + h·drift + g ΔW. Order 1, for any drift."""
+
+    def advance(
+        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+    ) -> tuple[PyTree, None]:
+        return _add(y, _scale(h, drift.vf(t, y, args)), kick), None
+
+
+class AdamsBashforth(AbstractOneStageSolver):
+    """The two-step Adams–Bashforth method, begun with an Euler step. For any drift.
+
+    Order 2 on an ODE, for one evaluation a step; order 1 on an SDE. Steps may be uneven.
+    """
+
+    def order(self, terms: PyTree) -> int:
+        return 2
+
+    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, args: Any) -> tuple[PyTree, Array]:
+        return jax.tree.map(jnp.zeros_like, y0), jnp.zeros_like(t1 - t0)
+
+    def advance(
+        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+    ) -> tuple[PyTree, tuple[PyTree, Array]]:
+        last_slope, last_h = state
+        slope = drift.vf(t, y, args)
+        lead = jnp.where(last_h == 0, 0, h * h / jnp.where(last_h == 0, 1, 2 * last_h))
+        y = _add(y, _scale(h + lead, slope), _scale(-lead, last_slope), kick)
+        return y, (slope, jnp.asarray(h, last_h.dtype))
+
+
+class AbstractExponentialSolver(AbstractOneStageSolver):
+    """Solves the linear part of a [`dsmc.SemilinearTerm`][] exactly."""
+
+    @abc.abstractmethod
+    def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
+        """The next `y`, from `push` = h·f(t, y) and `kick` = g ΔW."""
+
+    def advance(
+        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+    ) -> tuple[PyTree, None]:
+        field = drift.vector_field
+        if not isinstance(field, SemilinearField):
+            raise ValueError(
+                f"`{type(self).__name__}` must know the drift's linear part. Give the drift as "
+                "`dsmc.SemilinearTerm(linear, nonlinear)`."
+            )
+        push = _scale(h, field.nonlinear(t, y, args))
+        return self.combine(linear_step(field.linear, h), y, push, kick), None
+
+
+class JentzenKloeden(AbstractExponentialSolver):
+    """eʰᴬu + A⁻¹(eʰᴬ − I)f + ∫ eˢᴬ g dW, from Jentzen and Kloeden (2009). Order 1.
+
+    It is exact in law when f is constant and A multiplies elementwise.
+    """
+
+    def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
+        return _add(step.exp(y), step.phi(1, push), step.spread(1, kick))
+
+
+class LordRougemont(AbstractExponentialSolver):
+    """eʰᴬ(u + hf + g ΔW), from Lord and Rougemont (2004). Order 1."""
+
+    def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
+        return step.exp(_add(y, push, kick))
+
+
+class Tweedie(AbstractExponentialSolver):
+    """The step of a denoising diffusion model (Ho, Jain and Abbeel, 2020). Order 1.
+
+    On the reverse SDE it is eʰ(u + (1 − e⁻²ʰ)s) + √(1 − e⁻²ʰ) ξ: Tweedie's estimate of the state
+    one step earlier, with the forward step's noise.
+    """
+
+    def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
+        return _add(step.exp(_add(y, step.phi(-2, push))), step.spread(-1, kick))
+
+
+def _add(*trees: PyTree) -> PyTree:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+
+
+def _scale(factor: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, tree)

@@ -1,0 +1,89 @@
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core import random
+from .._core.checks import shapes
+from .._core.context import Context
+from .._core.laws import conform
+from .._core.particles import Particles
+from .._core.results import RESULTS
+from .state_space import method_name
+
+Move = tuple[PyTree, Float[Array, ""]]
+CloudMove = tuple[PyTree, Float[Array, " n"]]
+
+
+class AbstractFeynmanKac(eqx.Module):
+    """A Markov chain with potentials: what the filter samples.
+
+    Write `init` and `step` for one particle. They get `y` as it is, NaN included. The filter
+    calls only the other four methods, whose defaults suit any model in which particles move
+    independently.
+    """
+
+    @abc.abstractmethod
+    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        """Draws a state for step 0. Returns it with its log-potential."""
+
+    @abc.abstractmethod
+    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        """Moves `x` to step `ctx.index`. Returns the new state with its log-potential."""
+
+    def init_cloud(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        """Returns every particle's state and log-potential at step 0."""
+
+        def one(key: PRNGKeyArray) -> Move:
+            return _checked(self.init(y, ctx, key=key), method_name(self, "init"))
+
+        return jax.vmap(one)(random.split(key, num_particles))
+
+    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
+        """The cloud to resample on the way to step `ctx.index`, with normalised weights."""
+        return particles
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        """Moves each of `ancestors`, and returns the new states and log-potentials.
+
+        `ancestors` is what `before_resampling` returned, resampled or not. `previous` is the
+        last step's weighted cloud, from before both.
+        """
+        method = method_name(self, "step")
+
+        def one(x: PyTree, key: PRNGKeyArray) -> Move:
+            new_x, log_potential = _checked(self.step(x, y, ctx, key=key), method)
+            return conform(new_x, x, method), log_potential
+
+        return jax.vmap(one)(ancestors.values, random.split(key, ancestors.num_particles))
+
+    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        """Why `y` cannot be weighed, if it cannot. `x` is any one of the step's states."""
+        return RESULTS.successful
+
+
+def _checked(move: Move, method: str) -> Move:
+    if not isinstance(move, tuple) or len(move) != 2:
+        raise TypeError(
+            f"`{method}` gave a value of type {type(move).__name__}, but a pair "
+            "`(new_x, log_potential)` is due."
+        )
+    x, log_potential = move
+    if shapes(log_potential) != ():
+        raise ValueError(
+            f"`{method}` gave a log-potential of shape {shapes(log_potential)}, but shape () is "
+            "due. Sum it over the elements of the observation."
+        )
+    return jax.tree.map(jnp.asarray, x), jnp.asarray(log_potential)

@@ -1,0 +1,61 @@
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core import laws
+from .._core.context import Context
+from .._core.results import RESULTS, fail_if
+from .base import AbstractFeynmanKac, Move
+from .state_space import AbstractStateSpaceModel, method_name
+
+
+class AbstractStateSpaceFilter(AbstractFeynmanKac):
+    """A Feynman–Kac model whose target is the filtering law of the state-space `model`."""
+
+    model: eqx.AbstractVar[AbstractStateSpaceModel]
+
+    def __check_init__(self):
+        if not isinstance(self.model, AbstractStateSpaceModel):
+            raise TypeError(
+                f"`{type(self).__name__}` takes an instance of `dsmc.AbstractStateSpaceModel`, "
+                f"not {type(self.model).__name__}."
+            )
+
+    def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
+        """log p(y | x), without the elements of `y` that are missing."""
+        law = self.model.observation(x, ctx)
+        return laws.log_density_present(law, y, method_name(self.model, "observation"))
+
+    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        law = self.model.observation(x, ctx)
+        stuck = laws.cannot_drop_gaps(law, y, method_name(self.model, "observation"))
+        return fail_if(stuck, RESULTS.partly_missing)
+
+
+class Bootstrap(AbstractStateSpaceFilter):
+    """Moves particles by the model's own transition, and weighs them by the observation.
+
+    From Gordon, Salmond and Smith (1993). It needs no transition density.
+    """
+
+    model: AbstractStateSpaceModel
+
+    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        x = laws.sample(self.model.initial(ctx), key, method_name(self.model, "initial"))
+        return x, self.log_observation(x, y, ctx)
+
+    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        law = self.model.transition(x, ctx)
+        x = laws.sample(law, key, method_name(self.model, "transition"), like=x)
+        return x, self.log_observation(x, y, ctx)
+
+
+def as_feynman_kac(model: AbstractFeynmanKac | AbstractStateSpaceModel) -> AbstractFeynmanKac:
+    if isinstance(model, AbstractFeynmanKac):
+        return model
+    if isinstance(model, AbstractStateSpaceModel):
+        return Bootstrap(model)
+    given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+    raise TypeError(
+        "`model` must be an instance of `dsmc.AbstractStateSpaceModel` or of "
+        f"`dsmc.AbstractFeynmanKac`, not {given}."
+    )
