@@ -1,0 +1,17 @@
+"""Ready-made state-space models, with parameters named and held in their natural units."""
+
+from ._config import model_from_config
+from ._linear_gaussian import LinearGaussian
+from ._local_level import LocalLevel
+from ._lotka_volterra import LotkaVolterra
+from ._neural import NeuralStateSpace
+from ._volatility import StochasticVolatility
+
+__all__ = [
+    "LinearGaussian",
+    "LocalLevel",
+    "LotkaVolterra",
+    "NeuralStateSpace",
+    "StochasticVolatility",
+    "model_from_config",
+]

@@ -1,0 +1,61 @@
+import inspect
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+
+from .._core.checks import check_choice, check_count, check_number
+from .._feynman_kac.state_space import AbstractStateSpaceModel
+from ._linear_gaussian import LinearGaussian
+from ._local_level import LocalLevel
+from ._lotka_volterra import LotkaVolterra
+from ._neural import NeuralStateSpace
+from ._volatility import StochasticVolatility
+
+KINDS: dict[str, type[AbstractStateSpaceModel]] = {
+    "local_level": LocalLevel,
+    "linear_gaussian": LinearGaussian,
+    "stochastic_volatility": StochasticVolatility,
+    "lotka_volterra": LotkaVolterra,
+    "neural_state_space": NeuralStateSpace,
+}
+
+
+def model_from_config(config: Mapping[str, Any]) -> AbstractStateSpaceModel:
+    """Builds a ready-made model from `kind` and that class's constructor arguments.
+
+    The kinds are `local_level`, `linear_gaussian`, `stochastic_volatility`, `lotka_volterra` and
+    `neural_state_space`. The last takes a whole number `seed`, by default 0, in place of `key`.
+    An unknown key or a bad value raises `ValueError`.
+    """
+    arguments = dict(config)
+    kind = arguments.pop("kind", None)
+    check_choice("kind", kind, KINDS)
+    names = ["seed" if n == "key" else n for n in inspect.signature(KINDS[kind]).parameters]
+    for name, value in arguments.items():
+        if name not in names:
+            raise ValueError(
+                f"Unknown key {name!r} for a {kind!r} model. Choose from {', '.join(names)}."
+            )
+        _check_numbers(name, value)
+    if "seed" in names:
+        seed = arguments.pop("seed", 0)
+        check_count("seed", seed, minimum=0)
+        check_number("seed", seed, 0, 2**32, "[)")
+        arguments["key"] = jr.key(np.uint32(seed))
+    counts = ("_size", "width", "depth", "num_substeps", "key")
+    # A whole number as large as a variance can be would overflow JAX's int32.
+    floats = {n: np.asarray(v, float) for n, v in arguments.items() if not n.endswith(counts)}
+    return KINDS[kind](**arguments | floats)
+
+
+def _check_numbers(name: str, value: Any) -> None:
+    # A ragged list has lists among its elements.
+    elements = np.asarray(value, dtype=object).ravel()
+    if not all(isinstance(x, Real) and not isinstance(x, bool) for x in elements):
+        raise ValueError(
+            f"Set `{name}` to a number, or to a list of numbers with rows of one length, "
+            f"not {value!r}."
+        )

@@ -1,0 +1,109 @@
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.checks import check_count
+from .._core.context import Context
+from .._core.covariance import PositiveDefinite
+from .._core.distributions import MultivariateNormal
+from .._core.parameters import parameter
+from .._core.series import float_dtype
+from .._feynman_kac.state_space import AbstractStateSpaceModel
+from ._checks import check_parameters, input_vector
+
+
+class LinearGaussian(AbstractStateSpaceModel):
+    """x′ = Ax + Bu + N(0, Q) and y = Hx + N(0, R), where u is the step's inputs.
+
+    It moves in steps of one unit of time and refuses other gaps: give a skipped step a row of NaN.
+    For any matrix, a number means that multiple of the identity and a vector means a diagonal.
+
+    **Arguments:**
+
+    - `transition_matrix`, `state_covariance`: A and Q.
+    - `observation_matrix`, `observation_covariance`: H and R.
+    - `initial_mean`, `initial_covariance`: of the first state. They are not trained.
+    - `input_matrix`: B, if there are inputs.
+    - `state_size`, `observation_size`: needed only where no array shows them. The state's
+        defaults to 1, and the observation's to the state's.
+    """
+
+    needs_unit_steps: ClassVar[bool] = True
+
+    transition_matrix: Float[Array, "d d"] = parameter()
+    state_covariance: Float[Array, "d d"] = parameter(PositiveDefinite())
+    observation_matrix: Float[Array, "e d"] = parameter()
+    observation_covariance: Float[Array, "e e"] = parameter(PositiveDefinite())
+    initial_mean: Float[Array, " d"] = parameter(frozen=True)
+    initial_covariance: Float[Array, "d d"] = parameter(PositiveDefinite(), frozen=True)
+    input_matrix: Float[Array, "d inputs"] = parameter()
+
+    def __init__(
+        self,
+        transition_matrix: Any = 0.9,
+        state_covariance: Any = 1.0,
+        observation_matrix: Any = 1.0,
+        observation_covariance: Any = 1.0,
+        initial_mean: Any = 0.0,
+        initial_covariance: Any = 1.0,
+        input_matrix: Any = None,
+        *,
+        state_size: int | None = None,
+        observation_size: int | None = None,
+    ):
+        a, q, h, r = map(
+            jnp.asarray,
+            (transition_matrix, state_covariance, observation_matrix, observation_covariance),
+        )
+        mean, spread = jnp.asarray(initial_mean), jnp.asarray(initial_covariance)
+        b = None if input_matrix is None else jnp.asarray(input_matrix)
+        d = _size("state_size", state_size, [a, q, mean, spread, h.T, b], 1)
+        e = _size("observation_size", observation_size, [h, r], d)
+        self.transition_matrix = _matrix(a, d, d)
+        self.state_covariance = _matrix(q, d, d)
+        self.observation_matrix = _matrix(h, e, d)
+        self.observation_covariance = _matrix(r, e, e)
+        self.initial_mean = mean if mean.ndim else jnp.full(d, mean)
+        self.initial_covariance = _matrix(spread, d, d)
+        self.input_matrix = jnp.zeros((d, 0), float_dtype(a)) if b is None else _matrix(b, d, d)
+
+    def __check_init__(self):
+        d, e = len(self.transition_matrix), len(self.observation_matrix)
+        check_parameters(
+            self,
+            transition_matrix=(d, d),
+            state_covariance=(d, d),
+            observation_matrix=(e, d),
+            observation_covariance=(e, e),
+            initial_mean=(d,),
+            initial_covariance=(d, d),
+            input_matrix=(d, self.input_matrix.shape[1]),
+        )
+
+    def initial(self, ctx: Context) -> MultivariateNormal:
+        return MultivariateNormal(self.initial_mean, self.initial_covariance)
+
+    def transition(self, x: Float[Array, " d"], ctx: Context) -> MultivariateNormal:
+        inputs = input_vector(ctx, self.input_matrix.shape[1], "input_matrix")
+        mean = self.transition_matrix @ x + self.input_matrix @ inputs
+        unit_step = jnp.abs(ctx.dt - 1) < 1e-4
+        return MultivariateNormal(jnp.where(unit_step, mean, jnp.nan), self.state_covariance)
+
+    def observation(self, x: Float[Array, " d"], ctx: Context) -> MultivariateNormal:
+        return MultivariateNormal(self.observation_matrix @ x, self.observation_covariance)
+
+
+def _size(name: str, given: int | None, arrays: list[Array | None], default: int) -> int:
+    shown = [len(array) for array in arrays if array is not None and array.ndim]
+    size = given if given is not None else [*shown, default][0]
+    check_count(name, size)
+    if given is not None and any(length != given for length in shown):
+        raise ValueError(f"`{name}` is {given}, but the arrays have sizes {shown}. Leave it out.")
+    return size
+
+
+def _matrix(value: Array, rows: int, columns: int) -> Array:
+    if value.ndim == 0:
+        return value * jnp.eye(rows, columns, dtype=value.dtype)
+    return jnp.diag(value) if value.ndim == 1 else value

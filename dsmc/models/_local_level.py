@@ -1,0 +1,39 @@
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.bijections import Positive
+from .._core.context import Context
+from .._core.distributions import Normal
+from .._core.parameters import parameter
+from .._feynman_kac.state_space import AbstractStateSpaceModel
+from ._checks import check_parameters
+
+
+class LocalLevel(AbstractStateSpaceModel):
+    """A random walk seen through noise. Times may be uneven: the walk is a Brownian motion.
+
+    **Arguments:**
+
+    - `observation_variance`: of the noise on each observation.
+    - `state_variance`: of the level's change over one unit of time.
+    - `initial_mean`, `initial_variance`: of the first level. They are not trained, so set them to
+        cover the first observations.
+    """
+
+    observation_variance: Float[Array, ""] = parameter(Positive(), default=1.0)
+    state_variance: Float[Array, ""] = parameter(Positive(), default=1.0)
+    initial_mean: Float[Array, ""] = parameter(frozen=True, default=0.0)
+    initial_variance: Float[Array, ""] = parameter(Positive(), frozen=True, default=1.0)
+
+    def __check_init__(self):
+        check_parameters(self)
+
+    def initial(self, ctx: Context) -> Normal:
+        return Normal(self.initial_mean, jnp.sqrt(self.initial_variance))
+
+    def transition(self, x: Float[Array, ""], ctx: Context) -> Normal:
+        # The root of the product would have a NaN derivative at dt = 0.
+        return Normal(x, jnp.sqrt(self.state_variance) * jnp.sqrt(ctx.dt))
+
+    def observation(self, x: Float[Array, ""], ctx: Context) -> Normal:
+        return Normal(x, jnp.sqrt(self.observation_variance))
