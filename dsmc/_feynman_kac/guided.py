@@ -23,11 +23,7 @@ class Guided(AbstractStateSpaceFilter):
     proposal: AbstractProposal
 
     def __check_init__(self):
-        if not isinstance(self.proposal, AbstractProposal):
-            raise TypeError(
-                "`proposal` must be an instance of `dsmc.AbstractProposal`, "
-                f"not {type(self.proposal).__name__}."
-            )
+        check_proposal(self.proposal)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         propose = lambda y: self.proposal.initial(y, ctx)
@@ -63,3 +59,11 @@ class Guided(AbstractStateSpaceFilter):
             no_ratio = jnp.zeros_like(jax.eval_shape(guided, filled)[1])
             x, log_ratio = jax.lax.cond(gap, lambda: (unguided, no_ratio), lambda: guided(filled))
         return x, log_ratio + self.log_observation(x, y, ctx)
+
+
+def check_proposal(proposal: AbstractProposal) -> None:
+    if not isinstance(proposal, AbstractProposal):
+        raise TypeError(
+            "`proposal` must be an instance of `dsmc.AbstractProposal`, "
+            f"not {type(proposal).__name__}."
+        )

@@ -1,0 +1,20 @@
+"""The building block of score-function gradients."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+@jax.custom_jvp
+def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero in value, with the derivatives of `x`.
+
+    Unlike `x - stop_gradient(x)`, it is zero at `inf`, and a program that takes no gradient never
+    computes `x`.
+    """
+    return jnp.zeros_like(x)
+
+
+@derivative_only.defjvp
+def _derivative_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return derivative_only(*primals), tangents[0]

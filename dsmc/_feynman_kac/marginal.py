@@ -1,0 +1,115 @@
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core import laws
+from .._core.context import Context
+from .._core.distributions import Distribution
+from .._core.particles import Particles, is_dead, replace_dead
+from .._core.score import derivative_only
+from .base import CloudMove, Move
+from .bootstrap import AbstractStateSpaceFilter, Bootstrap
+from .guided import Guided, check_proposal
+from .predictive import log_predictive
+from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
+
+
+class Marginal(AbstractStateSpaceFilter):
+    """A filter whose gradient averages over every parent that each particle might have had.
+
+    The estimator of Poyiadjis, Doucet and Singh (2011), in the form of Ścibior and Wood (2021). No
+    derivative passes through a particle or a resampler, so it is steady on chaotic and multimodal
+    models, and takes integer states. It is noisy if the process noise is very small. The initial
+    law and the transition need densities, on supports that do not depend on the parameters.
+
+    Values are those of `Bootstrap(model)` or `Guided(model, proposal)`, at the same cost. A
+    gradient takes O(N²) time and O(N) memory. Pair it with `dsmc.SystematicResampler()`: a
+    differentiable resampler adds only cost and bias.
+
+    **Arguments:**
+
+    - `model`: a state-space model.
+    - `proposal`: as for [`dsmc.Guided`][]. Its own parameters get no gradient.
+    """
+
+    model: AbstractStateSpaceModel
+    proposal: AbstractProposal | None = None
+
+    def __check_init__(self):
+        if self.proposal is not None:
+            check_proposal(self.proposal)
+
+    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        return self._sampler().init(y, ctx, key=key)
+
+    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        return self._sampler().step(x, y, ctx, key=key)
+
+    def init_cloud(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        x, log_potentials = jax.lax.stop_gradient(
+            self._sampler().init_cloud(y, ctx, num_particles, key=key)
+        )
+        log_prior = jax.vmap(lambda x: self._log_density(self.model.initial(ctx), x, "initial"))
+        log_potentials = _nan_if_singular(log_potentials, log_prior(x))
+        return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
+
+    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
+        return jax.lax.stop_gradient(particles)
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        x, log_potentials = jax.lax.stop_gradient(
+            self._sampler().step_cloud(ancestors, previous, y, ctx, key=key)
+        )
+        own = lambda old, new: self._log_density(self.model.transition(old, ctx), new, "transition")
+        log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
+
+        dead = is_dead(previous.log_weights)
+        parents = Particles(
+            replace_dead(previous, dead), jnp.where(dead, -jnp.inf, previous.log_weights)
+        )
+        log_prior = lambda x: log_predictive(self.model, parents, x, ctx)
+        log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
+        return x, log_potentials + self._score(Particles(x, log_weights), log_prior, y, ctx)
+
+    def _sampler(self) -> Bootstrap | Guided:
+        arrays, rest = eqx.partition((self.model, self.proposal), eqx.is_inexact_array)
+        model, proposal = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        return Bootstrap(model) if proposal is None else Guided(model, proposal)
+
+    def _score(
+        self, cloud: Particles, log_prior: Callable[[PyTree], Array], y: PyTree, ctx: Context
+    ) -> Float[Array, " n"]:
+        """Zero, with the derivative of the unnormalised filtering density at each particle."""
+        # A dead particle's derivative counts for nothing, but may be NaN.
+        x = replace_dead(cloud, is_dead(cloud.log_weights))
+        observed = jax.vmap(lambda x: self.log_observation(x, y, ctx))(x)
+        return derivative_only(observed + log_prior(x).astype(observed.dtype))
+
+    def _log_density(self, law: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
+        try:
+            return laws.log_density(law, x, method_name(self.model, method))
+        except laws.NoDensityError as error:
+            raise laws.NoDensityError(
+                f"{error} `Marginal` needs one. Diffusion resampling does not: pass the model "
+                "itself, with `resampler=dsmc.DiffusionResampler()`."
+            ) from None
+
+
+def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
+    """A scale of 0 has no density. It must fail the filter, and not only spoil the gradient."""
+    return jnp.where(
+        (log_density < jnp.inf) | (log_potentials == -jnp.inf), log_potentials, jnp.nan
+    )

@@ -1,0 +1,94 @@
+"""The density of the next state under a whole cloud: log Σⱼ wⱼ p(x′ | xⱼ), for each x′."""
+
+import math
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PyTree
+
+from .._core import laws
+from .._core.attention import attend
+from .._core.blocks import map_rows
+from .._core.context import Context
+from .._core.particles import Particles
+from .gaussians import Gaussian, as_gaussian, flatten
+from .state_space import AbstractStateSpaceModel, method_name
+
+# The most that rounding may add to a logit of the attention.
+_LOGIT_ERROR = 0.01
+
+
+def log_predictive(
+    model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
+) -> Float[Array, " n"]:
+    """Takes O(N²) time and O(N) memory. Every value must be finite, even a dead particle's."""
+    dtype = parents.log_weights.dtype
+    by_pairs = lambda: log_predictive_by_pairs(model, parents, children, ctx).astype(dtype)
+    standardised = _standardise(model, parents, children, ctx)
+    if standardised is None:
+        return by_pairs()
+    x, loc, scale, log_det = standardised
+
+    def by_attention() -> Float[Array, " n"]:
+        # −(x − μ)² / 2s², multiplied out. The x² term stays in the logits even if s is the same
+        # for all, so that rounding in the softmax is not magnified in the derivative.
+        precision = scale**-2
+        queries = jnp.concatenate([x, x**2], axis=1)
+        keys = jnp.concatenate([loc * precision, -precision / 2], axis=1)
+        constant = loc**2 * precision / 2 + jnp.log(scale) + math.log(2 * math.pi) / 2
+        bias = parents.log_weights.astype(x.dtype) - jnp.sum(constant, axis=1)
+        return (attend(queries, keys, bias, x[:, :0], mesh=ctx.mesh)[1] - log_det).astype(dtype)
+
+    # Multiplying out cancels digits when the noise is far below the cloud's spread.
+    reach = jnp.maximum(jnp.abs(x).max(axis=0), jnp.abs(loc).max(axis=0)) / scale.min(axis=0)
+    accurate = jnp.sum(reach**2) * jnp.finfo(x.dtype).eps < _LOGIT_ERROR
+    # One choice for a whole batch: under `vmap`, a choice for each member would run both paths.
+    return jax.lax.cond(eqxi.unvmap_all(accurate), by_attention, by_pairs)
+
+
+def log_predictive_by_pairs(
+    model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
+) -> Float[Array, " n"]:
+    """For any transition that has a density."""
+    method = method_name(model, "transition")
+    arrays, rest = eqx.partition((model, parents, ctx), eqx.is_array)
+
+    def row(child: PyTree, arrays: PyTree) -> Float[Array, ""]:
+        model, parents, ctx = eqx.combine(arrays, rest)
+        density = lambda parent: laws.log_density(model.transition(parent, ctx), child, method)
+        logits = jax.vmap(density)(parents.values).astype(parents.log_weights.dtype)
+        # The floor gives a child that no parent can reach a derivative of 0, in place of NaN.
+        return logsumexp(jnp.maximum(logits + parents.log_weights, jnp.finfo(logits.dtype).min))
+
+    return map_rows(row, children, arrays, mesh=ctx.mesh)
+
+
+def _standardise(
+    model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
+) -> tuple[Array, Array, Array, Array] | None:
+    """The children and each parent's mean and scales, in units of the heaviest parent's law.
+
+    Also the log-determinant of that change. `None` unless the transition is Gaussian, with either
+    independent elements or one covariance for all states.
+    """
+    law = lambda x: as_gaussian(model.transition(x, ctx), x)
+    each = jax.vmap(law)(parents.values)
+    if each is None:
+        return None
+    heaviest = jnp.argmax(parents.log_weights)
+    x = jax.vmap(flatten)(children)
+    if each.root.ndim == 2:
+        unit = jax.lax.stop_gradient(Gaussian(each.loc[heaviest], each.root[heaviest]))
+        scale = each.root / unit.root[None]
+    else:
+        try:
+            root = jax.vmap(lambda x: law(x).root, out_axes=None)(parents.values)  # pyright: ignore[reportOptionalMemberAccess]
+        except ValueError:  # the covariance depends on the state
+            return None
+        unit = Gaussian(jax.lax.stop_gradient(each.loc[heaviest]), root)
+        scale = jnp.ones_like(x)
+    whiten = jax.vmap(unit.whiten)
+    return whiten(x), whiten(each.loc), scale, jnp.sum(jnp.log(unit.scales))

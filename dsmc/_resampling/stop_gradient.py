@@ -1,0 +1,41 @@
+from jaxtyping import PRNGKeyArray
+
+from .._core.checks import check_choice, check_number, typechecked
+from .._core.context import Context
+from .._core.particles import Particles, check_particles, evenly_weighted
+from .._core.score import derivative_only
+from .ancestors import take
+from .base import AbstractResampler
+from .schemes import SCHEMES
+
+
+class StopGradientResampler(AbstractResampler):
+    """Copies particles, and has each copy's weight keep the derivative of its ancestor's.
+
+    From Ścibior and Wood (2021). The likelihood is the classical filter's, so it is unbiased, and
+    the gradient is consistent. Its noise grows quickly with the length of the series. It takes
+    O(N) time, and any dtype of state.
+
+    **Arguments:**
+
+    - `gradient_discount`: in [0, 1]. The share of a weight's derivative that survives each
+        resampling: the α of MOP-α (Tan, Hooker and Ionides, 2024). Lower is steadier, and biased.
+    - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    """
+
+    gradient_discount: float = 1.0
+    scheme: str = "systematic"
+
+    def __check_init__(self):
+        check_number("gradient_discount", self.gradient_discount, 0, 1)
+        check_choice("scheme", self.scheme, SCHEMES)
+
+    @typechecked
+    def __call__(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> Particles:
+        check_particles(particles)
+        copies = take(particles, SCHEMES[self.scheme](particles.log_weights, key))
+        even = evenly_weighted(copies.values, particles.log_weights)
+        inherited = float(self.gradient_discount) * derivative_only(copies.log_weights)
+        return Particles(even.values, even.log_weights + inherited)

@@ -1,0 +1,108 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._core.checks import check_choice, check_count, check_flag, check_number, typechecked
+from .._core.context import Context
+from .._core.particles import Particles
+from .._core.results import RESULTS, fail_if, throw_if_failed
+from .base import AbstractResampler, discount_gradient
+from .flat import flatten_cloud
+from .sinkhorn import Problem, solve_implicit, solve_unrolled
+from .whitening import whiten_diagonal
+
+_SOLVERS = {"implicit": solve_implicit, "unrolled": solve_unrolled}
+
+
+class OptimalTransportResampler(AbstractResampler):
+    """Moves each particle to the mean of the mass that entropic optimal transport sends to it.
+
+    From Corenflos, Thornton, Deligiannidis and Doucet (2021). It uses no randomness, and keeps the
+    cloud's mean. It takes about εd/2 of the variance away, whatever N, so the likelihood is
+    biased. Each Sinkhorn step takes O(N²d) time; memory is O(Nd).
+
+    A call raises [`dsmc.FilterError`][] if the iteration does not converge. `attempt`, which the
+    filter uses, gives `RESULTS.resampler_not_converged`.
+
+    **Arguments:**
+
+    - `epsilon`: ε, the weight of the entropy. Lower has less bias, and takes more steps.
+    - `relative`: whether the cost is the mean over coordinates of the squared distance, in units
+        of the cloud's spread. If `False` it is the plain squared distance, in the state's units.
+    - `gradient`: `"implicit"`, by a linear solve at the fixed point, or `"unrolled"`.
+    - `tolerance`: stop once the plan misplaces less than this share of the mass.
+    - `max_steps`: the most Sinkhorn steps to take.
+    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling.
+    """
+
+    epsilon: float = 0.1
+    relative: bool = True
+    gradient: str = "implicit"
+    tolerance: float = 1e-3
+    max_steps: int = 5000
+    gradient_discount: float = 1.0
+
+    def __check_init__(self):
+        check_number("epsilon", self.epsilon, 0, ends="()")
+        check_flag("relative", self.relative)
+        check_choice("gradient", self.gradient, _SOLVERS)
+        check_number("tolerance", self.tolerance, 0, 1, "()")
+        check_count("max_steps", self.max_steps)
+        check_number("gradient_discount", self.gradient_discount, 0, 1)
+
+    def __call__(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> Particles:
+        return throw_if_failed(*self.attempt(particles, ctx, key=key))
+
+    @typechecked
+    def attempt(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> tuple[Particles, RESULTS]:
+        return self._resample(particles, ctx)
+
+    @eqx.filter_jit
+    def _resample(self, particles: Particles, ctx: Context | None) -> tuple[Particles, RESULTS]:
+        x, log_weights, unflatten = flatten_cloud(particles, self)
+        origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]
+        # Dead particles give no mass but do receive it, so they need their own places.
+        unweighted = Particles(particles.values, jnp.zeros_like(log_weights))
+        places = _without_strays(flatten_cloud(unweighted, self)[0] - origin, x - origin)
+        problem = self._problem(places, log_weights, ctx)
+        tolerance = float(self.tolerance)
+        potential, error = _SOLVERS[self.gradient](problem, tolerance, int(self.max_steps))
+        moved = origin + problem.over_sources(potential, x - origin)[0]
+
+        # A cloud that came in with NaN leaves with it, and is no failure of the iteration.
+        sound = jnp.isfinite(x).all() & jnp.isfinite(log_weights.max())
+        result = fail_if(sound & ~(error <= tolerance), RESULTS.resampler_not_converged)
+        return unflatten(discount_gradient(moved, self.gradient_discount)), result
+
+    def _problem(
+        self, places: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Problem:
+        """Of the squared distance only the cross term matters, so each side is centred alone."""
+        n, d = places.shape
+        weights = jnp.exp(log_weights)[:, None]
+        gain = 2 / float(self.epsilon)
+        if self.relative:
+            places, _ = whiten_diagonal(places, jax.nn.log_softmax(jnp.zeros_like(log_weights)))
+        targets = places - jnp.mean(places, axis=0, keepdims=True)
+        sources = places - jnp.sum(weights * places, axis=0, keepdims=True)
+        if self.relative:
+            # In its own spread, a sharply weighted cloud loses no more variance than an even one.
+            # The floor keeps the logits within float32's digits when one particle has the mass.
+            sources /= jnp.sqrt(jnp.sum(weights * sources**2, axis=0, keepdims=True) + 1 / n)
+            gain /= d
+        guess = -gain / 2 * jnp.sum(sources**2, axis=1)
+        mesh = None if ctx is None else ctx.mesh
+        return Problem(gain * targets, sources, log_weights, guess, mesh)
+
+
+def _without_strays(places: Float[Array, "n d"], live: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """Puts at 0 each dead particle that is so far off that it would set the cloud's scale."""
+    distance = jnp.abs(jax.lax.stop_gradient(places))
+    typical = jnp.nanmedian(jnp.where(jnp.isfinite(distance), distance, jnp.nan), axis=0)
+    reach = 10 * jnp.maximum(typical, jnp.max(jnp.abs(live), axis=0))
+    return jnp.where(distance <= reach[None], places, 0)
