@@ -1,0 +1,174 @@
+"""Holds many series as one block of rows, and draws each step's batch from it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.checks import check_count, shapes
+from .._core.context import Context
+from .._core.series import as_arrays, float_dtype, make_contexts, series_length
+
+
+class Series(eqx.Module):
+    """One series of observations. [`dsmc.fit`][] takes a list of them, of any lengths.
+
+    **Arguments:**
+
+    - `ys`, `inputs`, `times`: as in [`dsmc.smc`][].
+    """
+
+    ys: PyTree
+    inputs: PyTree = eqx.field(default=None, kw_only=True)
+    times: Any = eqx.field(default=None, kw_only=True)
+
+
+class Runs(eqx.Module):
+    """Stretches of the data to filter, one for each member of a batch.
+
+    A run starts at row `start` of its series. Its rows from `first` up to `last` are scored.
+    """
+
+    series: Int[Array, "*batch"]
+    start: Int[Array, "*batch"]
+    first: Int[Array, "*batch"]
+    last: Int[Array, "*batch"]
+    weight: Float[Array, "*batch"]
+
+
+class Dataset(eqx.Module):
+    """Every series end to end, so that only a batch is ever padded."""
+
+    ys: PyTree
+    contexts: Context
+    offsets: Int[Array, " series"]
+    lengths: Int[Array, " series"]
+    shortest: int = eqx.field(static=True)
+    longest: int = eqx.field(static=True)
+
+    def __init__(self, series: Sequence[Series], model: PyTree):
+        rows = [_rows(one, model, index, len(series)) for index, one in enumerate(series)]
+        _check_alike(rows)
+        lengths = np.array([len(contexts.index) for _, contexts in rows], np.int32)
+        self.ys, self.contexts = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *rows)
+        self.offsets = jnp.asarray(np.cumsum(lengths, dtype=np.int32) - lengths)
+        self.lengths = jnp.asarray(lengths)
+        self.shortest, self.longest = int(lengths.min()), int(lengths.max())
+
+    @property
+    def layout(self) -> dict[str, PyTree]:
+        return _layout(self.ys, self.contexts)
+
+    def cut(self, run: Runs, size: int) -> tuple[PyTree, Context, Int[Array, ""] | None]:
+        """One run's observations and contexts, and its length if it may need padding."""
+        index = jnp.arange(size, dtype="int32")
+        length = jnp.minimum(self.lengths[run.series], size)
+        rows = self.offsets[run.series] + run.start + jnp.minimum(index, length - 1)
+        ys, ctx = jax.tree.map(lambda x: x[rows], (self.ys, self.contexts))
+        contexts = Context(index, ctx.time, ctx.dt.at[0].set(0), ctx.inputs)
+        return ys, contexts, length if self.shortest < size else None
+
+
+def _plain(count: Any) -> Any:
+    """`jit` would trace a NumPy integer, and these set shapes."""
+    return int(count) if isinstance(count, np.integer) else count
+
+
+class Batching(eqx.Module):
+    """Chooses a step's runs. Their weighted sum counts every row once, on average."""
+
+    batch_size: int | None = eqx.field(default=None, converter=_plain)
+    window: int | None = eqx.field(default=None, converter=_plain)
+    burn_in: int = eqx.field(default=0, converter=_plain)
+
+    def check(self, data: Dataset) -> None:
+        check_count("burn_in", self.burn_in, 0)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        if self.window is not None:
+            check_count("window", self.window, self.burn_in + 1)
+        elif self.burn_in:
+            raise ValueError("`burn_in` is the start of a window. Set `window` too.")
+        elif self.size(data) > len(data.lengths):
+            raise ValueError(
+                f"`batch_size` is {self.batch_size}, but there are only {len(data.lengths)} "
+                "series. Lower it, give a list of `dsmc.Series`, or set `window`."
+            )
+
+    def size(self, data: Dataset) -> int:
+        return self.batch_size or len(data.lengths)
+
+    def rows(self, data: Dataset) -> int:
+        return min(self.window or data.longest, data.longest)
+
+    def draw(self, data: Dataset, step: Int[Array, ""], key: PRNGKeyArray) -> Runs:
+        """The runs of any step follow from its number alone, so a fit can resume anywhere."""
+        if self.window is not None:
+            return self._windows(data, self.window, jr.fold_in(key, step))
+        count, size = len(data.lengths), self.size(data)
+        series = jnp.arange(count, dtype="int32")
+        if size < count:
+            epoch, batch = jnp.divmod(step, count // size)
+            order = jr.permutation(jr.fold_in(key, epoch), series)
+            series = jax.lax.dynamic_slice_in_dim(order, batch * size, size)
+        zero, weight = jnp.zeros_like(series), jnp.full(size, count / size)
+        return Runs(series, zero, zero, data.lengths[series], weight)
+
+    def _windows(self, data: Dataset, window: int, key: PRNGKeyArray) -> Runs:
+        size, scored = self.size(data), window - self.burn_in
+        # The scored part may hang over either end, or the rows there would seldom be seen. Every
+        # row is then scored from the same number of places.
+        is_long = data.lengths > window
+        places = jnp.where(is_long, data.lengths + scored - 1, scored)
+        ends = jnp.cumsum(places)
+        place = jr.randint(key, (size,), 0, ends[-1], "int32")
+        series = jnp.searchsorted(ends, place, side="right")
+        is_long, length = is_long[series], data.lengths[series]
+        first = place - ends[series] + length
+        start = jnp.where(is_long, jnp.clip(first - self.burn_in, 0, length - window), 0)
+        first = jnp.where(is_long, first - start, 0)
+        last = jnp.where(is_long, first + scored, length)
+        return Runs(series, start, first, last, jnp.full(size, ends[-1] / (scored * size)))
+
+
+def as_series(name: str, data: Any, inputs: PyTree = None, times: Any = None) -> list[Series]:
+    """Reads bare observations, one `Series`, or a list of them."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    wrapped = [isinstance(item, Series) for item in items]
+    if not any(wrapped):
+        return [Series(data, inputs=inputs, times=times)]
+    if not all(wrapped):
+        raise TypeError(f"Item {wrapped.index(False)} of `{name}` is not a `dsmc.Series`. Wrap it.")
+    if inputs is not None or times is not None:
+        raise ValueError("Give `inputs` and `times` to each `dsmc.Series`, not beside them.")
+    return items
+
+
+def _rows(series: Series, model: PyTree, index: int, count: int) -> tuple[PyTree, Context]:
+    try:
+        ys = as_arrays("ys", series.ys)
+        steps = series_length("ys", ys)
+        return ys, make_contexts(steps, series.times, series.inputs, float_dtype(model, ys))
+    except ValueError as error:
+        if count == 1:
+            raise
+        raise ValueError(f"In series {index}: {error}") from None
+
+
+def _layout(ys: PyTree, contexts: Context) -> dict[str, PyTree]:
+    return {"ys": shapes(ys, 1), "inputs": shapes(contexts.inputs, 1)}
+
+
+def _check_alike(rows: list[tuple[PyTree, Context]]) -> None:
+    layouts = [_layout(*one) for one in rows]
+    for index, layout in enumerate(layouts):
+        if layout != layouts[0]:
+            raise ValueError(
+                f"A row of series {index} has shapes {layout}, but one of series 0 has "
+                f"{layouts[0]}. Series may differ only in length."
+            )

@@ -1,0 +1,87 @@
+"""Shares a batch among devices, which may belong to several processes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .data import Runs
+
+
+def sum_over_devices(
+    function: Callable[[PyTree, Runs, PRNGKeyArray], tuple[PyTree, PyTree]],
+    shared: PyTree,
+    runs: Runs,
+    keys: PRNGKeyArray,
+    mesh: Mesh | None,
+) -> tuple[PyTree, PyTree]:
+    """Calls `function` on each device's own runs. Sums its first outputs and joins its second."""
+    if mesh is None:
+        return function(shared, runs, keys)
+    count = len(keys)
+    # Copies of the last run, of no weight, fill the devices evenly.
+    index = np.arange(count + -count % mesh.size)
+    runs, keys = jax.tree.map(lambda x: x[np.minimum(index, count - 1)], (runs, keys))
+    runs = eqx.tree_at(lambda r: r.weight, runs, jnp.where(index < count, runs.weight, 0))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    axes = mesh.axis_names
+
+    def local(arrays: PyTree, runs: Runs, keys: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        total, each = function(eqx.combine(arrays, static), runs, keys)
+        return jax.lax.psum(total, axes), jax.lax.all_gather(each, axes, tiled=True)
+
+    whole, own = PartitionSpec(), PartitionSpec(axes)
+    specs: dict[str, Any] = {"in_specs": (whole, own, own), "out_specs": whole}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, runs, keys)
+
+
+def with_automatic_axes(mesh: Mesh) -> Mesh:
+    """Leaves the layout of a model's own arrays to the compiler."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Copies each array to every device. Each process must hold the same values."""
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec())
+    return _move(tree, lambda x: jax.make_array_from_callback(x.shape, sharding, lambda _: x))
+
+
+def localise(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Undoes `replicate`, with no word to other processes."""
+    return tree if mesh is None else _move(tree, jnp.asarray)
+
+
+def is_first_process(mesh: Mesh | None) -> bool:
+    """Whether this process is the one that prints and writes."""
+    return mesh is None or jax.process_index() == min(d.process_index for d in mesh.devices.flat)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    return key if is_key(key) else jr.wrap_key_data(key)
+
+
+def to_numpy(leaf: Any) -> np.ndarray:
+    return np.asarray(jr.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def from_numpy(array: np.ndarray, like: Any, put: Callable[[Any], Array] = jnp.asarray) -> Array:
+    """Undoes `to_numpy`, giving the dtype of `like`."""
+    if is_key(like):
+        return jr.wrap_key_data(put(array), impl=jr.key_impl(like))
+    return put(array.astype(jax.dtypes.canonicalize_dtype(like.dtype)))
+
+
+def _move(tree: PyTree, put: Callable[[Any], Array]) -> PyTree:
+    return jax.tree.map(lambda x: from_numpy(to_numpy(x), x, put) if eqx.is_array(x) else x, tree)

@@ -1,0 +1,151 @@
+"""Takes steps until there is a reason to stop."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from .checkpoints import Checkpoint
+from .devices import is_first_process, localise, replicate
+from .explosion import RECENT, keeps_spiking
+from .objective import Objective
+from .parameters import Free
+from .progress import show_progress
+from .result import ExplodingGradientWarning, FitResult, FitStep, StopReason
+from .step import Optimiser, State, explain, take_step, validate
+
+Callback = Callable[[FitStep], Any]
+
+
+@dataclasses.dataclass
+class Loop:
+    """The settings of `fit` that lie outside the compiled step."""
+
+    objective: Objective
+    validation: Objective | None
+    optimiser: Optimiser
+    num_steps: int
+    validate_every: int
+    patience: int | None
+    max_skipped: int
+    callbacks: Sequence[Callback]
+    checkpoint: Checkpoint | None
+    save_every: int
+    mesh: Mesh | None
+    progress: bool
+
+    def __post_init__(self):
+        self.rebuild = self.objective.rebuild
+        self.objective, self.validation = replicate((self.objective, self.validation), self.mesh)
+        self.speaks = is_first_process(self.mesh)
+        self.warned = False
+
+    def run(self, fresh: State) -> FitResult:
+        state = self._start(fresh)
+        reason = self._reason_to_stop(state)
+        try:
+            with show_progress(self.progress and self.speaks, state.step, self.num_steps) as show:
+                while reason is None:
+                    state = self._advance(state)
+                    show(state)
+                    self._warn_if_exploding(state)
+                    told_to_stop = self._call_back(state)
+                    reason = self._reason_to_stop(state) or ("callback" if told_to_stop else None)
+                    if reason is None and state.step % self.save_every == 0:
+                        self._save(state)
+        finally:
+            # Also after Ctrl-C, or an error in a callback.
+            self._save(state)
+        return self._result(state, reason)
+
+    def _start(self, state: State) -> State:
+        if self.checkpoint is not None and self.checkpoint.path.exists():
+            state = self.checkpoint.load(state)
+            if state.step > self.num_steps:
+                raise ValueError(
+                    f"{self.checkpoint.path} is at step {state.step}, past `num_steps` = "
+                    f"{self.num_steps}. Raise `num_steps`, or name another file."
+                )
+        if self.checkpoint is not None and self.mesh is not None and self.mesh.is_multi_process:
+            problem = "The processes found different checkpoints. Put the file where all see it."
+            multihost_utils.assert_equal(np.int32(state.step), problem)
+        state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
+        if self.validation is not None and not state.validation_steps:
+            state = self._first_validation(state, self.validation)
+        # A path that cannot be written is better found now than after an hour.
+        self._save(state)
+        return state
+
+    def _first_validation(self, state: State, validation: Objective) -> State:
+        state = validate(state, validation)
+        if state.best is None:
+            failure = validation.value(state.free, np.zeros((), np.int32))[1]
+            cause = explain(failure, len(validation.data.lengths))
+            raise ValueError(f"The starting model cannot score the validation data. {cause}")
+        return state
+
+    def _advance(self, state: State) -> State:
+        state = take_step(state, self.objective, self.optimiser)
+        if self.validation is not None and state.step % self.validate_every == 0:
+            state = validate(state, self.validation)
+        return state
+
+    def _reason_to_stop(self, state: State) -> StopReason | None:
+        if state.failures_in_a_row >= min(self.max_skipped, self.num_steps):
+            return "failed"
+        if self.patience is not None and state.validations_since_best >= self.patience:
+            return "early_stopping"
+        return "finished" if state.step == self.num_steps else None
+
+    def _call_back(self, state: State) -> bool:
+        validated = state.validation_steps[-1:] == (state.step,)
+        report = FitStep(
+            state.step,
+            *state.history[-1],
+            state.failures_in_a_row > 0,
+            state.validation_losses[-1] if validated else None,
+            lambda: self._model(state.free),
+        )
+        answers = [callback(report) for callback in self.callbacks]
+        # Not any true value: `lambda step: file.write(...)` returns a count.
+        return any(getattr(a, "dtype", type(a)) == bool and np.all(a) for a in answers)  # noqa: E721
+
+    def _warn_if_exploding(self, state: State) -> None:
+        if self.warned or not self.speaks or (state.step % 5 and state.step < self.num_steps):
+            return
+        norms = [norm for _, norm in state.history[-RECENT:]]
+        if keeps_spiking(norms):
+            self.warned = True
+            message = (
+                f"The gradients are exploding: by step {state.step} their norm has a median of "
+                f"{np.nanmedian(norms):.3g} but leaps to {np.nanmax(norms):.3g}, so the fit may go "
+                "nowhere. `dsmc.diagnose_gradients` compares the remedies: `dsmc.Marginal(model)` "
+                "if the transition has a density, or else a `gradient_discount` below 1."
+            )
+            warnings.warn(message, ExplodingGradientWarning, stacklevel=4)
+
+    def _save(self, state: State) -> None:
+        if self.checkpoint is not None and self.speaks:
+            self.checkpoint.save(state.map_arrays(lambda tree: localise(tree, self.mesh)))
+
+    def _model(self, free: Free) -> Any:
+        return self.rebuild(localise(free, self.mesh))
+
+    def _result(self, state: State, reason: StopReason) -> FitResult:
+        if self.validation is not None and state.validation_steps[-1] != state.step:
+            # Not saved, so that a fit carried on from here matches one that never stopped.
+            state = validate(state, self.validation)
+        losses, norms = np.array(state.history[: state.step]).T
+        return FitResult(
+            model=self._model(state.fitted),
+            losses=losses,
+            gradient_norms=norms,
+            validation_steps=np.array(state.validation_steps, int),
+            validation_losses=np.array(state.validation_losses, float),
+            stop_reason=reason,
+            failure=state.failure,
+        )

@@ -1,0 +1,137 @@
+"""The loss of one training step and its gradient, on one device or many."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.results import RESULTS
+from .._diffusion.adjoints import as_diffrax
+from .._diffusion.resampler import DiffusionResampler
+from .._filter import ParticleFilter
+from .._resampling.base import AbstractResampler
+from .._smc import _run
+from .data import Batching, Dataset, Runs
+from .devices import sum_over_devices
+from .parameters import Free, Rebuild
+
+
+class Failure(eqx.Module):
+    """How each run of a batch ended, and where in which series."""
+
+    result: RESULTS
+    series: Int[Array, "*batch"]
+    row: Int[Array, "*batch"]
+
+
+class Objective(eqx.Module):
+    """The negative log-likelihood of all the data, estimated afresh for each step's number."""
+
+    rebuild: Rebuild
+    data: Dataset
+    key: PRNGKeyArray
+    num_particles: int
+    resampler: AbstractResampler
+    ess_threshold: float = 1.0
+    checkpoint_steps: bool = False
+    batching: Batching = eqx.field(default_factory=Batching)
+    num_keys: int = 1
+    fixed_key: bool = False
+    penalty: Callable[[Any], Float[Array, ""]] | None = None
+    batch_mesh: Mesh | None = eqx.field(default=None, static=True)
+    particle_mesh: Mesh | None = eqx.field(default=None, static=True)
+
+    def check(self, free: Free) -> None:
+        """Refuses bad settings before anything is compiled."""
+        self.filter(free)
+        self.batching.check(self.data)
+        alone = self.batching.size(self.data) * self.num_keys == 1
+        if alone and self.batch_mesh is not None and self.batch_mesh.size > 1:
+            raise ValueError(
+                f"One series and one key leave nothing for {self.batch_mesh.size} devices to "
+                "share. Give more series, raise `num_keys`, or pass `spread='particles'`."
+            )
+
+    def filter(self, free: Free) -> ParticleFilter:
+        return ParticleFilter(
+            self.rebuild(free),
+            num_particles=self.num_particles,
+            resampler=self.resampler,
+            ess_threshold=self.ess_threshold,
+            mesh=self.particle_mesh,
+            throw=False,
+        )
+
+    def draw(self, step: Int[Array, ""]) -> tuple[Runs, PRNGKeyArray]:
+        """The step's runs, each repeated `num_keys` times, and a key for every one."""
+        step = jnp.zeros_like(step) if self.fixed_key else step
+        batch_key, filter_key = jr.split(self.key)
+        runs = self.batching.draw(self.data, step, batch_key)
+        runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
+        runs = jax.tree.map(lambda x: jnp.repeat(x, self.num_keys), runs)
+        return runs, jr.split(jr.fold_in(filter_key, step), len(runs.series))
+
+    @eqx.filter_jit
+    def value(self, free: Free, step: Int[Array, ""]) -> tuple[Float[Array, ""], Failure]:
+        """The loss without its penalty."""
+        return sum_over_devices(_loss, (free, self), *self.draw(step), self.batch_mesh)
+
+    @eqx.filter_jit
+    def value_and_grad(
+        self, free: Free, step: Int[Array, ""]
+    ) -> tuple[Float[Array, ""], Free, Failure]:
+        total = sum_over_devices(_loss_and_grad, (free, self), *self.draw(step), self.batch_mesh)
+        (loss, grad), failure = total
+        if (penalty := self.penalty) is not None:
+            extra = jax.value_and_grad(lambda free: penalty(self.rebuild(free)))(free)
+            loss, grad = jax.tree.map(lambda a, b: a + b.astype(a.dtype), (loss, grad), extra)
+        return loss, grad, failure
+
+
+def _loss(shared: tuple[Free, Objective], runs: Runs, keys: PRNGKeyArray) -> tuple[Array, Failure]:
+    free, objective = shared
+    one = functools.partial(_loss_of_run, objective, objective.filter(free))
+    if len(keys) == 1:
+        # Under `vmap`, adaptive resampling would pay for the resampler at every step.
+        loss, failure = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
+        return loss, jax.tree.map(lambda x: x[None], failure)
+    losses, failure = jax.vmap(one)(runs, keys)
+    return losses.sum(), failure
+
+
+def _loss_of_run(
+    objective: Objective, pf: ParticleFilter, run: Runs, key: PRNGKeyArray
+) -> tuple[Array, Failure]:
+    ys, contexts, length = objective.data.cut(run, objective.batching.rows(objective.data))
+    solution = _run(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
+    increments = solution.increments
+    scored = (run.first <= contexts.index) & (contexts.index < run.last)
+    loss = -run.weight.astype(increments.dtype) * jnp.sum(increments, where=scored)
+    return loss, Failure(solution.result, run.series, run.start + solution.failed_step)
+
+
+def _loss_and_grad(
+    shared: tuple[Free, Objective], runs: Runs, keys: PRNGKeyArray
+) -> tuple[PyTree, Failure]:
+    free, objective = shared
+
+    def loss(free: Free) -> tuple[Array, tuple[Array, Failure]]:
+        value, failure = _loss((free, objective), runs, keys)
+        return value, (value, failure)
+
+    differentiate = jax.jacfwd if _is_forward_only(objective.resampler) else jax.grad
+    grad, (value, failure) = differentiate(loss, has_aux=True)(free)
+    return (value, jax.tree.map(lambda g, x: g.astype(x.dtype), grad, free)), failure
+
+
+def _is_forward_only(resampler: AbstractResampler) -> bool:
+    return isinstance(resampler, DiffusionResampler) and isinstance(
+        as_diffrax(resampler.adjoint), dfx.ForwardMode
+    )

@@ -1,0 +1,93 @@
+"""What `fit` gives back, passes to callbacks, raises and warns."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+StopReason = Literal["finished", "early_stopping", "callback", "failed"]
+
+
+@dataclasses.dataclass(frozen=True)
+class FitStep:
+    """What a callback of [`dsmc.fit`][] is given after each step.
+
+    **Attributes:**
+
+    - `step`: how many steps have been taken, counting this one.
+    - `loss`, `gradient_norm`: at the parameters before the step.
+    - `skipped`: whether the step was not finite, and so changed nothing.
+    - `validation_loss`: after the step, or `None` if it was not measured at this one.
+    - `model`: after the step.
+    """
+
+    step: int
+    loss: float
+    gradient_norm: float
+    skipped: bool
+    validation_loss: float | None
+    _build_model: Callable[[], Any] = dataclasses.field(repr=False, compare=False)
+
+    @functools.cached_property
+    def model(self) -> Any:
+        return self._build_model()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitResult:
+    """What [`dsmc.fit`][] returns.
+
+    **Attributes:**
+
+    - `model`: the fitted model, wrapped as it was given. With validation data it is the one that
+        scored best; after skipped steps at the end, the last one whose step was finite.
+    - `losses`: each step's estimate of the negative log-likelihood of all the data, plus any
+        penalty, before its update. NaN where the step was skipped.
+    - `gradient_norms`: each step's, in the unconstrained parameters. NaN where it was skipped.
+    - `validation_steps`, `validation_losses`: after how many steps the negative log-likelihood of
+        the validation data was measured, and what it was.
+    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`.
+    - `failure`: the cause of the last skipped step, or `None`.
+    - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
+    """
+
+    model: Any
+    losses: Float[np.ndarray, " steps"]
+    gradient_norms: Float[np.ndarray, " steps"]
+    validation_steps: Int[np.ndarray, " validations"]
+    validation_losses: Float[np.ndarray, " validations"]
+    stop_reason: StopReason
+    failure: str | None
+
+    @property
+    def num_steps(self) -> int:
+        return len(self.losses)
+
+    @property
+    def num_skipped(self) -> int:
+        return int(np.isnan(self.losses).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult(model={type(self.model).__name__}(...), num_steps={self.num_steps}, "
+            f"num_skipped={self.num_skipped}, stop_reason={self.stop_reason!r})"
+        )
+
+
+class FitError(RuntimeError):
+    """Raised when a run of steps is not finite. `error.result.model` is the last good model."""
+
+    def __init__(self, message: str, result: FitResult):
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Lets the error cross from a worker process.
+        return type(self), (str(self), self.result)
+
+
+class ExplodingGradientWarning(RuntimeWarning):
+    """[`dsmc.fit`][] met gradients so heavy-tailed that they say little of the likelihood."""

@@ -1,0 +1,157 @@
+"""One step of training, and all that is carried from it to the next."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._core.results import RESULTS
+from .devices import is_key
+from .objective import Failure, Objective
+from .parameters import Free
+
+Optimiser = optax.GradientTransformation
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """It is replaced whole, so an interrupt at any moment finds one that can be saved."""
+
+    free: Free
+    optimiser: PyTree
+    last_good: Free
+    best: Free | None = None
+    step: int = 0
+    failures_in_a_row: int = 0
+    failure: str | None = None
+    validation_steps: tuple[int, ...] = ()
+    validation_losses: tuple[float, ...] = ()
+    # A loss and a gradient norm for each step. States share the list: only `step` rows count.
+    history: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+
+    @property
+    def fitted(self) -> Free:
+        return self.best or (self.last_good if self.failures_in_a_row else self.free)
+
+    @property
+    def validations_since_best(self) -> int:
+        losses = np.nan_to_num(self.validation_losses, nan=np.inf, posinf=np.inf)
+        return len(losses) - 1 - int(losses.argmin()) if len(losses) else 0
+
+    def map_arrays(self, function: Callable[[PyTree], PyTree]) -> "State":
+        names = ("free", "optimiser", "last_good", "best")
+        return dataclasses.replace(self, **{name: function(getattr(self, name)) for name in names})
+
+
+def first_state(free: Free, optimiser: Optimiser) -> State:
+    # A weak type would change at the first update, and the update would compile twice.
+    strong = lambda x: x if is_key(x) else jnp.asarray(x, jnp.asarray(x).dtype)
+    return State(free, jax.tree.map(strong, optimiser.init(free)), free)
+
+
+def take_step(state: State, objective: Objective, optimiser: Optimiser) -> State:
+    """Updates the parameters, unless anything on the way is not finite."""
+    # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
+    step = np.asarray(state.step, np.int32)
+    loss, grad, failure = objective.value_and_grad(state.free, step)
+    free, moments, norm, finite = _update(
+        optimiser, objective, state.free, state.optimiser, loss, grad, step
+    )
+    if np.asarray(finite):
+        record = float(np.asarray(loss)), float(np.asarray(norm))
+        changes = {"free": free, "optimiser": moments, "last_good": state.free}
+        state = dataclasses.replace(state, failures_in_a_row=0, **changes)
+    else:
+        record = math.nan, math.nan
+        cause = explain(failure, len(objective.data.lengths)) or _explain_numbers(loss, grad)
+        failures = state.failures_in_a_row + 1
+        state = dataclasses.replace(state, failures_in_a_row=failures, failure=cause)
+    state.history[state.step :] = [record]
+    return dataclasses.replace(state, step=state.step + 1)
+
+
+def validate(state: State, validation: Objective) -> State:
+    """Scores the parameters, always with the same keys, and keeps them if they are the best."""
+    loss = float(np.asarray(validation.value(state.free, np.zeros((), np.int32))[0]))
+    better = math.isfinite(loss) and not any(old <= loss for old in state.validation_losses)
+    return dataclasses.replace(
+        state,
+        best=state.free if better else state.best,
+        validation_steps=(*state.validation_steps, state.step),
+        validation_losses=(*state.validation_losses, loss),
+    )
+
+
+def propose(
+    optimiser: Optimiser,
+    free: Free,
+    moments: PyTree,
+    loss: Float[Array, ""],
+    grad: Free,
+    value_fn: Callable[[Free], Float[Array, ""]],
+) -> tuple[PyTree, PyTree]:
+    """Calls the optimiser with all that line searches and plateau schedules ask for."""
+    update = optax.with_extra_args_support(optimiser).update
+    return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn)
+
+
+def explain(failure: Failure, num_series: int) -> str | None:
+    """The message of the first run that failed, if any did."""
+    failure = jax.tree.map(np.asarray, failure)
+    (codes,), (success,) = jax.tree.leaves(failure.result), jax.tree.leaves(RESULTS.successful)
+    if np.all(codes == success):
+        return None
+    first = jax.tree.map(lambda x: np.asarray(x[np.argmax(codes != success)]), failure)
+    series = f" of series {first.series}" if num_series > 1 else ""
+    return f"The filter failed at step {first.row}{series}. {RESULTS[first.result]}"
+
+
+def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
+    if not np.isfinite(np.asarray(loss)):
+        return f"The loss is {loss}, though the filter succeeded. Check the penalty."
+    if bad := [name for name, g in grad.items() if not np.isfinite(np.asarray(g)).all()]:
+        return (
+            f"The loss is finite, but its gradient in {', '.join(map(repr, bad[:5]))} is not. Look "
+            "for a root or a logarithm at 0, or NaN in the unused side of a `where`. If the "
+            "gradient overflows, `dsmc.diagnose_gradients` will suggest another estimator."
+        )
+    return (
+        "The loss and its gradient are finite, but the optimiser's update is not. Lower the "
+        "learning rate, or clip the gradient."
+    )
+
+
+@eqx.filter_jit
+def _update(
+    optimiser: Optimiser,
+    objective: Objective,
+    free: Free,
+    moments: PyTree,
+    loss: Float[Array, ""],
+    grad: Free,
+    step: Int[Array, ""],
+) -> tuple[Free, PyTree, Float[Array, ""], Bool[Array, ""]]:
+    # A line search then gets its slope just as the step did, whatever the adjoint or the mesh.
+    @jax.custom_jvp
+    def value_fn(free: Free) -> Array:
+        return objective.value_and_grad(free, step)[0]
+
+    @value_fn.defjvp
+    def _(primals: tuple[Free], tangents: tuple[Free]) -> tuple[Array, Array]:
+        value, slope, _ = objective.value_and_grad(primals[0], step)
+        return value, jnp.asarray(optax.tree.vdot(slope, tangents[0]), value.dtype)
+
+    updates, new_moments = propose(optimiser, free, moments, loss, grad, value_fn)
+    new: PyTree = optax.apply_updates(free, updates)
+    keep_dtype = lambda new, old: new if is_key(old) else jnp.asarray(new, old.dtype)
+    new_moments = jax.tree.map(keep_dtype, new_moments, moments)
+    # A norm that overflows would also overflow Adam's moments, and stall it for good.
+    norm = optax.tree.norm(grad)
+    checked = jax.tree.leaves((loss, norm, new, objective.rebuild.natural(new)))
+    return new, new_moments, norm, jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
