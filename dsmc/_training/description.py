@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .devices import to_numpy
-from .parameters import dotted, is_wrapper
+from .parameters import dotted, unwrap
 
 # A text must match exactly. Numbers need only be close, as another machine would round them.
 Description = dict[str, str | list[float]]
@@ -25,9 +25,7 @@ def describe(node: Any, name: str, values: bool = True) -> Description:
 
 def describe_model(model: PyTree) -> Description:
     """All but the arrays of the model inside any wrappers."""
-    while is_wrapper(model):
-        model = model.model
-    return describe(model, "model", values=False)
+    return describe(unwrap(model), "model", values=False)
 
 
 def first_difference(saved: Description, given: Description) -> str | None:

@@ -1,6 +1,8 @@
 """Takes steps until there is a reason to stop."""
 
 import dataclasses
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -126,7 +128,7 @@ class Loop:
                 "nowhere. `dsmc.diagnose_gradients` compares the remedies: `dsmc.Marginal(model)` "
                 "if the transition has a density, or else a `gradient_discount` below 1."
             )
-            warnings.warn(message, ExplodingGradientWarning, stacklevel=4)
+            warnings.warn(message, ExplodingGradientWarning, stacklevel=_level_of_caller())
 
     def _save(self, state: State) -> None:
         if self.checkpoint is not None and self.speaks:
@@ -149,3 +151,13 @@ class Loop:
             stop_reason=reason,
             failure=state.failure,
         )
+
+
+def _level_of_caller() -> int:
+    """How far up the user's own code is, past the type checker's wrappers."""
+    packages = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    ours = ("dsmc.", "jaxtyping.", "beartype.")
+    return next((level for level, name in enumerate(packages) if not name.startswith(ours)), 1)

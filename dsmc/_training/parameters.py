@@ -100,7 +100,12 @@ def named_leaves(model: PyTree) -> list[Leaf]:
     return [leaf._replace(name=name) for leaf, name in zip(leaves, names, strict=True)]
 
 
-def is_wrapper(node: Any) -> bool:
+def unwrap(model: Any) -> Any:
+    """The model inside any wrappers."""
+    return unwrap(model.model) if _is_wrapper(model) else model
+
+
+def _is_wrapper(node: Any) -> bool:
     """Whether this is a Feynman–Kac model built around another model, as `Marginal` is."""
     return isinstance(node, AbstractFeynmanKac) and hasattr(node, "model")
 
@@ -119,7 +124,7 @@ def _walk(parent: Leaf) -> Iterator[Leaf]:
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
         part = jax.tree_util.keystr(path, simple=True)
         declared = metadata.get(part, {})
-        name = parent.name if part == "model" and is_wrapper(node) else dotted(parent.name, part)
+        name = parent.name if part == "model" and _is_wrapper(node) else dotted(parent.name, part)
         constraint = declared.get("constraint") or parent.constraint
         yield from _walk(Leaf(name, child, constraint, declared.get("frozen") or parent.frozen))
 
