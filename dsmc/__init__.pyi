@@ -6,11 +6,13 @@ from ._analysis.gradients import diagnose_gradients as diagnose_gradients
 from ._analysis.kalman import KalmanSolution as KalmanSolution
 from ._analysis.kalman import kalman_filter as kalman_filter
 from ._analysis.kalman import kalman_smoother as kalman_smoother
+from ._analysis.predictive import PredictiveCheck as PredictiveCheck
 from ._analysis.predictive import predictive_check as predictive_check
 from ._analysis.simulate import Paths as Paths
 from ._analysis.simulate import forecast as forecast
 from ._analysis.simulate import simulate as simulate
 from ._analysis.smooth import smooth as smooth
+from ._analysis.uncertainty import LikelihoodEstimate as LikelihoodEstimate
 from ._analysis.uncertainty import likelihood_error as likelihood_error
 from ._analysis.uncertainty import standard_errors as standard_errors
 from ._config import optimiser_from_config as optimiser_from_config
@@ -19,6 +21,7 @@ from ._core.bijections import AbstractBijection as AbstractBijection
 from ._core.bijections import Interval as Interval
 from ._core.bijections import Positive as Positive
 from ._core.context import Context as Context
+from ._core.covariance import PositiveDefinite as PositiveDefinite
 from ._core.distributions import LogNormal as LogNormal
 from ._core.distributions import MultivariateNormal as MultivariateNormal
 from ._core.distributions import Normal as Normal

@@ -119,7 +119,9 @@ def _run(
         ess=ess,
         particles=last.particles,
         history=history,
+        observations=ys,
         contexts=contexts,
+        length=last.index + 1,
         result=last.result,
         failed_step=last.failed_step,
     )

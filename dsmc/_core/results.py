@@ -29,6 +29,11 @@ class RESULTS(eqx.Enumeration):
         "observation missing."
     )
     invalid_time = "The time is not finite, or is earlier than the one before. Sort the series."
+    uneven_times = (
+        "The model moves in steps of one unit of time, but the gap before this step is another. "
+        "Give each skipped step a row of NaN and leave out `times`, or use a model that reads "
+        "`ctx.dt`."
+    )
     resampler_not_converged = (
         "The resampler's iteration did not converge. Raise its `epsilon`, `tolerance` or "
         "`max_steps`."

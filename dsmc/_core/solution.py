@@ -20,7 +20,8 @@ class Solution(eqx.Module):
     - `ess`: each step's effective sample size, before any resampling.
     - `particles`: the last weighted cloud.
     - `history`: with `save_history=True` every weighted cloud, time first; otherwise `None`.
-    - `contexts`: every step's [`dsmc.Context`][], time first.
+    - `observations`, `contexts`: every step's observation and [`dsmc.Context`][], time first.
+    - `length`: the number of real steps, which is all of them unless the series was padded.
     - `result`: a [`dsmc.RESULTS`][] code.
     - `failed_step`: the first step that failed, or -1.
     """
@@ -32,6 +33,8 @@ class Solution(eqx.Module):
     ess: Float[Array, " time"]
     particles: Particles
     history: Particles | None
+    observations: PyTree
     contexts: Context
+    length: Int[Array, ""]
     result: RESULTS
     failed_step: Int[Array, ""]

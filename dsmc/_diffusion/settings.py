@@ -10,6 +10,7 @@ from .adjoints import ADJOINTS, Adjoint, as_diffrax
 from .references.base import AbstractReference
 from .references.gaussian import GaussianReference, ShrinkageReference
 from .references.langevin import LangevinReference
+from .references.mixture import MixtureReference
 from .references.transformed import TransformedReference
 from .solvers import (
     AbstractExponentialSolver,
@@ -32,6 +33,7 @@ REFERENCES = {
     "diagonal": GaussianReference("diagonal"),
     "full": GaussianReference("full"),
     "shrinkage": ShrinkageReference(),
+    "mixture": MixtureReference(),
 }
 
 

@@ -3,7 +3,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core import laws
 from .._core.context import Context
-from .._core.results import RESULTS, fail_if
+from .._core.results import RESULTS, fail_if, first_failure
 from .base import AbstractFeynmanKac, Move
 from .state_space import AbstractStateSpaceModel, method_name
 
@@ -28,7 +28,11 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         law = self.model.observation(x, ctx)
         stuck = laws.cannot_drop_gaps(law, y, method_name(self.model, "observation"))
-        return fail_if(stuck, RESULTS.partly_missing)
+        result = fail_if(stuck, RESULTS.partly_missing)
+        if not self.model.needs_unit_steps:
+            return result
+        uneven = (ctx.index > 0) & (abs(ctx.dt - 1) > 1e-4)
+        return first_failure(fail_if(uneven, RESULTS.uneven_times), result)
 
 
 class Bootstrap(AbstractStateSpaceFilter):

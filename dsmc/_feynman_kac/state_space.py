@@ -15,7 +15,12 @@ class AbstractStateSpaceModel(eqx.Module):
 
     Each method gives a distribution: anything with `sample(key)` and `log_prob(x)`, or a PyTree
     of those for independent parts. Observation 0 sees the initial state.
+
+    Set `needs_unit_steps = True` on a subclass that ignores `ctx.dt`, and the filter refuses
+    any other spacing of the times.
     """
+
+    needs_unit_steps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def initial(self, ctx: Context) -> Distribution:
