@@ -1,13 +1,24 @@
-"""Softmax attention in memory linear in the number of keys, as in FlashAttention."""
+"""Softmax attention in memory linear in the number of keys, as in FlashAttention.
+
+Inside, particles lie along the last axis, and every sum over a block of probabilities P is written
+`table @ P`. On a CPU that product runs several times faster than `P @ table`.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .blocks import join_rows, on_own_rows, split_rows
+from .exponential import exp_of_logits
 
-_BLOCK = 128
+# A block of this many pairs stays in a core's cache: four times as many take 1.7 times as long.
+_BLOCK_PAIRS = 2**18
+_LEAST_BLOCK_ROWS = 32
+# The most rows that `_narrow`'s tables may have: enough for a state of four dimensions.
+_NARROW_ROWS = 25
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -29,55 +40,119 @@ def attend(
     A bias may be `-inf`, but not all of them. `values` may have no columns. `forward_mode` gives
     up the custom VJP, which forbids `jax.jvp`.
     """
-    kernel = _forward if forward_mode else _attend
-    local = lambda queries, shared: kernel(queries, *shared)
+    narrow = (keys.shape[1] + 1) * (values.shape[1] + 1) <= _NARROW_ROWS
+    kernel = _forward if forward_mode else _narrow if narrow else _wide
+
+    def local(queries: Array, shared: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        keys, bias, values = shared
+        out, lse = kernel(queries.T, keys.T, bias, values.T)
+        return out.T, lse
+
     return on_own_rows(local, mesh)(queries, (keys, bias, values))
 
 
-def _with_ones(x: Array) -> Array:
-    return jnp.concatenate([x, jnp.ones((len(x), 1), x.dtype)], axis=1)
+def _forward(
+    q: Float[Array, "d m"], k: Float[Array, "d n"], bias: Float[Array, " n"], v: Float[Array, "e n"]
+) -> tuple[Float[Array, "e m"], Float[Array, " m"]]:
+    v = _with_ones(v)
+
+    def block(q: Array) -> tuple[Array, Array]:
+        logits = matmul(k.T, q) + bias[:, None]
+        top = jax.lax.stop_gradient(logits.max(axis=0))
+        sums = matmul(v, exp_of_logits(logits - top[None]))
+        return sums[:-1] / sums[-1:], top + jnp.log(sums[-1])
+
+    return _map_columns(block, q, len(bias))
 
 
-def _forward(queries: Array, keys: Array, bias: Array, values: Array) -> tuple[Array, Array]:
-    keys_t, values = keys.T, _with_ones(values)
-
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def block(queries: Array) -> tuple[Array, Array]:
-        logits = matmul(queries, keys_t) + bias[None]
-        top = jax.lax.stop_gradient(logits.max(1, keepdims=True))
-        sums = matmul(jnp.exp(logits - top), values)
-        return sums[:, :-1] / sums[:, -1:], top[:, 0] + jnp.log(sums[:, -1])
-
-    return join_rows(jax.lax.map(block, split_rows(queries, _BLOCK)), len(queries))
+# The derivative of logit Lᵢⱼ is Pᵢⱼ gᵢ·(vⱼ, 1), where g is the "lifted" cotangent. `_wide` forms
+# that matrix block by block. `_narrow` multiplies the dot product out, and so needs only P.
+_wide = jax.custom_vjp(_forward)
+_narrow = jax.custom_vjp(_forward)
 
 
-_attend = jax.custom_vjp(_forward)
-
-
-def _attend_fwd(*inputs: Array):
+def _wide_fwd(*inputs: Array) -> tuple[PyTree, PyTree]:
     outputs = _forward(*inputs)
     return outputs, (inputs, outputs)
 
 
-def _attend_bwd(saved, cotangents):
-    (queries, keys, bias, values), (out, lse) = saved
-    d_out, d_lse = cotangents
-    m = len(queries)
-    lifted = jnp.concatenate([d_out, (d_lse - jnp.sum(d_out * out, 1))[:, None]], axis=1)
-    q, lse = split_rows((queries, lse), _BLOCK)
-    g = jnp.pad(lifted, ((0, lse.size - m), (0, 0))).reshape(*lse.shape, -1)
-    keys_t, values_t = keys.T, _with_ones(values).T
+def _wide_bwd(saved: PyTree, cotangents: tuple[Array, Array]) -> tuple[Array, ...]:
+    (q, k, bias, v), (out, lse) = saved
+    m, v_ones = len(lse), _with_ones(v)
+    q, lse = split_rows((q.T, lse), _block_rows(len(bias)))
+    # The rows that pad the last block must add nothing.
+    lifted = jnp.pad(_lift(out, *cotangents).T, ((0, lse.size - m), (0, 0)))
 
-    def block(totals, rows):
+    def block(totals: tuple[Array, Array], rows: tuple[Array, ...]) -> tuple[PyTree, Array]:
         q, lse, g = rows
-        p = jnp.exp(matmul(q, keys_t) + bias[None] - lse[:, None])
-        ds = p * matmul(g, values_t)
-        totals = totals[0] + matmul(_with_ones(q).T, ds), totals[1] + matmul(g[:, :-1].T, p)
-        return totals, matmul(ds, keys)
+        p = _probabilities(q.T, k, bias, lse)
+        d_logits = p * matmul(g, v_ones)
+        d_k, d_v = matmul(_with_ones(q.T), d_logits), matmul(g[:, :-1].T, p)
+        return (totals[0] + d_k, totals[1] + d_v), matmul(d_logits, k.T)
 
-    zeros = jnp.zeros_like(_with_ones(keys).T), jnp.zeros_like(values.T)
-    (d_keys, d_values), d_queries = jax.lax.scan(block, zeros, (q, lse, g))
-    return join_rows(d_queries, m), d_keys[:-1].T, d_keys[-1], d_values.T
+    zeros = jnp.zeros_like(_with_ones(k)), jnp.zeros_like(v)
+    (d_k, d_v), d_q = jax.lax.scan(block, zeros, (q, lse, lifted.reshape(*lse.shape, -1)))
+    return join_rows(d_q, m).T, d_k[:-1], d_k[-1], d_v
 
 
-_attend.defvjp(_attend_fwd, _attend_bwd)
+def _narrow_fwd(q: Array, k: Array, bias: Array, v: Array) -> tuple[PyTree, PyTree]:
+    # The means of (v, 1) ⊗ k are all that the queries' derivative needs.
+    moments, lse = _forward(q, k, bias, jnp.concatenate([v, _outer(_with_ones(v), k)]))
+    return (moments[: len(v)], lse), (q, k, bias, v, moments, lse)
+
+
+def _narrow_bwd(saved: PyTree, cotangents: tuple[Array, Array]) -> tuple[Array, ...]:
+    q, k, bias, v, moments, lse = saved
+    d, e = len(k), len(v)
+    lifted = _lift(moments[:e], *cotangents)
+    table = _outer(lifted, _with_ones(q))
+    block = lambda columns: matmul(table, _probabilities(q, *columns, lse))
+    sums = _map_columns(block, (k, bias), len(lse)).reshape(e + 1, d + 1, len(bias))
+    d_q = _contract(lifted, moments[e:].reshape(e + 1, d, len(lse)))
+    d_k = _contract(_with_ones(v), sums)
+    return d_q, d_k[:-1], d_k[-1], sums[:-1, -1]
+
+
+_wide.defvjp(_wide_fwd, _wide_bwd)
+_narrow.defvjp(_narrow_fwd, _narrow_bwd)
+
+
+def _probabilities(q: Array, k: Array, bias: Array, lse: Array) -> Float[Array, "m n"]:
+    exponent = matmul(q.T, k) + bias[None] - lse[:, None]
+    # Rounding in a huge logit could otherwise overflow.
+    return exp_of_logits(jnp.where(exponent > 1, 1, exponent))
+
+
+def _lift(out: Array, d_out: Array, d_lse: Array) -> Float[Array, "e+1 m"]:
+    return jnp.concatenate([d_out, (d_lse - jnp.sum(d_out * out, axis=0))[None]])
+
+
+def _with_ones(x: Float[Array, "e n"]) -> Float[Array, "e+1 n"]:
+    """A row of ones folds a plain sum into a product."""
+    return jnp.concatenate([x, jnp.ones((1, x.shape[1]), x.dtype)])
+
+
+def _outer(a: Float[Array, "a n"], b: Float[Array, "b n"]) -> Float[Array, "a*b n"]:
+    return (a[:, None] * b[None]).reshape(len(a) * len(b), a.shape[1])
+
+
+def _contract(a: Float[Array, "a n"], table: Float[Array, "a b n"]) -> Float[Array, "b n"]:
+    # Written out, so that it fuses with its neighbours.
+    first, *rest = (a[i : i + 1] * table[i] for i in range(len(a)))
+    return sum(rest, first)
+
+
+def _block_rows(width: int) -> int:
+    return max(_BLOCK_PAIRS // width, _LEAST_BLOCK_ROWS)
+
+
+def _map_columns(function: Callable[[PyTree], PyTree], columns: PyTree, width: int) -> PyTree:
+    """Applies `function` to a block of the last axis at a time."""
+    n = jax.tree.leaves(columns)[0].shape[-1]
+    if n <= _block_rows(width):
+        return function(columns)
+    transpose = lambda tree: jax.tree.map(jnp.transpose, tree)
+    # The checkpoint serves `forward_mode`, should it be differentiated in reverse.
+    on_rows = jax.checkpoint(lambda rows: transpose(function(transpose(rows))), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    blocks = jax.lax.map(on_rows, split_rows(transpose(columns), _block_rows(width)))
+    return transpose(join_rows(blocks, n))

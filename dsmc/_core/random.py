@@ -1,21 +1,68 @@
-"""The draws that the filter makes at every step."""
+"""The draws that the filter makes at every step: JAX's own numbers, sooner.
 
+On a CPU, JAX runs Threefry's rounds as a loop, which costs some fifty kernel launches a draw and
+a pass over memory for each. Written out, the rounds fuse into one kernel.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
-    return jr.split(key, count)
+    if not _is_threefry(key):
+        return jr.split(key, count)
+    return _derived(key, lax.iota(np.uint32, count))
 
 
 def fold_in(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
-    return jr.fold_in(key, index)
+    if not _is_threefry(key):
+        return jr.fold_in(key, index)
+    return _derived(key, jnp.asarray(index, np.uint32))
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    return jr.uniform(key, shape, dtype)
+    """In [0, 1)."""
+    if not _is_threefry(key) or np.dtype(dtype) != np.float32:
+        return jr.uniform(key, shape, dtype)
+    high, low = _threefry(jr.key_data(key), lax.iota(np.uint32, math.prod(shape)))
+    one_to_two = (high ^ low) >> np.uint32(9) | np.float32(1).view(np.uint32)
+    return lax.bitcast_convert_type(one_to_two, np.float32).reshape(shape) - 1
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    return jr.normal(key, shape, dtype)
+    if np.dtype(dtype) != np.float32:
+        return jr.normal(key, shape, dtype)
+    above_minus_one = np.nextafter(np.float32(-1), np.float32(0))
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) + above_minus_one)
+
+
+def _is_threefry(key: PRNGKeyArray) -> bool:
+    return str(key.dtype) == "key<fry>"
+
+
+def _derived(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> PRNGKeyArray:
+    data = jnp.stack(_threefry(jr.key_data(key), counters), axis=-1)
+    return jr.wrap_key_data(data, impl="threefry2x32")
+
+
+@jax.jit
+def _threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon and others, 2011), on the blocks (0, counter)."""
+    word = lambda value: lax.broadcast(jnp.asarray(value, np.uint32), counters.shape)
+    schedule = [word(key[0]), word(key[1]), word(key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))]
+    x, y = schedule[0], schedule[1] + counters
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ (y << np.uint32(bits) | y >> np.uint32(32 - bits))
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x, y
