@@ -1,10 +1,12 @@
 """Recognises Gaussian laws, for the methods that have a closed form or a faster path for them."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.distributions import Distribution, MultivariateNormal, Normal
@@ -37,14 +39,14 @@ class Gaussian(NamedTuple):
         return jsl.solve_triangular(self.root, x - self.loc, lower=True)
 
 
-def as_gaussian(law: Distribution, like: PyTree) -> Gaussian | None:
+def as_gaussian(law: Distribution, like: PyTree, dtype: DTypeLike | None = None) -> Gaussian | None:
     """The law of `flatten(value)` for a value shaped as `like`, if every part is Gaussian."""
     parts, structure = jax.tree.flatten(law, is_leaf=is_law)
     # A subclass may have another density.
     gaussian = all(type(part) in (Normal, MultivariateNormal) for part in parts)
     if not gaussian or structure != jax.tree.structure(like):
         return None
-    dtype = float_dtype(like)
+    dtype = float_dtype(like) if dtype is None else dtype
 
     def vector(numbers: ArrayLike, leaf: Array) -> Array:
         array = jnp.asarray(numbers, dtype)
@@ -65,3 +67,12 @@ def as_gaussian(law: Distribution, like: PyTree) -> Gaussian | None:
 def flatten(value: PyTree) -> Float[Array, " d"]:
     dtype = float_dtype(value)
     return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(value)])
+
+
+def unflatten(vector: Float[Array, " d"], like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+    parts = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
+    return structure.unflatten(
+        [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+    )

@@ -1,8 +1,10 @@
 from collections.abc import Callable
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._core import laws
 from .._core.context import Context
@@ -10,6 +12,28 @@ from .._core.distributions import Distribution
 from .base import Move
 from .bootstrap import AbstractStateSpaceFilter
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
+
+
+class AbstractModelProposal(AbstractProposal):
+    """A proposal built on the model's own laws.
+
+    It is stored without the model, and `Guided` binds its own at each use. So training sees one
+    copy of each parameter.
+    """
+
+    model: eqx.AbstractVar[AbstractStateSpaceModel | None]
+
+    def bind(self, model: AbstractStateSpaceModel) -> Self:
+        """This proposal for `model`, to call outside a filter."""
+        return eqx.tree_at(lambda p: p.model, self, model, is_leaf=lambda node: node is None)
+
+    def _bound_model(self) -> AbstractStateSpaceModel:
+        if self.model is None:
+            raise ValueError(
+                f"This `{type(self).__name__}` has no model. Use it in `dsmc.Guided(model, "
+                "proposal)`, or call `proposal.bind(model)`."
+            )
+        return self.model
 
 
 class Guided(AbstractStateSpaceFilter):
@@ -26,12 +50,17 @@ class Guided(AbstractStateSpaceFilter):
         check_proposal(self.proposal)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        propose = lambda y: self.proposal.initial(y, ctx)
+        propose = lambda y: self._proposal().initial(y, ctx)
         return self._move(self.model.initial(ctx), propose, "initial", None, y, ctx, key)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        propose = lambda y: self.proposal.transition(x, y, ctx)
+        propose = lambda y: self._proposal().transition(x, y, ctx)
         return self._move(self.model.transition(x, ctx), propose, "transition", x, y, ctx, key)
+
+    def _proposal(self) -> AbstractProposal:
+        if isinstance(self.proposal, AbstractModelProposal):
+            return self.proposal.bind(self.model)
+        return self.proposal
 
     def _move(
         self,
@@ -54,8 +83,7 @@ class Guided(AbstractStateSpaceFilter):
         if self.proposal.handles_missing:
             x, log_ratio = guided(y)
         else:
-            gap = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)]))
-            filled = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)
+            gap, filled = fill_gaps(y)
             no_ratio = jnp.zeros_like(jax.eval_shape(guided, filled)[1])
             x, log_ratio = jax.lax.cond(gap, lambda: (unguided, no_ratio), lambda: guided(filled))
         return x, log_ratio + self.log_observation(x, y, ctx)
@@ -67,3 +95,9 @@ def check_proposal(proposal: AbstractProposal) -> None:
             "`proposal` must be an instance of `dsmc.AbstractProposal`, "
             f"not {type(proposal).__name__}."
         )
+
+
+def fill_gaps(y: PyTree) -> tuple[Bool[Array, ""], PyTree]:
+    """Whether any element is missing, and `y` with 1 in place of each that is."""
+    gap = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)]))
+    return gap, jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)

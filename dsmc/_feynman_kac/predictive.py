@@ -40,7 +40,7 @@ def log_predictive(
         keys = jnp.concatenate([loc * precision, -precision / 2], axis=1)
         constant = loc**2 * precision / 2 + jnp.log(scale) + math.log(2 * math.pi) / 2
         bias = parents.log_weights.astype(x.dtype) - jnp.sum(constant, axis=1)
-        return (attend(queries, keys, bias, x[:, :0], mesh=ctx.mesh)[1] - log_det).astype(dtype)
+        return (attend(queries, keys, bias, loc[:, :0], mesh=ctx.mesh)[1] - log_det).astype(dtype)
 
     # Multiplying out cancels digits when the noise is far below the cloud's spread.
     reach = jnp.maximum(jnp.abs(x).max(axis=0), jnp.abs(loc).max(axis=0)) / scale.min(axis=0)
@@ -89,6 +89,6 @@ def _standardise(
         except ValueError:  # the covariance depends on the state
             return None
         unit = Gaussian(jax.lax.stop_gradient(each.loc[heaviest]), root)
-        scale = jnp.ones_like(x)
+        scale = jnp.ones_like(each.loc)
     whiten = jax.vmap(unit.whiten)
     return whiten(x), whiten(each.loc), scale, jnp.sum(jnp.log(unit.scales))

@@ -40,7 +40,7 @@ class OptimalTransportResampler(AbstractResampler):
     relative: bool = True
     gradient: str = "implicit"
     tolerance: float = 1e-3
-    max_steps: int = 5000
+    max_steps: int = 2000
     gradient_discount: float = 1.0
 
     def __check_init__(self):

@@ -1,0 +1,125 @@
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._core import random
+from .._core.checks import shapes
+from .._core.context import Context
+from .._core.particles import Particles, replace_dead
+from .base import AbstractFeynmanKac, CloudMove
+from .guided import fill_gaps
+from .marginal import Marginal
+from .state_space import AbstractStateSpaceModel
+from .wrapper import AbstractWrapper
+
+_TRIAL_MOVES = 8
+
+
+class Auxiliary(AbstractWrapper):
+    """Favours, when resampling, the particles that are likely to explain the next observation.
+
+    From Pitt and Shephard (1999). The favour is divided out after the move, so the moments and
+    the likelihood estimate what the wrapped model's do. It helps most when the process noise is
+    small beside the cloud's spread. `ess_threshold` applies to the favoured weights.
+
+    **Arguments:**
+
+    - `model`: a Feynman–Kac or a state-space model.
+    - `look_ahead`: `(x, y, ctx)` ↦ an approximation of log p(y | x), for the last state `x` and the
+        new `y`. Err on the broad side. It never sees NaN: a step with a gap has no look-ahead.
+        By default it is the mean potential of 8 trial moves, blended half and half with no
+        look-ahead, so that a poor guess at most doubles a weight.
+    """
+
+    model: AbstractFeynmanKac | AbstractStateSpaceModel
+    look_ahead: Callable[[PyTree, PyTree, Context], ArrayLike] | None = None
+
+    def __check_init__(self):
+        if self.look_ahead is not None and not callable(self.look_ahead):
+            raise TypeError(
+                "`look_ahead` must be a function `(x, y, ctx)` that gives a log-density, not "
+                f"{type(self.look_ahead).__name__}."
+            )
+
+    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
+        particles = self._inner().before_resampling(particles, y, ctx)
+        log_favour = self._favour(particles, y, ctx)(_alive(particles))
+        return Particles(particles.values, particles.log_weights + log_favour)
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        inner = self._inner()
+        x, log_potentials = inner.step_cloud(ancestors, previous, y, ctx, key=key)
+        # Evaluated afresh, since a resampler may have moved the particles.
+        favour = self._favour(inner.before_resampling(previous, y, ctx), y, ctx)
+        log_favour = favour(ancestors.values)
+        corrected = log_potentials.astype(log_favour.dtype) - log_favour
+        return x, jnp.where(log_favour == -jnp.inf, -jnp.inf, corrected)
+
+    def _favour(self, cloud: Particles, y: PyTree, ctx: Context) -> Callable[[PyTree], Array]:
+        """A function from states to log-factors, which average to 1 over the cloud."""
+
+        def guess(values: PyTree) -> Float[Array, " n"]:
+            one = self._by_trial if self.look_ahead is None else self._as_given
+            guesses = jax.vmap(lambda x: one(x, y, ctx))(values).astype(cloud.log_weights.dtype)
+            return jax.lax.stop_gradient(guesses) if self._wraps_marginal() else guesses
+
+        log_mean = _log_sum(cloud.log_weights + guess(_alive(cloud)))
+
+        def favour(values: PyTree) -> Float[Array, " n"]:
+            # If no particle has any promise, the move itself decides.
+            relative = jnp.where(log_mean == -jnp.inf, 0, guess(values) - log_mean)
+            if self.look_ahead is None:
+                return jax.nn.softplus(relative) - math.log(2)
+            return relative
+
+        return favour
+
+    def _by_trial(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
+        # All particles share the keys, which makes this a smooth function of `x` alone.
+        keys = random.split(random.fold_in(jr.key(0), ctx.index), _TRIAL_MOVES)
+        trial = lambda key: jnp.asarray(self._inner().step(x, y, ctx, key=key)[1], ctx.time.dtype)
+        return _log_sum(jax.vmap(trial)(keys))
+
+    def _as_given(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
+        gap, filled = fill_gaps(y)
+
+        def guess() -> Float[Array, ""]:
+            value = self.look_ahead(x, filled, ctx)  # pyright: ignore[reportOptionalCall]
+            if shapes(value) != ():
+                raise ValueError(
+                    f"`look_ahead` gave a value of shape {shapes(value)}, but shape () is due. "
+                    "Give a log-density, summed over the elements of the observation."
+                )
+            return jnp.asarray(value, ctx.time.dtype)
+
+        return jax.lax.cond(gap, lambda: jnp.zeros_like(ctx.time), guess)
+
+    def _wraps_marginal(self) -> bool:
+        """`Marginal` supplies the whole derivative, so the look-ahead must add none."""
+        model = self.model
+        while isinstance(model, AbstractWrapper):
+            model = model.model
+        return isinstance(model, Marginal)
+
+
+def _alive(cloud: Particles) -> PyTree:
+    return replace_dead(cloud, cloud.log_weights == -jnp.inf)
+
+
+def _log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
+    """As `logsumexp`, but with a derivative of 0 in place of NaN when every term is `-inf`."""
+    empty = jnp.all(terms == -jnp.inf)
+    return jnp.where(empty, -jnp.inf, logsumexp(jnp.where(empty, 0, terms)))
