@@ -1,0 +1,118 @@
+"""A log-likelihood's curvature from its noisy gradient, and standard errors from that."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+Gradient = Callable[[np.ndarray, PRNGKeyArray], np.ndarray]
+
+# In standard deviations of each parameter with the others held: long enough to step over the
+# estimate's roughness, short enough that the likelihood is still quadratic.
+_STEP = 0.3
+# A constrained parameter is free on a scale like the logarithm's, where more is never small.
+_LONGEST_CONSTRAINED_STEP = 0.5
+_MOST_ADAPTATIONS = 8
+
+
+class Curvature(NamedTuple):
+    """Independent estimates of minus the Hessian, and of the gradient."""
+
+    information: Float[np.ndarray, "repeats p p"]
+    slope: Float[np.ndarray, "repeats p"]
+
+
+def measure_curvature(
+    gradient: Gradient,
+    point: Float[np.ndarray, " all"],
+    used: Int[np.ndarray, " p"],
+    constrained: Bool[np.ndarray, " all"],
+    num_repeats: int,
+    key: PRNGKeyArray,
+) -> Curvature:
+    """Central differences along the `used` coordinates, with both ends under one key."""
+
+    def ends(i: int, step: float, key: PRNGKeyArray) -> np.ndarray:
+        offset = step * (np.arange(len(point)) == i)
+        return np.stack([gradient(point - offset, key), gradient(point + offset, key)])
+
+    def adapt(i: int, key: PRNGKeyArray) -> float:
+        longest = _LONGEST_CONSTRAINED_STEP if constrained[i] else np.inf
+        step = 0.1 if constrained[i] else 0.03 * (abs(point[i]) or 1)
+        for _ in range(_MOST_ADAPTATIONS):
+            below, above = ends(i, step, key)[:, i]
+            bend = abs(below - above) * step / 2
+            factor = _STEP / np.sqrt(max(bend, (_STEP / 10) ** 2)) if np.isfinite(bend) else 0.1
+            last, step = step, min(step * max(factor, 0.1), longest)
+            if 0.5 < step / last < 2:
+                break
+        return step
+
+    pilot_key, *keys = jr.split(key, num_repeats + 1)
+    steps = np.array([adapt(i, pilot_key) for i in used])
+    slopes = np.array([[ends(i, h, key) for i, h in zip(used, steps, strict=True)] for key in keys])
+    slopes = slopes[..., used]
+    rows = (slopes[:, :, 0] - slopes[:, :, 1]) / (2 * steps[:, None])
+    return Curvature((rows + rows.swapaxes(1, 2)) / 2, slopes.mean(axis=(1, 2)))
+
+
+def delta_method(
+    curvature: Curvature, jacobian: Float[np.ndarray, "all p"], names: list[str]
+) -> Float[np.ndarray, " all"]:
+    """The standard errors of the values whose derivatives in the free ones are `jacobian`."""
+    _check_positive_definite(curvature.information, names)
+    covariance = np.linalg.inv(curvature.information.mean(axis=0))
+    through = jacobian @ covariance
+    variances = np.sum(through * jacobian, axis=1)
+
+    # To first order, each repeat's own variances are linear in its information.
+    each = np.einsum("ap,rpq,aq->ra", through, curvature.information, through)
+    noise = np.max(_standard_error(each) / np.where(variances > 0, 2 * variances, 1))
+    if noise > 0.1:
+        _warn(
+            f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
+            "`num_particles` or `num_repeats`."
+        )
+    slope = curvature.slope.mean(axis=0)
+    if (distance := np.sqrt(slope @ covariance @ slope)) > 1:
+        _warn(
+            f"The model is about {distance:.1f} standard errors from the likelihood's maximum, "
+            "where these errors would hold. Fit it for longer."
+        )
+    return np.sqrt(variances)
+
+
+def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names: list[str]) -> None:
+    listed = lambda chosen: ", ".join(dict.fromkeys(map(repr, np.array(names)[chosen].tolist())))
+    if not np.isfinite(estimates).all():
+        broken = ~np.isfinite(np.diagonal(estimates, axis1=1, axis2=2)).all(axis=0)
+        raise ValueError(
+            f"The filter or its gradient is not finite close to the value of {listed(broken)}. "
+            "Declare the parameter's constraint, or name it in `frozen`."
+        )
+    diagonal = np.abs(np.diag(estimates.mean(axis=0)))
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scaled = estimates / np.outer(scales, scales)
+    values, vectors = np.linalg.eigh(scaled.mean(axis=0))
+    errors = _standard_error(np.einsum("pk,rpq,qk->rk", vectors, scaled, vectors))
+    # Rounding in float32 leaves about this much where there should be nothing.
+    flat = values <= np.maximum(2 * errors, 1e-4)
+    if flat.any():
+        share = np.abs(vectors[:, flat]).max(axis=1)
+        raise ValueError(
+            "The log-likelihood's curvature is not positive definite beyond Monte Carlo error, "
+            f"along {listed(share > share.max() / 3)}. Either the model is not at a maximum (fit "
+            "it for longer), or the data do not determine these parameters (name some in "
+            "`frozen`), or the estimate is too noisy (raise `num_particles`)."
+        )
+
+
+def _standard_error(repeats: Float[np.ndarray, "repeats k"]) -> Float[np.ndarray, " k"]:
+    return repeats.std(axis=0, ddof=1) / np.sqrt(len(repeats))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
