@@ -86,7 +86,11 @@ class LearntGaussianProposal(AbstractSteeringProposal):
     Pass `Guided(model, proposal)` to [`dsmc.fit`][]. The proposal starts as the model's own
     transition, and learns to shift, narrow and shear its noise, from the transition's mean, the
     observation and its gaps. The initial law and the transition must be Gaussian; the observation
-    may have any law. Training needs a pathwise gradient, so `Marginal` will not do.
+    may have any law.
+
+    The proposal's weights get the path derivative alone (Roeder, Wu and Duvenaud, 2017), whose
+    signal does not fade as N grows. It is not the slope of the estimate at a fixed key, so train
+    with a stochastic optimiser. `Marginal` gives them no gradient.
 
     **Arguments:**
 
@@ -141,7 +145,10 @@ class LearntGaussianProposal(AbstractSteeringProposal):
         surprise = standard[-len(y) :] if linear is None else _surprise(linear).astype(dtype)
         features = [jnp.arcsinh(standard), jnp.arcsinh(surprise), missing.astype(dtype)]
         # With nothing observed, the model's own law is the best proposal.
-        return head(surprise, jnp.concatenate(features), jnp.any(~missing).astype(dtype))
+        given = surprise, jnp.concatenate(features), jnp.any(~missing).astype(dtype)
+        # The head's weights act through the draw alone. Their part in its density would cancel
+        # all but 1 / N of the signal, and leave noise that does not vanish at the optimum.
+        return jax.lax.stop_gradient(head)(*given)._replace(forward=head(*given).forward)
 
 
 def _surprise(linear: Linearised) -> Float[Array, " m"]:

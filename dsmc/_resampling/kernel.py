@@ -1,9 +1,11 @@
+import functools
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import random
 from .._core.attention import attend
@@ -15,33 +17,37 @@ from .ancestors import take
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_cloud
 from .schemes import SCHEMES
-from .whitening import whiten_auto
+from .whitening import whiten_diagonal, whiten_full
 
 
 class KernelResampler(AbstractResampler):
     """Copies particles and jitters them: draws from a Gaussian kernel estimate of the cloud.
 
     The copies are first shrunk towards the mean, so the cloud keeps its covariance (Liu and West,
-    2001). The derivative of the mean and covariance passes through the new values. That of the
-    cloud's remaining shape passes through the new weights, as the score of the kernel estimate
-    (Younis and Sudderth, 2023). The likelihood is consistent, not unbiased. A value takes O(N)
-    time and a gradient O(N²), in memory linear in N.
+    2001). Each new weight keeps the derivative of the estimate's density at its particle. Value
+    and gradient are consistent, not unbiased. A value takes O(N) time and a gradient O(N²), in
+    memory linear in N.
 
     **Arguments:**
 
     - `bandwidth`: in (0, 1]. The jitter, as a share of the cloud's spread. Less blurs less, and
         gives a noisier gradient. The default is Silverman's, (4 / ((d + 2) N))^(1 / (d + 4)).
+    - `gradient`: with `"pathwise"`, the derivative of the old values passes through the new values.
+        With `"score"` it too passes through the weights (Younis and Sudderth, 2023), which is
+        steadier on chaotic and multimodal models, and noisier if the process noise is small.
     - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling.
     - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     """
 
     bandwidth: float | None = None
+    gradient: str = "pathwise"
     gradient_discount: float = 1.0
     scheme: str = "systematic"
 
     def __check_init__(self):
         if self.bandwidth is not None:
             check_number("bandwidth", self.bandwidth, 0, 1, "(]")
+        check_choice("gradient", self.gradient, ("pathwise", "score"))
         check_number("gradient_discount", self.gradient_discount, 0, 1)
         check_choice("scheme", self.scheme, SCHEMES)
 
@@ -54,24 +60,44 @@ class KernelResampler(AbstractResampler):
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
         x, log_weights, unflatten = flatten_cloud(particles, self)
-        z, restore = whiten_auto(x, log_weights)
-        bandwidth = _silverman(*x.shape) if self.bandwidth is None else float(self.bandwidth)
+        n, d = x.shape
+        whiten = whiten_full if n >= 8 * d else whiten_diagonal
+        z, restore = whiten(x, log_weights)
+        bandwidth = _silverman(n, d) if self.bandwidth is None else float(self.bandwidth)
         centres = math.sqrt(1 - bandwidth**2) * z
 
         choice_key, jitter_key = random.split(key)
         copies = take(centres, SCHEMES[self.scheme](log_weights, choice_key))
-        u = jax.lax.stop_gradient(copies + bandwidth * random.normal(jitter_key, z.shape, z.dtype))
+        u = copies + bandwidth * random.normal(jitter_key, z.shape, z.dtype)
+        moved = restore(u)
 
-        # The kernel estimate's log-density at u, but for terms that have no derivative.
-        bias = log_weights - jnp.sum(centres**2, axis=1) / (2 * bandwidth**2)
         mesh = None if ctx is None else ctx.mesh
-        _, log_density = attend(u / bandwidth**2, centres, bias, z[:, :0], mesh=mesh)
+        score = functools.partial(_score, log_weights=log_weights, bandwidth=bandwidth, mesh=mesh)
+        if self.gradient == "pathwise":
+            scores = score(*jax.lax.stop_gradient((u, centres)))
+        else:
+            fixed = jax.lax.stop_gradient(moved)
+            # Joined to the cloud with no weight, the fixed draws get its moving coordinates.
+            weightless = jnp.pad(log_weights, (0, n), constant_values=-jnp.inf)
+            scores = score(whiten(jnp.concatenate([x, fixed]), weightless)[0][n:], centres)
+            # A score has mean 0, so centring supplies the Jacobian's term, which all share.
+            scores -= jnp.mean(scores)
+            # A coordinate with no spread has no density, so its derivative must stay in its value.
+            moved = jnp.where(jnp.all(x == x[:1], axis=0, keepdims=True), moved, fixed)
 
-        moved, score = discount_gradient(
-            (restore(u), derivative_only(log_density)), self.gradient_discount
-        )
+        moved, scores = discount_gradient((moved, scores), self.gradient_discount)
         new = unflatten(moved)
-        return Particles(new.values, new.log_weights + score.astype(new.log_weights.dtype))
+        return Particles(new.values, new.log_weights + scores.astype(new.log_weights.dtype))
+
+
+def _score(
+    u: Array, centres: Array, *, log_weights: Array, bandwidth: float, mesh: Mesh | None
+) -> Float[Array, " n"]:
+    """Zero, with the derivative of the kernel estimate's log-density at each row of `u`."""
+    exponent = lambda points: -jnp.sum(points**2, axis=1) / (2 * bandwidth**2)
+    bias = log_weights + exponent(centres)
+    _, log_sums = attend(u / bandwidth**2, centres, bias, centres[:, :0], mesh=mesh)
+    return derivative_only(log_sums + exponent(u))
 
 
 def _silverman(n: int, d: int) -> float:

@@ -19,9 +19,9 @@ _BROAD_SCALE = 2.0
 class MixtureReference(AbstractReference):
     """A Gaussian mixture fitted to the cloud, for narrow modes that a Gaussian would blur.
 
-    The bandwidth is then relative to each mode, not to the whole cloud. The price is a gradient
-    with heavier tails, as particles cross between modes, and O(Nd²) time for each component and
-    EM step.
+    The bandwidth is then relative to each mode, not to the whole cloud. The likelihood has less
+    bias, but its gradient can be far noisier, as particles cross between modes: to train such a
+    model, prefer [`dsmc.Marginal`][]. Each component and EM step takes O(Nd²) time.
 
     **Arguments:**
 
