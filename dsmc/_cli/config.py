@@ -1,4 +1,4 @@
-"""The keys of a config file. Those of a model, resampler or optimiser are checked by its builder."""
+"""The keys of a config file. A model's, a resampler's and an optimiser's are checked later."""
 
 import tomllib
 import typing

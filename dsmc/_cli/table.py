@@ -110,7 +110,7 @@ def _groups(cells: Cells, name: str | None) -> list[np.ndarray]:
 def _check_rising(cells: Cells, name: str, times: np.ndarray, rows: np.ndarray) -> None:
     stalled = np.flatnonzero(np.diff(times[rows]) <= 0)
     if len(stalled):
-        before, row = rows[stalled[0]], rows[stalled[0] + 1]
+        before, row = rows[stalled[0] :][:2].tolist()
         raise ValueError(
             f"{cells.place(name, row)}: the time {cells.columns[name][row]} is not after "
             f"{cells.columns[name][before]}. Sort the rows and remove repeats, or set "

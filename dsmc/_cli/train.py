@@ -3,6 +3,7 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.random as jr
@@ -100,7 +101,9 @@ def _log_likelihood(
         # Series padded to one length share one compiled filter.
         rows = np.minimum(np.arange(longest), len(table.ys) - 1)
         padded = table.take(rows)._asdict() | {"length": len(table.ys)}
-        options = padded | settings.model_dump() | {"resampler": SystematicResampler()}
+        options: dict[str, Any] = (
+            padded | settings.model_dump() | {"resampler": SystematicResampler()}
+        )
         estimates.append(likelihood_error(model, key=own_key, **options))
     total = sum(estimate.log_likelihood for estimate in estimates)
     return total, math.hypot(*(estimate.standard_error for estimate in estimates))

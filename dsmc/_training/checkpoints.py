@@ -23,7 +23,7 @@ from .description import (
 )
 from .devices import to_numpy
 from .objective import Objective
-from .parameters import Free, Rebuild
+from .parameters import Free
 from .step import Optimiser, State, propose
 
 
@@ -33,11 +33,10 @@ class Checkpoint:
 
     path: Path
     identity: dict[str, Description]
-    rebuild: Rebuild
     optimiser: Optimiser
 
-    def save(self, state: State) -> None:
-        model = self.rebuild(state.fitted)
+    def save(self, state: State, model: PyTree) -> None:
+        """`model` is there for `load_model`. Resuming does not read it."""
         arrays = storage.model_arrays(model)
         for prefix, group in _groups(state).items():
             arrays |= {f"{prefix}/{name}": to_numpy(x) for name, x in group.items()}
@@ -128,7 +127,8 @@ def identify(
     settings["constraints"] = objective.rebuild.constraints
     settings["penalty"] = objective.penalty and jnp.asarray(objective.penalty(model))
     precision = ", ".join(sorted({x.dtype.name for x in free.values()}))
-    described: Description = {"trained": ", ".join(sorted(free)), "key": digest(objective.key)}
+    key = to_numpy(objective.key).tolist()
+    described: Description = {"trained": ", ".join(sorted(free)), "key": str(key)}
     for name, value in settings.items():
         described |= describe(value, name)
     return {

@@ -141,6 +141,11 @@ def as_series(name: str, data: Any, inputs: PyTree = None, times: Any = None) ->
     items = list(data) if isinstance(data, list | tuple) else [data]
     wrapped = [isinstance(item, Series) for item in items]
     if not any(wrapped):
+        if len({len(item) for item in items if getattr(item, "ndim", 0)}) > 1:
+            raise ValueError(
+                f"`{name}` is a list of arrays of unequal lengths. If they are separate series, "
+                "wrap each in a `dsmc.Series`."
+            )
         return [Series(data, inputs=inputs, times=times)]
     if not all(wrapped):
         raise TypeError(f"Item {wrapped.index(False)} of `{name}` is not a `dsmc.Series`. Wrap it.")

@@ -45,7 +45,7 @@ def sketch(tree: PyTree) -> list[float]:
     """Three sums that change with the size, the sign and the order of the tree's numbers."""
     sums = np.zeros(3)
     for leaf in jax.tree.leaves(tree):
-        x = to_numpy(leaf).real.astype(float).ravel()
+        x = np.real(to_numpy(leaf)).astype(float).ravel()
         x = np.where(np.isfinite(x), x, 1.0)
         sums += np.abs(x).sum(), x[x > 0].sum(), np.abs(x) @ np.linspace(1, 2, len(x))
     return sums.tolist()

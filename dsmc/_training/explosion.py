@@ -1,38 +1,47 @@
 """Tells exploding gradients from merely noisy ones, by their tails.
 
 Chaos multiplies a derivative by a random factor at every step, so its size varies over orders of
-magnitude from key to key. Noise that only adds up, however large, does not.
+magnitude from key to key while the loss stays put. Noise that only adds up does not do that.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 RECENT = 40
 _NEIGHBOURS = 7
 
-
-def has_heavy_tails(sizes: Float[np.ndarray, " keys"]) -> bool:
-    """For independent draws of a gradient's size."""
-    return bool(np.mean(_excess(sizes, np.median(sizes))) > 0.08)
+Draws = Float[np.ndarray, " n"]
 
 
-def keeps_spiking(norms: Sequence[float]) -> bool:
-    """For a fit's last `RECENT` gradient norms, whose level may drift as it converges.
+def has_heavy_tails(losses: Draws, norms: Draws) -> bool:
+    """For independent draws of a finite loss and its gradient's norm."""
+    excess = _excess(norms, np.median(norms))
+    return bool(np.mean(excess, where=~_lost_track(losses, np.median(losses))) > 0.08)
 
-    Of simulated runs of 40, this flags 90% with log-normal norms of σ = 2.1, none with Gaussian
-    gradients, and 0.05% with Student's t of 3 degrees of freedom.
-    """
-    # Below the floor lies the rounding noise of a fit that has converged.
-    x = np.maximum(np.asarray(norms)[np.isfinite(norms)], 0.01)
-    if len(x) <= _NEIGHBOURS:
+
+def keeps_spiking(losses: Draws, norms: Draws) -> bool:
+    """For a fit's last `RECENT` steps, whose level may drift as it converges."""
+    taken = np.isfinite(norms)
+    if taken.sum() <= _NEIGHBOURS:
         return False
-    padded = np.pad(x, _NEIGHBOURS, mode="reflect")
-    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
-    return bool(np.sum(_excess(x, np.median(around, axis=1))) > 5)
+    # Below the floor lies the rounding noise of a fit that has converged.
+    losses, norms = losses[taken], np.maximum(norms[taken], 0.01)
+    excess = _excess(norms, _running_median(norms))
+    return bool(np.sum(excess, where=~_lost_track(losses, _running_median(losses))) > 5)
 
 
-def _excess(sizes: Float[np.ndarray, " n"], usual: np.ndarray) -> Float[np.ndarray, " n"]:
-    """The log of how far each is past five times the usual, capped so that no one size decides."""
-    return np.log(np.clip(sizes / np.maximum(5 * usual, 1e-30), 1, 20))
+def _running_median(x: Draws) -> Draws:
+    # At an end, reflecting takes a steep fall for a spike, and repeating trusts one low value.
+    padded = [np.pad(x, _NEIGHBOURS, mode="reflect"), np.pad(x, _NEIGHBOURS, mode="edge")]
+    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
+    return np.median(around, axis=2).max(axis=0)
+
+
+def _excess(norms: Draws, usual: Draws) -> Draws:
+    """The log of how far each is past five times the usual, capped so that no one draw decides."""
+    return np.log(np.clip(norms / np.maximum(5 * usual, 1e-30), 1, 20))
+
+
+def _lost_track(losses: Draws, usual: Draws) -> Bool[np.ndarray, " n"]:
+    """A filter that loses the state has a huge loss, and rightly a huge gradient to go with it."""
+    return losses - usual > 10 + 5 * np.median(np.abs(losses - usual))

@@ -132,7 +132,7 @@ def fit(
     if checkpoint_file is not None:
         every = None if validation is None else int(validate_every)
         identity = identify(model, free, objective, held_out, validate_every=every)
-        checkpoint = Checkpoint(Path(checkpoint_file), identity, rebuild, optimiser)
+        checkpoint = Checkpoint(Path(checkpoint_file), identity, optimiser)
 
     result = Loop(
         objective=objective,

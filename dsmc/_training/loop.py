@@ -59,10 +59,13 @@ class Loop:
                     reason = self._reason_to_stop(state) or ("callback" if told_to_stop else None)
                     if reason is None and state.step % self.save_every == 0:
                         self._save(state)
-        finally:
-            # Also after Ctrl-C, or an error in a callback.
+        except BaseException:
+            # Ctrl-C, or an error in a callback.
             self._save(state)
-        return self._result(state, reason)
+            raise
+        result = self._result(state, reason)
+        self._save(state, result.model)
+        return result
 
     def _start(self, state: State) -> State:
         if self.checkpoint is not None and self.checkpoint.path.exists():
@@ -85,7 +88,7 @@ class Loop:
     def _first_validation(self, state: State, validation: Objective) -> State:
         state = validate(state, validation)
         if state.best is None:
-            failure = validation.value(state.free, np.zeros((), np.int32))[1]
+            failure = validation.value(state.free, np.int32(0))[1]
             cause = explain(failure, len(validation.data.lengths))
             raise ValueError(f"The starting model cannot score the validation data. {cause}")
         return state
@@ -119,8 +122,8 @@ class Loop:
     def _warn_if_exploding(self, state: State) -> None:
         if self.warned or not self.speaks or (state.step % 5 and state.step < self.num_steps):
             return
-        norms = [norm for _, norm in state.history[-RECENT:]]
-        if keeps_spiking(norms):
+        losses, norms = np.array(state.history[-RECENT:]).T
+        if keeps_spiking(losses, norms):
             self.warned = True
             message = (
                 f"The gradients are exploding: by step {state.step} their norm has a median of "
@@ -130,9 +133,10 @@ class Loop:
             )
             warnings.warn(message, ExplodingGradientWarning, stacklevel=_level_of_caller())
 
-    def _save(self, state: State) -> None:
+    def _save(self, state: State, model: Any = None) -> None:
         if self.checkpoint is not None and self.speaks:
-            self.checkpoint.save(state.map_arrays(lambda tree: localise(tree, self.mesh)))
+            local = state.map_arrays(lambda tree: localise(tree, self.mesh))
+            self.checkpoint.save(local, self.rebuild(local.fitted) if model is None else model)
 
     def _model(self, free: Free) -> Any:
         return self.rebuild(localise(free, self.mesh))

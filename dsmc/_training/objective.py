@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -21,6 +22,10 @@ from .._smc import _run
 from .data import Batching, Dataset, Runs
 from .devices import sum_over_devices
 from .parameters import Free, Rebuild
+
+
+# An array, since `jit` would compile afresh for each Python number.
+Step = Array | np.int32
 
 
 class Failure(eqx.Module):
@@ -52,6 +57,8 @@ class Objective(eqx.Module):
         """Refuses bad settings before anything is compiled."""
         self.filter(free)
         self.batching.check(self.data)
+        if self.penalty is not None and jnp.shape(self.penalty(self.rebuild(free))) != ():
+            raise ValueError("`penalty` must give a scalar. Sum it over its elements.")
         alone = self.batching.size(self.data) * self.num_keys == 1
         if alone and self.batch_mesh is not None and self.batch_mesh.size > 1:
             raise ValueError(
@@ -69,9 +76,9 @@ class Objective(eqx.Module):
             throw=False,
         )
 
-    def draw(self, step: Int[Array, ""]) -> tuple[Runs, PRNGKeyArray]:
+    def draw(self, step: Step) -> tuple[Runs, PRNGKeyArray]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
-        step = jnp.zeros_like(step) if self.fixed_key else step
+        step = jnp.asarray(0 if self.fixed_key else step, "int32")
         batch_key, filter_key = jr.split(self.key)
         runs = self.batching.draw(self.data, step, batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
@@ -79,14 +86,12 @@ class Objective(eqx.Module):
         return runs, jr.split(jr.fold_in(filter_key, step), len(runs.series))
 
     @eqx.filter_jit
-    def value(self, free: Free, step: Int[Array, ""]) -> tuple[Float[Array, ""], Failure]:
+    def value(self, free: Free, step: Step) -> tuple[Float[Array, ""], Failure]:
         """The loss without its penalty."""
         return sum_over_devices(_loss, (free, self), *self.draw(step), self.batch_mesh)
 
     @eqx.filter_jit
-    def value_and_grad(
-        self, free: Free, step: Int[Array, ""]
-    ) -> tuple[Float[Array, ""], Free, Failure]:
+    def value_and_grad(self, free: Free, step: Step) -> tuple[Float[Array, ""], Free, Failure]:
         total = sum_over_devices(_loss_and_grad, (free, self), *self.draw(step), self.batch_mesh)
         (loss, grad), failure = total
         if (penalty := self.penalty) is not None:

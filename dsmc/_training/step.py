@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.results import RESULTS
 from .devices import is_key
-from .objective import Failure, Objective
+from .objective import Failure, Objective, Step
 from .parameters import Free
 
 Optimiser = optax.GradientTransformation
@@ -58,7 +58,7 @@ def first_state(free: Free, optimiser: Optimiser) -> State:
 def take_step(state: State, objective: Objective, optimiser: Optimiser) -> State:
     """Updates the parameters, unless anything on the way is not finite."""
     # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
-    step = np.asarray(state.step, np.int32)
+    step = np.int32(state.step)
     loss, grad, failure = objective.value_and_grad(state.free, step)
     free, moments, norm, finite = _update(
         optimiser, objective, state.free, state.optimiser, loss, grad, step
@@ -78,7 +78,7 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser) -> State
 
 def validate(state: State, validation: Objective) -> State:
     """Scores the parameters, always with the same keys, and keeps them if they are the best."""
-    loss = float(np.asarray(validation.value(state.free, np.zeros((), np.int32))[0]))
+    loss = float(np.asarray(validation.value(state.free, np.int32(0))[0]))
     better = math.isfinite(loss) and not any(old <= loss for old in state.validation_losses)
     return dataclasses.replace(
         state,
@@ -135,7 +135,7 @@ def _update(
     moments: PyTree,
     loss: Float[Array, ""],
     grad: Free,
-    step: Int[Array, ""],
+    step: Step,
 ) -> tuple[Free, PyTree, Float[Array, ""], Bool[Array, ""]]:
     # A line search then gets its slope just as the step did, whatever the adjoint or the mesh.
     @jax.custom_jvp
