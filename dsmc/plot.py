@@ -18,7 +18,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import PyTree
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from ._analysis.columns import columns, real_rows
 from ._analysis.kalman import KalmanSolution
@@ -139,6 +141,7 @@ def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
     # The first steps from a poor start would otherwise flatten all the rest.
     if len(finite) and 0 < 10 * finite.min() < finite.max():
         ax.set_yscale("log")
+        _plain_ticks(ax.yaxis)
     return _finish(ax, "step", "negative log-likelihood")
 
 
@@ -167,6 +170,7 @@ def likelihood_slice(
     ax.plot(values[best], mean[best], "o", color=_ORANGE, label=f"highest at {values[best]:.4g}")
     if values.min() > 0 and values.max() >= 10 * values.min():
         ax.set_xscale("log")
+        _plain_ticks(ax.xaxis)
     return _finish(ax, label, "log-likelihood")
 
 
@@ -230,6 +234,15 @@ def _dots(ax: Axes, times: np.ndarray, data: Any) -> Axes:
         size = 4 if len(times) < 300 else 1.5
         ax.plot(times, np.asarray(data, float).ravel(), ".", color=_INK, ms=size, label="data")
     return ax
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """Over a short logarithmic axis, Matplotlib's own labels run into each other."""
+    low, high = axis.get_data_interval()
+    if high < 300 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _finish(ax: Axes, across: str, up: str) -> Axes:

@@ -35,6 +35,7 @@ def test_each_kind_has_a_finite_gradient_with_gaps_and_repeated_times(kind):
     assert type(model) is KINDS[kind]
     times = None if kind == "linear_gaussian" else [0, 0.5, 0.5, 2]
     ys = np.array([[9.0, 8.0], [np.nan, 9.0], [8.0, 7.0], [9.0, 9.0]])
+    ys = ys if kind == "lotka_volterra" else ys[:, 0]
     options = {"num_particles": 8, "times": times, "ess_threshold": 0, "key": jr.key(0)}
     slopes = eqx.filter_grad(lambda m: dsmc.smc(m, ys, **options).log_likelihood)(model)
     for name, slope in dsmc.named_parameters(slopes).items():

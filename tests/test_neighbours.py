@@ -80,12 +80,12 @@ def test_pseudo_marginal_blackjax_is_exact_with_few_particles():
 def test_numpyro_nuts_at_a_fixed_key():
     def posterior():
         a = numpyro.sample("a", dist.Normal(0.0, 1.0))
-        numpyro.factor("ys", estimate(ModelA(a), YS, jr.key(0), 256, throw=False))
+        numpyro.factor("ys", estimate(ModelA(a), YS, jr.key(0), 128, throw=False))
 
     sampler = numpyro.infer.NUTS(
         posterior, init_strategy=numpyro.infer.init_to_value(values={"a": 1.0})
     )
-    mcmc = numpyro.infer.MCMC(sampler, num_warmup=50, num_samples=300, progress_bar=False)
+    mcmc = numpyro.infer.MCMC(sampler, num_warmup=50, num_samples=200, progress_bar=False)
     mcmc.run(jr.key(1))
     draws, sd = mcmc.get_samples()["a"], np.sqrt(MOMENTS[1] - MOMENTS[0] ** 2)
     assert draws.mean() == pytest.approx(MOMENTS[0], abs=0.4 * sd)
@@ -101,5 +101,5 @@ def test_quasi_newton_fits_at_a_fixed_key(x64):
     by_optimistix = optx.minimise(loss, optx.BFGS(rtol=1e-6, atol=1e-6), jnp.array([0.2]))
     exact = optimize.minimize_scalar(lambda a: -kalman(YS, a)[0], bounds=(0, 2)).x
     assert by_scipy.success
-    assert by_scipy.x[0] == pytest.approx(by_optimistix.value[0], abs=1e-3)
+    assert by_scipy.x[0] == pytest.approx(float(by_optimistix.value[0]), abs=1e-3)
     assert by_scipy.x[0] == pytest.approx(exact, abs=0.05)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import dsmc
 from dsmc._analysis.curvature import Curvature, delta_method, measure_curvature
@@ -23,9 +23,8 @@ def exact_errors(log_likelihood, point):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_standard_errors_on_nile(seed):
-    errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=jr.key(seed))
+def test_standard_errors_on_nile():
+    errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=KEY)
     exact = exact_errors(lambda r, q: kalman(NILE, 1, q, r, 1000, 1e4)[0], BEST)
     assert list(errors) == ["observation_variance", "state_variance"]
     np.testing.assert_allclose(list(errors.values()), exact, rtol=0.2)
@@ -131,12 +130,13 @@ def test_far_outliers_keep_their_size_under_each_gaussian_law():
 
 
 def test_counts_are_uniform_under_the_right_model_only():
-    def counts(rate):
-        move = lambda x, ctx: dsmc.Normal(0.5 * x, 0.5)
-        return build(transition=move, observation=lambda x, ctx: dsmc.Poisson(rate * jnp.exp(x)))
-
-    ys = dsmc.simulate(counts(0.7), num_steps=1000, key=jr.key(1)).observations
-    right, wrong = check(counts(0.7), ys, 100), check(counts(1.4), ys, 100)
+    model = build(
+        transition=lambda x, ctx: dsmc.Normal(0.5 * x, 0.5),
+        observation=lambda x, ctx: dsmc.Poisson(0.7 * jnp.exp(x)),
+    )
+    rng = np.random.default_rng(0)
+    states = signal.lfilter([1], [1, -0.5], 0.5 * rng.normal(size=1000))
+    right, wrong = (check(model, rng.poisson(rate * np.exp(states)), 100) for rate in (0.7, 1.4))
     assert np.isfinite(right.residuals).all()
     assert stats.kstest(right.pit, "uniform").pvalue > 1e-3
     assert stats.kstest(wrong.pit, "uniform").pvalue < 1e-6

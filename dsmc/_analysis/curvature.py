@@ -12,10 +12,12 @@ Gradient = Callable[[np.ndarray, PRNGKeyArray], np.ndarray]
 
 # In standard deviations of each parameter with the others held: long enough to step over the
 # estimate's roughness, short enough that the likelihood is still quadratic.
-_STEP = 0.3
+_STEP = 0.5
 # A constrained parameter is free on a scale like the logarithm's, where more is never small.
 _LONGEST_CONSTRAINED_STEP = 0.5
 _MOST_ADAPTATIONS = 8
+# A filter's gradient has heavy tails, so one round of repeats is now and then far out.
+_MOST_ROUNDS, _WANTED_NOISE = 4, 0.04
 
 
 class Curvature(NamedTuple):
@@ -51,12 +53,36 @@ def measure_curvature(
                 break
         return step
 
-    pilot_key, *keys = jr.split(key, num_repeats + 1)
+    def estimate(key: PRNGKeyArray) -> Curvature:
+        slopes = np.array([ends(i, h, key)[:, used] for i, h in zip(used, steps, strict=True)])
+        rows = (slopes[:, 0] - slopes[:, 1]) / (2 * steps[:, None])
+        return Curvature((rows + rows.T) / 2, slopes.mean(axis=(0, 1)))
+
+    pilot_key, *keys = jr.split(key, _MOST_ROUNDS * num_repeats + 1)
     steps = np.array([adapt(i, pilot_key) for i in used])
-    slopes = np.array([[ends(i, h, key) for i, h in zip(used, steps, strict=True)] for key in keys])
-    slopes = slopes[..., used]
-    rows = (slopes[:, :, 0] - slopes[:, :, 1]) / (2 * steps[:, None])
-    return Curvature((rows + rows.swapaxes(1, 2)) / 2, slopes.mean(axis=(1, 2)))
+    estimates: list[Curvature] = []
+    while True:
+        estimates += map(estimate, keys[len(estimates) : len(estimates) + num_repeats])
+        curvature = Curvature(*map(np.array, zip(*estimates, strict=True)))
+        if len(estimates) == len(keys) or not _too_noisy(curvature.information, steps):
+            return curvature
+
+
+def _too_noisy(information: Float[np.ndarray, "repeats p p"], steps: Float[np.ndarray, " p"]):
+    scaled = information * np.outer(steps, steps)
+    if not np.isfinite(scaled).all():
+        return False
+    return _relative_noise(scaled, np.linalg.pinv(scaled.mean(axis=0))) > _WANTED_NOISE
+
+
+def _relative_noise(
+    information: Float[np.ndarray, "repeats p p"], through: Float[np.ndarray, "k p"]
+) -> float:
+    """The largest among k standard errors. `through` is their Jacobian times the covariance."""
+    # To first order, each repeat's own variances are linear in its information.
+    each = np.einsum("ap,rpq,aq->ra", through, information, through)
+    variances = np.abs(each.mean(axis=0))
+    return np.max(_standard_error(each) / np.where(variances > 0, 2 * variances, 1))
 
 
 def delta_method(
@@ -66,12 +92,7 @@ def delta_method(
     _check_positive_definite(curvature.information, names)
     covariance = np.linalg.inv(curvature.information.mean(axis=0))
     through = jacobian @ covariance
-    variances = np.sum(through * jacobian, axis=1)
-
-    # To first order, each repeat's own variances are linear in its information.
-    each = np.einsum("ap,rpq,aq->ra", through, curvature.information, through)
-    noise = np.max(_standard_error(each) / np.where(variances > 0, 2 * variances, 1))
-    if noise > 0.1:
+    if (noise := _relative_noise(curvature.information, through)) > 0.1:
         _warn(
             f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
             "`num_particles` or `num_repeats`."
@@ -82,7 +103,7 @@ def delta_method(
             f"The model is about {distance:.1f} standard errors from the likelihood's maximum, "
             "where these errors would hold. Fit it for longer."
         )
-    return np.sqrt(variances)
+    return np.sqrt(np.sum(through * jacobian, axis=1))
 
 
 def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names: list[str]) -> None:

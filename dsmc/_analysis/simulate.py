@@ -123,7 +123,7 @@ def forecast(
     draws = refuse_if(
         draws,
         jnp.stack(spoilt).any(0),
-        "The model gave NaN in the forecast. Look for a NaN in `inputs`, or a state that overflows.",
+        "The model gave NaN in the forecast. Look for NaN in `inputs`, or a state that overflows.",
     )
     return Paths(*draws, contexts.time, int(num_paths))
 

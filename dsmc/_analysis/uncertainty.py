@@ -25,7 +25,7 @@ from .._training.parameters import Free, split_parameters
 from .curvature import delta_method, measure_curvature
 from .guards import Model
 
-# Each parameter costs about 25 gradients of the filter.
+# Each parameter costs 20 or more gradients of the filter.
 _MOST_PARAMETERS = 200
 _WITHOUT_GRADIENT = (
     discrete.MultinomialResampler,
@@ -108,7 +108,7 @@ def standard_errors(
 
     - `model`: at the likelihood's maximum. A proposal's own parameters are left out.
     - `num_repeats`: how many estimates of the curvature to average. Each takes two gradients for
-        each parameter.
+        each parameter. Up to three more rounds follow while Monte Carlo error is above 4%.
     - `ys`, `inputs`, `times`, `constraints`, `frozen`, `unfrozen`: as given to [`dsmc.fit`][].
     - The rest are those of [`dsmc.smc`][]. For a state with integers, pass `dsmc.Marginal(model)`
         and `resampler=dsmc.SystematicResampler()`.

@@ -5,27 +5,29 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.bijections import Positive
+from .._core.bijections import Interval, Positive
 from .._core.checks import check_count
 from .._core.context import Context
 from .._core.distributions import Normal
 from .._core.parameters import parameter
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters, input_vector
+from ._reverting import revert
 
 
 class NeuralStateSpace(AbstractStateSpaceModel):
     """A latent state with learnt dynamics f and a learnt decoder g, both perceptrons.
 
-    The state starts from N(0, I) and moves by x′ = x + f(x, inputs) dt + N(0, σ² dt): one Euler
-    step of a neural SDE. Times may be uneven; choose their unit so that a usual gap is about 1.
+    The state starts from N(0, I), and a unit step is x′ = φx + (1 − φ) f(x, inputs) + N(0, σ²),
+    which stays bounded whatever the weights. Over any other gap it reverts to that value of f as
+    an Ornstein–Uhlenbeck process. Choose the unit of time so that a usual gap is about 1.
     An observation is `data_mean + data_scale * (g(x) + noise)`.
 
     **Arguments:**
 
     - `state_size`, `observation_size`, `input_size`: the lengths of those vectors.
     - `width`, `depth`: the size and number of each network's hidden layers.
-    - `state_scale`: σ, one number or one for each element.
+    - `persistence`, `state_scale`: φ and σ, as one number or one for each element.
     - `observation_scale`: of the noise, in units of `data_scale`.
     - `data_mean`, `data_scale`: roughly the data's mean and standard deviation, so that the
         networks work with numbers near 1. They are not trained.
@@ -34,6 +36,7 @@ class NeuralStateSpace(AbstractStateSpaceModel):
 
     dynamics: eqx.nn.MLP
     decoder: eqx.nn.MLP
+    persistence: Float[Array, " d"] = parameter(Interval(0.0, 1.0))
     state_scale: Float[Array, " d"] = parameter(Positive())
     observation_scale: Float[Array, " e"] = parameter(Positive())
     data_mean: Float[Array, " e"] = parameter(frozen=True)
@@ -47,6 +50,7 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         input_size: int = 0,
         width: int = 32,
         depth: int = 1,
+        persistence: Any = 0.5,
         state_scale: Any = 0.3,
         observation_scale: Any = 0.5,
         data_mean: Any = 0.0,
@@ -62,6 +66,7 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         d, e = state_size, observation_size
         self.dynamics = eqx.nn.MLP(d + input_size, d, width, depth, jnp.tanh, key=first)
         self.decoder = eqx.nn.MLP(d, e, width, depth, jnp.tanh, key=second)
+        self.persistence = _vector(persistence, d)
         self.state_scale = _vector(state_scale, d)
         self.observation_scale = _vector(observation_scale, e)
         self.data_mean = _vector(data_mean, e)
@@ -69,15 +74,17 @@ class NeuralStateSpace(AbstractStateSpaceModel):
 
     def __check_init__(self):
         d, e = (int(self.dynamics.out_size),), (int(self.decoder.out_size),)
-        check_parameters(self, state_scale=d, observation_scale=e, data_mean=e, data_scale=e)
+        check_parameters(
+            self, persistence=d, state_scale=d, observation_scale=e, data_mean=e, data_scale=e
+        )
 
     def initial(self, ctx: Context) -> Normal:
         return Normal(jnp.zeros_like(self.state_scale), 1.0)
 
     def transition(self, x: Float[Array, " d"], ctx: Context) -> Normal:
         inputs = input_vector(ctx, int(self.dynamics.in_size) - len(x), "input_size")
-        drift = self.dynamics(jnp.concatenate([x, inputs]))
-        return Normal(x + ctx.dt * drift, self.state_scale * jnp.sqrt(ctx.dt))
+        centre = self.dynamics(jnp.concatenate([x, inputs]))
+        return revert(x, centre, self.persistence, self.state_scale, ctx.dt)
 
     def observation(self, x: Float[Array, " d"], ctx: Context) -> Normal:
         mean = self.data_mean + self.data_scale * self.decoder(x)

@@ -7,6 +7,7 @@ from .._core.distributions import Normal
 from .._core.parameters import parameter
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters
+from ._reverting import revert, stationary_scale
 
 
 class StochasticVolatility(AbstractStateSpaceModel):
@@ -32,17 +33,10 @@ class StochasticVolatility(AbstractStateSpaceModel):
         check_parameters(self)
 
     def initial(self, ctx: Context) -> Normal:
-        return Normal(0.0, self._stationary_scale())
+        return Normal(0.0, stationary_scale(self.persistence, self.state_scale))
 
     def transition(self, x: Float[Array, ""], ctx: Context) -> Normal:
-        log_decay = ctx.dt * jnp.log(self.persistence)
-        renewed = -jnp.expm1(2 * log_decay)
-        # The root's derivative is infinite at dt = 0.
-        root = jnp.where(ctx.dt == 0, 0, jnp.sqrt(jnp.where(ctx.dt == 0, 1, renewed)))
-        return Normal(jnp.exp(log_decay) * x, self._stationary_scale() * root)
+        return revert(x, 0.0, self.persistence, self.state_scale, ctx.dt)
 
     def observation(self, x: Float[Array, ""], ctx: Context) -> Normal:
         return Normal(self.observation_mean, self.observation_scale * jnp.exp(x / 2))
-
-    def _stationary_scale(self) -> Float[Array, ""]:
-        return self.state_scale / jnp.sqrt((1 - self.persistence) * (1 + self.persistence))
