@@ -102,6 +102,7 @@ def test_a_tempered_fit_of_several_series_reports_the_models_own_likelihood(trai
     config = config.replace("[training]", 'power = 0.5\n[training]\nvalidation = "data.csv"')
     data = "site,t,y\na,0,1\nb,5,2\na,3,-1\na,4,0.5\n"
     result = train(config, data=data)
+    assert result.exit_code == 0, result.stderr
     r, q = (printed(result.stdout, f"{x}_variance")[1] for x in ("observation", "state"))
     expected = kalman([1, -1, 0.5], r=r, q=q * np.array([0, 3, 1]))[0] + kalman([2], r=r)[0]
     value, error = printed(result.stdout, "log-likelihood:")

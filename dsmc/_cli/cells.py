@@ -43,8 +43,8 @@ def read_cells(path: Path, names: list[str], rows_are_steps: bool) -> Cells:
     for line, cells in rows:
         if len(cells) < needed or any(cells[len(header) :]):
             raise ValueError(
-                f"{path}, line {line}: the row has {len(cells)} cells, but the header has "
-                f"{len(header)}. Give every row a cell for each column, empty if it is missing."
+                f"{path}, line {line}: the header has {len(header)} cells, but this row has "
+                f"{len(cells)}. Give every row a cell for each column, empty if it is missing."
             )
     indices = {name: header.index(_plain(name)) for name in names}
     columns = {name: [cells[index] for _, cells in rows] for name, index in indices.items()}

@@ -19,7 +19,8 @@ def _beside_config(value: Any, info: pydantic.ValidationInfo) -> Path:
 
 
 Count = Annotated[int, Field(ge=1, lt=2**31)]
-Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[list[Name], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 RelativePath = Annotated[Path, BeforeValidator(_beside_config)]
 
 
@@ -30,9 +31,9 @@ class _Table(pydantic.BaseModel, extra="forbid", strict=True, frozen=True, allow
 class DataConfig(_Table, frozen=True):
     path: RelativePath
     columns: Annotated[Names, Field(min_length=1)]
-    time: str | None = None
+    time: Name | None = None
     inputs: Names = Field(default_factory=list)
-    series: str | None = None
+    series: Name | None = None
     decimal: Literal[".", ","] | None = None
 
 

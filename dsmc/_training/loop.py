@@ -8,11 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from .checkpoints import Checkpoint
-from .devices import is_first_process, localise, replicate
+from .devices import is_first_process, localise, processes_agree, replicate
 from .explosion import RECENT, keeps_spiking
 from .objective import Objective
 from .parameters import Free
@@ -65,6 +64,8 @@ class Loop:
             raise
         result = self._result(state, reason)
         self._save(state, result.model)
+        # No process may go on to read the checkpoint before the first has written it.
+        processes_agree(state.step, self.mesh)
         return result
 
     def _start(self, state: State) -> State:
@@ -75,9 +76,11 @@ class Loop:
                     f"{self.checkpoint.path} is at step {state.step}, past `num_steps` = "
                     f"{self.num_steps}. Raise `num_steps`, or name another file."
                 )
-        if self.checkpoint is not None and self.mesh is not None and self.mesh.is_multi_process:
-            problem = "The processes found different checkpoints. Put the file where all see it."
-            multihost_utils.assert_equal(np.int32(state.step), problem)
+        if self.checkpoint is not None and not processes_agree(state.step, self.mesh):
+            raise ValueError(
+                f"The processes found different things at {self.checkpoint.path}. Keep the "
+                "checkpoint on a file system that they all share."
+            )
         state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
         if self.validation is not None and not state.validation_steps:
             state = self._first_validation(state, self.validation)

@@ -23,7 +23,6 @@ from .data import Batching, Dataset, Runs
 from .devices import sum_over_devices
 from .parameters import Free, Rebuild
 
-
 # An array, since `jit` would compile afresh for each Python number.
 Step = Array | np.int32
 

@@ -1,6 +1,6 @@
 """Reads and writes the files of named arrays that hold models and checkpoints.
 
-The format is described in docs/training.md. Every later release must open what this one writes.
+The format is described in docs/stored-files.md. Every later release must open what this one writes.
 """
 
 import contextlib
