@@ -8,21 +8,36 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core import random
+from .schedule import Schedule
+
+# Up to this many rows, ranking by comparing all pairs is quicker than XLA's sort.
+_FEW_ROWS = 256
 
 
-def latin_hypercube(key: PRNGKeyArray, n: int, d: int, dtype: DTypeLike) -> Float[Array, "n d"]:
+def latin_hypercube(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal rows. Each column has one draw in each of n equally likely strata."""
-    order_key, offset_key = random.split(key)
+    n, d = shape
     if d == 1:
         strata = jnp.arange(n, dtype=dtype)[:, None]
     else:
-        strata = jnp.argsort(random.uniform(order_key, (n, d), dtype), axis=0).astype(dtype)
-    quantiles = (strata + random.uniform(offset_key, (n, d), dtype)) / n
+        key, order_key = random.split(key)
+        strata = _shuffled_ranks(random.uniform(order_key, shape, "float32")).astype(dtype)
+    quantiles = (strata + random.uniform(key, shape, dtype)) / n
     eps = jnp.finfo(dtype).eps  # rounding would now and then give 0 or 1, and so `inf`
     return 2**0.5 * jax.lax.erf_inv(2 * jnp.clip(quantiles, eps, 1 - eps) - 1)
+
+
+def _shuffled_ranks(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
+    """A permutation of 0, …, n − 1 in each column."""
+    if len(scores) > _FEW_ROWS:
+        return jnp.argsort(scores, axis=0)
+    # The row's number goes in the low bits, so that no two scores tie.
+    rows = jnp.arange(len(scores), dtype="int32")[:, None]
+    scores = (scores * 2**23).astype("int32") * _FEW_ROWS + rows
+    return jnp.sum(scores[:, None] < scores[None], axis=0, dtype="int32")
 
 
 class GridBrownianPath(dfx.AbstractBrownianPath):
@@ -50,14 +65,11 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
 
 
 def noise_term(
-    scale: Array | float,
-    grid: Float[np.ndarray, " k+1"],
-    like: Float[Array, "n d"],
-    solver: dfx.AbstractSolver,
-    key: PRNGKeyArray,
+    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
 ) -> dfx.ControlTerm:
     """`scale` dW, with a path of its own for every element of the cloud."""
-    levy_area: Any = getattr(solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
+    levy_area: Any = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
+    grid = schedule.grid
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):
         unit = random.normal(key, (len(steps), *like.shape), like.dtype)
@@ -68,9 +80,5 @@ def noise_term(
         path = dfx.VirtualBrownianTree(
             grid[0], grid[-1], tolerance, shape, key, dfx.SpaceTimeTimeLevyArea
         )
-    diagonal = jnp.broadcast_to(jnp.asarray(scale, like.dtype), like.shape)
-    return dfx.ControlTerm(jax.tree_util.Partial(_diagonal_noise, diagonal), path)
-
-
-def _diagonal_noise(diagonal: Array, t: Any, y: Array, args: Any) -> lx.DiagonalLinearOperator:
-    return lx.DiagonalLinearOperator(diagonal)
+    diagonal = lambda t, y, args: lx.DiagonalLinearOperator(jnp.full_like(y, scale))
+    return dfx.ControlTerm(diagonal, path)

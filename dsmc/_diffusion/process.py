@@ -1,8 +1,4 @@
-"""The reverse diffusion as Diffrax terms.
-
-A solver's time runs forwards from 0, where the cloud is pure noise. The diffusion's own time is
-`end` minus that.
-"""
+"""The reverse diffusion as Diffrax terms."""
 
 import abc
 import math
@@ -11,58 +7,22 @@ from typing import Any
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import random
-from .._core.attention import attend, matmul
-from .noise import latin_hypercube
+from .._core.attention import matmul
+from .ensemble import AbstractDenoiser, Ensemble, SpanEnsemble
+from .noise import latin_hypercube, noise_term
+from .schedule import Clock, Schedule
 from .semilinear import SemilinearTerm
 
 
-class Ensemble(eqx.Module):
-    """The weighted cloud that the diffusion is steered towards."""
-
-    z: Float[Array, "n d"]
-    log_weights: Float[Array, " n"]
-    mesh: Mesh | None = eqx.field(static=True)
-    forward_mode: bool = eqx.field(static=True)
-
-    def expect(
-        self, values: Float[Array, "n e"], u: Float[Array, "n d"], alpha: Any, variance: Any
-    ) -> Float[Array, "n e"]:
-        """The mean of each particle's `values`, given that αz + σξ came out as a row of `u`.
-
-        The |u|² in the Gaussian's exponent cancels in the softmax, and what is left is attention.
-        """
-        gain = alpha / variance
-        bias = self.log_weights - gain * alpha / 2 * jnp.sum(self.z**2, axis=1)
-        options: dict[str, Any] = {"mesh": self.mesh, "forward_mode": self.forward_mode}
-        return attend(gain * u, self.z, bias, values, **options)[0]
-
-
-class Clock(eqx.Module):
-    """Turns a solver's time into the diffusion's."""
-
-    end: float = eqx.field(static=True)
-    # The score is singular at time 0, where a solver's last stage may ask for it.
-    earliest: float = eqx.field(static=True)
-
-    def __call__(self, t: Any, like: Array) -> Float[Array, ""]:
-        return jnp.maximum(self.end - jnp.asarray(t, like.dtype), self.earliest)
-
-
 class AbstractProcess(eqx.Module):
-    """A Langevin diffusion that carries the ensemble to a reference law, run backwards."""
+    """A Langevin diffusion that carries an ensemble to a reference law."""
 
     @abc.abstractmethod
-    def sample_reference(self, quasi_random: bool, key: PRNGKeyArray) -> Float[Array, "n d"]: ...
-
-    @abc.abstractmethod
-    def drift(self, clock: Clock, stochastic: bool) -> dfx.ODETerm: ...
-
-    @abc.abstractmethod
-    def noise_scale(self) -> Array | float: ...
+    def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        """Draws from the reference, and runs the diffusion backwards."""
 
 
 class OrnsteinUhlenbeck(AbstractProcess):
@@ -70,43 +30,49 @@ class OrnsteinUhlenbeck(AbstractProcess):
 
     ensemble: Ensemble
 
-    def sample_reference(self, quasi_random: bool, key: PRNGKeyArray) -> Float[Array, "n d"]:
-        z = self.ensemble.z
-        if quasi_random:
-            return latin_hypercube(key, *z.shape, z.dtype)
-        return random.normal(key, z.shape, z.dtype)
+    def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        ensemble, z = self.ensemble, self.ensemble.z
+        draw = latin_hypercube if schedule.quasi_random else random.normal
+        if schedule.stochastic:
+            key, noise_key = random.split(key)
+            drift = SemilinearTerm(1.0, _Score(ensemble, schedule.clock, multiple=2))
+            terms = dfx.MultiTerm(drift, noise_term(math.sqrt(2), schedule, z, noise_key))
+            return schedule.solve(terms, draw(key, z.shape, z.dtype))
+        start = draw(key, z.shape, z.dtype)
+        if len(z) > z.shape[1] or ensemble.mesh is not None:
+            return _flow(ensemble, schedule, start)
+        span = SpanEnsemble(ensemble, start)
+        coefficients = _flow(span, schedule, span.start())
+        return coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
 
-    def drift(self, clock: Clock, stochastic: bool) -> dfx.ODETerm:
-        return SemilinearTerm(1.0, _Score(self.ensemble, clock, 2 if stochastic else 1))
 
-    def noise_scale(self) -> float:
-        return math.sqrt(2)
+def _flow(denoiser: AbstractDenoiser, schedule: Schedule, start: Array) -> Array:
+    """Solves the probability-flow ODE."""
+    if not schedule.in_angle:
+        drift = SemilinearTerm(1.0, _Score(denoiser, schedule.clock, multiple=1))
+        return schedule.solve(drift, start)
+    at_start = dfx.ODETerm(lambda t, u, args: jnp.broadcast_to(denoiser.mean(), u.shape))
+    return schedule.solve(dfx.ODETerm(_AngleDrift(denoiser, schedule.clock)), start, at_start)
 
 
 class _Score(eqx.Module):
-    ensemble: Ensemble
+    denoiser: AbstractDenoiser
     clock: Clock
     multiple: int = eqx.field(static=True)
 
     def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
         t = self.clock(t, u)
         alpha, variance = jnp.exp(-t), -jnp.expm1(-2 * t)
-        denoised = self.ensemble.expect(self.ensemble.z, u, alpha, variance)
-        return (self.multiple / variance) * (alpha * denoised - u)
+        return self.multiple / variance * (alpha * self.denoiser.denoise(u, alpha, variance) - u)
 
 
-class AngleDrift(eqx.Module):
-    """The probability flow on the clock α = cos φ, σ = sin φ, where φ = π/2 is time ∞."""
+class _AngleDrift(eqx.Module):
+    """The flow on the clock α = cos φ, σ = sin φ, where φ = π/2 is time ∞."""
 
-    ensemble: Ensemble
+    denoiser: AbstractDenoiser
     clock: Clock
 
     def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
         angle = self.clock(t, u)
         alpha, sigma = jnp.cos(angle), jnp.sin(angle)
-        return (self.ensemble.expect(self.ensemble.z, u, alpha, sigma**2) - alpha * u) / sigma
-
-    def at_start(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
-        """At π/2 the noise says nothing of the particle, so the drift is the cloud's mean."""
-        mean = matmul(jnp.exp(self.ensemble.log_weights)[None], self.ensemble.z)
-        return jnp.broadcast_to(mean, u.shape)
+        return (self.denoiser.denoise(u, alpha, sigma**2) - alpha * u) / sigma

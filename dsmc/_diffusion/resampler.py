@@ -5,20 +5,19 @@ from typing import Any, Self
 import diffrax as dfx
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._core import random
 from .._core.checks import check_count, check_flag, check_number, typechecked
 from .._core.context import Context
 from .._core.particles import Particles
 from .._resampling.base import AbstractResampler, discount_gradient
 from .._resampling.flat import flatten_cloud
 from . import settings
-from .adjoints import allows_forward_mode, solve
-from .noise import noise_term
-from .process import AbstractProcess, AngleDrift, Clock, Ensemble
+from .adjoints import allows_forward_mode
+from .bandwidth import default_bandwidth, default_sharpening, sharpen
+from .ensemble import Ensemble
 from .references.base import AbstractReference
-from .solvers import AbstractOneStageSolver
+from .schedule import Schedule
 
 
 def _as_tuple(grid: Any) -> Any:
@@ -41,7 +40,8 @@ class DiffusionResampler(AbstractResampler):
         where cos φ = e⁻ᵗ. The last three solvers and `stochastic` need a finite one.
     - `stochastic`: solve the SDE in place of the probability-flow ODE. `"tweedie"` needs it.
     - `bandwidth`: in [0, 1). The diffusion stops when its noise is this share of the cloud's
-        spread. Less blurs less, and gives a noisier gradient. The default is N^(−1/4).
+        spread. Less blurs less, and gives a noisier gradient. The default is about
+        N^(−1/4) in one dimension, and wider in many.
     - `reference`: `"auto"`, `"diagonal"`, `"full"`, `"shrinkage"`, `"mixture"`, or a
         [`dsmc.AbstractReference`][].
     - `quasi_random`: start from a Latin hypercube, which lowers the variance.
@@ -49,6 +49,9 @@ class DiffusionResampler(AbstractResampler):
         Diffrax adjoint. Only `"direct"` and `"forward"` allow `jax.jvp`.
     - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling. It bounds a
         chaotic gradient, at the price of a bias.
+    - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
+        that narrow modes keep their width. By default it is at least about ½, and 0 if a
+        `bandwidth` is given.
     - `grid`: uneven steps, as `num_steps` + 1 rising numbers from 0, the reference, to 1, the end.
     """
 
@@ -61,6 +64,7 @@ class DiffusionResampler(AbstractResampler):
     quasi_random: bool = True
     adjoint: str | dfx.AbstractAdjoint = "scan"
     gradient_discount: float = 1.0
+    sharpening: float | None = None
     grid: Sequence[float] | None = eqx.field(default=None, converter=_as_tuple)
 
     @classmethod
@@ -83,6 +87,12 @@ class DiffusionResampler(AbstractResampler):
         if self.bandwidth is not None:
             check_number("bandwidth", self.bandwidth, 0, 1, "[)")
             self._times(self.bandwidth)
+        if self.sharpening is not None:
+            check_number("sharpening", self.sharpening, 0, 1)
+        if self.sharpening and self.bandwidth == 0:
+            raise ValueError(
+                "A `bandwidth` of 0 leaves no blur for `sharpening`. Drop one of them."
+            )
         if self.grid is not None:
             grid = np.atleast_1d(np.asarray(self.grid, float))
             rising = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
@@ -112,34 +122,34 @@ class DiffusionResampler(AbstractResampler):
         z, restore = reference.whiten(x, log_weights, ctx)
         mesh = None if ctx is None else ctx.mesh
         ensemble = Ensemble(z, log_weights, mesh, allows_forward_mode(self.adjoint))
-        u = self._reverse(reference.process(ensemble), ensemble, key)
+        bandwidth, sharpening = self._blur(*z.shape)
+        u = reference.process(ensemble).reverse(self._schedule(bandwidth, z.dtype), key)
+        if sharpening:
+            u += sharpening * (sharpen(ensemble, u, bandwidth) - u)
         return unflatten(discount_gradient(restore(u), self.gradient_discount))
 
-    def _reverse(
-        self, process: AbstractProcess, ensemble: Ensemble, key: PRNGKeyArray
-    ) -> Float[Array, "n d"]:
-        solver = settings.find_solver(self.solver)
-        start, stop = self._times(
-            len(ensemble.z) ** -0.25 if self.bandwidth is None else self.bandwidth
-        )
-        shares = np.linspace(0, 1, self.num_steps + 1) if self.grid is None else self.grid
-        grid = ((start - stop) * np.asarray(shares)).astype(ensemble.z.dtype)
-        clock = Clock(start, earliest=float(grid[-1] - grid[-2]) / 2)
+    def _blur(self, n: int, d: int) -> tuple[float, float]:
+        """The bandwidth and the sharpening."""
+        if self.bandwidth is not None:
+            return self.bandwidth, self.sharpening or 0.0
+        # A short horizon must leave some time to solve over: here, half of it.
+        bandwidth = min(default_bandwidth(n, d), math.sqrt(-math.expm1(-self.horizon)))
+        if self.sharpening is None:
+            return bandwidth, default_sharpening(n, bandwidth)
+        return bandwidth, self.sharpening
 
-        first_terms = None
-        if self.horizon == math.inf:
-            drift = AngleDrift(ensemble, clock)
-            terms = dfx.ODETerm(drift)
-            if isinstance(solver, AbstractOneStageSolver):
-                first_terms = dfx.ODETerm(drift.at_start)
-        else:
-            terms = process.drift(clock, self.stochastic)
-        if self.stochastic:
-            key, noise_key = random.split(key)
-            noise = noise_term(process.noise_scale(), grid, ensemble.z, solver, noise_key)
-            terms = dfx.MultiTerm(terms, noise)
-        u = process.sample_reference(self.quasi_random, key)
-        return solve(terms, solver, self.adjoint, grid, u, first_terms)
+    def _schedule(self, bandwidth: float, dtype: np.dtype) -> Schedule:
+        start, stop = self._times(bandwidth)
+        shares = np.linspace(0, 1, self.num_steps + 1) if self.grid is None else self.grid
+        return Schedule(
+            settings.find_solver(self.solver),
+            self.adjoint,
+            start,
+            grid=((start - stop) * np.asarray(shares)).astype(dtype),
+            in_angle=self.horizon == math.inf,
+            stochastic=self.stochastic,
+            quasi_random=self.quasi_random,
+        )
 
     def _times(self, bandwidth: float) -> tuple[float, float]:
         """Where the reverse diffusion starts and stops, as angles if the horizon is infinite."""

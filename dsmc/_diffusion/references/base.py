@@ -5,7 +5,8 @@ from jaxtyping import Array, Float
 
 from ..._core.context import Context
 from ..._resampling.whitening import Whitened
-from ..process import AbstractProcess, Ensemble, OrnsteinUhlenbeck
+from ..ensemble import Ensemble
+from ..process import AbstractProcess, OrnsteinUhlenbeck
 
 
 class AbstractReference(eqx.Module):

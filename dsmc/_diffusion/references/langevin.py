@@ -16,7 +16,10 @@ from ..._core.checks import check_number
 from ..._core.context import Context
 from ..._core.distributions import Distribution
 from ..._resampling.whitening import Whitened
-from ..process import AbstractProcess, Clock, Ensemble
+from ..ensemble import Ensemble
+from ..noise import noise_term
+from ..process import AbstractProcess
+from ..schedule import Clock, Schedule
 from .base import AbstractReference
 
 
@@ -55,20 +58,20 @@ class _Langevin(AbstractProcess):
     reference: LangevinReference
     ensemble: Ensemble
 
-    def sample_reference(self, quasi_random: bool, key: PRNGKeyArray) -> Float[Array, "n d"]:
-        z = self.ensemble.z
-        draws = jax.vmap(self.reference.sample)(random.split(key, len(z)))
-        if draws.size != z.size:
+    def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        reference, z = self.reference, self.ensemble.z
+        key, noise_key = random.split(key)
+        start = jax.vmap(reference.sample)(random.split(key, len(z)))
+        if start.size != z.size:
             raise ValueError(
-                f"The reference's `sample` gave shape {draws.shape[1:]}, but {z.shape[1:]} is due."
+                f"The reference's `sample` gave shape {start.shape[1:]}, but {z.shape[1:]} is due."
             )
-        return draws.reshape(z.shape).astype(z.dtype)
-
-    def drift(self, clock: Clock, stochastic: bool) -> dfx.ODETerm:
-        return dfx.ODETerm(_Drift(self.reference, self.ensemble, clock, 2 if stochastic else 1))
-
-    def noise_scale(self) -> float:
-        return 2**0.5 * self.reference.diffusion
+        multiple = 2 if schedule.stochastic else 1
+        terms = dfx.ODETerm(_Drift(reference, self.ensemble, schedule.clock, multiple))
+        if schedule.stochastic:
+            noise = noise_term(2**0.5 * reference.diffusion, schedule, z, noise_key)
+            terms = dfx.MultiTerm(terms, noise)
+        return schedule.solve(terms, start.reshape(z.shape).astype(z.dtype))
 
 
 class _Drift(eqx.Module):

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 from ..._core.bijections import AbstractBijection
 from ..._core.context import Context
 from ..._resampling.whitening import Whitened
-from ..process import AbstractProcess, Ensemble
+from ..ensemble import Ensemble
+from ..process import AbstractProcess
 from .base import AbstractReference
 from .gaussian import GaussianReference
 

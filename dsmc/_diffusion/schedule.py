@@ -1,0 +1,44 @@
+"""How one reverse diffusion is to be solved, once the cloud's size is known."""
+
+import dataclasses
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from . import adjoints
+from .solvers import AbstractOneStageSolver
+
+
+class Clock(eqx.Module):
+    """Turns a solver's time, which rises from 0, into the diffusion's, which falls from `start`."""
+
+    start: float = eqx.field(static=True)
+    # The score is singular at time 0, where a solver's last stage may ask for it.
+    earliest: float = eqx.field(static=True)
+
+    def __call__(self, t: Any, like: Array) -> Float[Array, ""]:
+        return jnp.maximum(self.start - jnp.asarray(t, like.dtype), self.earliest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    solver: dfx.AbstractSolver
+    adjoint: adjoints.Adjoint
+    start: float
+    grid: Float[np.ndarray, " k+1"]
+    in_angle: bool
+    stochastic: bool
+    quasi_random: bool
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.start, earliest=float(self.grid[-1] - self.grid[-2]) / 2)
+
+    def solve(self, terms: PyTree, y0: Array, at_start: PyTree = None) -> Array:
+        """`at_start` is a cheaper form of `terms` that holds at time 0 alone."""
+        first_terms = at_start if isinstance(self.solver, AbstractOneStageSolver) else None
+        return adjoints.solve(terms, self.solver, self.adjoint, self.grid, y0, first_terms)
