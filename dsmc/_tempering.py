@@ -132,7 +132,8 @@ class _Bridge(AbstractFeynmanKac):
         x, log_potentials = super().step_cloud(moved, previous, y, ctx, key=key)
         # The increments so far sum to the last power's score, which this one's must replace.
         previous = jax.lax.stop_gradient(previous)
-        last_score = jnp.sum(previous.weights.astype(y.dtype) * self._score(previous, y[0]))
+        scored = previous.log_weights.astype(y.dtype) + self._score(previous, y[0])
+        last_score = derivative_only(jax.nn.logsumexp(scored))
         return x, log_potentials + self._score(Particles(x, log_potentials), y[1]) - last_score
 
     def _score(self, cloud: Particles, power: Array) -> Float[Array, " n"]:

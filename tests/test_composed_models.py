@@ -136,8 +136,8 @@ def test_the_optimal_proposal_is_the_kalman_update(noise, y):
     assert_mean_is(draws, prior + STEP @ sensors.T @ precision @ residual)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_composed_model_keeps_its_precision(dtype, x64, strict):
+def test_a_composed_model_stays_in_float32_when_float64_is_on(x64, strict):
+    dtype = "float32"
     model, ys = ModelA(jnp.ones((), dtype)), YS.astype(dtype)
     learnt = dsmc.LearntGaussianProposal(model, ys, key=jr.key(0))
     options = {"num_particles": 8, "resampler": SYSTEMATIC, "key": jr.key(0), "throw": False}

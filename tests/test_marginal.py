@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 import dsmc
 from dsmc._feynman_kac.predictive import log_predictive, log_predictive_by_pairs
 
-from .helpers import assert_likelihood_is, assert_mean_is, kalman, over_keys
+from .helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over_keys
 
 CTX = dsmc.Context(np.int32(1), np.float32(1), np.float32(1))
 
@@ -54,7 +54,7 @@ def estimates(build, theta, ys, num_particles, count, **options):
     options |= {"num_particles": num_particles, "resampler": dsmc.SystematicResampler()}
     run = lambda theta, key: dsmc.smc(build(theta), ys, key=key, throw=False, **options)
     value = jax.value_and_grad(lambda theta, key: run(theta, key).log_likelihood)
-    return over_keys(lambda key: value(jnp.asarray(theta), key), count)
+    return jax.jit(jax.vmap(value, (None, 0)))(jnp.asarray(theta), jr.split(jr.key(0), count))
 
 
 @pytest.mark.parametrize("wrap", ["plain", "guided and auxiliary"])
@@ -72,6 +72,18 @@ def test_gradient_is_the_kalman_filters_with_gaps_and_adaptive_resampling(wrap):
     values, slopes = estimates(build, theta, ys, 300, 200, ess_threshold=0.7)
     assert_likelihood_is(values, exact(theta))
     assert_mean_is(slopes, differences(exact, theta), bias=0.01)
+
+
+@pytest.mark.parametrize("wrap", [dsmc.Marginal, dsmc.Bootstrap])
+def test_score_estimators_give_second_derivatives(wrap):
+    def run(a, key):
+        options = {"num_particles": 500, "resampler": dsmc.StopGradientResampler(), "throw": False}
+        return dsmc.smc(wrap(ModelA(a)), ys, key=key, **options).log_likelihood
+
+    ys = np.array([1.0, 2.0, 3.0])
+    curvatures = over_keys(lambda key: jax.hessian(run)(1.0, key), 50)
+    ahead, here, behind = (kalman(ys, a)[0] for a in (1.001, 1, 0.999))
+    assert_mean_is(curvatures, (ahead - 2 * here + behind) / 1e-6, bias=0.03)
 
 
 def test_integer_states_and_killed_particles_match_the_forward_algorithm():

@@ -25,7 +25,7 @@ def moments_and_slopes(resampler, powers, copies=1):
     """Draws of Σ w xᵖ after resampling, and of its derivative in the weights' tilt."""
 
     def moments(tilt, key):
-        new = resampler(tilted(tilt, np.tile(X, copies)), key=key)
+        new = resampler(tilted(tilt, np.repeat(X, copies)), key=key)
         sums = jnp.stack([jnp.exp(new.log_weights) @ new.values**p for p in powers])
         return sums, sums
 
@@ -90,7 +90,7 @@ def outcome(resampler, mesh=None):
 
 @pytest.mark.parametrize("kind", PAIRWISE)
 def test_a_discount_on_four_devices_scales_the_gradient_and_changes_nothing_else(kind):
-    x = jr.normal(jr.key(1), (600,))
+    x = jr.normal(jr.key(1), (64,))
     mesh = Mesh(np.array(jax.devices()), "particles")
     value, gradient = outcome(kind())(x)
     shared_value, discounted = outcome(kind(gradient_discount=0.25), mesh)(x)

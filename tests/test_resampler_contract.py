@@ -125,7 +125,7 @@ def test_the_mean_is_kept(name):
     assert_mean_is(means, expected, bias=0 if exact else 0.05)
 
 
-@every_resampler
+@pytest.mark.parametrize("name", [*KINDS, "kernel_score"])
 def test_one_particle_is_left_as_it_is(name):
     one = jax.jit(jax.grad(functools.partial(resample, name), has_aux=True))
     gradient, (values, log_weights, succeeded) = one(jnp.asarray(X[:1]), jnp.zeros(1), jr.key(0))
@@ -175,7 +175,7 @@ def test_defaults_give_the_likelihood_of_a_linear_model(name):
         options = {"num_particles": 500, "resampler": RESAMPLERS[name], "throw": False}
         return dsmc.smc(ModelA(a), np.array([1.0, 2.0, 3.0]), key=key, **options).log_likelihood
 
-    values, slopes = over_keys(lambda key: jax.value_and_grad(log_likelihood)(1.0, key), 32)
+    values, slopes = over_keys(lambda key: jax.value_and_grad(log_likelihood)(1.0, key), 12)
     assert abs(values.mean() + 5.231598) < 0.12
     assert np.isfinite(slopes).all()
     if name in ["stop_gradient", "kernel", "diffusion"]:

@@ -17,4 +17,6 @@ def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @derivative_only.defjvp
 def _derivative_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return derivative_only(*primals), tangents[0]
+    # Not a recursive call: inside a scan JAX forgets the rule, and second derivatives go wrong.
+    finite = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
+    return finite - jax.lax.stop_gradient(finite), tangents[0]

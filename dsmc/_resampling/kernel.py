@@ -80,8 +80,8 @@ class KernelResampler(AbstractResampler):
             # Joined to the cloud with no weight, the fixed draws get its moving coordinates.
             weightless = jnp.pad(log_weights, (0, n), constant_values=-jnp.inf)
             scores = score(whiten(jnp.concatenate([x, fixed]), weightless)[0][n:], centres)
-            # A score has mean 0, so centring supplies the Jacobian's term, which all share.
-            scores -= jnp.mean(scores)
+            # Normalising supplies the Jacobian's term, which all particles share.
+            scores -= derivative_only(jax.nn.logsumexp(scores))
             # A coordinate with no spread has no density, so its derivative must stay in its value.
             moved = jnp.where(jnp.all(x == x[:1], axis=0, keepdims=True), moved, fixed)
 
