@@ -17,12 +17,13 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from ._analysis.columns import columns, real_rows
+from ._analysis.columns import columns, real_rows, time_index
 from ._analysis.kalman import KalmanSolution
 from ._analysis.simulate import Paths
 from ._core.checks import check_number
@@ -194,10 +195,8 @@ def _tails(levels: Sequence[float]) -> np.ndarray:
 
 
 def _times(times: Any, index: Any) -> np.ndarray:
-    if index is not None and len(index) != len(times):
-        raise ValueError(f"`index` has {len(index)} labels, but there are {len(times)} steps.")
-    index = index.to_timestamp() if str(getattr(index, "dtype", "")).startswith("period") else index
-    return np.asarray(times if index is None else index)
+    labels = time_index(times, index)
+    return np.asarray(labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels)
 
 
 def _time_label(index: Any) -> str:

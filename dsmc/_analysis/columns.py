@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from .._core.solution import Solution
@@ -42,3 +44,11 @@ def real_rows(solution: Solution | KalmanSolution) -> slice:
     """The steps that are not padding."""
     check_single(solution)
     return slice(int(solution.length) if isinstance(solution, Solution) else None)
+
+
+def time_index(times: Any, index: Any) -> pd.Index:
+    if index is None:
+        return pd.Index(np.asarray(times), name="time")
+    if len(index) != len(times):
+        raise ValueError(f"`index` has {len(index)} labels, but there are {len(times)} steps.")
+    return pd.Index(index)

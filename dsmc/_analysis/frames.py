@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.solution import Solution
 from .._training.result import FitResult
-from .columns import Columns, Names, columns, real_rows
+from .columns import Columns, Names, columns, real_rows, time_index
 from .kalman import KalmanSolution
 from .predictive import PredictiveCheck
 from .simulate import Paths, check_levels
@@ -48,7 +48,9 @@ def to_frame(
     if isinstance(result, PredictiveCheck):
         pit = columns(result.pit, "observation", observation_names)
         residual = columns(result.residuals, "observation", observation_names)
-        return pd.DataFrame(_side_by_side(pit=pit, residual=residual), _index(result.times, index))
+        return pd.DataFrame(
+            _side_by_side(pit=pit, residual=residual), time_index(result.times, index)
+        )
     if isinstance(result, FitResult):
         return _fit_frame(result)
     if isinstance(result, Mapping):
@@ -69,7 +71,7 @@ def _solution_frame(solution: Solution | KalmanSolution, index: Any, names: Name
     if isinstance(solution, Solution):
         table["ess"] = np.asarray(solution.ess)
     table = {name: x[rows] for name, x in table.items()}
-    return pd.DataFrame(table, _index(solution.contexts.time[rows], index))
+    return pd.DataFrame(table, time_index(solution.contexts.time[rows], index))
 
 
 def _paths_frame(
@@ -81,7 +83,7 @@ def _paths_frame(
     if states.keys() & seen.keys():
         states = {f"state.{name}": x for name, x in states.items()}
         seen = {f"observation.{name}": x for name, x in seen.items()}
-    table, times = states | seen, _index(paths.times, index)
+    table, times = states | seen, time_index(paths.times, index)
     if paths.num_paths is None:
         return pd.DataFrame(table, times)
     if quantiles is None:
@@ -105,11 +107,3 @@ def _fit_frame(result: FitResult) -> pd.DataFrame:
 def _side_by_side(**summaries: Columns) -> Columns:
     names = next(iter(summaries.values()))
     return {f"{name}_{kind}": summaries[kind][name] for name in names for kind in summaries}
-
-
-def _index(times: Any, index: Any) -> pd.Index:
-    if index is None:
-        return pd.Index(np.asarray(times), name="time")
-    if len(index) != len(times):
-        raise ValueError(f"`index` has {len(index)} labels, but there are {len(times)} steps.")
-    return pd.Index(index)

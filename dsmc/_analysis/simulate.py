@@ -83,8 +83,8 @@ def simulate(
     steps = _count_steps(num_steps, inputs, times)
     contexts = check_times(model, make_contexts(steps, times, inputs, float_dtype(model)))
     if num_paths is None:
-        draws = jax.tree.map(lambda x: x[0], _from_start(model, contexts, jr.split(key, 1)))
-        return Paths(*draws, contexts.time, None)
+        states, ys = jax.tree.map(lambda x: x[0], _from_start(model, contexts, jr.split(key, 1)))
+        return Paths(states, ys, contexts.time, None)
     draws = _from_start(model, contexts, jr.split(key, int(num_paths)))
     return Paths(*draws, contexts.time, int(num_paths))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -154,7 +155,7 @@ def standard_errors(
         gradient, np.asarray(point, float), used, constrained, int(num_repeats), key
     )
     errors = delta_method(curvature, jacobian[:, used], [names[i] for i in used])
-    by_name = unravel(errors.astype(point.dtype))
+    by_name = unravel(jnp.asarray(errors, point.dtype))
     return {name: by_name[name] for name in free}
 
 
