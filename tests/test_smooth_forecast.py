@@ -130,3 +130,13 @@ def test_errors_name_their_cause():
         dsmc.forecast(model, failed, num_steps=1, num_paths=1, key=KEY)
     with pytest.raises(ValueError, match="num_steps"):
         dsmc.simulate(model, key=KEY)
+
+
+def test_a_single_observation_in_float64(x64):
+    model = dsmc.models.LocalLevel()
+    solution = run(model, [1.0], num_particles=4000)
+    paths = dsmc.smooth(model, solution, num_paths=400, key=KEY)
+    ahead = dsmc.forecast(model, solution, num_steps=1, num_paths=400, key=KEY)
+    assert paths.dtype == ahead.states.dtype == np.float64
+    assert_mean_is(np.concatenate([paths, ahead.states], axis=1), [0.5, 0.5])
+    np.testing.assert_array_equal(ahead.times, [1])
