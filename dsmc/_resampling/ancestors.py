@@ -5,6 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core import random
+from .._core.attention import matmul
+from .._core.series import float_dtype
+
+_ROW = 64
 
 
 def take(values: PyTree, ancestors: Int[Array, " n"]) -> PyTree:
@@ -42,13 +46,15 @@ def residual(log_weights: Float[Array, " n"], key: PRNGKeyArray) -> Int[Array, "
 
 def _weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
     log_weights = jax.lax.stop_gradient(log_weights)
-    return jnp.exp(log_weights - log_weights.max())
+    return jnp.exp(log_weights - log_weights.max()).astype(float_dtype(log_weights))
 
 
 def _cumulative_share(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """Never falls, is flat across a weight of 0, and ends at exactly 1."""
-    # XLA sums in a tree, so the plain running sum can move at a weight of 0, or even fall.
-    ends = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    # Whole numbers add exactly. XLA sums floats in a tree, so their running sum can even fall.
+    bits = 8 * weights.dtype.itemsize
+    units = jnp.round(weights * (2.0 ** (bits - 2) / weights.sum())).astype(f"int{bits}")
+    ends = jnp.cumsum(units, dtype=units.dtype).astype(weights.dtype)
     return jnp.where(ends == ends[-1], 1, ends / ends[-1])
 
 
@@ -66,5 +72,10 @@ def _strata(weights: Float[Array, " n"]) -> tuple[Int[Array, " n"], Float[Array,
 
 def _from_counts(ends: Int[Array, " n"]) -> Int[Array, " n"]:
     """Ancestors from the running total of offspring, by a scatter and a sum: no search."""
-    passed = jnp.zeros_like(ends).at[ends[:-1]].add(1, mode="drop")
-    return jnp.cumsum(passed, dtype="int32")
+    n = len(ends)
+    # XLA's own running sum is slow, so a product takes it within each row. Counts stay exact.
+    dtype = "float32" if n <= 2**24 else "int32"
+    passed = jnp.zeros(n + -n % _ROW, dtype).at[ends].add(1, mode="drop").reshape(-1, _ROW)
+    within = matmul(passed, jnp.triu(jnp.ones((_ROW, _ROW), dtype)))
+    before = jnp.cumsum(within[:, -1], dtype=dtype) - within[:, -1]
+    return (before[:, None] + within).astype("int32").ravel()[:n]
