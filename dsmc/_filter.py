@@ -7,13 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ._core import random
-from ._core.blocks import spread
+from ._core.blocks import spread, with_automatic_axes
 from ._core.checks import Count, check_count, check_number, shapes, typechecked
 from ._core.context import Context
 from ._core.particles import Particles, normalise, replace_dead
@@ -85,8 +84,7 @@ class ParticleFilter(eqx.Module):
                     f"{num_particles} particles cannot be shared evenly by {mesh.size} devices. "
                     f"Make `num_particles` a multiple of {mesh.size}."
                 )
-            # Automatic axes leave the layout of a model's own arrays to the compiler.
-            mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+            mesh = with_automatic_axes(mesh)
         self.model = as_feynman_kac(model)
         self.resampler = resampler
         self.num_particles = int(num_particles)
@@ -120,7 +118,7 @@ class ParticleFilter(eqx.Module):
 
 def start(pf: ParticleFilter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState:
     ctx = dataclasses.replace(ctx, mesh=pf.mesh)
-    key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jr.wrap_key_data(key)
+    key = random.as_key(key)
     n = pf.num_particles
     values, log_potentials = pf.model.init_cloud(y, ctx, n, key=random.fold_in(key, ctx.index))
     # A constant potential is a Python number, whose type says nothing of the precision wanted.

@@ -78,12 +78,12 @@ def smc(
         if not isinstance(length, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
             check_number("length", int(length), 1, steps)
         length = jnp.asarray(length, "int32")
-    solution = _run(pf, ys, contexts, length, key, save_history, checkpoint_steps)
+    solution = run_filter(pf, ys, contexts, length, key, save_history, checkpoint_steps)
     return throw_if_failed(solution, solution.result, solution.failed_step) if throw else solution
 
 
 @eqx.filter_jit
-def _run(
+def run_filter(
     pf: ParticleFilter,
     ys: PyTree,
     contexts: Context,
@@ -92,6 +92,8 @@ def _run(
     save_history: bool,
     checkpoint_steps: bool,
 ) -> Solution:
+    """The scan itself, over contexts that are already made."""
+
     def record(state: FilterState) -> PyTree:
         cloud = state.particles
         history = cloud if save_history else None
@@ -133,7 +135,9 @@ def _repeat_last_real_row(
     """Whatever the padding holds, the model then sees only data that it can differentiate."""
     real = jnp.minimum(contexts.index, length - 1)
     ys, repeated = jax.tree.map(lambda x: x[real], (ys, contexts))
-    return ys, eqx.tree_at(lambda c: c.index, repeated, contexts.index)
+    # Row 0 has a `dt` of 0, at which a transition may have no density.
+    dt = jnp.where((real == 0) & (contexts.index > 0), 1, repeated.dt)
+    return ys, eqx.tree_at(lambda c: (c.index, c.dt), repeated, (contexts.index, dt))
 
 
 def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:

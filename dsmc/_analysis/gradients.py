@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
+from .._core.random import as_key
 from .._core.results import FilterError
 from .._diffusion.resampler import DiffusionResampler
 from .._feynman_kac.base import AbstractFeynmanKac
@@ -22,7 +23,6 @@ from .._resampling.base import AbstractResampler
 from .._resampling.discrete import SystematicResampler
 from .._resampling.stop_gradient import StopGradientResampler
 from .._training.data import Dataset, as_series
-from .._training.devices import as_key
 from .._training.explosion import has_heavy_tails
 from .._training.objective import Objective
 from .._training.parameters import Free, split_parameters

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 
@@ -58,6 +58,11 @@ def on_own_rows(
     return jax.shard_map(
         function, mesh=mesh, in_specs=(own, PartitionSpec()), out_specs=own, check_vma=False
     )
+
+
+def with_automatic_axes(mesh: Mesh) -> Mesh:
+    """Leaves the layout of a model's own arrays to the compiler."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def spread(rows: PyTree, mesh: Mesh | None) -> PyTree:

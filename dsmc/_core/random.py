@@ -5,6 +5,7 @@ a pass over memory for each. Written out, the rounds fuse into one kernel.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Accepts the raw integers that `jax.random.PRNGKey` gives."""
+    return key if is_key(key) else jr.wrap_key_data(key)
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:

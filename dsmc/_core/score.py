@@ -12,7 +12,8 @@ def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     Unlike `x - stop_gradient(x)`, it is zero at `inf`, and a program that takes no gradient never
     computes `x`.
     """
-    return jnp.zeros_like(x)
+    # `zeros_like` would be unbatched under `vmap`, beside a batched derivative, which JAX refuses.
+    return jnp.where(False, x, 0)
 
 
 @derivative_only.defjvp

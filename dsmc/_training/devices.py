@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._core.random import is_key
 from .data import Runs
 
 
@@ -41,11 +42,6 @@ def sum_over_devices(
     return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, runs, keys)
 
 
-def with_automatic_axes(mesh: Mesh) -> Mesh:
-    """Leaves the layout of a model's own arrays to the compiler."""
-    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-
-
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Copies each array to every device. Each process must hold the same values."""
     if mesh is None:
@@ -71,14 +67,6 @@ def processes_agree(number: int, mesh: Mesh | None) -> bool:
     own, whole = (NamedSharding(mesh, PartitionSpec(axes)) for axes in (mesh.axis_names, None))
     numbers = jax.make_array_from_callback((mesh.size,), own, lambda _: np.full(1, number, "int32"))
     return bool(np.all(np.asarray(jax.jit(jnp.asarray, out_shardings=whole)(numbers)) == number))
-
-
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    return key if is_key(key) else jr.wrap_key_data(key)
 
 
 def to_numpy(leaf: Any) -> np.ndarray:

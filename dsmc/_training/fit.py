@@ -10,14 +10,15 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._core.blocks import with_automatic_axes
 from .._core.checks import Count, check_choice, check_count, typechecked
+from .._core.random import as_key
 from .._diffusion.resampler import DiffusionResampler
 from .._feynman_kac.base import AbstractFeynmanKac
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._resampling.base import AbstractResampler
 from .checkpoints import Checkpoint, identify
 from .data import Batching, Dataset, as_series
-from .devices import as_key, with_automatic_axes
 from .loop import Callback, Loop
 from .objective import Objective
 from .parameters import split_parameters

@@ -18,7 +18,7 @@ from .._diffusion.adjoints import as_diffrax
 from .._diffusion.resampler import DiffusionResampler
 from .._filter import ParticleFilter
 from .._resampling.base import AbstractResampler
-from .._smc import _run
+from .._smc import run_filter
 from .data import Batching, Dataset, Runs
 from .devices import sum_over_devices
 from .parameters import Free, Rebuild
@@ -114,7 +114,7 @@ def _loss_of_run(
     objective: Objective, pf: ParticleFilter, run: Runs, key: PRNGKeyArray
 ) -> tuple[Array, Failure]:
     ys, contexts, length = objective.data.cut(run, objective.batching.rows(objective.data))
-    solution = _run(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
+    solution = run_filter(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
     increments = solution.increments
     scored = (run.first <= contexts.index) & (contexts.index < run.last)
     loss = -run.weight.astype(increments.dtype) * jnp.sum(increments, where=scored)
