@@ -1,9 +1,13 @@
 import os
+from importlib.metadata import version
 
 # Several virtual devices, for the tests that spread work over a mesh.
-os.environ["XLA_FLAGS"] = " ".join(
-    [os.environ.get("XLA_FLAGS", ""), "--xla_force_host_platform_device_count=4"]
-)
+FLAGS = ["--xla_force_host_platform_device_count=4"]
+if version("jax").startswith("0.10."):
+    # These halve the time to compile, which is most of the suite's. XLA aborts on a flag that it
+    # does not know, so other versions go without.
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis
@@ -14,6 +18,13 @@ hypothesis.settings.register_profile(
     "dsmc", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("dsmc")
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Most tests run each program briefly. Those that compute for long are marked `heavy`."""
+    heavy = request.node.get_closest_marker("heavy") is not None
+    jax.config.update("jax_disable_most_optimizations", not heavy)
 
 
 @pytest.fixture

@@ -131,6 +131,7 @@ def test_sharpening_gives_narrow_modes_their_width_back():
     assert width(1.0) == pytest.approx(0.2, rel=0.05)
 
 
+@pytest.mark.heavy
 def test_the_error_falls_with_the_number_of_particles():
     """The paper's Corollary 1, for importance samples of a skewed law."""
     target, sizes = stats.gamma(3), np.array([64, 256, 1024])
@@ -146,6 +147,7 @@ def test_the_error_falls_with_the_number_of_particles():
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.15)
 
 
+@pytest.mark.heavy
 def test_the_gradient_stays_bounded_with_few_particles_in_many_dimensions():
     problem = PROBLEMS["linear, d = 32, σ = 0.1"]
     run = lambda key: estimate(problem.model, problem.ys, key, 64, DiffusionResampler())[1]

@@ -1,0 +1,67 @@
+"""What the benchmarks share: timing, tables, and results that survive an interruption."""
+
+import json
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def time_together(*calls, rounds=5):
+    """Each call's median seconds. The calls take turns, so a slow spell touches them alike."""
+    seconds = np.empty((1 + rounds, len(calls)))
+    for row in seconds:
+        for column, call in enumerate(calls):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            row[column] = time.perf_counter() - start
+    return np.median(seconds[1:], axis=0)
+
+
+def megabytes(function, *args):
+    """The working memory of the compiled function, by XLA's own analysis."""
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes / 1e6
+
+
+def print_table(title, header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n")
+
+
+def mean_and_error(values, scale=1):
+    values = scale * np.asarray(values)
+    return f"{values.mean():.2f} ± {values.std(ddof=1) / np.sqrt(len(values)):.2f}"
+
+
+def machine(*packages):
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", *packages))
+    return (
+        f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, "
+        f"{jax.default_backend()} backend, Python {platform.python_version()}, {versions}"
+    )
+
+
+class Store:
+    """Keeps each result in a file as it comes, so that a second run does only what is left."""
+
+    def __init__(self, path):
+        self.path = Path(path)
+        self.known = json.loads(self.path.read_text()) if self.path.exists() else {}
+
+    def get(self, name, compute, *args):
+        if name not in self.known:
+            self.known[name] = compute(*args)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            draft = self.path.with_suffix(".draft")
+            draft.write_text(json.dumps(self.known))
+            draft.replace(self.path)
+        return self.known[name]
