@@ -1,18 +1,17 @@
 import os
-from importlib.metadata import version
 
-# Several virtual devices, for the tests that spread work over a mesh.
+import hypothesis
+import jax
+import pytest
+
+# XLA reads these at the first computation. The virtual devices are for the tests of meshes.
 FLAGS = ["--xla_force_host_platform_device_count=4"]
-if version("jax").startswith("0.10."):
+if jax.__version__.startswith("0.10."):
     # These halve the time to compile, which is most of the suite's. XLA aborts on a flag that it
     # does not know, so other versions go without.
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
-
-import hypothesis
-import jax
-import pytest
 
 hypothesis.settings.register_profile(
     "dsmc", derandomize=True, deadline=None, max_examples=25, database=None

@@ -1,0 +1,61 @@
+site_name: dsmc
+site_description: Differentiable sequential Monte Carlo on JAX, Equinox and Diffrax
+strict: true
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - autorefs
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - index.md
+  - Using dsmc:
+      - models.md
+      - filtering.md
+      - training.md
+      - command-line.md
+      - ready-made-models.md
+      - failures.md
+  - Gradients:
+      - choosing.md
+      - diagnosing.md
+      - diffusion.md
+      - adjoints.md
+      - resamplers.md
+  - Going further:
+      - feynman-kac.md
+      - continuous-time.md
+      - smoothing-and-forecasting.md
+      - uncertainty.md
+      - plots.md
+      - neighbours.md
+  - Scale:
+      - performance.md
+      - many-devices.md
+  - Reference:
+      - api.md
+      - stored-files.md

@@ -1,0 +1,39 @@
+"""The package's shape: what it exports, and which way its imports run."""
+
+import ast
+import re
+from pathlib import Path
+
+import dsmc
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "_core",
+    "_feynman_kac",
+    "_resampling",
+    "_diffusion",
+    "_filter",
+    "_smc",
+    "_tempering",
+    "_config",
+    "_training",
+    "_analysis",
+    "models",
+    "plot",
+    "_cli",
+]
+
+
+def test_every_export_loads_and_is_on_the_api_page():
+    documented = re.findall(r"^::: dsmc\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(documented) == sorted(dsmc.__all__)
+    assert all(getattr(dsmc, name).__doc__ for name in dsmc.__all__)
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    for path in set((ROOT / "dsmc").rglob("*.py")) - {ROOT / "dsmc/__init__.py"}:
+        parts = path.relative_to(ROOT / "dsmc").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                target = (node.module or node.names[0].name).split(".")[0]
+                assert LAYERS.index(target) < LAYERS.index(parts[0]), f"{path} imports {target}"
