@@ -107,7 +107,7 @@ def main(argv=None):
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--calibrate", action="store_true")
-    parser.add_argument("--results", default=RESULTS / "choosing.json")
+    parser.add_argument("--results", default=RESULTS / "choosing")
     args = parser.parse_args(argv)
 
     store = Store(args.results)

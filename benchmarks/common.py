@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -10,7 +11,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-RESULTS = Path(__file__).parent / "results"
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks/results"
+PICTURES = ROOT / "docs/images"
 
 
 def time_together(*calls, rounds=5):
@@ -34,9 +37,13 @@ def print_table(title, header, rows):
     print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n")
 
 
-def mean_and_error(values, scale=1):
-    values = scale * np.asarray(values)
-    return f"{values.mean():.2f} ± {values.std(ddof=1) / np.sqrt(len(values)):.2f}"
+def mean_and_error(values, scale=1, digits=2):
+    """With the standard error, where there is more than one value."""
+    values = scale * np.asarray(values, float)
+    if len(values) < 2:
+        return "".join(f"{value:.{digits}f}" for value in values)
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    return f"{values.mean():.{digits}f} ± {error:.{digits}f}"
 
 
 def machine(*packages):
@@ -51,17 +58,19 @@ def machine(*packages):
 
 
 class Store:
-    """Keeps each result in a file as it comes, so that a second run does only what is left."""
+    """Keeps each result in a file of its own, so that a second run does only what is left."""
 
-    def __init__(self, path):
-        self.path = Path(path)
-        self.known = json.loads(self.path.read_text()) if self.path.exists() else {}
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def path(self, name, suffix=".json"):
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.folder / (re.sub(r"[^\w.=+-]+", "_", name) + suffix)
 
     def get(self, name, compute, *args):
-        if name not in self.known:
-            self.known[name] = compute(*args)
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            draft = self.path.with_suffix(".draft")
-            draft.write_text(json.dumps(self.known))
-            draft.replace(self.path)
-        return self.known[name]
+        path = self.path(name)
+        if not path.exists():
+            draft = self.path(name, f".{os.getpid()}.draft")
+            draft.write_text(json.dumps(compute(*args)))
+            draft.replace(path)
+        return json.loads(path.read_text())

@@ -2,7 +2,7 @@
 
     python -m benchmarks.performance [PART ...]
 
-Results are kept as they come. Delete the results file to measure afresh.
+Results are kept as they come. Delete their folder to measure afresh.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import functools
 import importlib.util
 import multiprocessing
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +21,9 @@ import numpy as np
 import dsmc
 
 from . import peers
-from .common import RESULTS, Store, machine, megabytes, print_table, time_together
+from .common import PICTURES, RESULTS, ROOT, Store, machine, megabytes, print_table, time_together
 from .plain import library_filter, matmul, plain_filter, textbook, workload
 
-ROOT = Path(__file__).parents[1]
 # name: (particles, dimension, steps)
 WORKLOADS = {
     "linear": (32, 1, 128),
@@ -196,8 +194,8 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
     parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--results", default=RESULTS / "performance.json")
-    parser.add_argument("--picture", default=ROOT / "docs/images/growth.png")
+    parser.add_argument("--results", default=RESULTS / "performance")
+    parser.add_argument("--picture", default=PICTURES / "growth.png")
     args = parser.parse_args(argv)
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {list(PARTS)}")
