@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsmc._cli.config import DataConfig
-from dsmc._cli.table import read_series
+from dsmc._cli.data import DataConfig, read_series
 
 CLEAN = "t,y\n1,1.5\n2,\n4,-300\n"
 

@@ -11,8 +11,8 @@ from .._resampling.base import AbstractResampler
 from .._training.data import Series
 from ..models import model_from_config
 from .config import Config
+from .data import Table
 from .errors import within
-from .table import Table
 
 
 def build_model(config: Config) -> AbstractStateSpaceModel:

@@ -1,43 +1,18 @@
 """The keys of a config file. A model's, a resampler's and an optimiser's are checked later."""
 
 import tomllib
-import typing
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 from pydantic_core import ErrorDetails
 
-from .text import read_text
+from .data import DataConfig, read_text
+from .schema import Count, Names, RelativePath, Section
 
 
-def _beside_config(value: Any, info: pydantic.ValidationInfo) -> Path:
-    if not isinstance(value, str) or not value:
-        raise ValueError("Input should be a path in quotes")
-    return typing.cast(Path, info.context) / Path(value).expanduser()
-
-
-Count = Annotated[int, Field(ge=1, lt=2**31)]
-Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[list[Name], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
-RelativePath = Annotated[Path, BeforeValidator(_beside_config)]
-
-
-class _Table(pydantic.BaseModel, extra="forbid", strict=True, frozen=True, allow_inf_nan=False):
-    pass
-
-
-class DataConfig(_Table, frozen=True):
-    path: RelativePath
-    columns: Annotated[Names, Field(min_length=1)]
-    time: Name | None = None
-    inputs: Names = Field(default_factory=list)
-    series: Name | None = None
-    decimal: Literal[".", ","] | None = None
-
-
-class FilterConfig(_Table, frozen=True):
+class FilterConfig(Section, frozen=True):
     kind: Literal["bootstrap", "marginal"] = "bootstrap"
     num_particles: Count = 128
     ess_threshold: Annotated[float, Field(ge=0, le=1)] = 1.0
@@ -45,7 +20,7 @@ class FilterConfig(_Table, frozen=True):
     checkpoint_steps: bool = False
 
 
-class TrainingConfig(_Table, frozen=True):
+class TrainingConfig(Section, frozen=True):
     """Each key is the argument of `fit` of the same name."""
 
     num_steps: Count = 200
@@ -62,12 +37,12 @@ class TrainingConfig(_Table, frozen=True):
     max_skipped: Count = 10
 
 
-class EvaluationConfig(_Table, frozen=True):
+class EvaluationConfig(Section, frozen=True):
     num_particles: Count = 4096
     num_repeats: Annotated[Count, Field(ge=2)] = 16
 
 
-class Config(_Table, frozen=True):
+class Config(Section, frozen=True):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float64"
     data: DataConfig

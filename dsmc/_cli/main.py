@@ -51,7 +51,7 @@ def train(
     """Fit a model to data, and print its parameters and log-likelihood."""
     with reporting_errors():
         from .config import read_config
-        from .table import read_series
+        from .data import read_series
 
         # Most mistakes are in these two files, and are reported without the wait for JAX.
         settings = read_config(config)

@@ -19,7 +19,7 @@ from .._training.result import FitError
 from .._training.storage import save_model
 from . import build, report
 from .config import Config, EvaluationConfig
-from .table import Table, read_series
+from .data import Table, read_series
 
 
 def run(

@@ -1,0 +1,7 @@
+"""Reads users' data files and writes tables for them. Nothing here imports JAX."""
+
+from .config import DataConfig
+from .table import Table, read_series
+from .text import read_text
+
+__all__ = ["DataConfig", "Table", "read_series", "read_text"]
