@@ -38,6 +38,7 @@ nav:
       - filtering.md
       - training.md
       - command-line.md
+      - data-files.md
       - ready-made-models.md
       - failures.md
   - Gradients:

@@ -1,105 +1,102 @@
-"""Finds named columns in a delimited text file, and gives their cells as text."""
+"""Opens a data file of any kind, and gives the cells of its columns as text."""
 
-import csv
-import io
-import itertools
-import unicodedata
-from collections.abc import Iterator
-from pathlib import Path
+import difflib
 from typing import NamedTuple
 
-from .text import read_text
+from .array import read_array
+from .body import read_body
+from .config import DataConfig
+from .delimited import read_delimited
+from .grid import Grid, is_blank
+from .header import Header, find_header
+from .limits import read_bytes
+from .text import plain
+from .workbook import read_workbook
 
-_DELIMITERS = ",;\t|"
-_LINES_TO_FIND_HEADER = 100
-
-Row = tuple[int, list[str]]
+_SAMPLE_ROWS = 1000
 
 
 class Cells(NamedTuple):
-    """The columns asked for, by name, and the line of the file that each row came from."""
+    header: Header
+    body: Grid
 
-    path: Path
-    delimiter: str
-    lines: list[int]
-    columns: dict[str, list[str]]
+    def index(self, name: str) -> int:
+        found = [i for i, other in enumerate(self.header.names) if plain(other) == plain(name)]
+        if len(found) > 1:
+            raise ValueError(f"{self.body.source} has more than one column {name!r}. Rename one.")
+        return found[0]
+
+    def column(self, name: str) -> list[str]:
+        index = self.index(name)
+        return [row[index].strip() for row in self.body.rows]
+
+    def sample(self, index: int) -> list[str]:
+        """A column's first cells, which are enough to tell what it holds."""
+        return [row[index].strip() for row in self.body.rows[:_SAMPLE_ROWS] if row]
 
     def place(self, name: str, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}, column {name!r}"
+        return f"{self.body.place(self.body.lines[row])}, column {name!r}"
 
 
-def read_cells(path: Path, names: list[str], rows_are_steps: bool) -> Cells:
-    """`rows_are_steps` says that no column holds the time, so an empty row may be a gap."""
-    text = read_text(path)
-    if not text.strip():
-        raise ValueError(f"{path} is empty. It needs a header, and at least one row of data.")
-    delimiter, header_line, header = _find_header(path, text, names)
-    rows = [row for row in _rows(path, text, delimiter) if row[0] > header_line]
-    gaps = rows_are_steps and sum(map(bool, header)) == len(names)
-    rows = _without_blank_rows(path, rows, gaps, len(header))
-    if not rows:
-        raise ValueError(f"The series is empty: {path} has no rows below its header.")
-    needed = max(index for index, name in enumerate(header) if name) + 1
-    for line, cells in rows:
-        if len(cells) < needed or any(cells[len(header) :]):
-            raise ValueError(
-                f"{path}, line {line}: the header has {len(header)} cells, but this row has "
-                f"{len(cells)}. Give every row a cell for each column, empty if it is missing."
-            )
-    indices = {name: header.index(_plain(name)) for name in names}
-    columns = {name: [cells[index] for _, cells in rows] for name, index in indices.items()}
-    return Cells(path, delimiter, [line for line, _ in rows], columns)
+def read_cells(config: DataConfig) -> Cells:
+    """Blank rows are still among them."""
+    found = [(grid, find_header(grid, config.names)) for grid in _grids(config)]
+    tables = [(grid, header) for grid, header in found if any(header.holds_values)] or found
+    having = [(grid, header) for grid, header in tables if header.has(config.names)]
+    if len(having) > 1:
+        sheets = " and ".join(grid.source.partition(", sheet ")[2] for grid, _ in having)
+        raise ValueError(f"{config.path} has tables on the sheets {sheets}. Set `data.sheet`.")
+    if not tables or not tables[0][1].names:
+        raise ValueError(f"{config.path} is empty. It needs a header and a row of data, or more.")
+    if not having:
+        raise _no_column(*max(tables, key=lambda t: _count(t[1], config.names)), config.names)
+    grid, header = having[0]
+    return Cells(header, read_body(grid, header, config))
 
 
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    # An unclosed quote would swallow the rest of the file as one cell.
-    last, is_open = 0, text.count('"') % 2
-    try:
-        for cells in reader:
-            if reader.line_num > last + 1 and is_open:
-                raise ValueError(f"{path}, line {last + 1}: a quote is never closed. Remove it.")
-            last = reader.line_num
-            yield last, [cell.strip() for cell in cells]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {last + 1}: {error}. Look for a stray quote.") from None
-
-
-def _find_header(path: Path, text: str, names: list[str]) -> tuple[str, int, list[str]]:
-    """The first row that has all the names. Those above it are titles or comments."""
-    wanted = set(map(_plain, names))
-    candidates = [
-        (delimiter, line, [_plain(cell) for cell in cells])
-        for delimiter in _DELIMITERS
-        for line, cells in itertools.islice(_rows(path, text, delimiter), _LINES_TO_FIND_HEADER)
-    ]
-    # Of those that have as many, the widest: a title may be the very name of a column.
-    delimiter, line, header = max(candidates, key=lambda c: (len(wanted & set(c[2])), len(c[2])))
-    for name in names:
-        if _plain(name) not in header:
-            raise ValueError(
-                f"{path} has no column {name!r}. Its header seems to be line {line}, with "
-                f"{', '.join(map(repr, header[:20]))}."
-            )
-        if header.count(_plain(name)) > 1:
-            raise ValueError(f"{path} has more than one column {name!r}. Rename one.")
-    return delimiter, line, header
-
-
-def _without_blank_rows(path: Path, rows: list[Row], gaps: bool, width: int) -> list[Row]:
-    """With `gaps`, the file holds observations alone, so a row of empty cells is a missing one."""
-    if not gaps:
-        return [(line, cells) for line, cells in rows if any(cells)]
-    while rows and not rows[-1][1]:
-        rows.pop()
-    blank = [line for line, cells in rows if not cells]
-    if blank and width == 1:
+def without_blank_rows(cells: Cells, config: DataConfig, rows_are_steps: bool) -> Cells:
+    """Where nothing but their order times the rows, a blank one may be a missing observation."""
+    body, width = cells.body, len(cells.header.names)
+    blank = {index for index, row in enumerate(body.rows) if is_blank(row)}
+    if not blank:
+        return cells
+    doubtful = {index for index in blank if body.rows[index]} if rows_are_steps else set()
+    if doubtful and config.blank_rows is None:
         raise ValueError(
-            f"{path}, line {blank[0]} is blank, which may or may not be a missing observation. "
-            "Write NA there if it is one, or else delete the line."
+            f"{body.place(body.lines[min(doubtful)])} is blank, which may or may not be a missing "
+            'observation. Set `data.blank_rows` to "missing" or "skip".'
         )
-    return [(line, cells) for line, cells in rows if cells]
+    if rows_are_steps and config.blank_rows == "missing":
+        return cells._replace(body=body._replace(rows=[row or [""] * width for row in body.rows]))
+    kept = [index for index in range(len(body.rows)) if index not in blank]
+    if not kept:
+        raise ValueError(f"The series is empty: {body.source} has no rows below its header.")
+    rows, lines = [body.rows[i] for i in kept], [body.lines[i] for i in kept]
+    return cells._replace(body=body._replace(rows=rows, lines=lines))
+
+
+def _grids(config: DataConfig) -> list[Grid]:
+    # A file's first bytes say what it is more reliably than its name does.
+    content = read_bytes(config.path)
+    if content.startswith(b"PK\x03\x04"):
+        return read_workbook(content, config)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(
+            f"{config.path} is an old xls workbook, or has a password. Save it as plain xlsx."
+        )
+    read = read_array if content.startswith(b"\x93NUMPY") else read_delimited
+    return [read(content, config)]
+
+
+def _count(header: Header, names: list[str]) -> int:
+    return sum(header.has([name]) for name in names)
+
+
+def _no_column(grid: Grid, header: Header, names: list[str]) -> ValueError:
+    name = next(name for name in names if not header.has([name]))
+    close = difflib.get_close_matches(plain(name), map(plain, header.names), 1)
+    return ValueError(
+        f"{grid.source} has no column {name!r}. Its columns seem to be "
+        f"{', '.join(repr(other[:40]) for other in header.names[:20])}."
+        + "".join(f" Did you mean {other!r}?" for other in close)
+    )

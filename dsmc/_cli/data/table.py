@@ -1,118 +1,123 @@
-"""Turns the columns of a data file into series of numbers. It refuses rather than guesses."""
+"""Turns the columns of a data file into series of numbers."""
 
-import math
-import re
+import json
+import unicodedata
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Float, Int
 
-from .cells import Cells, read_cells
+from .cells import Cells, read_cells, without_blank_rows
+from .clock import Clock
 from .config import DataConfig
-
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+from .numbers import missing_cell, read_complete, read_numbers
+from .roles import find_time
+from .text import plain
+from .timeline import Timeline, timed, untimed
+from .units import Unit
 
 
 class Table(NamedTuple):
-    """One series. `ys` has no second axis if there is one column."""
+    """One series.
+
+    - `ys` has no second axis if there is one column.
+    - `times` are in the model's unit, or `None` if each row is one step.
+    - `label` is the series' name, if the file has a column of them.
+    - `stamps` are the rows' times as the user knows them, dates or numbers, named as their column.
+    """
 
     ys: Float[np.ndarray, "time *columns"]
     inputs: Float[np.ndarray, "time inputs"] | None
     times: Float[np.ndarray, " time"] | None
+    label: str | None
+    stamps: pd.Index
+    clock: Clock
 
-    def take(self, rows: np.ndarray) -> "Table":
-        return Table._make(None if x is None else x[rows] for x in self)
+    @property
+    def time_unit(self) -> str | None:
+        """The value of `data.time_unit` that turned dates into `times`, if any did."""
+        unit = self.clock.unit
+        return str(unit) if isinstance(unit, Unit) else None
+
+    def future(self, num_steps: int) -> tuple[pd.Index, Float[np.ndarray, " steps"] | None]:
+        """The `stamps` and the `times` of the steps after the last."""
+        stamps = self.clock.after(self.stamps, num_steps)
+        return stamps, None if self.times is None else self.clock.times(stamps)
 
 
 def read_series(config: DataConfig) -> list[Table]:
-    labels = [name for name in (config.time, config.series) if name is not None]
-    names = [*config.columns, *config.inputs, *labels]
-    if len(set(config.columns)) < len(config.columns) or set(config.columns) & set(labels):
-        raise ValueError("`data.columns` names a column twice, or names the time or series column.")
-    cells = read_cells(config.path, names, rows_are_steps=config.time is None)
+    """The file's series, in the order in which they first appear."""
+    return to_series(read_cells(config), config)
 
-    ys = np.column_stack([_numbers(cells, name, config.decimal) for name in config.columns])
+
+def to_series(cells: Cells, config: DataConfig) -> list[Table]:
+    others = [*config.inputs, *config.time_columns, config.series or ""]
+    observed = list(map(plain, config.columns))
+    if len(set(observed)) < len(observed) or set(observed) & set(map(plain, others)):
+        raise ValueError("`data.columns` names a column twice, or one that another key names.")
+    time = config.time_columns
+    if config.time is None:
+        time = find_time(cells, [*config.columns, config.series or ""])
+    cells = without_blank_rows(cells, config, not (time or config.inputs or config.series))
+
+    ys = np.column_stack([read_numbers(cells, name, config) for name in config.columns])
     if np.isnan(ys).all():
         raise ValueError(f"The series is empty: every observation in {config.path} is missing.")
-    inputs = [_complete(cells, name, config.decimal) for name in config.inputs]
-    times = None if config.time is None else _complete(cells, config.time, config.decimal)
-    whole = Table(
+    inputs = [read_complete(cells, name, config) for name in config.inputs]
+    series, labels = _read_labels(cells, config.series)
+    line = _timeline(cells, time, config, series)
+
+    ys = np.where(line.rows[:, None] < 0, np.nan, ys[line.rows])
+    arrays = (
         ys[:, 0] if len(config.columns) == 1 else ys,
-        np.column_stack(inputs) if inputs else None,
-        times,
+        np.column_stack(inputs)[line.rows] if inputs else None,
+        line.times,
     )
-    groups = _groups(cells, config.series)
-    if config.time is not None and times is not None:
-        for rows in groups:
-            _check_rising(cells, config.time, times, rows)
-    return [whole.take(rows) for rows in groups]
-
-
-def _numbers(cells: Cells, name: str, decimal: str | None) -> Float[np.ndarray, " rows"]:
-    texts = cells.columns[name]
-    if decimal is None and cells.delimiter == ";":
-        _check_points(cells, name)
-    swap = str.maketrans(",.−", ".,-") if decimal == "," else str.maketrans("−", "-")
-    numbers = np.full(len(texts), np.nan)
-    for row, text in enumerate(texts):
-        plain = text.translate(swap)
-        if _NUMBER.fullmatch(plain) and math.isfinite(number := float(plain)):
-            numbers[row] = number
-        elif text.casefold() not in _MISSING:
-            raise ValueError(
-                f"{cells.place(name, row)}: {text[:40]!r} is not a number. {_remedy(text, decimal)}"
-            )
-    return numbers
-
-
-def _remedy(text: str, decimal: str | None) -> str:
-    if re.fullmatch(r"[+-]?[\d., '\xa0\u202f]*\d", text):
-        mark = "." if decimal == "," else ","
-        return f'Remove any thousands separators, or set `data.decimal = "{mark}"`.'
-    if re.match(r"\d+[-/]\d+", text):
-        return "Give a date as a number, such as the days since the first."
-    return "Mend it, or leave the cell empty if the value is missing."
-
-
-def _check_points(cells: Cells, name: str) -> None:
-    """Where semicolons part the cells, a point is as likely to part thousands."""
-    pointed = [(row, text) for row, text in enumerate(cells.columns[name]) if "." in text]
-    if pointed and all(_THOUSANDS.fullmatch(text) for _, text in pointed):
-        row, text = pointed[0]
-        raise ValueError(
-            f"{cells.place(name, row)}: the point in {text!r} may mark decimals or thousands. "
-            'Set `data.decimal = "."`, or remove the thousands separators.'
+    edges = np.searchsorted(line.series, np.arange(len(labels) + 1))
+    tables = []
+    for label, rows in zip(labels, map(slice, edges[:-1], edges[1:]), strict=True):
+        own_inputs, times = (None if array is None else array[rows] for array in arrays[1:])
+        tables.append(
+            Table(arrays[0][rows], own_inputs, times, label, line.stamps[rows], line.clock)
         )
+    return tables
 
 
-def _complete(cells: Cells, name: str, decimal: str | None) -> Float[np.ndarray, " rows"]:
-    numbers = _numbers(cells, name, decimal)
-    if np.isnan(numbers).any():
-        place = cells.place(name, int(np.isnan(numbers).argmax()))
-        raise ValueError(f"{place}: only an observation may be missing. Fill the cell in.")
-    return numbers
+def _timeline(cells: Cells, time: list[str], config: DataConfig, series: np.ndarray) -> Timeline:
+    if not time:
+        if config.time_unit is not None or config.sort or config.gaps in ("fill", "keep"):
+            raise ValueError("`data.time_unit`, `data.gaps` and `data.sort` need `data.time`.")
+        return untimed(series)
+    try:
+        return timed(cells, time, config, series)
+    except ValueError as error:
+        if config.time:
+            raise
+        value = json.dumps(time if len(time) > 1 else time[0], ensure_ascii=False)
+        raise ValueError(
+            f"{error} The config names no time column, but this seems to be one. Set "
+            f"`data.time = {value}`, or `data.time = false` to take each row as one step."
+        ) from None
 
 
-def _groups(cells: Cells, name: str | None) -> list[np.ndarray]:
-    """The rows of each series, in the order in which the series first appear."""
+def _read_labels(cells: Cells, name: str | None) -> tuple[Int[np.ndarray, " rows"], list]:
+    """Each row's series, as an index into the labels."""
     if name is None:
-        return [np.arange(len(cells.lines))]
-    groups: dict[str, list[int]] = {}
-    for row, label in enumerate(cells.columns[name]):
-        if not label:
-            raise ValueError(f"{cells.place(name, row)}: the row has no series. Fill the cell in.")
-        groups.setdefault(label, []).append(row)
-    return [np.array(rows) for rows in groups.values()]
-
-
-def _check_rising(cells: Cells, name: str, times: np.ndarray, rows: np.ndarray) -> None:
-    stalled = np.flatnonzero(np.diff(times[rows]) <= 0)
-    if len(stalled):
-        before, row = rows[stalled[0] :][:2].tolist()
-        raise ValueError(
-            f"{cells.place(name, row)}: the time {cells.columns[name][row]} is not after "
-            f"{cells.columns[name][before]}. Sort the rows and remove repeats, or set "
-            "`data.series` if the file holds several series."
-        )
+        return np.zeros(len(cells.body.rows), int), [None]
+    texts = [unicodedata.normalize("NFC", text) for text in cells.column(name)]
+    if "" in texts:
+        raise missing_cell(cells, name, texts.index(""))
+    series, labels = pd.factorize(np.array(texts, dtype=object))
+    # They may be typing slips, or as distinct as the genotypes Aa and AA.
+    alike: dict[str, str] = {}
+    for label in labels:
+        if (other := alike.setdefault(plain(label).rstrip("."), label)) != label:
+            warnings.warn(
+                f"{cells.place(name, texts.index(label))}: {label!r} and {other!r} are read as two "
+                "series. If they are one, spell them alike.",
+                stacklevel=2,
+            )
+            break
+    return series, list(labels)

@@ -1,0 +1,97 @@
+"""Guesses the `[data]` table for a file."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from .cells import Cells, read_cells, without_blank_rows
+from .config import DataConfig
+from .roles import find_time
+from .spelling import is_missing, is_number
+from .table import to_series
+from .text import plain
+
+_SERIES_NAME = re.compile(r"series|(\w+[ _])?id|subject|patient|site|station|group|run|replicate")
+
+
+def describe(path: Path, **settled: Any) -> dict[str, Any]:
+    """The keys other than `path` with which the file loads: those `settled`, and guesses.
+
+    It reads the whole file with them, so it raises what `read_series` would.
+    """
+
+    def validated(keys: dict[str, Any]) -> DataConfig:
+        return DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
+
+    config = validated({"columns": "unknown"} | settled)
+    if "columns" not in settled:
+        config = config.model_copy(update={"columns": []})
+    cells = read_cells(config)
+    guess: dict[str, Any] = {}
+    time = config.time_columns
+    if config.time is None and (time := find_time(cells, config.names)):
+        guess["time"] = time if len(time) > 1 else time[0]
+    filled = without_blank_rows(cells, config, rows_are_steps=False)
+    taken = [*config.names, *time]
+    if config.series is None and (series := _find_series(filled, time, taken)):
+        guess["series"] = series
+        taken.append(series)
+    keys = {"columns": config.columns or _numeric_columns(filled, taken, config)} | guess | settled
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        unit = to_series(cells, validated(keys))[0].time_unit
+    for warning in caught:
+        # The unit is about to be written down, where the user will see it.
+        if "`data.time_unit`" not in str(warning.message):
+            warnings.warn(warning.message, stacklevel=2)
+    return keys if unit is None else keys | {"time_unit": unit}
+
+
+def _free(cells: Cells, taken: list[str]) -> dict[int, str]:
+    used = set(map(plain, taken))
+    return {i: name for i, name in enumerate(cells.header.names) if plain(name) not in used}
+
+
+def _find_series(cells: Cells, time: list[str], taken: list[str]) -> str | None:
+    """A column of labels within each of which no time repeats, if times do repeat."""
+    rows = cells.body.rows
+    times = list(zip(*map(cells.column, time), strict=True))
+    if time and len(set(times)) == len(rows):
+        return None
+    candidates = []
+    for index, name in _free(cells, taken).items():
+        is_named, is_text = (
+            bool(_SERIES_NAME.fullmatch(plain(name))),
+            not cells.header.holds_values[index],
+        )
+        if not (is_named or (time and (is_text or all(map(str.isdigit, cells.sample(index)))))):
+            continue
+        labels = [row[index].strip() for row in rows]
+        count = len(set(labels))
+        parts = not time or len(set(zip(labels, times, strict=True))) == len(rows)
+        # Counts differ between repeated times too, but do not come in a few long series.
+        is_label = is_named or is_text or count * len(set(times)) <= 1.25 * len(rows)
+        if is_label and parts and all(labels) and 1 < count <= len(rows) / 2:
+            candidates.append((not is_named, not is_text, count, index, name))
+    return min(candidates)[-1] if candidates else None
+
+
+def _numeric_columns(cells: Cells, taken: list[str], config: DataConfig) -> list[str]:
+    names = []
+    for index, name in _free(cells, taken).items():
+        given = (row[index].strip() for row in cells.body.rows)
+        present = (cell for cell in given if not is_missing(cell) and cell not in config.missing)
+        sample = [cell for cell, _ in zip(present, range(100), strict=False)]
+        # pandas and R write the rows' numbers in a first column without a name.
+        is_index = name == "column 1" and "column 2" not in cells.header.names[1:2]
+        is_index = is_index and len(cells.header.names) > 1 and all(map(str.isdigit, sample))
+        if 2 * sum(map(is_number, sample)) > len(sample) and not is_index:
+            names.append(name)
+    if not names:
+        raise ValueError(
+            f"{cells.body.source} has no column of numbers to observe. Its columns seem to be "
+            f"{', '.join(repr(name[:40]) for name in cells.header.names[:20])}. Set `data.columns`."
+        )
+    return names
