@@ -73,7 +73,7 @@ def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
             arguments["solver"] = _solver(arguments["solver"])
         if isinstance(arguments.get("reference"), Mapping):
             arguments["reference"] = _reference(arguments["reference"])
-    _check_keys(f"the resampler {kind!r}", arguments, RESAMPLERS[kind])
+    check_keys(f"the resampler {kind!r}", arguments, _parameters(RESAMPLERS[kind]))
     return RESAMPLERS[kind](**arguments)
 
 
@@ -92,7 +92,8 @@ def optimiser_from_config(config: Mapping[str, Any]) -> optax.GradientTransforma
     """
     kind, arguments = _split("optimiser", config, _OPTIMISERS)
     build = getattr(optax, kind)
-    _check_keys(f"the optimiser {kind!r}", arguments, build, ("clip_norm", *_SCHEDULE_KEYS))
+    extra = ("clip_norm", *_SCHEDULE_KEYS)
+    check_keys(f"the optimiser {kind!r}", arguments, _parameters(build), extra)
     clip_norm = arguments.pop("clip_norm", None)
     decay = {name: arguments.pop(name) for name in _SCHEDULE_KEYS if name in arguments}
     rate = _learning_rate(arguments.pop("learning_rate", None), **decay)
@@ -122,10 +123,16 @@ def _split(what: str, config: Any, kinds: Collection[str]) -> tuple[str, dict[st
     return kind, arguments
 
 
-def _check_keys(
-    what: str, arguments: Mapping[str, Any], build: Callable, extra: Collection[str] = ()
+def _parameters(build: Callable) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(build).parameters
+
+
+def check_keys(
+    what: str,
+    arguments: Mapping[str, Any],
+    parameters: Mapping[str, inspect.Parameter],
+    extra: Collection[str] = (),
 ) -> None:
-    parameters = inspect.signature(build).parameters
     valid = ["kind", *parameters, *extra]
     for name in arguments:
         if name not in valid:
@@ -157,7 +164,7 @@ def _reference(config: Any) -> AbstractReference:
         ),
     }
     kind, arguments = _split("reference", config, kinds)
-    _check_keys(f"the reference {kind!r}", arguments, kinds[kind])
+    check_keys(f"the reference {kind!r}", arguments, _parameters(kinds[kind]))
     return kinds[kind](**arguments)
 
 
@@ -185,7 +192,7 @@ def _learning_rate(
 
 def _check_like_defaults(arguments: Mapping[str, Any], build: Callable) -> None:
     """Optax checks nothing itself, and would take the text "false" for true."""
-    parameters = inspect.signature(build).parameters
+    parameters = _parameters(build)
     for name, value in arguments.items():
         if isinstance(parameters[name].default, bool):
             check_flag(name, value)

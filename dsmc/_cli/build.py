@@ -1,46 +1,68 @@
 """Builds the library's objects from the tables of a config."""
 
+from typing import Any
+
 import optax
 
+from .._analysis.guards import Model
 from .._config import optimiser_from_config, resampler_from_config
-from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.guided import Guided
 from .._feynman_kac.marginal import Marginal
+from .._feynman_kac.proposals import OptimalGaussianProposal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._feynman_kac.tempered import Tempered
 from .._resampling.base import AbstractResampler
 from .._training.data import Series
-from ..models import model_from_config
 from .config import Config
 from .data import Table
 from .errors import within
 
 
-def build_model(config: Config) -> AbstractStateSpaceModel:
-    with within("model"):
-        return model_from_config(config.model)
+def build_sampler(config: Config, model: Model) -> Model:
+    """The filter for all but training. It targets the model's own laws."""
+    if not config.filter.guided:
+        return model
+    return Guided(_with_laws(model, "guided"), OptimalGaussianProposal())
 
 
-def build_filter(
-    config: Config, model: AbstractStateSpaceModel
-) -> AbstractFeynmanKac | AbstractStateSpaceModel:
-    wrapped = Marginal(model) if config.filter.kind == "marginal" else model
+def build_filter(config: Config, model: Model) -> Model:
+    wrapped = build_sampler(config, model)
+    if config.filter.marginal:
+        proposal = OptimalGaussianProposal() if config.filter.guided else None
+        wrapped = Marginal(_with_laws(model, "marginal"), proposal)
     return wrapped if config.filter.power == 1 else Tempered(wrapped, config.filter.power)
 
 
-def build_resampler(config: Config) -> AbstractResampler:
+def resampler_keys(config: Config) -> dict[str, Any]:
     # No gradient passes through the resampler of a marginal filter, so the cheapest serves.
-    kind = "systematic" if config.filter.kind == "marginal" else "diffusion"
+    return {"kind": "systematic" if config.filter.marginal else "diffusion"} | config.resampler
+
+
+def build_resampler(config: Config) -> AbstractResampler:
     with within("resampler"):
-        return resampler_from_config({"kind": kind} | config.resampler)
+        return resampler_from_config(resampler_keys(config))
 
 
-def build_optimiser(config: Config) -> optax.GradientTransformation:
+def optimiser_keys(config: Config) -> dict[str, Any]:
     defaults = {"kind": "adam", "learning_rate": 0.05}
     if config.optimiser.get("schedule", "constant") != "constant":
         defaults["decay_steps"] = config.training.num_steps
+    return defaults | config.optimiser
+
+
+def build_optimiser(config: Config) -> optax.GradientTransformation:
     with within("optimiser"):
-        return optimiser_from_config(defaults | config.optimiser)
+        return optimiser_from_config(optimiser_keys(config))
 
 
 def build_series(tables: list[Table]) -> list[Series]:
     return [Series(table.ys, inputs=table.inputs, times=table.times) for table in tables]
+
+
+def _with_laws(model: Model, key: str) -> AbstractStateSpaceModel:
+    if not isinstance(model, AbstractStateSpaceModel):
+        raise ValueError(
+            f"`filter.{key}` needs a state-space model, and `{type(model).__name__}` is a "
+            "Feynman–Kac model, which is its own filter. Set it to false."
+        )
+    return model

@@ -1,6 +1,8 @@
 """The keys of a config file. A model's, a resampler's and an optimiser's are checked later."""
 
-import tomllib
+import difflib
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,15 +10,20 @@ import pydantic
 from pydantic import Field
 from pydantic_core import ErrorDetails
 
-from .data import DataConfig, read_text
+from .data import DataConfig
+from .overrides import Overrides, apply_overrides
 from .schema import Count, Names, RelativePath, Section
+from .toml_reader import read_toml
+
+Repeats = Annotated[int, Field(le=10_000)]
 
 
 class FilterConfig(Section, frozen=True):
-    kind: Literal["bootstrap", "marginal"] = "bootstrap"
     num_particles: Count = 128
-    ess_threshold: Annotated[float, Field(ge=0, le=1)] = 1.0
+    guided: bool = False
+    marginal: bool = False
     power: Annotated[float, Field(gt=0)] = 1.0
+    ess_threshold: Annotated[float, Field(ge=0, le=1)] = 1.0
     checkpoint_steps: bool = False
 
 
@@ -39,12 +46,28 @@ class TrainingConfig(Section, frozen=True):
 
 class EvaluationConfig(Section, frozen=True):
     num_particles: Count = 4096
-    num_repeats: Annotated[Count, Field(ge=2)] = 16
+    num_repeats: Annotated[Repeats, Field(ge=2)] = 16
+
+
+class SmoothConfig(Section, frozen=True):
+    num_particles: Count = 1024
+    num_paths: Annotated[Count, Field(ge=2)] = 512
+
+
+class ForecastConfig(Section, frozen=True):
+    num_steps: Count | None = None
+    num_paths: Annotated[Count, Field(ge=2)] = 4096
+    inputs: RelativePath | None = None
+
+
+class CompareConfig(Section, frozen=True):
+    num_keys: Annotated[Repeats, Field(ge=8)] = 32
 
 
 class Config(Section, frozen=True):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float64"
+    max_memory_gb: Annotated[float, Field(gt=0)] | None = None
     data: DataConfig
     model: dict[str, Any]
     filter: FilterConfig = FilterConfig()
@@ -52,30 +75,101 @@ class Config(Section, frozen=True):
     optimiser: dict[str, Any] = Field(default_factory=dict)
     training: TrainingConfig = TrainingConfig()
     evaluation: EvaluationConfig = EvaluationConfig()
+    smooth: SmoothConfig = SmoothConfig()
+    forecast: ForecastConfig = ForecastConfig()
+    compare: CompareConfig = CompareConfig()
+
+    @pydantic.field_validator("model")
+    @classmethod
+    def _find_code(cls, model: dict[str, Any], info: pydantic.ValidationInfo) -> dict[str, Any]:
+        code = split_kind(model.get("kind"))
+        if code is None:
+            return model
+        return model | {"kind": f"{Path(info.context or '') / code[0].expanduser()}:{code[1]}"}
+
+    @property
+    def code(self) -> tuple[Path, str] | None:
+        """The file and the name of the user's own model, if the config names one."""
+        return split_kind(self.model.get("kind"))
+
+    def other_data(self, path: Path) -> DataConfig:
+        """For another file with the same columns. Its lines are not the first one's."""
+        return self.data.model_copy(update={"path": path, "skip_lines": []})
+
+    def changed(self, table: str, **keys: Any) -> "Config":
+        """A copy with other values for some keys of one table. They are not checked."""
+        old = getattr(self, table)
+        new = old | keys if isinstance(old, dict) else old.model_copy(update=keys)
+        return self.model_copy(update={table: new})
 
 
-def read_config(path: Path) -> Config:
+def split_kind(kind: Any) -> tuple[Path, str] | None:
+    """The two parts of "model.py:Name", or `None` for a ready-made kind."""
+    if not isinstance(kind, str) or not (":" in kind or kind.endswith(".py")):
+        return None
+    file, _, name = kind.rpartition(":")
+    if not (file.endswith(".py") and name.isidentifier()):
+        raise ValueError('should name your own model as `kind = "file.py:ClassName"`')
+    return Path(file), name
+
+
+def read_config(path: Path, overrides: Overrides | None = None) -> Config:
+    place = f"{path}, with the command's changes" if overrides else str(path)
+    return check_config(apply_overrides(read_toml(path), overrides or {}), path.parent, place)
+
+
+def check_config(document: Mapping[str, Any], folder: Path, place: str) -> Config:
     try:
-        return Config.model_validate(tomllib.loads(read_text(path)), context=path.parent)
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}.") from None
+        return Config.model_validate(document, context=folder)
     except pydantic.ValidationError as error:
-        problems = "\n  ".join(map(_explain, error.errors()))
-        raise ValueError(f"In {path}:\n  {problems}") from None
+        problems = "\n  ".join(dict.fromkeys(map(_explain, error.errors())))
+        raise ValueError(f"In {place}:\n  {problems}") from None
+
+
+def as_document(config: Config, folder: Path, *, defaults: bool = True) -> dict[str, Any]:
+    """The config as it would be written in a file in `folder`."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(x) for key, x in value.items()}
+        return relative(value, folder) if isinstance(value, Path) else value
+
+    document = plain(config.model_dump(exclude_defaults=not defaults))
+    if config.code is not None:
+        document["model"]["kind"] = f"{relative(config.code[0], folder)}:{config.code[1]}"
+    return document
+
+
+def relative(path: Path, folder: Path) -> str:
+    whole = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(whole, folder.resolve())).as_posix()
+    except ValueError:  # Windows has no path from one drive to another
+        return whole.as_posix()
 
 
 def _explain(error: ErrorDetails) -> str:
     key = ".".join(map(str, error["loc"]))
     if error["type"] == "extra_forbidden":
-        table: Any = Config
-        for part in error["loc"][:-1]:
-            table = table.model_fields[part].annotation
-        return f"Unknown key `{key}`. The keys there are {', '.join(table.model_fields)}."
+        return f"Unknown key `{key}`. {_suggest(*map(str, error['loc']))}"
     if error["type"] == "missing":
         return f"`{key}` is missing. Add it."
     if error["type"] in ("model_type", "dict_type"):
         return f"`{key}` should be a table, headed [{key}], not {error['input']!r}."
     rule = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if isinstance(error["input"], dict) and error["type"] == "value_error":
+        return f"[{key}] {rule.rstrip('.')}." if rule.startswith("should") else f"[{key}]: {rule}"
     if error["type"] == "too_short":
         rule = "should have at least one name"
     return f"`{key}` {rule}, not {error['input']!r}."
+
+
+def _suggest(*location: str) -> str:
+    tables: dict[str, Any] = {"": Config}
+    tables |= {f"{name}.": field.annotation for name, field in Config.model_fields.items()}
+    keys = {prefix: list(getattr(table, "model_fields", ())) for prefix, table in tables.items()}
+    here, name = keys["".join(f"{part}." for part in location[:-1])], location[-1].lower()
+    likely = [f"{prefix}{name}" for prefix in keys if name in keys[prefix]]
+    likely = likely or difflib.get_close_matches(name, here, 1)
+    guess = f"Did you mean {' or '.join(f'`{key}`' for key in likely)}? " if likely else ""
+    return f"{guess}The keys there are {', '.join(here)}."

@@ -3,12 +3,8 @@
 The format is described in docs/stored-files.md. Every later release must open what this one writes.
 """
 
-import contextlib
-import glob
 import hashlib
 import json
-import os
-import secrets
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,13 +17,13 @@ import safetensors
 import safetensors.numpy
 from jaxtyping import PyTree
 
+from .._core.files import FilePath, write_atomically
 from .description import describe_model, first_difference
 from .devices import from_numpy, to_numpy
 from .parameters import named_leaves
 
 FORMAT_VERSION = 1
 
-FilePath = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 
 _Model = TypeVar("_Model")
@@ -114,28 +110,6 @@ def read_file(path: FilePath) -> tuple[Arrays, dict[str, Any]]:
     if metadata.get("sha256") != _checksum(arrays, metadata.get("info", "")):
         raise StorageError(f"{path} is damaged: its checksum is wrong. Restore it from a copy.")
     return arrays, json.loads(metadata["info"])
-
-
-def write_atomically(path: FilePath, content: bytes) -> None:
-    """Whenever the process dies, `path` holds either all of `content` or what it held before."""
-    path = Path(path).resolve()
-    if path.exists() and not path.is_file():
-        raise ValueError(f"Cannot write to {path}: it is not an ordinary file. Give a file's name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.????????.partial"):
-        left_by_a_kill.unlink(missing_ok=True)
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def _check_version(path: FilePath, version: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.random as jr
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._core.checks import check_choice, check_count, check_number
 from .._feynman_kac.state_space import AbstractStateSpaceModel
@@ -39,19 +40,22 @@ def model_from_config(config: Mapping[str, Any]) -> AbstractStateSpaceModel:
             raise ValueError(
                 f"Unknown key {name!r} for a {kind!r} model. Choose from {', '.join(names)}."
             )
-        _check_numbers(name, value)
+        check_numbers(name, value)
     if "seed" in names:
-        seed = arguments.pop("seed", 0)
-        check_count("seed", seed, minimum=0)
-        check_number("seed", seed, 0, 2**32, "[)")
-        arguments["key"] = jr.key(np.uint32(seed))
+        arguments["key"] = key_from_seed(arguments.pop("seed", 0))
     counts = ("_size", "width", "depth", "num_substeps", "key")
     # A whole number as large as a variance can be would overflow JAX's int32.
     floats = {n: np.asarray(v, float) for n, v in arguments.items() if not n.endswith(counts)}
     return KINDS[kind](**arguments | floats)
 
 
-def _check_numbers(name: str, value: Any) -> None:
+def key_from_seed(seed: Any) -> PRNGKeyArray:
+    check_count("seed", seed, minimum=0)
+    check_number("seed", seed, 0, 2**32, "[)")
+    return jr.key(np.uint32(seed))
+
+
+def check_numbers(name: str, value: Any) -> None:
     # A ragged list has lists among its elements.
     elements = np.asarray(value, dtype=object).ravel()
     if not all(isinstance(x, Real) and not isinstance(x, bool) for x in elements):

@@ -1,0 +1,199 @@
+"""The work of `dsmc compare`."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..._analysis.gradient_report import GradientReport
+from ..._analysis.gradients import diagnose_gradients
+from ..._config import RESAMPLERS
+from ..._core.checks import check_choice
+from ..._diffusion.adjoints import ADJOINTS
+from .. import build, terminal
+from ..config import Config
+from ..data import write_table
+from ..errors import place_in_user_code
+from ..filtering import locating
+from ..gradient_memory import gradient_bytes
+from ..jobs import Job
+from ..memory import MemoryLimitError, show_bytes
+from ..pictures import save_picture
+from ..prepare import Setup, prepared
+from ..results import new_folder
+from ..terminal import Report, working
+
+_MARGINAL = "marginal"
+_USUAL = ("diffusion", "stop_gradient", _MARGINAL)
+_HEADINGS = {
+    "log_likelihood": "log-lik.",
+    "likelihood_spread": "its sd",
+    "gradient_norm": "gradient",
+    "gradient_noise": "noise",
+    "gradient_bias": "bias",
+}
+
+
+def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
+    report = Report()
+    with prepared(job) as setup, working("Drawing gradients from each estimator", job.quiet):
+        # Each is measured on all the data, and one filter at a time.
+        whole = {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
+        candidates = _candidates(job.config.changed("training", **whole), resamplers, adjoints)
+        sizes, left_out = _try_each(setup, candidates)
+        candidates = {name: candidates[name] for name in sizes}
+        found = _diagnose(setup, candidates)
+        frame = _tabulate(found, sizes)
+        with new_folder(job, setup.config, report) as folder:
+            write_table(folder / "compare.csv", frame.reset_index())
+            _draw(folder / "compare.png", frame)
+            _show(report, frame, job)
+            _advise(report, job.config, found, candidates, left_out)
+    return report
+
+
+def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> dict[str, Config]:
+    """The kind that the config uses keeps the config's settings. The others have their defaults."""
+    own = _MARGINAL if config.filter.marginal else build.resampler_keys(config)["kind"]
+    kinds = _choose("--resampler", resamplers, [*RESAMPLERS, _MARGINAL])
+    adjoints = _choose("--adjoint", adjoints, list(ADJOINTS))
+    kinds = kinds or ([] if adjoints else [own, *_USUAL])
+    candidates = {}
+    for kind in [*kinds, *["diffusion"] * bool(adjoints)]:
+        keys = config.resampler if kind == own else {} if kind == _MARGINAL else {"kind": kind}
+        one = config.model_copy(update={"resampler": keys})
+        one = one.changed("filter", marginal=kind == _MARGINAL)
+        if kind == "diffusion" and adjoints:
+            candidates |= {x: one.changed("resampler", adjoint=x) for x in adjoints}
+        else:
+            candidates[kind] = one
+    return candidates
+
+
+def _choose(option: str, given: list[str], choices: list[str]) -> list[str]:
+    for name in given:
+        check_choice(option, name, [*choices, "all"])
+    return choices if "all" in given else given
+
+
+def _try_each(setup: Setup, candidates: dict[str, Config]) -> tuple[dict[str, int], dict[str, str]]:
+    """The memory of those that can run on this model, and why the others cannot."""
+    sizes, errors = {}, {}
+    for name, config in candidates.items():
+        try:
+            sizes[name] = gradient_bytes(setup, config, f"A gradient by {name!r}", batches=False)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, MemoryLimitError) or place_in_user_code(error):
+                raise
+            errors[name] = error
+    if not sizes:
+        raise next(iter(errors.values()))
+    return sizes, {name: str(error) for name, error in errors.items()}
+
+
+def _diagnose(setup: Setup, candidates: dict[str, Config]) -> GradientReport:
+    config = setup.config
+    estimators = {
+        name: (build.build_filter(one, setup.model), build.build_resampler(one))
+        for name, one in candidates.items()
+    }
+    with locating(setup.tables):
+        return diagnose_gradients(
+            build.build_filter(config.changed("filter", marginal=False), setup.model),
+            build.build_series(setup.tables),
+            estimators=estimators,
+            num_particles=config.filter.num_particles,
+            num_keys=config.compare.num_keys,
+            ess_threshold=config.filter.ess_threshold,
+            checkpoint_steps=config.filter.checkpoint_steps,
+            frozen=config.training.frozen,
+            unfrozen=config.training.unfrozen,
+            key=setup.key(0),
+        )
+
+
+def _tabulate(found: GradientReport, sizes: dict[str, int]) -> pd.DataFrame:
+    rows = {
+        name: {
+            "log_likelihood": row.log_likelihood,
+            "likelihood_spread": row.likelihood_spread,
+            "gradient_norm": np.linalg.norm(row.clipped_mean),
+            "gradient_noise": row.clipped_spread,
+            "gradient_bias": row.bias,
+            "exploding": row.exploding,
+            "num_failed": row.num_failed,
+            "seconds": row.seconds,
+            "bytes": sizes[name],
+        }
+        for name, row in found.rows.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
+
+def _show(report: Report, frame: pd.DataFrame, job: Job) -> None:
+    records = frame.reset_index().to_dict("records")
+    cell = lambda key, x: f"{x:.2f}" if key == "log_likelihood" else f"{x:.3g}"
+    rows = [
+        [
+            row["estimator"],
+            *(cell(key, row[key]) for key in _HEADINGS),
+            f"{1000 * row['seconds']:.1f}",
+            show_bytes(row["bytes"]),
+        ]
+        for row in records
+    ]
+    report.add(
+        terminal.table(["estimator", *_HEADINGS.values(), "ms", "memory"], rows),
+        f"({job.config.compare.num_keys} gradients each, of {job.config.filter.num_particles} "
+        f"particles, at the {'fitted' if job.run else 'starting'} values)",
+        "",
+        estimators=records,
+    )
+
+
+def _advise(
+    report: Report,
+    config: Config,
+    found: GradientReport,
+    candidates: dict[str, Config],
+    left_out: dict[str, str],
+) -> None:
+    advice = found.advice.replace("`dsmc.Marginal(model)`", "`filter.marginal = true`")
+    report.add(advice, *(f"{name!r} does not apply. {why}" for name, why in left_out.items()))
+    settings = _settings(config, candidates[found.recommended]) if found.recommended else []
+    if settings:
+        report.add(
+            f"To train with it, add: {shlex.join(x for s in settings for x in ('--set', s))}"
+        )
+    report.add(recommended=found.recommended, settings=settings, reference=found.reference)
+    report.add(advice=advice, not_applicable=left_out)
+
+
+def _settings(config: Config, chosen: Config) -> list[str]:
+    """The overrides that turn the config into the chosen one."""
+    old, new = build.resampler_keys(config), build.resampler_keys(chosen)
+    changes: dict[str, Any] = {f"resampler.{k}": x for k, x in new.items() if old.get(k) != x}
+    if chosen.filter.marginal != config.filter.marginal:
+        changes["filter.marginal"] = str(chosen.filter.marginal).lower()
+    return [f"{key}={value}" for key, value in changes.items()]
+
+
+def _draw(path: Path, frame: pd.DataFrame) -> None:
+    def bars(ax: Axes, values: pd.Series, label: str) -> None:
+        drawn = ax.bar(frame.index.str.replace("_", "\n"), values, color="#2166ac", width=0.6)
+        ax.bar_label(drawn, fmt="{:.3g}", fontsize="small")
+        ax.set_ylabel(label)
+        ax.margins(y=0.12)
+        ax.spines[["top", "right"]].set_visible(False)
+
+    measures = {
+        "gradient's noise": frame["gradient_noise"],
+        "gradient's bias": frame["gradient_bias"],
+        "time (ms)": 1000 * frame["seconds"],
+        "memory (MB)": frame["bytes"] / 1e6,
+    }
+    panels = [lambda ax, k=k, x=x: bars(ax, x, k) for k, x in measures.items()]  # pyright: ignore[reportArgumentType]
+    save_picture(path, panels)

@@ -1,0 +1,196 @@
+"""The work of `dsmc init`. It needs no JAX."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._core.files import write_atomically
+from ..config import Config, check_config, relative, split_kind
+from ..data import DataConfig, Table, describe, read_series
+from ..errors import Advice
+from ..overrides import Overrides, apply_overrides
+from ..starts import STARTS, Sample, Start, predators_come_first
+from ..terminal import Report, command, count
+from ..toml_writer import Noted, write_toml
+
+# About this many rows in a training step keep a fit to a minute or so.
+_ROWS_PER_STEP = 500
+_WINDOW = 125
+_HEADING = """\
+A config for dsmc. Paths are relative to this file. To fit the model and forecast:
+
+    {train}
+    {forecast}
+
+Any key can also be changed for one run, as in --set training.num_steps=500."""
+_DATA_NOTES = {
+    "columns": "what the model observes",
+    "time_unit": "what the model counts as one unit of time",
+    "inputs": "known at every step, the forecast's too",
+    "series": "parts the rows into independent series",
+}
+
+
+def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool) -> Report:
+    output = output or Path(f"{path.stem}.toml")
+    _check_output(path, output, overwrite)
+    given = apply_overrides({"data": {}, "model": {}}, overrides)
+    _checked(given | {"data": {"path": "data", "columns": "y"} | given["data"]}, output)
+    keys, tables = _read(path, given["data"])
+    kind = given["model"].get("kind") or _choose_kind(tables)
+    sample = Sample(tables, windows=max(len(table.ys) for table in tables) > _ROWS_PER_STEP)
+    _check_kind(kind, keys, sample)
+    if kind == "lotka_volterra" and "columns" not in given["data"] and predators_come_first(sample):
+        keys["columns"] = keys["columns"][::-1]
+        sample = sample._replace(tables=[x._replace(ys=x.ys[:, ::-1]) for x in tables])
+
+    if code := split_kind(kind):
+        kind, start = f"{relative(code[0], output.parent)}:{code[1]}", Start({}, guided=False)
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            start = STARTS[kind][0](sample)
+    document = _document({"path": relative(path, output.parent)} | keys, kind, start, sample)
+    rest = {k: x for k, x in overrides.items() if not k.startswith(("data.", "model.kind"))}
+    document = apply_overrides(document, rest)
+    heading = _HEADING.format(**{x: command(x, Path(output.name)) for x in ("train", "forecast")})
+    _checked(_without_notes(document), output)
+    write_atomically(output, write_toml(document, heading).encode())
+    return _report(output, document, tables)
+
+
+def _check_output(path: Path, output: Path, overwrite: bool) -> None:
+    if output.resolve() == path.resolve():
+        raise ValueError(f"The config would replace the data, {path}. Name another with --output.")
+    if output.exists() and not overwrite:
+        raise ValueError(
+            f"{output} already exists. Pass --overwrite to replace it, or name another file with "
+            "--output."
+        )
+
+
+def _checked(document: dict[str, Any], output: Path) -> Config:
+    return check_config(document, output.parent, "the command's settings")
+
+
+def _read(path: Path, settled: dict[str, Any]) -> tuple[dict[str, Any], list[Table]]:
+    settled = {key: value for key, value in settled.items() if key != "path"}
+    try:
+        keys = describe(path, **settled)
+    except ValueError as error:
+        if "`data." in str(error):
+            error.add_note(Advice("Give such a key to this command as --set data.KEY=VALUE."))
+        raise
+    config = DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
+    with warnings.catch_warnings(action="ignore"):  # `describe` has given them
+        tables = read_series(config)
+    seen = np.concatenate([~np.isnan(table.ys) for table in tables]).any(axis=0)
+    if not seen.all():
+        raise ValueError(f"The column {config.columns[seen.argmin()]!r} is empty. Leave it out.")
+    return keys | {"columns": config.columns, "inputs": config.inputs or None}, tables
+
+
+def _has_unit_steps(tables: list[Table]) -> bool:
+    return all(x.times is None or np.allclose(np.diff(x.times), 1, atol=1e-4) for x in tables)
+
+
+def _choose_kind(tables: list[Table]) -> str:
+    if tables[0].ys.ndim == 1 and tables[0].inputs is None:
+        return "local_level"
+    return "linear_gaussian" if _has_unit_steps(tables) else "neural_state_space"
+
+
+def _check_kind(kind: Any, keys: dict[str, Any], sample: Sample) -> None:
+    if code := split_kind(kind):
+        code[0].open("rb").close()
+        return
+    if not isinstance(kind, str) or kind not in STARTS:
+        raise ValueError(
+            f"Unknown model {kind!r}. Choose one of {', '.join(STARTS)}, or your own as "
+            "file.py:ClassName."
+        )
+    names, size = keys["columns"], STARTS[kind][1]
+    if size not in (None, len(names)):
+        raise ValueError(
+            f"A {kind!r} model observes {count(size or 0, 'column')}, but the data have "
+            f"{', '.join(map(repr, names))}. Choose with --column NAME."
+        )
+    if size is not None and keys["inputs"]:
+        raise ValueError(f"A {kind!r} model takes no inputs. Leave out --model or --input.")
+    if kind == "linear_gaussian" and not _has_unit_steps(sample.tables):
+        raise ValueError(
+            "A 'linear_gaussian' model needs times one unit apart. Choose another, or take each "
+            "row as one step with --set data.gaps=ignore."
+        )
+
+
+def _document(data: dict[str, Any], kind: str, start: Start, sample: Sample) -> dict[str, Any]:
+    notes = _DATA_NOTES | ({"columns": "prey, then predators"} if kind == "lotka_volterra" else {})
+    about = "the rest are starting values" if start.model else "add the arguments below"
+    return {
+        "seed": 0,
+        "data": {key: Noted(value, notes.get(key, "")) for key, value in data.items()},
+        "model": {"kind": Noted(kind, about), **start.model},
+        "filter": {
+            "num_particles": Noted(128, "in training: more is steadier, and slower"),
+            "guided": Noted(start.guided, "steer particles to the data, if all laws are Gaussian"),
+        },
+        "resampler": {"kind": Noted("diffusion", "`dsmc compare` tries the others")},
+        "optimiser": {
+            "kind": "adam",
+            "learning_rate": start.learning_rate,
+            "b2": Noted(0.9, "forget the steep first gradients"),
+            "schedule": Noted("cosine", "lower the rate as the fit ends"),
+        },
+        "training": {"num_steps": start.num_steps, "frozen": start.frozen, **_batches(sample)},
+        **_fewer_particles(len(sample.ys)),
+    }
+
+
+def _batches(sample: Sample) -> dict[str, Noted]:
+    if sample.windows:
+        return {
+            "window": Noted(_WINDOW, "the series is long, so a step sees stretches of it"),
+            "burn_in": Noted(_WINDOW // 5, "of each stretch, to settle the filter"),
+            "batch_size": Noted(_ROWS_PER_STEP // _WINDOW, "stretches in each step"),
+        }
+    size = _ROWS_PER_STEP // max(len(table.ys) for table in sample.tables)
+    return {"batch_size": Noted(size, "series in each step")} if size < len(sample.tables) else {}
+
+
+def _fewer_particles(rows: int) -> dict[str, Any]:
+    """The defaults would take minutes over this many rows."""
+    if rows <= 2000:
+        return {}
+    particles, paths = (1024, 256) if rows <= 20_000 else (256, 64)
+    return {
+        "evaluation": {"num_particles": Noted(particles, "after the fit"), "num_repeats": 4},
+        "smooth": {"num_particles": particles // 4, "num_paths": paths},
+    }
+
+
+def _without_notes(node: Any) -> Any:
+    if isinstance(node, dict):
+        plain = {key: _without_notes(value) for key, value in node.items()}
+        return {key: value for key, value in plain.items() if value is not None}
+    return node.value if isinstance(node, Noted) else node
+
+
+def _report(output: Path, document: dict[str, Any], tables: list[Table]) -> Report:
+    plain, report = _without_notes(document), Report()
+    rows, missing = sum(len(x.ys) for x in tables), sum(int(np.isnan(x.ys).sum()) for x in tables)
+    first, last = min(x.stamps[0] for x in tables), max(x.stamps[-1] for x in tables)
+    ends = type(tables[0].stamps)([first, last]).astype(str)
+    lines = {
+        "observed": ", ".join(map(repr, plain["data"]["columns"])),
+        "inputs": ", ".join(map(repr, plain["data"].get("inputs", ()))),
+        "series": f"{len(tables):,}, by {plain['data']['series']!r}" if tables[0].label else "",
+        "time": f"{tables[0].stamps.name!r}, from {ends[0]} to {ends[1]}",
+        "size": f"{count(rows, 'step')}, with {count(missing, 'missing value')}",
+        "model": plain["model"]["kind"],
+    }
+    report.add(*(f"{name:9} {text}" for name, text in lines.items() if text), "")
+    report.add(f"Wrote {output}", f"Next: {command('train', output)}", config=output)
+    report.add(settings=plain, num_rows=rows, num_series=len(tables), num_missing=missing)
+    return report

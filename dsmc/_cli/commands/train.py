@@ -1,0 +1,225 @@
+"""The work of `dsmc train`."""
+
+import dataclasses
+import itertools
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ... import plot
+from ..._analysis.frames import to_frame
+from ..._analysis.guards import Model
+from ..._training.fit import fit
+from ..._training.parameters import named_parameters, split_parameters, unwrap
+from ..._training.result import ExplodingGradientWarning, FitError, FitResult, FitStep
+from ..._training.storage import StorageError, read_file, save_model
+from .. import build, runs, shapes
+from ..config import Config
+from ..data import Table, read_series, write_table
+from ..errors import Advice
+from ..filtering import Filtering, locating
+from ..gradient_memory import gradient_bytes
+from ..jobs import Job
+from ..pictures import MOST_SERIES, save_picture
+from ..prepare import Setup, prepared
+from ..results import report_files
+from ..terminal import Report, command, table, warn, working
+from .states import draw_filtered
+
+_MOST_SHOWN = 16
+_MOST_LISTED = 10_000
+
+
+def train(job: Job) -> Report:
+    held_out = _read_validation(job.config)
+    with prepared(job) as setup:
+        config = setup.config
+        scoring = Filtering(setup, config.evaluation.num_particles)
+        with working("Checking the model", job.quiet):
+            if held_out is not None:
+                shapes.check_against_data(setup.model, config, held_out)
+            gradient_bytes(setup, config, "Training")
+            scoring.check("Scoring the fit", "Lower `evaluation.num_particles`.")
+        run = job.run or _begin(job, setup)
+        try:
+            report = _finish(job, setup, run, _fit(job, setup, held_out, run))
+        except BaseException as error:
+            _note_the_end(job, run, error)
+            raise
+    report_files(report, run.folder)
+    report.add(f"Next: {command('forecast', run.folder)}")
+    return report
+
+
+def _read_validation(config: Config) -> list[Table] | None:
+    path = config.training.validation
+    return None if path is None else read_series(config.other_data(path))
+
+
+def _begin(job: Job, setup: Setup) -> runs.Run:
+    """Makes the folder, with a copy of every file that the run reads."""
+    run, config = job.destination.draft("train", status="running", **job.record), setup.config
+
+    def keep(source: Path, name: str | Path) -> Path:
+        (run.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        return Path(shutil.copyfile(source, run.folder / name))
+
+    try:
+        path = config.data.path
+        config = config.changed("data", path=keep(path, f"inputs/data{path.suffix}"))
+        for section, key in (("training", "validation"), ("forecast", "inputs")):
+            if (path := getattr(getattr(config, section), key)) is not None:
+                copy = keep(path, f"inputs/{section}-{key}{path.suffix}")
+                config = config.changed(section, **{key: copy})
+        if config.code is not None:
+            files = setup.code_files()
+            copies = [keep(file, "code" / file.relative_to(files[0].parent)) for file in files]
+            config = config.changed("model", kind=f"{copies[0]}:{config.code[1]}")
+        run.write_config(config)
+        job.destination.publish(run)
+    except BaseException:
+        runs.discard(run)
+        raise
+    return run
+
+
+def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: runs.Run) -> FitResult:
+    config, taken = setup.config, []
+
+    def note_progress(step: FitStep) -> None:
+        # Only now has the checkpoint accepted a resumed run's settings.
+        if not taken:
+            taken.append(step.step)
+            _note_resumed(job, config)
+
+    options = config.training.model_dump()
+    options["validation"] = held_out and build.build_series(held_out)
+    with locating(setup.tables), warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.showwarning = lambda x, kind, *rest: show(_for_a_config(x, run), kind, *rest)
+        result = fit(
+            build.build_filter(config, setup.model),
+            build.build_series(setup.tables),
+            build.build_optimiser(config),
+            num_particles=config.filter.num_particles,
+            resampler=build.build_resampler(config),
+            ess_threshold=config.filter.ess_threshold,
+            checkpoint_steps=config.filter.checkpoint_steps,
+            checkpoint_file=run.folder / runs.CHECKPOINT,
+            callbacks=[note_progress],
+            progress=not job.quiet,
+            key=setup.key(0),
+            **options,
+        )
+    _note_resumed(job, config)
+    return result
+
+
+def _note_resumed(job: Job, config: Config) -> None:
+    if job.run is not None:
+        job.run.record |= job.record | {"status": "running"}
+        job.run.write_config(config)
+
+
+def _for_a_config(warning: Warning | str, run: runs.Run) -> Warning | str:
+    if not isinstance(warning, ExplodingGradientWarning):
+        return warning
+    cause = str(warning).partition(" `dsmc.")[0]
+    return f"{cause} To find a steadier estimator: {command('compare', run.folder)}"
+
+
+def _finish(job: Job, setup: Setup, run: runs.Run, result: FitResult) -> Report:
+    config, report = setup.config, Report()
+    fitted = _without_filter(result.model, setup.model)
+    save_model(run.folder / runs.MODEL, fitted)
+    _report_parameters(report, run.folder, config, setup.model, fitted)
+    write_table(run.folder / "loss.csv", to_frame(result).reset_index())
+    save_picture(run.folder / "loss.png", [lambda ax: plot.loss(result, ax=ax)])
+    scoring = Filtering(dataclasses.replace(setup, model=fitted), config.evaluation.num_particles)
+    with working("Scoring the fit", job.quiet):
+        scoring.report_likelihood(report)
+        shown = itertools.islice(scoring.solutions(), MOST_SERIES)
+        for number, (series, solution, _) in enumerate(shown):
+            draw_filtered(run.folder, "fit", number, scoring.setup, series, solution)
+    _report_course(report, result)
+    run.update(status="finished", results=dict(report.facts))
+    return report
+
+
+def _without_filter(trained: Any, start: Model) -> Model:
+    """Takes off the wrappers that the config added, and leaves any of the user's own."""
+    depth = lambda x: 0 if unwrap(x) is x else 1 + depth(x.model)
+    return trained if depth(trained) == depth(start) else _without_filter(trained.model, start)
+
+
+def _note_the_end(job: Job, run: runs.Run, error: BaseException) -> None:
+    resume = command("train", run.folder, "--resume")
+    if isinstance(error, StorageError) and job.run is not None:
+        cause = str(error).removesuffix(" To start afresh, remove the file or name another.")
+        if cause != str(error):
+            raise ValueError(f"{cause} Leave that as it was, or train a new run.") from error
+    if run.record["status"] == "running":
+        run.update(status="interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
+    if isinstance(error, KeyboardInterrupt):
+        error.add_note(Advice(f"The run is kept. To go on: {resume}"))
+    elif isinstance(error, FitError) and error.result.num_skipped < error.result.num_steps:
+        error.add_note(
+            Advice(
+                f"{run.folder} keeps the last good model. Try a lower `optimiser.learning_rate`."
+            )
+        )
+    elif job.run is None and not _has_progress(run):
+        runs.discard(run)
+    elif run.record["status"] == "failed":
+        error.add_note(Advice(f"The fit is kept in {run.folder}. To go on: {resume}"))
+
+
+def _has_progress(run: runs.Run) -> bool:
+    path = run.folder / runs.CHECKPOINT
+    return path.exists() and bool(np.isfinite(read_file(path)[0]["history"]).any())
+
+
+def _report_parameters(
+    report: Report, folder: Path, config: Config, start: Model, fitted: Model
+) -> None:
+    before, after = named_parameters(start), named_parameters(fitted)
+    trained, _ = split_parameters(start, None, config.training.frozen, config.training.unfrozen)
+    after = {name: np.asarray(x) for name, x in after.items() if x.size}
+    rows = [
+        (name, _show(before[name]), _show(value) if name in trained else "frozen")
+        for name, value in after.items()
+    ]
+    listed = {name: x for name, x in after.items() if x.size <= _MOST_LISTED}
+    report.add(table(("parameter", "start", "fitted"), rows), "", parameters=listed)
+    frame = to_frame({name: before[name] for name in listed}).rename(columns={"value": "start"})
+    frame["fitted"] = to_frame(listed)["value"]
+    frame["trained"] = [name in trained for name, x in listed.items() for _ in range(x.size)]
+    write_table(folder / "parameters.csv", frame.reset_index())
+
+
+def _report_course(report: Report, result: FitResult) -> None:
+    """Says nothing to people of a fit that took all its steps and skipped none."""
+    report.add(num_steps=result.num_steps, num_skipped=result.num_skipped)
+    report.add(stop_reason=result.stop_reason)
+    if len(result.validation_steps):
+        best = np.nanargmin(result.validation_losses)
+        step, loss = result.validation_steps[best], result.validation_losses[best]
+        report.add(
+            f"Kept the model from step {step} of {result.num_steps}, whose validation loss of "
+            f"{loss:.3f} was the lowest.",
+            best_step=step,
+            validation_loss=loss,
+        )
+    if result.num_skipped:
+        warn(f"Skipped {result.num_skipped} of {result.num_steps} steps. {result.failure}")
+
+
+def _show(value: ArrayLike) -> str:
+    array = np.asarray(value)
+    if array.size > _MOST_SHOWN:
+        return f"{' × '.join(map(str, array.shape))} values"
+    return np.array2string(array, separator=", ", formatter={"float_kind": lambda x: f"{x:.6g}"})

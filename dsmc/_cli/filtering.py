@@ -1,0 +1,113 @@
+"""Runs a model's filter over each series, with a resampler that adds no bias."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._analysis.guards import successful
+from .._analysis.uncertainty import likelihood_error
+from .._core.results import FilterError
+from .._core.solution import Solution
+from .._resampling.discrete import SystematicResampler
+from .._smc import smc
+from .._training.result import FitError
+from .build import build_sampler
+from .data import Table
+from .errors import Advice
+from .memory import check_memory, peak_bytes
+from .prepare import Setup
+from .terminal import Report, warn
+
+
+@dataclasses.dataclass(frozen=True)
+class Filtering:
+    setup: Setup
+    num_particles: int
+    save_history: bool = False
+
+    def check(
+        self, task: str, remedy: str, then: Callable[[Solution], Any] = lambda x: x, extra: int = 0
+    ) -> None:
+        """Refuses if the longest series, and `then` after it, would need too much memory."""
+        config, longest = self.setup.config, max(self.setup.tables, key=lambda x: len(x.ys))
+        check_memory(config, task, 32 * self.num_particles + extra, remedy)
+        size = peak_bytes(lambda key: then(self._solve(longest, key)), self.setup.key(1))
+        check_memory(config, task, size, remedy)
+
+    def solutions(self) -> Iterator[tuple[Table, Solution, PRNGKeyArray]]:
+        """Each series with its solution, and a key for what follows."""
+        for table, key in self._keyed():
+            filter_key, key = jr.split(key)
+            with locating([table]):
+                solution = successful(self._solve(table, filter_key))
+            yield table, solution, key
+
+    def report_likelihood(self, report: Report) -> None:
+        repeats, estimates = self.setup.config.evaluation.num_repeats, []
+        for table, key in self._keyed():
+            with locating([table]):
+                estimates.append(likelihood_error(**self._options(table, key), num_repeats=repeats))
+        value = sum(estimate.log_likelihood for estimate in estimates)
+        error = math.hypot(*(estimate.standard_error for estimate in estimates))
+        report.add(
+            f"log-likelihood: {value:.3f} ± {error:.3f}",
+            f"(Monte Carlo standard error, from {repeats} filters of {self.num_particles} "
+            "particles)",
+            log_likelihood=value,
+            log_likelihood_error=error,
+        )
+        if (spread := max(estimate.spread for estimate in estimates)) > 2:
+            warn(
+                f"The filters' log-likelihoods differ by about {spread:.3g}, so the estimate is "
+                "too low and its error too small. Raise `evaluation.num_particles`, or look for "
+                "outliers where `dsmc filter` shows the effective sample size falling."
+            )
+
+    def _keyed(self) -> Iterator[tuple[Table, PRNGKeyArray]]:
+        tables = self.setup.tables
+        return zip(tables, jr.split(self.setup.key(1), len(tables)), strict=True)
+
+    def _solve(self, table: Table, key: PRNGKeyArray) -> Solution:
+        return smc(**self._options(table, key) | {"throw": False})
+
+    def _options(self, table: Table, key: PRNGKeyArray) -> dict[str, Any]:
+        # Series padded to a few lengths share a few compiled filters.
+        size = self._longest
+        while size >= 8 * max(len(table.ys), 16):
+            size //= 8
+        rows = np.minimum(np.arange(size), len(table.ys) - 1)
+        padded = {name: getattr(table, name) for name in ("ys", "inputs", "times")}
+        return {name: None if x is None else x[rows] for name, x in padded.items()} | {
+            "model": build_sampler(self.setup.config, self.setup.model),
+            "length": len(table.ys) if len(self.setup.tables) > 1 else None,
+            "num_particles": self.num_particles,
+            "resampler": SystematicResampler(),
+            "save_history": self.save_history,
+            "key": key,
+        }
+
+    @functools.cached_property
+    def _longest(self) -> int:
+        return max(len(table.ys) for table in self.setup.tables)
+
+
+@contextlib.contextmanager
+def locating(tables: list[Table]) -> Iterator[None]:
+    """Adds to a filter's failure where in the user's data its step is."""
+    try:
+        yield
+    except (FilterError, FitError) as error:
+        if found := re.search(r"filter failed at step (\d+)(?: of series (\d+))?", str(error)):
+            row, table = int(found[1]), tables[int(found[2] or 0)]
+            series = "" if table.label is None else f" of series {table.label!r}"
+            place = f"Step {row}{series} is at time {table.stamps[row]}"
+            error.add_note(Advice(f"{place}, where the data are {table.ys[row].tolist()}."))
+        raise

@@ -1,0 +1,216 @@
+"""Works out what a command is to act on, from a config or a run. Nothing here imports JAX."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from . import runs
+from .config import Config, as_document, read_config
+from .data import Table, read_series
+from .overrides import Overrides
+from .runs import Destination, Run
+from .terminal import command, say, warn
+
+_FOLDER = "runs"
+_KEYS_READ = {
+    "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
+    "filter": ("filter.guided", "evaluation"),
+    "smooth": ("filter.guided", "smooth"),
+    "forecast": ("filter.guided", "evaluation.num_particles", "forecast"),
+    "compare": ("filter", "resampler", "training.frozen", "training.unfrozen", "compare"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments that the commands share."""
+
+    source: Path
+    overrides: Overrides
+    output: Path | None = None
+    overwrite: bool = False
+    quiet: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """`run` holds the model or the checkpoint to go on from, if there is one."""
+
+    command: str
+    config: Config
+    tables: list[Table]
+    run: Run | None
+    destination: Destination
+    record: dict[str, Any]
+    quiet: bool
+
+
+def training_job(request: Request) -> Job:
+    """From a run, it repeats that run in a new folder."""
+    run = _as_run(request.source)
+    if run is None:
+        path, name = request.source, request.source.stem
+        stem = _stem(path)
+    else:
+        path, name = run.folder / runs.CONFIG, run.record["name"]
+        stem = run.folder.resolve().parent / Path(name).name
+    return _job("train", request, path, None, stem, name)
+
+
+def resumed_job(request: Request) -> Job:
+    run = _as_run(request.source)
+    if run is None:
+        text = _checksum(request.source.read_bytes())
+        run = _as_run(request.output) if request.output else next(_runs_of(request.source), None)
+        if run is None:
+            raise ValueError(
+                f"{request.source} has no run in {_stem(request.source).parent} to resume. Leave "
+                "out --resume to start one, or give a run's folder in place of the config."
+            )
+        if run.record["checksums"].get("config") != text:
+            raise ValueError(
+                f"{request.source} has changed since {run.folder} began. To go on with the run's "
+                f"own settings: {command('train', run.folder, '--resume')}"
+            )
+    elif request.output and request.output.resolve() != run.folder.resolve():
+        raise ValueError("--resume goes on in the run's own folder. Leave out --output.")
+    # The first command, given again with --resume, changes nothing.
+    earlier = run.record["overrides"]
+    new = {key: text for key, text in request.overrides.items() if earlier.get(key) != text}
+    _refuse(new, ("model", "data", "training.validation"), run)
+    request = Request(run.folder, new, quiet=request.quiet)
+    job = _job("train", request, run.folder / runs.CONFIG, run, run.folder, run.record["name"])
+    return dataclasses.replace(job, record={"overrides": earlier | new})
+
+
+def model_job(name: str, request: Request, untrained: bool) -> Job:
+    """For a command that uses a model. A config stands for its newest fit, unless `untrained`."""
+    run, trained = _as_run(request.source), not untrained
+    path = request.source if run is None else run.folder / runs.CONFIG
+    if run is None and trained:
+        run = _newest_fit(request)
+    elif run is not None and trained:
+        _refuse(request.overrides, ("model",), run)
+        if not run.finished:
+            warn(
+                f"{run.folder} did not finish, so this is the model at its last checkpoint. To "
+                f"finish it: {command('train', run.folder, '--resume')}"
+            )
+    if run is None:
+        return _job(name, request, path, None, _stem(path, f"-{name}"), path.stem)
+    return _job(
+        name, request, path, run if trained else None, run.folder / name, run.record["name"]
+    )
+
+
+def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, title: str) -> Job:
+    config = read_config(path, request.overrides)
+    checksums = {"config": _checksum(path.read_bytes()), "model": _identity(config, path.parent)}
+    _warn_of_unread(name, request.overrides)
+    if "data.path" in request.overrides and "data.skip_lines" not in request.overrides:
+        config = config.model_copy(update={"data": config.other_data(config.data.path)})
+    if run is not None:
+        config = _as_fitted(config, run)
+    destination = Destination(request.output or stem, request.output is None, request.overwrite)
+    destination.check()
+    if run and request.output and run.folder.resolve().is_relative_to(request.output.resolve()):
+        raise ValueError(f"{request.output} holds the fitted model. Name another folder.")
+    tables = read_series(config.data)
+    if tables[0].times is not None and config.data.time_unit is None:
+        # Other files, now or later, must be timed in this one's unit.
+        config = config.changed("data", time_unit=tables[0].time_unit)
+    record = {"name": title, "overrides": request.overrides, "checksums": checksums}
+    return Job(name, config, tables, run, destination, record, request.quiet)
+
+
+def _as_run(source: Path) -> Run | None:
+    """The run that `source` is, or is the config or the record of. `None` for another file."""
+    if source.name in (runs.CONFIG, runs.RECORD) and source.with_name(runs.RECORD).exists():
+        source = source.parent
+    if not source.is_dir():
+        if source.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
+            raise ValueError(
+                f"{source} is data, not a config. Write a config for it: {command('init', source)}"
+            )
+        return None
+    run = Run.open(source)
+    if run.record["command"] != "train":
+        raise ValueError(
+            f"{source} holds the results of `dsmc {run.record['command']}`. Give a config file, "
+            "or a folder that `dsmc train` made."
+        )
+    return run
+
+
+def _stem(config: Path, ending: str = "") -> Path:
+    return config.parent / _FOLDER / f"{config.stem}{ending}"
+
+
+def _runs_of(config: Path) -> Iterator[Run]:
+    for folder in runs.numbered(_stem(config)).values():
+        if (folder / runs.RECORD).exists() and (run := Run.open(folder)).record[
+            "command"
+        ] == "train":
+            yield run
+
+
+def _newest_fit(request: Request) -> Run | None:
+    # New data go to the model that was fitted to the config's own.
+    overrides = {key: x for key, x in request.overrides.items() if key != "data.path"}
+    identities = [
+        _identity(read_config(request.source, changes), request.source.parent)
+        for changes in (request.overrides, overrides)
+    ]
+    passed = None
+    for run in _runs_of(request.source):
+        if run.finished and run.record["checksums"].get("model") in identities:
+            say(f"Using the fitted model in {run.folder}.")
+            return run
+        why = "has another [model] or [data]" if run.finished else "did not finish"
+        passed = passed or f" ({run.folder} {why})"
+    warn(
+        f"{request.source} has no finished run{passed or ''}, so the model has the config's own "
+        f"values. To fit them: {command('train', request.source)}"
+    )
+    return None
+
+
+def _identity(config: Config, folder: Path) -> str:
+    """Changes with the model, its code, and the keys of [data]. New rows leave it as it is."""
+    document = as_document(config, folder, defaults=False)
+    text = json.dumps([document["model"], document["data"]], sort_keys=True, default=str)
+    return _checksum(text.encode() + (config.code[0].read_bytes() if config.code else b""))
+
+
+def _as_fitted(config: Config, run: Run) -> Config:
+    """Keeps the data's meaning to what the run's parameters were fitted for."""
+    fitted = read_config(run.folder / runs.CONFIG).data
+    for key in ("columns", "inputs"):
+        if len(getattr(config.data, key)) != len(names := getattr(fitted, key)):
+            raise ValueError(f"{run.folder} was fitted with `data.{key}` = {names}. Give as many.")
+    return config.changed("data", time_unit=config.data.time_unit or fitted.time_unit)
+
+
+def _warn_of_unread(name: str, overrides: Overrides) -> None:
+    read = ("seed", "precision", "max_memory_gb", "data", "model", *_KEYS_READ[name])
+    if unread := [key for key in overrides if not _is_within(key, read)]:
+        warn(f"`dsmc {name}` does not use `{unread[0]}`. It reads {', '.join(read)}.")
+
+
+def _is_within(key: str, names: Collection[str]) -> bool:
+    return any(f"{key}.".startswith(f"{name}.") for name in names)
+
+
+def _refuse(overrides: Overrides, fixed: Collection[str], run: Run) -> None:
+    for key in overrides:
+        if _is_within(key, fixed):
+            raise ValueError(
+                f"`{key}` was settled when {run.folder} began. To change it, train a new run."
+            )
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,66 @@
+"""Changes the keys of a config as `--set KEY=VALUE` asks."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+Overrides = dict[str, str]
+
+# The kind that each table has if it names none, and the keys that suit any other kind as well.
+_KINDS = {
+    "model": (None, ()),
+    "resampler": ("diffusion", ()),
+    "optimiser": (
+        "adam",
+        ("learning_rate", "clip_norm", "schedule", "decay_steps", "final_learning_rate"),
+    ),
+}
+
+
+def parse_overrides(settings: Iterable[str]) -> Overrides:
+    overrides = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        parts = [part.strip() for part in key.split(".")]
+        if not (equals and all(parts)):
+            raise ValueError(
+                f"Write --set KEY=VALUE, such as --set filter.num_particles=256, not {setting!r}."
+            )
+        overrides[".".join(parts)] = text.strip()
+    return overrides
+
+
+def apply_overrides(document: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
+    """An empty value removes its key. A new `kind` drops the keys that went with the old one."""
+    changed = copy.deepcopy(dict(document))
+    for name, (default, shared) in _KINDS.items():
+        table, kind = changed.get(name), overrides.get(f"{name}.kind")
+        if kind and isinstance(table, dict) and _value(kind) != table.get("kind", default):
+            changed[name] = {key: table[key] for key in shared if key in table}
+    for key, text in overrides.items():
+        *parents, last = key.split(".")
+        table = changed
+        for depth, parent in enumerate(parents):
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                outer = ".".join(parents[: depth + 1])
+                raise ValueError(f"Cannot set `{key}`: `{outer}` is {table!r}, not a table.")
+        if text:
+            table[last] = _value(text)
+        elif table.pop(last, None) is None:
+            raise ValueError(
+                f"--set {key}= has no value, and the config has no such key to remove."
+            )
+    return changed
+
+
+def _value(text: str) -> Any:
+    """A TOML value, or else plain text, since a shell takes the quotes off."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        if text.startswith("[") and text.endswith("]"):
+            return [_value(item.strip()) for item in text[1:-1].split(",")]
+        return text
+    return parsed["value"] if len(parsed) == 1 else text

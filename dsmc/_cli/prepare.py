@@ -1,0 +1,128 @@
+"""Builds a job's model, checks it against the data, and spells out the config's defaults."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._analysis.guards import Model
+from .._config import RESAMPLERS
+from .._training.storage import load_model
+from ..models._config import KINDS, model_from_config
+from . import build, runs, shapes
+from .config import Config
+from .data import Table
+from .errors import within
+from .jobs import Job
+from .memory import check_memory, tree_bytes
+from .user_code import config_parameters, imported
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """`model` is the run's if the job uses one, and otherwise the config's own."""
+
+    config: Config
+    tables: list[Table]
+    model: Model
+    code_files: Callable[[], list[Path]]
+
+    @functools.cached_property
+    def observes_state(self) -> bool:
+        return shapes.observes_state(self.model, self.tables[0])
+
+    def key(self, use: int) -> PRNGKeyArray:
+        """0 is for gradients, and 1 for the filters that follow."""
+        return jr.split(jr.key(np.uint32(self.config.seed)), 2)[use]
+
+
+@contextlib.contextmanager
+def prepared(job: Job) -> Iterator[Setup]:
+    config = job.config
+    with jax.enable_x64(config.precision == "float64"), contextlib.ExitStack() as stack:
+        code = config.code and stack.enter_context(imported(*config.code))
+        with within("model"):
+            make = code.make if code else _ready_made(config)
+            keys = config.model | _from_data(make, config, job.tables)
+            if not code:
+                size = tree_bytes(eqx.filter_eval_shape(model_from_config, keys))
+                check_memory(config, "The model", size, "Lower its sizes.")
+            model = code.build(keys) if code else model_from_config(keys)
+        if job.run is not None and job.command != "train":
+            model = load_model(job.run.folder / _model_file(job.run), model)
+        shapes.check_against_data(model, config, job.tables)
+        config = _resolved(config, _with_defaults(keys, config_parameters(make)))
+        yield Setup(config, job.tables, model, code.files if code else list)
+
+
+def _model_file(run: runs.Run) -> str:
+    return runs.MODEL if run.finished else runs.CHECKPOINT
+
+
+def _ready_made(config: Config) -> Callable[..., Any]:
+    kind = config.model.get("kind")
+    if not isinstance(kind, str) or kind not in KINDS:
+        problem = "`kind` is missing" if kind is None else f"Unknown `kind` {kind!r}"
+        raise ValueError(
+            f'{problem}. Choose one of {", ".join(KINDS)}, or your own as "file.py:ClassName".'
+        )
+    if config.data.inputs and not {"input_size", "input_matrix"} & {
+        *config_parameters(KINDS[kind])
+    }:
+        raise ValueError(
+            f"A {kind!r} model would ignore `data.inputs`. Remove them, or choose "
+            "'linear_gaussian' or 'neural_state_space'."
+        )
+    return KINDS[kind]
+
+
+def _from_data(make: Callable[..., Any], config: Config, tables: list[Table]) -> dict[str, Any]:
+    """The arguments that follow from the data, where the config leaves them out."""
+    given, columns, inputs = config.model, len(config.data.columns), len(config.data.inputs)
+    found: dict[str, Any] = {"observation_size": columns, "input_size": inputs}
+    if make is KINDS["neural_state_space"]:
+        ys = np.concatenate([table.ys for table in tables]).reshape(-1, columns)
+        ys = np.ma.masked_invalid(ys)
+        found["data_mean"] = ys.mean(axis=0).filled(0).tolist()
+        found["data_scale"] = [scale or 1.0 for scale in ys.std(axis=0).filled(0).tolist()]
+        if given.get("observation_size", columns) != columns:
+            raise ValueError(
+                f"`observation_size` is not the {columns} of `data.columns`. Remove it."
+            )
+    if make is KINDS["linear_gaussian"]:
+        arrays = {key for key, value in given.items() if isinstance(value, list)}
+        if arrays & {"observation_matrix", "observation_covariance"}:
+            del found["observation_size"]
+        if not arrays - {"observation_covariance"}:
+            found["state_size"] = columns
+        if inputs and "input_matrix" not in given:
+            raise ValueError(
+                "Set `input_matrix`, with a row for each element of the state and a column for "
+                "each of `data.inputs`."
+            )
+    return {k: x for k, x in found.items() if k in config_parameters(make) and k not in given}
+
+
+def _resolved(config: Config, model: dict[str, Any]) -> Config:
+    """With every default written out, so that a later release's defaults cannot change a run."""
+    build.build_resampler(config)
+    build.build_optimiser(config)
+    resampler = build.resampler_keys(config)
+    resampler = _with_defaults(resampler, config_parameters(RESAMPLERS[resampler["kind"]]))
+    tables = {"model": model, "resampler": resampler, "optimiser": build.optimiser_keys(config)}
+    return config.model_copy(update=tables)
+
+
+def _with_defaults(keys: dict[str, Any], parameters: Mapping[str, inspect.Parameter]) -> dict:
+    plain = lambda x: isinstance(x, int | float | str)
+    defaults = {name: x.default for name, x in parameters.items() if plain(x.default)}
+    return {"kind": keys["kind"]} | defaults | keys

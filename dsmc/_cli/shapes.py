@@ -1,0 +1,91 @@
+"""What a model expects of the data, found from shapes alone."""
+
+import math
+
+import jax
+import jax.random as jr
+import numpy as np
+from jaxtyping import PyTree
+
+from .._analysis.guards import Model
+from .._core import laws
+from .._core.context import Context
+from .._core.series import float_dtype, make_contexts
+from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._training.parameters import unwrap
+from .config import Config
+from .data import Table
+from .terminal import count
+
+
+def check_against_data(model: Model, config: Config, tables: list[Table]) -> None:
+    """The library would let one law stand for several columns. In a config that is a slip."""
+    model = unwrap(model)
+    if not isinstance(model, AbstractStateSpaceModel):
+        return
+    names, drawn = config.data.columns, _observation(model, _first_context(model, tables[0]))
+    shape = getattr(drawn, "shape", None)
+    if drawn is not None and shape != (len(names),) and (shape, len(names)) != ((), 1):
+        if shape is None or len(shape) > 1:
+            gives = f"values shaped as {jax.tree.map(lambda x: x.shape, drawn)}, not a vector"
+        else:
+            gives = f"{count(math.prod(shape), 'number')} at each step"
+        raise ValueError(
+            f"`{type(model).__name__}` observes {gives}, but `data.columns` has {len(names)}: "
+            f"{', '.join(map(repr, names))}. Name other columns, or choose a model that fits them."
+        )
+    if model.needs_unit_steps:
+        for table in tables:
+            _check_unit_steps(model, table)
+
+
+def observes_state(model: Model, table: Table) -> bool:
+    """Whether an observation is the state plus noise, so that the two can share an axis."""
+    model = unwrap(model)
+    if not isinstance(model, AbstractStateSpaceModel):
+        return False
+    ctx = _first_context(model, table)
+
+    def state_and_centre() -> tuple[PyTree, PyTree]:
+        x = _first_state(model, ctx)
+        law = model.observation(x, ctx)
+        return x, law.loc if type(law).__name__ in ("Normal", "MultivariateNormal") else None
+
+    x, centre = jax.jit(state_and_centre)()
+    alike = isinstance(x, jax.Array) and centre is not None and x.size == np.size(centre)
+    return alike and bool(np.array_equal(np.ravel(x), np.ravel(centre)))
+
+
+def _first_context(model: Model, table: Table) -> Context:
+    times, inputs = (None if x is None else x[:1] for x in (table.times, table.inputs))
+    return jax.tree.map(lambda x: x[0], make_contexts(1, times, inputs, float_dtype(model)))
+
+
+def _first_state(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
+    return laws.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
+
+
+def _observation(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
+    """`None` for a law that is known by its density alone."""
+
+    def draw() -> PyTree:
+        law = model.observation(_first_state(model, ctx), ctx)
+        if not all(hasattr(x, "sample") for x in jax.tree.leaves(law, is_leaf=laws.is_law)):
+            return None
+        return laws.sample(law, jr.key(0), method_name(model, "observation"))
+
+    try:
+        return jax.eval_shape(draw)
+    except NotImplementedError:
+        return None
+
+
+def _check_unit_steps(model: AbstractStateSpaceModel, table: Table) -> None:
+    gaps = np.ones(0) if table.times is None else np.diff(table.times)
+    if len(uneven := np.flatnonzero(np.abs(gaps - 1) > 1e-4)):
+        row = uneven[0]
+        raise ValueError(
+            f"`{type(model).__name__}` moves in steps of one unit of time, but from "
+            f"{table.stamps[row]} to {table.stamps[row + 1]} is {gaps[row]:g}. Add a row with "
+            "empty cells for each skipped time, or choose a model that takes uneven times."
+        )

@@ -1,0 +1,106 @@
+"""Builds a model from the user's own Python file."""
+
+import contextlib
+import dataclasses
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._config import check_keys
+from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.state_space import AbstractStateSpaceModel
+from ..models._config import check_numbers, key_from_seed
+from .errors import USER_MODULE
+
+
+class UserCode(NamedTuple):
+    """A class or a function that gives a model, and the files that it came from."""
+
+    make: Callable[..., Any]
+    files: Callable[[], list[Path]]
+
+    def build(self, keys: Mapping[str, Any]) -> AbstractFeynmanKac | AbstractStateSpaceModel:
+        name, declared = self.make.__name__, inspect.signature(self.make).parameters
+        arguments = {key: value for key, value in keys.items() if key != "kind"}
+        if not any(x.kind == x.VAR_KEYWORD for x in declared.values()):
+            check_keys(f"the model {name!r}", arguments, config_parameters(self.make))
+        for key, parameter in config_parameters(self.make).items():
+            value = arguments.get(key, parameter.default)
+            # A Python number in an array's field would silently stay out of the training.
+            if isinstance(value, int | float | list | str) and (dtype := self._dtype(parameter)):
+                check_numbers(key, value)
+                arguments[key] = jnp.asarray(value, dtype)
+        if "key" in declared:
+            arguments["key"] = key_from_seed(arguments.pop("seed", 0))
+        model = self.make(**arguments)
+        if not isinstance(model, AbstractFeynmanKac | AbstractStateSpaceModel):
+            raise ValueError(
+                f"`{name}` gave a {type(model).__name__}, not a model. Subclass "
+                "`dsmc.AbstractStateSpaceModel` or `dsmc.AbstractFeynmanKac`."
+            )
+        return model
+
+    def _dtype(self, parameter: inspect.Parameter) -> type | None:
+        """The kind of array that an argument is annotated as, if it is one."""
+        fields = dataclasses.fields(self.make) if dataclasses.is_dataclass(self.make) else ()
+        if any(x.name == parameter.name and x.metadata.get("static") for x in fields):
+            return None
+        # As text, since that is what `from __future__ import annotations` leaves.
+        annotation = str(parameter.annotation)
+        if "Array" not in annotation and "ndarray" not in annotation:
+            return None
+        return int if "Int[" in annotation else None if "Bool[" in annotation else float
+
+
+def config_parameters(make: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """A constructor's arguments, by their names in a config."""
+    found = inspect.signature(make).parameters.values()
+    named = [x for x in found if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
+    renamed = [x.replace(name="seed", default=0) if x.name == "key" else x for x in named]
+    return {x.name: x for x in renamed}
+
+
+@contextlib.contextmanager
+def imported(file: Path, name: str) -> Iterator[UserCode]:
+    """Runs the file, which may import the modules beside it. All are forgotten afterwards."""
+    file.open("rb").close()
+    folder, before = file.parent.resolve(), set(sys.modules)
+    spec = importlib.util.spec_from_file_location(USER_MODULE, file)
+    assert spec is not None and spec.loader is not None  # noqa: PT018
+    module = sys.modules[USER_MODULE] = importlib.util.module_from_spec(spec)
+    # Last, so that a file beside the model cannot stand in for an installed package.
+    sys.path.append(str(folder))
+    wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        spec.loader.exec_module(module)
+        files = lambda: [folder / file.name, *_imported_from(folder, before).values()]
+        yield UserCode(_find(module, name, file), files)
+    finally:
+        sys.dont_write_bytecode = wrote_bytecode
+        sys.path.remove(str(folder))
+        for loaded in (USER_MODULE, *_imported_from(folder, before)):
+            del sys.modules[loaded]
+
+
+def _find(module: Any, name: str, file: Path) -> Callable[..., Any]:
+    if callable(found := getattr(module, name, None)):
+        return found
+    own = [k for k, x in vars(module).items() if getattr(x, "__module__", None) == USER_MODULE]
+    raise ValueError(
+        f"{file} has no class or function {name!r}. It defines {', '.join(own) or 'none'}."
+    )
+
+
+def _imported_from(folder: Path, before: set[str]) -> dict[str, Path]:
+    found = {}
+    for name in sys.modules.keys() - before - {USER_MODULE}:
+        file = Path(getattr(sys.modules[name], "__file__", None) or "")
+        stem = folder.joinpath(*name.split("."))
+        if file in (stem.with_suffix(".py"), stem / "__init__.py"):
+            found[name] = file
+    return found
