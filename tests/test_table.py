@@ -93,12 +93,13 @@ def test_ordinary_files_give_the_same_series(tmp_path, content, keys):
     ("content", "warning"),
     [
         (CLEAN.replace("y\n", "y\ns,m³/s\n"), "line 2 is left out as a row of units"),
+        (CLEAN.replace("y\n", "y\n,-\n"), "line 2 is left out as a row of units"),
         (CLEAN + "Total,-2998.5\n", "line 5 is left out as a row of totals"),
         (("Débit\n" + CLEAN).encode("cp1252"), "data.encoding"),
         (workbook(Data=[*ROWS[:2], [2, "#DIV/0!"], ROWS[3]]), "#DIV/0!"),
         (workbook(Data=[*ROWS[:2], [2, "=B2+1"], ROWS[3]]), "never calculated"),
     ],
-    ids=["units", "total", "code page", "error", "formula"],
+    ids=["units", "no units", "total", "code page", "error", "formula"],
 )
 def test_what_is_left_out_or_assumed_is_said(tmp_path, content, warning):
     with pytest.warns(UserWarning, match=warning):
@@ -120,6 +121,7 @@ def test_a_likely_code_for_missing_values_is_pointed_out(tmp_path):
         ("y,z\n1,1\n,\n3,3\n,\n", {"blank_rows": "missing"}, [1, np.nan, 3]),
         ("y,z\n1,1\n\n3,3\n", {}, [1, 3]),
         ("y\n1,5\n2\n2,25\n", {}, [1.5, 2, 2.25]),
+        ("y,\n1.5,\n7.125,\n", {}, [1.5, 7.125]),
         ("y\nTRUE\nfalse\n", {}, [1, 0]),
         ("site,y\nOld Bridge,1\nOld Bridge,NA\n", {}, [1, np.nan]),
         (npy(np.float32([0.1, np.nan])), {"columns": "column 1"}, np.float32([0.1, np.nan])),

@@ -68,6 +68,12 @@ def test_settled_keys_are_kept_and_settle_the_rest(tmp_path):
     assert describe(path, time=False) == {"columns": ["y", "u"], "time": False}
 
 
+@pytest.mark.parametrize("cell", ["about 5", "#DIV/0!", "inf"])
+def test_a_bad_first_value_is_not_taken_for_the_header(tmp_path, cell):
+    with pytest.raises(ValueError, match="line 2, column 'level'"):
+        describe(write(tmp_path, f"level\n{cell}\n1\n2\n"))
+
+
 def test_a_file_without_numbers_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no column of numbers"):
         describe(write(tmp_path, "name,colour\nx,red\ny,blue\n"))

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 Ticks = Float[np.ndarray, " time"]
+_EPOCH = np.datetime64("1970-01-01")
 
 
 class Numbers(NamedTuple):
@@ -53,10 +54,10 @@ class BusinessDays(NamedTuple):
 
     def ticks(self, stamps: pd.Index) -> Ticks:
         days = stamps.to_numpy().astype("datetime64[D]")
-        return np.busday_count("1970-01-01", days).astype(float)
+        return np.busday_count(_EPOCH, days).astype(float)
 
     def stamps(self, ticks: Ticks) -> pd.Index:
-        days = np.busday_offset("1970-01-01", np.rint(ticks).astype(np.int64))
+        days = np.busday_offset(_EPOCH, np.rint(ticks).astype(np.int64))
         return pd.DatetimeIndex(days + self.time_of_day)
 
 

@@ -49,10 +49,11 @@ def _trim_start(grid: Grid, pairs: list[tuple[int, list[str]]], header: Header) 
     if len(pairs) < 2 or any(map(is_value, pairs[0][1])):
         return
     line, row = pairs[0]
-    pairings = zip(row, header.holds_values, strict=False)
-    words = [cell.strip() for cell, holds in pairings if holds and is_word(cell)]
-    # One word alone may be a bad value, unless the row's time is missing too.
-    if len(words) > 1 or (words and (sum(header.holds_values) > 1 or words[0][0] in "([")):
+    cells = [cell.strip() for cell, holds in zip(row, header.holds_values, strict=False) if holds]
+    words = [cell for cell in cells if is_word(cell)]
+    # One word alone may be a bad value. A dash marks a column that has no unit.
+    has_units = words and (len(cells) > 1 or words[0][0] in "([")
+    if has_units or {cell.strip() for cell in row} <= {"", "-"}:
         warnings.warn(f"{grid.place(line)} is left out as a row of units.", stacklevel=2)
         del pairs[0]
 

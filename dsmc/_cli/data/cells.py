@@ -1,6 +1,9 @@
 """Opens a data file of any kind, and gives the cells of its columns as text."""
 
+import contextlib
 import difflib
+import gc
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from .array import read_array
@@ -20,14 +23,14 @@ class Cells(NamedTuple):
     header: Header
     body: Grid
 
-    def index(self, name: str) -> int:
+    def position(self, name: str) -> int:
         found = [i for i, other in enumerate(self.header.names) if plain(other) == plain(name)]
         if len(found) > 1:
             raise ValueError(f"{self.body.source} has more than one column {name!r}. Rename one.")
         return found[0]
 
     def column(self, name: str) -> list[str]:
-        index = self.index(name)
+        index = self.position(name)
         return [row[index].strip() for row in self.body.rows]
 
     def sample(self, index: int) -> list[str]:
@@ -36,6 +39,18 @@ class Cells(NamedTuple):
 
     def place(self, name: str, row: int) -> str:
         return f"{self.body.place(self.body.lines[row])}, column {name!r}"
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, and searching a million of them for some doubles the time to read."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def read_cells(config: DataConfig) -> Cells:

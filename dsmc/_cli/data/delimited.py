@@ -9,7 +9,7 @@ from pathlib import Path
 from .config import DataConfig
 from .grid import Grid
 from .limits import check_shape
-from .spelling import is_missing, is_value
+from .spelling import is_value, is_word
 from .text import decode, plain
 
 _ONE_COLUMN = "\x1f"
@@ -45,7 +45,7 @@ def _find(sample: list[str], names: list[str]) -> str:
         enough = 2 * len(data) >= sum(bool(re.match(r"[^#]*\d", line)) for line in sample[-5:])
         splits = enough and (width == 1 if delimiter == _ONE_COLUMN else width > 1)
         headed = any(
-            len(row) > (delimiter != _ONE_COLUMN) and not has_value and not is_missing(row[-1])
+            len(row) > (delimiter != _ONE_COLUMN) and not has_value and any(map(is_word, row))
             for row, has_value in zip(rows, valued, strict=True)
         )
         return named and (headed or delimiter == _ONE_COLUMN), splits, splits and headed

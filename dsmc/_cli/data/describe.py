@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from .cells import Cells, read_cells, without_blank_rows
+from .cells import Cells, collector_paused, read_cells, without_blank_rows
 from .config import DataConfig
 from .roles import find_time
 from .spelling import is_missing, is_number
@@ -15,6 +15,7 @@ from .text import plain
 _SERIES_NAME = re.compile(r"series|(\w+[ _])?id|subject|patient|site|station|group|run|replicate")
 
 
+@collector_paused()
 def describe(path: Path, **settled: Any) -> dict[str, Any]:
     """The keys other than `path` with which the file loads: those `settled`, and guesses.
 

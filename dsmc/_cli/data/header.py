@@ -95,7 +95,8 @@ def _likeliest(
             score = (len(words), not is_comment(row), sum(bool(cell.strip()) for cell in cells))
             fits = len(cells) >= len(holds_values) or not is_comment(row)
             # Units come below the names, but the title of a single column comes above its name.
-            is_later = len(holds_values) == 1 and row[0].strip()[:1] not in "([" and not run
+            is_name = index - 1 not in sample or not re.search(r"(?i)^[(\[#]|\d|^-?inf", cells[0])
+            is_later = len(holds_values) == 1 and is_name and not run
             if fits and (score > best_score or (score == best_score and is_later)):
                 best, best_score = headers[index], score
             run = 0

@@ -72,6 +72,9 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
     first = re.search("[.,]", column)
     if first is None:
         return "."
+    other = ".,".replace(first[0], "")
+    if other not in column and _MISFIT[other].search(column):
+        return first[0]
     misfits = {mark: misfit.search(column) for mark, misfit in _MISFIT.items()}
     if any(misfits.values()):
         # If neither fits, the one that gets further shows the cell that is at fault.

@@ -16,6 +16,9 @@ _COMPACT = re.compile(
     r"((?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?)"
     r"(?:(?<=\d{8})T?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?(Z?))?"
 )
+_DATE_NAME = r"(?<![a-z])(date|datetime|timestamp|unix)(?![a-z])"
+# The least and most that are likely, the count at the start of 1970, and the seconds in a unit.
+_SERIALS = [(1e4, 8e4, 25569, 86400), (1e8, 1e10, 0, 1), (1e11, 1e13, 0, 1e-3)]
 
 
 def read_stamps(cells: Cells, names: list[str], config: DataConfig, series: np.ndarray) -> pd.Index:
@@ -29,10 +32,26 @@ def read_stamps(cells: Cells, names: list[str], config: DataConfig, series: np.n
         texts = [_expanded(text) for text in texts]
     elif is_number(texts[0]):
         numbers = read_complete(cells, names[0], config)
+        if (dates := _serial_dates(names[0], numbers, config)) is not None:
+            return _localised(dates, series, config) if config.timezone and not dates.tz else dates
         is_whole = (numbers == np.rint(numbers)).all() and abs(numbers).max() < 2**63
         return pd.Index(numbers.astype(np.int64) if is_whole else numbers, name=names[0])
     stamps = _read_dates(cells, names[0], texts, config, series)
     return stamps.rename(names[0] if len(names) == 1 else "date")
+
+
+def _serial_dates(name: str, numbers: np.ndarray, config: DataConfig) -> pd.DatetimeIndex | None:
+    """A spreadsheet's or Unix's count, if the column's name says that it holds dates."""
+    if isinstance(config.time_unit, int | float) or not re.search(_DATE_NAME, plain(name)):
+        return None
+    for least, most, epoch, seconds in _SERIALS:
+        if least < numbers.min() and numbers.max() < most:
+            since = np.rint((numbers - epoch) * seconds * 1000).astype("datetime64[ms]")
+            dates = pd.DatetimeIndex(since, name=name)
+            if seconds > 1:
+                return dates.round("s")
+            return dates.tz_localize("UTC").tz_convert(config.timezone or "UTC")
+    return None
 
 
 def _joined(names: list[str], columns: list[list[str]]) -> list[str]:
@@ -135,7 +154,7 @@ def _localised(local: pd.DatetimeIndex, series: np.ndarray, config: DataConfig) 
             f"({str(error).split('. ')[0].split(', try')[0]}). Leave out `data.timezone` if the "
             "file's clock ignores daylight saving, or give each time its offset from UTC."
         ) from None
-    return pd.DatetimeIndex(zoned.sort_index())
+    return pd.DatetimeIndex(zoned.sort_index(), name=local.name)
 
 
 def _not_a_date(cells: Cells, name: str, texts: list[str], row: int) -> ValueError:

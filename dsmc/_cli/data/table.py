@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .cells import Cells, read_cells, without_blank_rows
+from .cells import Cells, collector_paused, read_cells, without_blank_rows
 from .clock import Clock
 from .config import DataConfig
 from .numbers import missing_cell, read_complete, read_numbers
@@ -47,6 +47,7 @@ class Table(NamedTuple):
         return stamps, None if self.times is None else self.clock.times(stamps)
 
 
+@collector_paused()
 def read_series(config: DataConfig) -> list[Table]:
     """The file's series, in the order in which they first appear."""
     return to_series(read_cells(config), config)

@@ -55,7 +55,7 @@ def timed(
     if not is_even and config.gaps != "keep":
         obstacle = _obstacle_to_filling(counts, config)
         at = int((counts == 0).argmax() if (counts == 0).any() else (counts != 1).argmax())
-        what = f"{_step(cells, names, *rows[at : at + 2], 'follows')}, so the steps are uneven"
+        what = f"{_step(cells, names, rows[at], rows[at + 1], 'follows')}, so the steps are uneven"
         _report_gaps(what, obstacle, int(counts.sum()) - len(counts), config)
         line = line if obstacle else _filled(line, counts.astype(np.int64))
     return line._replace(times=clock.times(line.stamps))
@@ -71,7 +71,7 @@ def _daily_without_zone(stamps: pd.Index) -> pd.Index:
 
 def _step(cells: Cells, names: list[str], before: int, row: int, verb: str) -> str:
     earlier, later = (
-        " ".join(cells.body.rows[at][cells.index(name)].strip() for name in names)
+        " ".join(cells.body.rows[at][cells.position(name)].strip() for name in names)
         for at in (before, row)
     )
     return f"{cells.place(names[0], row)}: the time {later} {verb} {earlier}"
