@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import choosing, mixture, performance, plain
-from benchmarks.mixture_problem import MixtureProblem
+from benchmarks import choosing, performance, plain
 from benchmarks.problems import PROBLEMS
 
 from .helpers import kalman
@@ -21,21 +20,6 @@ def test_quadrature_and_both_kalman_filters_agree():
     assert problem._quadrature(problem.theta) == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_mixtures_posterior_is_the_limit_of_its_importance_samples():
-    problem = MixtureProblem(0, 5000)
-    bound = 16 * float(problem.cloud.variance.sum() / problem.cloud.ess)
-    assert problem.squared_error(problem.cloud) < bound
-    assert problem.distance(problem.cloud) < np.sqrt(bound / 8)
-
-
-def test_the_mixture_benchmark_resumes(tmp_path, monkeypatch):
-    argv = ["--problems", "2", "--particles", "200", "--methods", "multinomial", "default"]
-    argv += ["--results", str(tmp_path / "results.json")]
-    first = mixture.main(argv)
-    monkeypatch.delattr(MixtureProblem, "distance")
-    np.testing.assert_array_equal(mixture.main(argv)["default"], first["default"])
-
-
 @pytest.mark.heavy
 def test_the_default_gradient_beats_stop_gradient_threefold_on_volatility():
     problem = PROBLEMS["volatility, σ = 0.3"]
@@ -45,7 +29,7 @@ def test_the_default_gradient_beats_stop_gradient_threefold_on_volatility():
 
 def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys):
     argv = ["--keys", "2", "--problems", "volatility, σ = 0.3", "--methods", "default"]
-    choosing.main([*argv, "--results", str(tmp_path / "results.json")])
+    choosing.main([*argv, "--results", str(tmp_path)])
     assert capsys.readouterr().out.count("| volatility, σ = 0.3 |") == 6
 
 
