@@ -188,16 +188,15 @@ def _weigh(
     log_weights = jnp.where(_has_nan(moved.values) & (log_weights > -jnp.inf), jnp.nan, log_weights)
     log_weights, increment = normalise(log_weights)
 
-    bad_time = ~(jnp.isfinite(ctx.time) & (ctx.dt >= 0))
-    increment = jnp.where(bad_time | (increment == jnp.inf), jnp.nan, increment)
-    result = first_failure(
-        state.result,
-        fail_if(bad_time, RESULTS.invalid_time),
+    fault = first_failure(
+        fail_if(~(jnp.isfinite(ctx.time) & (ctx.dt >= 0)), RESULTS.invalid_time),
         resampling,
         pf.model.check_observation(jax.tree.map(lambda x: x[0], moved.values), y, ctx),
-        fail_if(jnp.isnan(increment), RESULTS.nan_from_model),
-        fail_if(increment == -jnp.inf, RESULTS.no_possible_particle),
+        fail_if(~(increment < jnp.inf), RESULTS.nan_from_model),
     )
+    increment = jnp.where(fault == RESULTS.successful, increment, jnp.nan)
+    impossible = fail_if(increment == -jnp.inf, RESULTS.no_possible_particle)
+    result = first_failure(state.result, fault, impossible)
     newly_failed = (state.failed_step < 0) & (result != RESULTS.successful)
     # Once lost, the likelihood stays as it is: a later NaN must not hide an earlier -inf.
     increment = jnp.where(jnp.isfinite(state.log_likelihood), increment, state.log_likelihood)

@@ -112,9 +112,11 @@ def run_filter(
     last, records = scan(step, first, jax.tree.map(lambda x: x[1:], rows))
     prepend = lambda head, tail: jnp.concatenate([head[None], tail])
     increments, mean, variance, ess, history = jax.tree.map(prepend, record(first), records)
+    # A running total in float32 would lose digits over a long series.
+    total = jnp.sum(increments)
     return Solution(
-        # A running total in float32 would lose digits over a long series.
-        log_likelihood=jnp.sum(increments),
+        # The factor spoils the gradient of a failed run, which would be that of its first steps.
+        log_likelihood=total * jnp.where(jnp.isnan(total), jnp.nan, jnp.ones_like(total)),
         increments=increments,
         mean=mean,
         variance=variance,

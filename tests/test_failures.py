@@ -1,5 +1,6 @@
 """Bad input is refused, and a numerical failure is reported with its step."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -208,3 +209,15 @@ def test_a_dead_particle_at_infinity_harms_nothing_when_it_is_kept():
 
     slope = jax.grad(lambda a: run(Escaping(a), ess_threshold=0).log_likelihood)(1.0)
     assert slope == pytest.approx(-2)
+
+
+def test_a_gap_in_unit_steps_gives_no_number_and_no_gradient():
+    def log_likelihood(model):
+        solution = run(model, times=[0.0, 1.0, 3.0], throw=False)
+        return solution.log_likelihood, solution
+
+    model = dsmc.models.LinearGaussian()
+    (value, solution), slope = eqx.filter_value_and_grad(log_likelihood, has_aux=True)(model)
+    assert (solution.result, solution.failed_step) == (dsmc.RESULTS.uneven_times, 2)
+    assert np.isnan(value)
+    assert np.isnan(slope.transition_matrix).all()

@@ -88,6 +88,7 @@ def test_non_convergence_is_raised_by_a_call_and_coded_by_an_attempt():
     )
     assert solution.result == dsmc.RESULTS.resampler_not_converged
     assert solution.failed_step == 1
+    assert np.isnan(solution.log_likelihood)
 
 
 def test_both_gradients_agree_in_a_batch_of_adaptive_filters():
