@@ -59,8 +59,9 @@ class SpanEnsemble(AbstractDenoiser):
     log_weights: Float[Array, " n"]
 
     def __init__(self, ensemble: Ensemble, start: Float[Array, "n d"]):
-        self.start_products = matmul(start, ensemble.z.T)
-        self.products = matmul(ensemble.z, ensemble.z.T)
+        # With `z.T`, the backward pass would keep a second, transposed copy of the cloud.
+        dots = lambda x: jnp.einsum("id,jd->ij", x, ensemble.z, precision="highest")
+        self.start_products, self.products = dots(start), dots(ensemble.z)
         self.log_weights = ensemble.log_weights
 
     def denoise(self, u: Float[Array, "n 1+n"], alpha: Any, variance: Any) -> Float[Array, "n 1+n"]:

@@ -1,7 +1,7 @@
 """Changes of coordinates that give a weighted cloud mean 0 and unit spread.
 
 Each returns the new coordinates, and the function that leads back from them. Neither depends on
-the state's units. The matrix must come from `flatten_cloud`.
+the state's units. The matrix and its normalised log-weights must come from `flatten_cloud`.
 """
 
 from collections.abc import Callable
@@ -18,20 +18,39 @@ Whitened = tuple[Float[Array, "n d"], Callable[[Float[Array, "n d"]], Float[Arra
 
 def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
     """Gives each coordinate variance 1. A coordinate with no spread is restored with none."""
+    z, mean, scale = _standardise(x, log_weights)
+    return z, lambda u: mean + jax.vmap(lx.DiagonalLinearOperator(scale[0]).mv)(u)
+
+
+@jax.custom_jvp
+def _standardise(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> tuple[Array, ...]:
+    """The new coordinates, and the mean and the spread as rows."""
     weights = jnp.exp(log_weights)[:, None]
-    # Working in [-1, 1] keeps squares and their derivatives in range whatever the units. The
-    # result does not depend on this origin and unit, so they need no derivative.
-    fixed = jax.lax.stop_gradient(x)
-    origin = fixed[jnp.argmax(log_weights)][None]
-    unit = jnp.max(jnp.abs(fixed - origin), axis=0, keepdims=True)
-    flat = unit < jnp.finfo(x.dtype).tiny
-    safe_unit = jnp.where(flat, 1, unit)
-    x = (x - origin) / safe_unit
+    # Working in [-1, 1] keeps squares in range whatever the units.
+    origin = x[jnp.argmax(log_weights)][None]
+    unit = jnp.max(jnp.abs(x - origin), axis=0, keepdims=True)
+    x = (x - origin) * _inverse(unit)
     mean = jnp.sum(weights * x, axis=0, keepdims=True)
-    variance = jnp.sum(weights * (x - mean) ** 2, axis=0, keepdims=True)
-    scale = jnp.sqrt(jnp.where(flat, 1, variance))
-    z, restore = whiten_by(lx.DiagonalLinearOperator(scale[0]), x - mean)
-    return jnp.where(flat, 0, z), lambda u: origin + safe_unit * mean + unit * restore(u)
+    scale = jnp.sqrt(jnp.sum(weights * (x - mean) ** 2, axis=0, keepdims=True))
+    return (x - mean) * _inverse(scale), origin + unit * mean, unit * scale
+
+
+@_standardise.defjvp
+def _standardise_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """Written out, the derivative keeps only z for the backward pass, and no square of x."""
+    z, mean, scale = _standardise(*primals)
+    weights, inverse = jnp.exp(primals[1])[:, None], _inverse(scale)
+    d_x, reweighted = tangents[0], weights * tangents[1][:, None] * z
+    total = lambda terms: jnp.sum(terms, axis=0, keepdims=True)
+    d_mean = total(weights * d_x) + scale * total(reweighted)
+    stretch = total(z * (weights * d_x * inverse + reweighted / 2))
+    return (z, mean, scale), ((d_x - d_mean) * inverse - z * stretch, d_mean, scale * stretch)
+
+
+def _inverse(spread: Float[Array, "1 d"]) -> Float[Array, "1 d"]:
+    """0 where there is no spread."""
+    flat = spread < jnp.finfo(spread.dtype).tiny
+    return jnp.where(flat, 0, 1 / jnp.where(flat, 1, spread))
 
 
 def whiten_full(
