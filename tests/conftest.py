@@ -12,6 +12,8 @@ if jax.__version__.startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
+# Most tests run each program briefly. Those that compute for long are marked `heavy`.
+jax.config.update("jax_disable_most_optimizations", True)
 
 hypothesis.settings.register_profile(
     "dsmc", derandomize=True, deadline=None, max_examples=25, database=None
@@ -20,10 +22,11 @@ hypothesis.settings.load_profile("dsmc")
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
-    """Most tests run each program briefly. Those that compute for long are marked `heavy`."""
+def _optimise_if_heavy(request):
     heavy = request.node.get_closest_marker("heavy") is not None
     jax.config.update("jax_disable_most_optimizations", not heavy)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ SMALL = {"num_particles": 256, "key": jr.key(0)}
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.heavy
 def test_on_the_growth_model_diffusion_explodes_and_marginal_is_recommended(seed):
     ys = growth_data(seed)
     report = dsmc.diagnose_gradients(Growth(), ys, num_particles=128, key=jr.key(seed))
@@ -26,6 +27,7 @@ def test_on_the_growth_model_diffusion_explodes_and_marginal_is_recommended(seed
         assert text in str(report)
 
 
+@pytest.mark.heavy
 def test_fit_warns_once_of_exploding_gradients_at_the_callers_line():
     options = {"num_steps": 80, "num_particles": 128, "key": jr.key(0), "progress": False}
     with pytest.warns(dsmc.ExplodingGradientWarning, match="Marginal") as caught:
@@ -34,6 +36,7 @@ def test_fit_warns_once_of_exploding_gradients_at_the_callers_line():
 
 
 @pytest.mark.filterwarnings("error::dsmc.ExplodingGradientWarning")
+@pytest.mark.heavy
 def test_fit_does_not_warn_of_the_remedy():
     options = {"num_steps": 200, "num_particles": 128, "key": jr.key(0), "progress": False}
     options["resampler"] = dsmc.SystematicResampler()

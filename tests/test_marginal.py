@@ -123,6 +123,7 @@ def test_integer_states_and_killed_particles_match_the_forward_algorithm():
     assert_mean_is(slopes, differences(exact, theta), bias=0.005)
 
 
+@pytest.mark.heavy
 def test_gradient_on_kitagawas_model_is_within_half_its_norm():
     def mean(theta, x, j, xp=np):
         return theta[0] * x + 25 * x / (1 + x**2) + 8 * xp.cos(1.2 * j)

@@ -117,6 +117,7 @@ def test_volatility_likelihood_against_quadrature():
     assert_likelihood_is(over_keys(lambda key: run(key).log_likelihood, 400), exact)
 
 
+@pytest.mark.heavy
 def test_volatility_benchmark_on_simulated_data(tmp_path):
     truth = models.StochasticVolatility(0.9, 0.5, 0.7)
     returns = dsmc.simulate(truth, num_steps=150, key=jr.key(0)).observations

@@ -77,6 +77,7 @@ def test_pseudo_marginal_blackjax_is_exact_with_few_particles():
     assert_mean_is(np.stack([ends, ends**2], axis=1), MOMENTS)
 
 
+@pytest.mark.heavy
 def test_numpyro_nuts_at_a_fixed_key():
     def posterior():
         a = numpyro.sample("a", dist.Normal(0.0, 1.0))

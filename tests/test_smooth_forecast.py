@@ -24,6 +24,7 @@ def nile():
     return dsmc.smc(nile_model(), GAP, num_particles=1000, save_history=True, key=jr.key(0))
 
 
+@pytest.mark.heavy
 def test_smoothing_a_gap_after_diffusion_resampling(nile):
     paths = dsmc.smooth(dsmc.Marginal(nile_model()), nile, num_paths=500, key=KEY)
     _, mean, sd = exact_nile(GAP)

@@ -46,6 +46,7 @@ def unbroken():
 # Stands still with the sixth checkpoint written but not yet in place.
 KILLED = """
 import os, sys, time
+import tests.conftest  # the same compiler settings, and so the same bits
 from tests.test_storage import busy_fit
 writes = []
 def stall(descriptor):

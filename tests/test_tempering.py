@@ -23,6 +23,7 @@ def exact_regression(theta):
     return np.array([evidence, theta[0] ** 2 * DESIGN[:, 0] @ pull])
 
 
+@pytest.mark.heavy
 def test_evidence_mean_and_their_gradients_match_bayesian_regression():
     def run(theta, key):
         prior = {"first": dsmc.Normal(0.0, theta[0]), "rest": dsmc.Normal(jnp.zeros(2), theta[0])}

@@ -23,6 +23,7 @@ def exact_errors(log_likelihood, point):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.heavy
 def test_standard_errors_on_nile():
     errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=KEY)
     exact = exact_errors(lambda r, q: kalman(NILE, 1, q, r, 1000, 1e4)[0], BEST)
