@@ -78,6 +78,18 @@ def yardstick(store, args):
     print_table("Value and gradient: time over dsmc's", header, rows)
 
 
+def time_default(name):
+    n, size, steps = WORKLOADS[name]
+    forms = library_filter(n), library_filter(n, dsmc.DiffusionResampler())
+    return race(list(map(with_gradient, forms)), workload(size, steps), rounds=11)
+
+
+def default(store, args):
+    pairs = {name: store.get(f"default/{name}", time_default, name) for name in WORKLOADS}
+    rows = [[name, f"{ours / paper:.1f}×"] for name, (paper, ours) in pairs.items()]
+    print_table("The default's 8 scores", ["Workload", "Time over the paper's 4"], rows)
+
+
 def time_bootstrap(names):
     forms = [jax.jit(library_filter(10_000, dsmc.SystematicResampler()))]
     forms += [getattr(peers, f"{name}_bootstrap")(10_000) for name in names]
@@ -187,7 +199,10 @@ def memory(store, args):
     print_table("Memory of the default's gradient", ["Job", "MB"], rows)
 
 
-PARTS = {part.__name__: part for part in (yardstick, other_libraries, first_call, growth, memory)}
+PARTS = {
+    part.__name__: part
+    for part in (yardstick, default, other_libraries, first_call, growth, memory)
+}
 
 
 def main(argv=None):

@@ -93,7 +93,7 @@ def test_working_in_the_span_changes_nothing(x64):
     np.testing.assert_allclose(resampler(few, key=KEY).values, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("n", [50, 300])
+@pytest.mark.parametrize("n", [50, 2100])
 def test_a_latin_hypercube_fills_every_stratum_in_no_set_order(n):
     draws = over_keys(lambda key: latin_hypercube(key, (n, 2), "float32"), 200)
     # Rounding can put a draw a hair outside its stratum.

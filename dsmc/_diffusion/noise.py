@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._core import random
 from .schedule import Schedule
 
-# Up to this many rows, ranking by comparing all pairs is quicker than XLA's sort.
-_FEW_ROWS = 256
+# Up to this many rows, a row's number and 20 random bits fit in one int32.
+_FEW_ROWS = 2**11
 
 
 def latin_hypercube(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -24,20 +24,20 @@ def latin_hypercube(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike)
         strata = jnp.arange(n, dtype=dtype)[:, None]
     else:
         key, order_key = random.split(key)
-        strata = _shuffled_ranks(random.uniform(order_key, shape, "float32")).astype(dtype)
+        strata = _permutations(random.uniform(order_key, shape, "float32")).astype(dtype)
     quantiles = (strata + random.uniform(key, shape, dtype)) / n
     eps = jnp.finfo(dtype).eps  # rounding would now and then give 0 or 1, and so `inf`
     return 2**0.5 * jax.lax.erf_inv(2 * jnp.clip(quantiles, eps, 1 - eps) - 1)
 
 
-def _shuffled_ranks(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
+def _permutations(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
     """A permutation of 0, …, n − 1 in each column."""
     if len(scores) > _FEW_ROWS:
         return jnp.argsort(scores, axis=0)
-    # The row's number goes in the low bits, so that no two scores tie.
-    rows = jnp.arange(len(scores), dtype="int32")[:, None]
-    scores = (scores * 2**23).astype("int32") * _FEW_ROWS + rows
-    return jnp.sum(scores[:, None] < scores[None], axis=0, dtype="int32")
+    # XLA sorts one array of integers four times as fast as it sorts an array with its indices.
+    rows = jnp.arange(len(scores), dtype="int32")[None]
+    packed = (scores.T * 2**20).astype("int32") * _FEW_ROWS + rows
+    return jax.lax.sort(packed, is_stable=False).T % _FEW_ROWS
 
 
 class GridBrownianPath(dfx.AbstractBrownianPath):
