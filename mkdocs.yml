@@ -13,6 +13,9 @@ validation:
 
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -33,11 +36,17 @@ plugins:
 
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/nile.md
+      - tutorials/learnt-proposal.md
+      - tutorials/adjoint-by-config.md
+      - tutorials/neural-latent.md
   - Using dsmc:
       - models.md
       - filtering.md
       - training.md
       - command-line.md
+      - config.md
       - data-files.md
       - ready-made-models.md
       - failures.md
