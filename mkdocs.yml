@@ -63,9 +63,11 @@ nav:
       - uncertainty.md
       - plots.md
       - neighbours.md
-  - Scale:
+  - Measured:
       - performance.md
       - many-devices.md
+      - experiments.md
   - Reference:
       - api.md
       - stored-files.md
+      - contributing.md
