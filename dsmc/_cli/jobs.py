@@ -128,7 +128,7 @@ def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, t
 
 def _as_run(source: Path) -> Run | None:
     """The run that `source` is, or is the config or the record of. `None` for another file."""
-    if source.name in (runs.CONFIG, runs.RECORD) and source.with_name(runs.RECORD).exists():
+    if source.name in (runs.CONFIG, runs.RECORD) and runs.is_run(source.parent):
         source = source.parent
     if not source.is_dir():
         if source.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):

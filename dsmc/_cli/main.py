@@ -3,6 +3,9 @@
 A config and its data are read before JAX is imported, so most mistakes are reported at once.
 """
 
+import io
+import os
+import sys
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated
@@ -232,5 +235,11 @@ def compare(
 
 
 def main() -> None:
+    # A filter makes many tiny LAPACK calls. On a busy machine, waking OpenBLAS's threads for each
+    # made a guided filter 60 times slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     handle_signals()
     app()

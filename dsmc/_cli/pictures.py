@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -40,6 +40,8 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
             ax.label_outer()
         if isinstance(locator := axes[-1].xaxis.get_major_locator(), dates.AutoDateLocator):
             axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        elif isinstance(locator, ticker.MaxNLocator):
+            locator.set_params(steps=[1, 2, 5, 10])  # no year 1902.5
         if title is not None:
             figure.suptitle(_short(title))
         content = io.BytesIO()

@@ -90,9 +90,9 @@ class Destination:
             return
         if Path.cwd().is_relative_to(self.path.resolve()):
             raise ValueError(f"You are working inside {self.path}. Name a new folder for the run.")
-        if not self.path.is_dir() or (any(self.path.iterdir()) and not _is_run(self.path)):
+        if not self.path.is_dir() or (any(self.path.iterdir()) and not is_run(self.path)):
             raise ValueError(f"{self.path} already exists, and is not a run. Name a new folder.")
-        if _is_run(self.path) and not self.overwrite:
+        if is_run(self.path) and not self.overwrite:
             raise ValueError(f"{self.path} holds an earlier run. Pass --overwrite to replace it.")
 
     def draft(self, command: str, **fields: Any) -> Run:
@@ -148,7 +148,7 @@ def numbered(stem: Path) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-def _is_run(folder: Path) -> bool:
+def is_run(folder: Path) -> bool:
     """Other programs write a file of that name too."""
     path = folder / RECORD
     return path.is_file() and b'"dsmc_run_format"' in path.read_bytes()

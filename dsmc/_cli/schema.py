@@ -1,5 +1,6 @@
 """The base class and the field types that the tables of a config share."""
 
+import re
 import typing
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,10 @@ from pydantic import BeforeValidator, Field
 def _beside_config(value: Any, info: pydantic.ValidationInfo) -> Path:
     if not isinstance(value, str) or not value:
         raise ValueError("Input should be a path in quotes")
+    if re.search(r"[\b\f\n\r\t]", value):
+        raise ValueError(
+            "has a backslash that TOML read as an escape. Write a path with / in its place"
+        )
     return typing.cast(Path, info.context) / Path(value).expanduser()
 
 

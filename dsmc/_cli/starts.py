@@ -13,9 +13,10 @@ from .toml_writer import Noted
 class Start(NamedTuple):
     model: dict[str, Any]
     guided: bool = True
+    marginal: bool = False
     frozen: Noted | None = None
     learning_rate: float = 0.1
-    num_steps: int = 150
+    num_steps: int = 100
 
 
 class Sample(NamedTuple):
@@ -84,7 +85,8 @@ def linear_gaussian(sample: Sample) -> Start:
         **_initial_law(sample, "initial_covariance", slice(None)),
     }
     # An optimiser's steps in these are in the data's units, and would swamp them.
-    return Start(model, frozen=Noted([*dynamics, "observation_matrix"], "these are not fitted"))
+    frozen = Noted([*dynamics, "observation_matrix"], "these are not fitted")
+    return Start(model, marginal=True, frozen=frozen)
 
 
 def stochastic_volatility(sample: Sample) -> Start:
@@ -97,7 +99,7 @@ def stochastic_volatility(sample: Sample) -> Start:
         "observation_scale": _noted(np.sqrt(sample.variance[0]), "the median volatility"),
         "observation_mean": _noted(np.nanmean(sample.ys), "not fitted", 6),
     }
-    return Start(model, guided=False, learning_rate=0.05)
+    return Start(model, guided=False, learning_rate=0.1)
 
 
 def lotka_volterra(sample: Sample) -> Start:
@@ -120,7 +122,7 @@ def lotka_volterra(sample: Sample) -> Start:
         "observation_scale": Noted(0.2, "of the noise on each observation's logarithm"),
         "initial_populations": _noted(sample.first, "prey, predators"),
     }
-    return Start(model, guided=False, learning_rate=0.03)
+    return Start(model, guided=False, learning_rate=0.03, num_steps=200)
 
 
 def neural_state_space(sample: Sample) -> Start:

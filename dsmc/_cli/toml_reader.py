@@ -16,6 +16,7 @@ _SLIPS = {
     r"=\s*[+-]?\d+,\d": "Write a number with a decimal point, and no thousands separator.",
     r"=\s*(?i:true|false|yes|no|on|off)\s*(#|$)": "Write true or false, in lower case.",
     r"=\s*[+-]?(\.\d|\d+\.(\D|$))": "Put a digit on each side of a decimal point.",
+    r"^\s*```": "Remove the lines of backticks.",
     r"^\s*(;|//)": "Start a comment with #.",
     r"^[^=]*:": "Write `key = value`.",
     r"=\s*\[?\s*[^\W\d]": "Put text in quotes.",

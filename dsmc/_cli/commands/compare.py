@@ -51,7 +51,7 @@ def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
             write_table(folder / "compare.csv", frame.reset_index())
             _draw(folder / "compare.png", frame)
             _show(report, frame, job)
-            _advise(report, job.config, found, candidates, left_out)
+            _advise(report, setup.config, found, candidates, left_out)
     return report
 
 

@@ -47,11 +47,11 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
         sample = sample._replace(tables=[x._replace(ys=x.ys[:, ::-1]) for x in tables])
 
     if code := split_kind(kind):
-        kind, start = f"{relative(code[0], output.parent)}:{code[1]}", Start({}, guided=False)
+        kind, start = f"{_path_from(output, code[0])}:{code[1]}", Start({}, guided=False)
     else:
         with np.errstate(over="ignore", invalid="ignore"):
             start = STARTS[kind][0](sample)
-    document = _document({"path": relative(path, output.parent)} | keys, kind, start, sample)
+    document = _document({"path": _path_from(output, path)} | keys, kind, start, sample)
     rest = {k: x for k, x in overrides.items() if not k.startswith(("data.", "model.kind"))}
     document = apply_overrides(document, rest)
     heading = _HEADING.format(**{x: command(x, Path(output.name)) for x in ("train", "forecast")})
@@ -68,6 +68,11 @@ def _check_output(path: Path, output: Path, overwrite: bool) -> None:
             f"{output} already exists. Pass --overwrite to replace it, or name another file with "
             "--output."
         )
+
+
+def _path_from(config: Path, path: Path) -> str:
+    written = relative(path, config.parent)
+    return path.as_posix() if path.is_absolute() and written.startswith("../") else written
 
 
 def _checked(document: dict[str, Any], output: Path) -> Config:
@@ -128,15 +133,17 @@ def _check_kind(kind: Any, keys: dict[str, Any], sample: Sample) -> None:
 def _document(data: dict[str, Any], kind: str, start: Start, sample: Sample) -> dict[str, Any]:
     notes = _DATA_NOTES | ({"columns": "prey, then predators"} if kind == "lotka_volterra" else {})
     about = "the rest are starting values" if start.model else "add the arguments below"
+    resampler = "systematic" if start.marginal else "diffusion"
     return {
         "seed": 0,
         "data": {key: Noted(value, notes.get(key, "")) for key, value in data.items()},
         "model": {"kind": Noted(kind, about), **start.model},
         "filter": {
-            "num_particles": Noted(128, "in training: more is steadier, and slower"),
+            "num_particles": Noted(64 if start.guided else 128, "more is steadier, and slower"),
             "guided": Noted(start.guided, "steer particles to the data, if all laws are Gaussian"),
+            "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
-        "resampler": {"kind": Noted("diffusion", "`dsmc compare` tries the others")},
+        "resampler": {"kind": Noted(resampler, "`dsmc compare` tries the others")},
         "optimiser": {
             "kind": "adam",
             "learning_rate": start.learning_rate,
