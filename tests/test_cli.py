@@ -217,6 +217,17 @@ def test_an_own_model_with_inputs_uneven_times_and_several_series():
     assert_moments(frame, "y", mean, np.array([a[2][-1] + 1, b[2][-1] + 4]) + 1, 1000)
 
 
+def test_an_own_feynman_kac_model_trains_and_filters():
+    Path("own.py").write_text(
+        "import dsmc\ndef wrapped(): return dsmc.Marginal(dsmc.models.LocalLevel())"
+    )
+    config = SMALL.replace("local_level", "own.py:wrapped")
+    assert "its own filter" in refusal("train", write(config))
+    config = config.replace("marginal = true", "") + "[resampler]\nkind = 'systematic'"
+    fit = facts("train", write(config))
+    assert_likelihood(facts("filter", "small.toml"), kalman(YS, **variances(fit))[0])
+
+
 def test_the_manuals_commands_run():
     shutil.copytree(ROOT / "tutorials", "tutorials", ignore=shutil.ignore_patterns("runs"))
     Path("tutorials/nile.csv").write_text(DATA)
@@ -263,7 +274,7 @@ def test_the_memory_estimate_is_near_the_compilers_own(checkpoint_steps):
     gradient = jax.grad(lambda model: dsmc.smc(model, np.zeros(400), **options).log_likelihood)
     model = dsmc.models.LocalLevel()
     needed = jax.jit(gradient).lower(model).compile().memory_analysis().temp_size_in_bytes
-    assert needed / 2 < memory.peak_bytes(gradient, model) < 3 * needed
+    assert needed / 1.5 < memory.peak_bytes(gradient, model) < 1.5 * needed
 
 
 @pytest.mark.parametrize(

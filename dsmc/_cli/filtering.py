@@ -76,7 +76,7 @@ class Filtering:
         return zip(tables, jr.split(self.setup.key(1), len(tables)), strict=True)
 
     def _solve(self, table: Table, key: PRNGKeyArray) -> Solution:
-        return smc(**self._options(table, key) | {"throw": False})
+        return smc(**self._options(table, key), throw=False)
 
     def _options(self, table: Table, key: PRNGKeyArray) -> dict[str, Any]:
         # Series padded to a few lengths share a few compiled filters.

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from .config import Config
 
@@ -35,8 +36,10 @@ def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
 
     So the estimate follows any model, resampler and adjoint. JAX keeps the trace for the real call.
     """
-    traced = eqx.filter_make_jaxpr(function)(*arguments)[0]
-    return _peak(traced.jaxpr, {})
+    traced = eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
+    # A gradient's trace saves much that nothing reads, and that the compiler drops.
+    needed, _ = partial_eval.dce_jaxpr(traced, [True] * len(traced.outvars))
+    return _peak(needed, {})
 
 
 def tree_bytes(tree: Any) -> int:
@@ -61,8 +64,6 @@ def _peak(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
         most = size = _bytes(live)
         for equation in reversed(jaxpr.eqns):
             made = live.intersection(equation.outvars)
-            if not made:
-                continue  # the compiler drops it too
             used = own(equation.invars) - live
             inner = [_peak(x, known) for x in core.jaxprs_in_params(equation.params)]
             # A call's peak counts its results already. A loop's body counts one step's.

@@ -52,8 +52,9 @@ def observes_state(model: Model, table: Table) -> bool:
         return x, law.loc if type(law).__name__ in ("Normal", "MultivariateNormal") else None
 
     x, centre = jax.jit(state_and_centre)()
-    alike = isinstance(x, jax.Array) and centre is not None and x.size == np.size(centre)
-    return alike and bool(np.array_equal(np.ravel(x), np.ravel(centre)))
+    if centre is None or not isinstance(x, jax.Array):
+        return False
+    return np.array_equal(np.ravel(x), np.ravel(centre))
 
 
 def _first_context(model: Model, table: Table) -> Context:

@@ -56,7 +56,7 @@ def forecast(job: Job) -> Report:
                 panels = [functools.partial(fan, *x) for x in enumerate(names[:MOST_PANELS])]
                 save_series_picture(folder, "forecast", number, table, panels)
             write_series(folder / "forecast.csv", setup.config, frames)
-            _show(report, *frames[0], names, len(frames))
+            _show(report, frames[0][0], frames[0][1], names, len(frames))
     return report
 
 
@@ -95,9 +95,9 @@ def _show(
     report: Report, table: Table, frame: pd.DataFrame, names: list[str], num_series: int
 ) -> None:
     """A glimpse of the first series. The file has the rest."""
-    names, head = names[:2], frame[:_MOST_SHOWN]
+    names, head = names[:2], frame.head(_MOST_SHOWN)
     headings = [f"{name} {level}" for name in names for level in _SHOWN]
-    values = head[[f"{name}_{ending}" for name in names for ending in _SHOWN.values()]].to_numpy()
+    values = np.asarray(head[[f"{name}_{end}" for name in names for end in _SHOWN.values()]])
     stamps = head.index.astype(str)
     rows = [[stamp, *(f"{x:.6g}" for x in row)] for stamp, row in zip(stamps, values, strict=True)]
     if num_series > 1:
