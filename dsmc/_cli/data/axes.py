@@ -10,6 +10,10 @@ Ticks = Float[np.ndarray, " time"]
 _EPOCH = np.datetime64("1970-01-01")
 
 
+def last_days(months: np.ndarray) -> np.ndarray:
+    return months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
+
+
 class Numbers(NamedTuple):
     dtype: np.dtype
 
@@ -45,8 +49,8 @@ class Months(NamedTuple):
 
     def stamps(self, ticks: Ticks) -> pd.Index:
         months = np.rint(ticks).astype("datetime64[M]")
-        first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
-        return pd.DatetimeIndex(np.minimum(first + self.day, following) - 1 + self.time_of_day)
+        days = months.astype("datetime64[D]") + np.timedelta64(self.day - 1, "D")
+        return pd.DatetimeIndex(np.minimum(days, last_days(months)) + self.time_of_day)
 
 
 class BusinessDays(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from .axes import Axis, BusinessDays, Microseconds, Months, Numbers, Ticks
+from .axes import Axis, BusinessDays, Microseconds, Months, Numbers, Ticks, last_days
 from .config import DataConfig
 from .units import CALENDAR, DAY, FIXED, Unit, parse_unit, whole_unit
 
@@ -129,7 +129,7 @@ def _day_of_month(days: np.ndarray, gaps: np.ndarray, follows: np.ndarray) -> in
     """The day on which the rows fall, if they keep to months. 31 stands for the last."""
     months = days.astype("datetime64[M]")
     day = (days - months).astype(int) + 1
-    left = ((months + 1).astype("datetime64[D]") - days).astype(int) - 1
+    left = (last_days(months) - days).astype(int)
     if not len(gaps) or not np.diff(months)[follows].astype(bool).all():
         return None
     if not left.any():

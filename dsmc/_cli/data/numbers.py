@@ -12,6 +12,7 @@ from .spelling import CURRENCIES, MISSING, NUMBER, TRUTHS, standard
 
 # A column is checked as one text with a cell on each line, which is many times quicker.
 _MISFIT = {mark: re.compile(rf"^(?!(?:{rule})?$)", re.MULTILINE) for mark, rule in NUMBER.items()}
+_MOST_COLUMNS_ASKED = 20
 _CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 
 
@@ -80,11 +81,12 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
         # If neither fits, the one that gets further shows the cell that is at fault.
         reach = {mark: found.start() if found else len(column) for mark, found in misfits.items()}
         return max(reach, key=reach.__getitem__)
-    # Every mark is followed by three digits, as in 1,234. The other columns may tell.
-    samples = (_as_lines(cells.sample(i), config) for i in range(len(cells.header.names)))
-    told = {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}
     if first[0] == "." and cells.body.delimiter in (",", None):
         return "."
+    # Every mark is followed by three digits, as in 1,234. The other columns may tell.
+    asked = range(min(len(cells.header.names), _MOST_COLUMNS_ASKED))
+    samples = (_as_lines(cells.sample(index), config) for index in asked)
+    told = {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}
     if len(told) == 1:
         return told.pop()
     # Where semicolons part the cells, a point is as likely to part thousands.
