@@ -50,7 +50,7 @@ def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
         with new_folder(job, setup.config, report) as folder:
             write_table(folder / "compare.csv", frame.reset_index())
             _draw(folder / "compare.png", frame)
-            _show(report, frame, job)
+            _show(report, frame, job, found.reference)
             _advise(report, setup.config, found, candidates, left_out)
     return report
 
@@ -133,8 +133,9 @@ def _tabulate(found: GradientReport, sizes: dict[str, int]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
 
-def _show(report: Report, frame: pd.DataFrame, job: Job) -> None:
+def _show(report: Report, frame: pd.DataFrame, job: Job, reference: str | None) -> None:
     records = frame.reset_index().to_dict("records")
+    against = "" if reference is None else f"; bias is against {reference!r}"
     cell = lambda key, x: f"{x:.2f}" if key == "log_likelihood" else f"{x:.3g}"
     rows = [
         [
@@ -148,7 +149,7 @@ def _show(report: Report, frame: pd.DataFrame, job: Job) -> None:
     report.add(
         terminal.table(["estimator", *_HEADINGS.values(), "ms", "memory"], rows),
         f"({job.config.compare.num_keys} gradients each, of {job.config.filter.num_particles} "
-        f"particles, at the {'fitted' if job.run else 'starting'} values)",
+        f"particles, at the {'fitted' if job.run else 'starting'} values{against})",
         "",
         estimators=records,
     )
