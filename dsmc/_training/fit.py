@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.blocks import with_automatic_axes
 from .._core.checks import Count, check_choice, check_count, typechecked
+from .._core.files import FilePath
 from .._core.random import as_key
 from .._diffusion.resampler import DiffusionResampler
 from .._feynman_kac.base import AbstractFeynmanKac
@@ -24,7 +25,6 @@ from .objective import Objective
 from .parameters import split_parameters
 from .result import FitError, FitResult
 from .step import first_state
-from .storage import FilePath
 
 
 @typechecked
