@@ -56,8 +56,9 @@ def plain_filter(num_particles, score):
     """The same filter with no library, left to JAX's own differentiation."""
 
     def resample(x, log_weights, key):
-        mean = jnp.average(x, axis=0, weights=jnp.exp(log_weights))
-        scale = jnp.average((x - mean) ** 2, axis=0, weights=jnp.exp(log_weights)) ** 0.5
+        average = lambda values: jnp.dot(jnp.exp(log_weights), values)
+        mean = average(x)
+        scale = jnp.sqrt(average(jnp.square(x - mean)))
         z, h = (x - mean) / scale, 1 / SOLVER_STEPS
 
         def euler(step, u):

@@ -12,6 +12,8 @@ if jax.__version__.startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
+# Its threads spin while they wait, which starves the other workers.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Most tests run each program briefly. Those that compute for long are marked `heavy`.
 jax.config.update("jax_disable_most_optimizations", True)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import choosing, performance, plain
+from benchmarks import choosing, devices, performance, plain
 from benchmarks.problems import PROBLEMS
 
 from .helpers import kalman
@@ -44,3 +44,15 @@ def test_the_yardsticks_do_the_same_work():
 
 def test_a_long_series_fits_in_200_megabytes():
     assert performance.memory_of_long_series() < 200
+
+
+def test_collectives_are_counted_once_for_each_trip_of_their_loops():
+    def step(x, _):
+        return x + jax.lax.psum(x, "devices"), None
+
+    mesh, own = jax.make_mesh((4,), ("devices",)), jax.P("devices")
+    loop = lambda x: jax.lax.scan(step, x, length=7)[0]
+    program = jax.jit(jax.shard_map(loop, mesh=mesh, in_specs=own, out_specs=own))
+    x = jax.device_put(np.ones((8, 3)), jax.NamedSharding(mesh, own))
+    calls, numbers = devices.traffic(program.lower(x).compile().as_text())
+    assert (calls, numbers) == ({"all-reduce": 7}, {"all-reduce": 7 * 2 * 3})

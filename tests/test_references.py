@@ -1,9 +1,11 @@
 """Each reference leads to the cloud's law."""
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy import special, stats
 
 import dsmc
@@ -128,3 +130,13 @@ def test_algorithm_1_in_general_agrees_with_the_attention_form(stochastic, x64):
 def test_a_reference_that_does_not_fit_the_state_is_refused(reference, message):
     with pytest.raises((TypeError, ValueError), match=message):
         DiffusionResampler(reference=reference)(TILTED, key=KEY)
+
+
+def test_whitening_has_the_derivatives_of_finite_differences(x64):
+    def whitened_and_restored(x, scores):
+        z, restore = dsmc.GaussianReference("diagonal").whiten(x, jax.nn.log_softmax(scores), None)
+        return z, restore(jnp.sin(z))
+
+    rng = np.random.default_rng(0)
+    args = jnp.asarray(rng.normal(3, [1, 10], (6, 2))), jnp.asarray(rng.normal(size=6))
+    check_grads(jax.jit(whitened_and_restored), args, order=2)

@@ -29,7 +29,7 @@ METHODS = ["default", "paper", "multinomial", "transport", "gumbel", "soft", "so
 # size: (particles, problems, the solver table's rows as {(T, K): problems})
 SIZES = {
     "smoke": (100, 2, {(3, 2): 2}),
-    "small": (10_000, 16, {(1, 8): 16, (3, 8): 16, (3, 32): 6}),
+    "small": (10_000, 12, {(3, 8): 12, (1, 8): 6, (3, 32): 4}),
     "paper": (10_000, 100, {(T, K): 100 for T in (1, 2, 3) for K in (8, 32, 128)}),
 }
 

@@ -46,7 +46,7 @@ SETTINGS = {
 }
 SIZES = {
     "smoke": dict.fromkeys(SETTINGS, Size(1, 2, 2, 1e-4, frames=13)),
-    "small": {"tempered": Size(1, 4, 3000, 1e-4), "sharp": Size(1, 16, 1500, 2e-4)},
+    "small": {"tempered": Size(1, 4, 3000, 1e-4), "sharp": Size(1, 8, 1500, 2e-4)},
     "paper": {"tempered": Size(5, 32, 3000, 1e-4), "sharp": Size(9, 16, 1500, 2e-4)},
 }
 
