@@ -107,11 +107,10 @@ def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
 def test_a_failed_write_leaves_the_old_table(tmp_path, monkeypatch):
     path = write(tmp_path, "old")
 
-    def fill_the_disk(self, content):
-        self.write_text("half")
-        raise OSError("No space left")
+    def fill_the_disk(descriptor):
+        raise OSError(28, "No space left")
 
-    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    monkeypatch.setattr("os.fsync", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         write_table(path, pd.DataFrame({"y": [1]}))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

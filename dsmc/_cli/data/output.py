@@ -1,11 +1,12 @@
 """Writes a table that a spreadsheet can safely open."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from ..._core.files import write_atomically
 
 # Where a formula could start. A spreadsheet may be set to part cells at semicolons or tabs.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -22,13 +23,8 @@ def write_table(path: Path, frame: pd.DataFrame) -> None:
             safe.isetitem(position, column.map({x: _as_text(x) for x in column.unique()}).array)
     header = [str(_as_text(name)) for name in frame.columns]
     text = safe.to_csv(index=False, header=header, lineterminator="\r\n")
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-        partial.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    # Without a byte-order mark, Excel takes UTF-8 for the local code page.
+    write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def _as_text(value: Any) -> Any:
