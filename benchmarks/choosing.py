@@ -102,7 +102,7 @@ def report(title, results, problems, first, second):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keys", type=int, default=40)
+    parser.add_argument("--keys", type=int, default=24)
     parser.add_argument("--series", type=int, default=0, help="the seed of the simulated series")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
