@@ -7,6 +7,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [wide.css]
+
 validation:
   omitted_files: warn
   anchors: warn
@@ -35,7 +37,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start: index.md
   - Tutorials:
       - tutorials/nile.md
       - tutorials/learnt-proposal.md

@@ -103,11 +103,13 @@ def run_filter(
         new = advance(pf, state, *row)
         if length is not None:
             idle = eqx.tree_at(lambda s: s.increment, state, jnp.zeros_like(state.increment))
-            new = jax.tree.map(lambda a, b: jnp.where(row[1].index < length, a, b), new, idle)
+            real = row[1].index < length
+            new = jax.tree.map(lambda a, b: jnp.where(real, a, b), new, idle)
         return new, record(new)
 
     rows = (ys, contexts) if length is None else _repeat_last_real_row(ys, contexts, length)
-    first = start(pf, *jax.tree.map(lambda x: x[0], rows), key)
+    first_y, first_ctx = jax.tree.map(lambda x: x[0], rows)
+    first = start(pf, first_y, first_ctx, key)
     scan = _checkpointed_scan if checkpoint_steps else jax.lax.scan
     last, records = scan(step, first, jax.tree.map(lambda x: x[1:], rows))
     prepend = lambda head, tail: jnp.concatenate([head[None], tail])

@@ -106,7 +106,7 @@ def _narrow_bwd(saved: PyTree, cotangents: tuple[Array, Array]) -> tuple[Array, 
     d, e = len(k), len(v)
     lifted = _lift(moments[:e], *cotangents)
     table = _outer(lifted, _with_ones(q))
-    block = lambda columns: matmul(table, _probabilities(q, *columns, lse))
+    block = lambda columns: matmul(table, _probabilities(q, columns[0], columns[1], lse))
     sums = _map_columns(block, (k, bias), len(lse)).reshape(e + 1, d + 1, len(bias))
     d_q = _contract(lifted, moments[e:].reshape(e + 1, d, len(lse)))
     d_k = _contract(_with_ones(v), sums)

@@ -79,7 +79,7 @@ class Poisson(AbstractBuiltInLaw):
     rate: ArrayLike
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return jr.poisson(key, *_floats(self.rate))
+        return jr.poisson(key, _floats(self.rate)[0])
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         x, rate = _floats(x, self.rate)

@@ -21,7 +21,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
             return leaf
         try:
             if np.ma.isMaskedArray(leaf):
-                leaf = leaf.astype(float).filled(np.nan)
+                leaf = np.ma.filled(leaf.astype(float), np.nan)
             elif hasattr(leaf, "to_numpy") and np.asarray(leaf).dtype == object:
                 leaf = leaf.to_numpy(dtype=float, na_value=np.nan)
             array = np.asarray(leaf)

@@ -73,7 +73,7 @@ def noise_term(
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):
         unit = random.normal(key, (len(steps), *like.shape), like.dtype)
-        path = GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)
+        path = GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)  # pyright: ignore[reportCallIssue]
     else:
         shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
         tolerance = float(steps.min()) / 4
