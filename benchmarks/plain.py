@@ -39,17 +39,19 @@ def library_filter(num_particles, resampler=None, **options):
     )
 
 
-def textbook(u, centres, variance, log_weights):
+def textbook(u, z, alpha, log_weights):
     """The score from an N × N × d array of Gaussian densities."""
+    centres, variance = alpha * z, 1 - alpha**2
     log_densities = norm.logpdf(u[:, None], centres[None], jnp.sqrt(variance)).sum(axis=2)
     shares = jax.nn.softmax(log_weights + log_densities, axis=1)
     return jnp.sum(shares[:, :, None] * (centres[None] - u[:, None]), axis=1) / variance
 
 
-def matmul(u, centres, variance, log_weights):
-    """The score from one softmax of a matrix product."""
-    closeness = (u @ centres.T - jnp.sum(centres**2, axis=1) / 2) / variance
-    return (jax.nn.softmax(log_weights + closeness, axis=1) @ centres - u) / variance
+def matmul(u, z, alpha, log_weights):
+    """The score from one softmax of a matrix product. Scaling `z` itself is slow at large d."""
+    gain = 1 / (1 - alpha**2)
+    closeness = gain * alpha * (u @ z.T - alpha * jnp.sum(z**2, axis=1) / 2)
+    return gain * ((alpha * jax.nn.softmax(log_weights + closeness, axis=1)) @ z - u)
 
 
 def plain_filter(num_particles, score):
@@ -62,8 +64,7 @@ def plain_filter(num_particles, score):
         z, h = (x - mean) / scale, 1 / SOLVER_STEPS
 
         def euler(step, u):
-            alpha = jnp.exp(step * h - 1)
-            return u + h * (u + score(u, alpha * z, 1 - alpha**2, log_weights))
+            return u + h * (u + score(u, z, jnp.exp(step * h - 1), log_weights))
 
         return mean + scale * jax.lax.fori_loop(0, SOLVER_STEPS, euler, jr.normal(key, x.shape))
 
