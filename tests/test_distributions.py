@@ -25,6 +25,8 @@ def test_elementwise_densities(loc, scale, x, count):
     expected = stats.lognorm.logpdf(x, scale, scale=np.exp(loc))
     assert dsmc.LogNormal(loc, scale).log_prob(x) == close(expected)
     assert dsmc.Poisson(x).log_prob(count) == close(stats.poisson.logpmf(count, x))
+    expected = stats.poisson.logpmf(count, np.exp(loc))
+    assert dsmc.Poisson(log_rate=loc).log_prob(count) == close(expected)
 
 
 def test_the_edges_of_the_support():
@@ -32,6 +34,19 @@ def test_the_edges_of_the_support():
     np.testing.assert_array_equal(dsmc.Poisson(2).log_prob(np.array([-1, 0.5])), -np.inf)
     at_zero = jax.value_and_grad(lambda rate: dsmc.Poisson(rate).log_prob(0))(0.0)
     np.testing.assert_allclose(at_zero, (0, -1), atol=1e-6)
+    never = dsmc.Poisson(log_rate=-np.inf).log_prob(np.array([0, 1]))
+    np.testing.assert_allclose(never, [0, -np.inf], atol=1e-6)
+
+
+def test_a_log_rate_keeps_its_gradient_where_the_rate_underflows():
+    far_out = jax.value_and_grad(lambda x: dsmc.Poisson(log_rate=x).log_prob(2))(-1000.0)
+    np.testing.assert_allclose(far_out, (-2000 - np.log(2), 2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"rate": 1.0, "log_rate": 0.0}])
+def test_a_poisson_takes_exactly_one_of_its_arguments(arguments):
+    with pytest.raises(TypeError, match="either a `rate` or a `log_rate`"):
+        dsmc.Poisson(**arguments)
 
 
 @pytest.mark.parametrize(
@@ -40,6 +55,7 @@ def test_the_edges_of_the_support():
         (dsmc.Normal(1, np.array([1.0, 2.0])), 1, np.array([1, 4])),
         (dsmc.LogNormal(0.0, 0.5), stats.lognorm.mean(0.5), stats.lognorm.var(0.5)),
         (dsmc.Poisson(3), 3, 3),
+        (dsmc.Poisson(log_rate=np.log(3)), 3, 3),
         (dsmc.MultivariateNormal(MEAN, COVARIANCE), MEAN, np.diag(COVARIANCE)),
     ],
     ids=lambda value: type(value).__name__,

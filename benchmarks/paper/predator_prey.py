@@ -37,7 +37,9 @@ class Populations(dsmc.AbstractStateSpaceModel):
         return dsmc.Simulator(lambda key: self.move(x, increment.sample(key)))
 
     def observation(self, x, ctx):
-        return dsmc.Poisson(5 * jax.nn.sigmoid(x[0] * jnp.array([5, x[1]]) - 4))
+        # The rate itself underflows in float32, on the paths of a model that has gone astray.
+        log_share = jax.nn.log_sigmoid(x[0] * jnp.array([5, x[1]]) - 4)
+        return dsmc.Poisson(log_rate=jnp.log(5) + log_share)
 
 
 def milstein(x, increment):

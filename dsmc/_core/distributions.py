@@ -74,19 +74,39 @@ class LogNormal(AbstractBuiltInLaw):
 
 
 class Poisson(AbstractBuiltInLaw):
-    """Independent counts with mean `rate`. A negative or fractional count has probability 0."""
+    """Independent counts with mean `rate`. A negative or fractional count has probability 0.
 
-    rate: ArrayLike
+    Where the rate is an exponential or a sigmoid, give its logarithm instead, as
+    `Poisson(log_rate=x)`. A rate that underflows makes every count above 0 impossible, and
+    leaves no gradient to recover by.
+    """
+
+    rate: ArrayLike | None = None
+    log_rate: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.rate is None) == (self.log_rate is None):
+            raise TypeError("Give `Poisson` either a `rate` or a `log_rate`, and not both.")
+
+    def _rate_and_log(self, *others: ArrayLike) -> list[Array]:
+        """The rate, its logarithm and `others`, in one shape and float type."""
+        if self.log_rate is not None:
+            log_rate, *rest = _floats(self.log_rate, *others)
+            return [jnp.exp(log_rate), log_rate, *rest]
+        assert self.rate is not None
+        rate, *rest = _floats(self.rate, *others)
+        # Both sides of the outer `where` must have a finite derivative at a rate of 0.
+        return [rate, jnp.where(rate == 0, -jnp.inf, jnp.log(jnp.where(rate == 0, 1, rate))), *rest]
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return jr.poisson(key, _floats(self.rate)[0])
+        return jr.poisson(key, self._rate_and_log()[0])
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        x, rate = _floats(x, self.rate)
-        impossible = (x < 0) | (x > jnp.floor(x)) | ((rate == 0) & (x > 0))
-        # Both sides of the `where` must have a finite derivative at a rate of 0.
-        log_rate = jnp.log(jnp.where(rate == 0, 1, rate))
-        return jnp.where(impossible, -jnp.inf, x * log_rate - rate - gammaln(x + 1))
+        rate, log_rate, x = self._rate_and_log(x)
+        never = jnp.isneginf(log_rate)
+        impossible = (x < 0) | (x > jnp.floor(x)) | (never & (x > 0))
+        log_mass = x * jnp.where(never, 0, log_rate) - rate - gammaln(x + 1)
+        return jnp.where(impossible, -jnp.inf, log_mass)
 
 
 class MultivariateNormal(AbstractBuiltInLaw):
