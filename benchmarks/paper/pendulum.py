@@ -20,7 +20,7 @@ from . import harness
 from .pendulum_models import SIDE, START, STEPS, Decoder, Film, SirenMove, paint, swing
 
 RESAMPLERS = harness.resamplers(paper={"stochastic": True}, epsilon=0.5, temperature=0.3, alpha=0.7)
-# The remedy for the sharp setting's exploding gradients. It was chosen on seed 100.
+# What `fit` suggests for the sharp setting's exploding gradients. 0.9 beat 0.5 on seed 100.
 RESAMPLERS["discounted"] = dsmc.DiffusionResampler(gradient_discount=0.9)
 METHODS = ["default", "discounted", "paper", "transport", "gumbel", "soft"]
 
@@ -48,7 +48,7 @@ SETTINGS = {
 }
 SIZES = {
     "smoke": dict.fromkeys(SETTINGS, Size(1, 2, 2, 1e-4, frames=13)),
-    "small": {"tempered": Size(1, 4, 3000, 1e-4), "sharp": Size(3, 8, 1500, 2e-4)},
+    "small": {"tempered": Size(1, 4, 3000, 1e-4), "sharp": Size(1, 8, 1500, 2e-4)},
     "paper": {"tempered": Size(5, 32, 3000, 1e-4), "sharp": Size(9, 16, 1500, 2e-4)},
 }
 
@@ -118,7 +118,7 @@ def draw(strips, path):
         axis.imshow(strip, cmap="gray", vmin=0, vmax=1)
         axis.set(xticks=[], yticks=[])
         axis.set_ylabel(name, rotation=0, ha="right", va="center")
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
 def main(argv=None):
