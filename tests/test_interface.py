@@ -9,17 +9,18 @@ import dsmc
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_core",
+    "_numerics",
+    "_distributions",
     "_feynman_kac",
     "_resampling",
-    "_diffusion",
-    "_filter",
-    "_smc",
-    "_tempering",
-    "_config",
+    "_inference",
     "_training",
-    "_analysis",
-    "models",
+    "_estimation",
+    "_diagnostics",
+    "_reporting",
     "plot",
+    "models",
+    "_tables",
     "_cli",
 ]
 

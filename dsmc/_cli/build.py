@@ -4,17 +4,18 @@ from typing import Any
 
 import optax
 
-from .._analysis.guards import Model
-from .._config import optimiser_from_config, resampler_from_config
+from .._feynman_kac.base import Model
 from .._feynman_kac.guided import Guided
 from .._feynman_kac.marginal import Marginal
-from .._feynman_kac.proposals import OptimalGaussianProposal
+from .._feynman_kac.proposals.optimal import OptimalGaussianProposal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._feynman_kac.tempered import Tempered
 from .._resampling.base import AbstractResampler
+from .._resampling.config import resampler_from_config
+from .._tables import Table
 from .._training.data import Series
+from .._training.optimisers import optimiser_from_config
 from .config import Config
-from .data import Table
 from .errors import within
 
 

@@ -10,9 +10,9 @@ import pydantic
 from pydantic import Field
 from pydantic_core import ErrorDetails
 
-from .data import DataConfig
+from .._tables import DataConfig
+from .._tables.schema import Count, Names, RelativePath, Section
 from .overrides import Overrides, apply_overrides
-from .schema import Count, Names, RelativePath, Section
 from .toml_reader import read_toml
 
 Repeats = Annotated[int, Field(le=10_000)]

@@ -12,15 +12,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._analysis.guards import successful
-from .._analysis.uncertainty import likelihood_error
-from .._core.results import FilterError
+from .._core.errors import FilterError
 from .._core.solution import Solution
-from .._resampling.discrete import SystematicResampler
-from .._smc import smc
+from .._diagnostics.likelihood import likelihood_error
+from .._inference.guards import successful
+from .._inference.smc import smc
+from .._resampling.classical import SystematicResampler
+from .._tables import Table
 from .._training.result import FitError
 from .build import build_sampler
-from .data import Table
 from .errors import Advice
 from .memory import check_memory, peak_bytes
 from .prepare import Setup

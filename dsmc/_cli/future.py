@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .._tables import Table, read_series
 from .config import Config
-from .data import Table, read_series
 
 DEFAULT_STEPS = 12
 

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+from .._tables import Table, read_series
 from . import runs
 from .config import Config, as_document, read_config
-from .data import Table, read_series
 from .overrides import Overrides
 from .runs import Destination, Run
 from .terminal import command, say, warn

@@ -14,10 +14,10 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._analysis.columns import columns
-from .._core.files import write_atomically
 from .._core.solution import Solution
-from .data import Table
+from .._reporting.columns import columns
+from .._tables import Table
+from .._training.storage.atomic import write_atomically
 from .prepare import Setup
 from .terminal import warn
 

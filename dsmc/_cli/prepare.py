@@ -14,13 +14,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._analysis.guards import Model
-from .._config import RESAMPLERS
-from .._training.storage import load_model
+from .._feynman_kac.base import Model
+from .._resampling.config import RESAMPLERS
+from .._tables import Table
+from .._training.storage.files import load_model
 from ..models._config import KINDS, model_from_config
 from . import build, runs, shapes
 from .config import Config
-from .data import Table
 from .errors import within
 from .jobs import Job
 from .memory import check_memory, tree_bytes

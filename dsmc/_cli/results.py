@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from .._tables import Table, write_table
 from . import runs
 from .config import Config, relative
-from .data import Table, write_table
 from .jobs import Job
 from .terminal import Report
 

@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-from .._core.files import write_atomically
+from .._training.storage.atomic import write_atomically
 from .config import Config, as_document
 from .terminal import to_json
 from .toml_writer import write_toml

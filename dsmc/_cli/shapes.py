@@ -7,14 +7,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PyTree
 
-from .._analysis.guards import Model
-from .._core import laws
 from .._core.context import Context
 from .._core.series import float_dtype, make_contexts
+from .._distributions import trees
+from .._feynman_kac.base import Model, unwrap
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
-from .._training.parameters import unwrap
+from .._tables import Table
 from .config import Config
-from .data import Table
 from .terminal import count
 
 
@@ -63,7 +62,7 @@ def _first_context(model: Model, table: Table) -> Context:
 
 
 def _first_state(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
-    return laws.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
+    return trees.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
 
 
 def _observation(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
@@ -71,9 +70,11 @@ def _observation(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
 
     def draw() -> PyTree:
         law = model.observation(_first_state(model, ctx), ctx)
-        if not all(hasattr(x, "sample") for x in jax.tree.leaves(law, is_leaf=laws.is_law)):
+        if not all(
+            hasattr(x, "sample") for x in jax.tree.leaves(law, is_leaf=trees.is_distribution)
+        ):
             return None
-        return laws.sample(law, jr.key(0), method_name(model, "observation"))
+        return trees.sample(law, jr.key(0), method_name(model, "observation"))
 
     try:
         return jax.eval_shape(draw)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._config import check_keys
+from .._core.checks import check_keys
 from .._feynman_kac.base import AbstractFeynmanKac
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ..models._config import check_numbers, key_from_seed
@@ -28,7 +28,7 @@ class UserCode(NamedTuple):
         name, declared = self.make.__name__, inspect.signature(self.make).parameters
         arguments = {key: value for key, value in keys.items() if key != "kind"}
         if not any(x.kind == x.VAR_KEYWORD for x in declared.values()):
-            check_keys(f"the model {name!r}", arguments, config_parameters(self.make))
+            check_keys(f"the model {name!r}", arguments, self.make)
         for key, parameter in config_parameters(self.make).items():
             value = arguments.get(key, parameter.default)
             # A Python number in an array's field would silently stay out of the training.

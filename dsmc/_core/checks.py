@@ -1,7 +1,8 @@
 """Argument checks shared by the public entry points."""
 
+import inspect
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
@@ -47,6 +48,37 @@ def check_choice(name: str, value: Any, choices: Collection[str], otherwise: str
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"Set `{name}` to true or false, not {value!r}.")
+
+
+def split_kind(what: str, config: object, kinds: Collection[str]) -> tuple[str, dict[str, Any]]:
+    """A config's `kind`, and a copy of its other keys."""
+    if not isinstance(config, Mapping) or "kind" not in config:
+        raise ValueError(
+            f"The {what}'s config must be a table with a `kind`, not {config!r}. "
+            f"Set `kind` to one of {', '.join(map(repr, kinds))}."
+        )
+    arguments = dict(config)
+    kind = arguments.pop("kind")
+    check_choice("kind", kind, kinds)
+    return kind, arguments
+
+
+def check_keys(
+    what: str, given: Collection[str], build: Callable, extra: Collection[str] = ()
+) -> None:
+    """Checks a config's keys against the arguments of `build`. `seed` stands for its `key`."""
+    parameters = inspect.signature(build).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    valid = ["kind", *("seed" if p.name == "key" else p.name for p in named), *extra]
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
+    for name in given:
+        if name not in valid and not takes_any:
+            raise ValueError(
+                f"Unknown key {name!r} for {what}. Its keys are {', '.join(map(repr, valid))}."
+            )
+    for p in named:
+        if p.default is p.empty and p.name != "key" and p.name not in given:
+            raise ValueError(f"Set `{p.name}` for {what}: it has no default.")
 
 
 def shapes(tree: PyTree, skip_axes: int = 0) -> PyTree:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .errors import FilterError, TimesError
+
 _Tree = TypeVar("_Tree")
 
 
@@ -44,10 +46,6 @@ class RESULTS(eqx.Enumeration):
     )
 
 
-class FilterError(RuntimeError):
-    """Raised when a filter fails and `throw=True`. Under `jit`, JAX wraps it in its own error."""
-
-
 def first_failure(*results: RESULTS) -> RESULTS:
     """The first of `results` that is not successful, if any."""
     first = results[-1]
@@ -76,6 +74,19 @@ def throw_if_failed(tree: _Tree, result: RESULTS, step: Int[Array, ""] | None = 
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
+def filter_error(result: RESULTS, step: int | None, member: tuple[int, ...] = ()) -> FilterError:
+    """The error for a concrete `result`. `member` is the failed run's index in a batch."""
+    place = "" if step is None else f"The filter failed at step {step}. "
+    batch = f" (In member {list(member)} of the batch.)" if member else ""
+    about_times = RESULTS[result] in (RESULTS[RESULTS.invalid_time], RESULTS[RESULTS.uneven_times])
+    return (TimesError if about_times else FilterError)(
+        place + RESULTS[result] + batch,
+        result=result,
+        step=step,
+        series=member[0] if len(member) == 1 else None,
+    )
+
+
 def _raise_first(result: RESULTS, step: Int[Array, "*batch"] | None) -> np.ndarray:
     # NumPy only: launching JAX operations from inside a callback can deadlock.
     result, step = jax.tree.map(np.asarray, (result, step))
@@ -83,8 +94,6 @@ def _raise_first(result: RESULTS, step: Int[Array, "*batch"] | None) -> np.ndarr
     failed = codes != success
     if failed.any():
         member = tuple(int(i) for i in np.argwhere(failed)[0])
-        message = RESULTS[jax.tree.map(lambda code: np.asarray(code[member]), result)]
-        place = "" if step is None else f"The filter failed at step {step[member]}. "
-        batch = f" (In member {list(member)} of the batch.)" if member else ""
-        raise FilterError(place + message + batch)
+        first = jax.tree.map(lambda code: np.asarray(code[member]), result)
+        raise filter_error(first, None if step is None else int(step[member]), member)
     return ~failed

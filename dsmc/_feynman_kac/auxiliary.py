@@ -7,13 +7,12 @@ import jax.random as jr
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core import random
 from .._core.checks import shapes
 from .._core.context import Context
 from .._core.particles import Particles, replace_dead
-from .base import AbstractFeynmanKac, CloudMove
+from .._numerics import random
+from .base import AbstractFeynmanKac, CloudMove, supplies_gradient
 from .guided import fill_gaps
-from .marginal import Marginal
 from .state_space import AbstractStateSpaceModel
 from .wrapper import AbstractWrapper
 
@@ -74,7 +73,8 @@ class Auxiliary(AbstractWrapper):
         def guess(values: PyTree) -> Float[Array, " n"]:
             one = self._by_trial if self.look_ahead is None else self._as_given
             guesses = jax.vmap(lambda x: one(x, y, ctx))(values).astype(cloud.log_weights.dtype)
-            return jax.lax.stop_gradient(guesses) if self._wraps_marginal() else guesses
+            # `Marginal` supplies the whole derivative, so the look-ahead must add none.
+            return jax.lax.stop_gradient(guesses) if supplies_gradient(self) else guesses
 
         log_mean = _log_sum(cloud.log_weights + guess(_alive(cloud)))
 
@@ -106,13 +106,6 @@ class Auxiliary(AbstractWrapper):
             return jnp.asarray(value, ctx.time.dtype)
 
         return jax.lax.cond(gap, lambda: jnp.zeros_like(ctx.time), guess)
-
-    def _wraps_marginal(self) -> bool:
-        """`Marginal` supplies the whole derivative, so the look-ahead must add none."""
-        model = self.model
-        while isinstance(model, AbstractWrapper):
-            model = model.model
-        return isinstance(model, Marginal)
 
 
 def _alive(cloud: Particles) -> PyTree:

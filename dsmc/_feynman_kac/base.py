@@ -1,17 +1,18 @@
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core import random
 from .._core.checks import shapes
 from .._core.context import Context
-from .._core.laws import conform
 from .._core.particles import Particles
 from .._core.results import RESULTS
-from .state_space import method_name
+from .._distributions.trees import conform
+from .._numerics import random
+from .state_space import AbstractStateSpaceModel, method_name
 
 Move = tuple[PyTree, Float[Array, ""]]
 CloudMove = tuple[PyTree, Float[Array, " n"]]
@@ -23,7 +24,12 @@ class AbstractFeynmanKac(eqx.Module):
     Write `init` and `step` for one particle. They get `y` as it is, NaN included. The filter
     calls only the other four methods, whose defaults suit any model in which particles move
     independently.
+
+    A model built around another keeps it in a field `model`.
     """
+
+    # Whether the model gives a consistent gradient by itself, whatever the resampler.
+    supplies_gradient: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
@@ -72,6 +78,24 @@ class AbstractFeynmanKac(eqx.Module):
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         """Why `y` cannot be weighed, if it cannot. `x` is any one of the step's states."""
         return RESULTS.successful
+
+
+Model = AbstractFeynmanKac | AbstractStateSpaceModel
+
+
+def layers(model: Model) -> list[Model]:
+    """The model, and in turn each one that it wraps."""
+    inner = getattr(model, "model", None) if isinstance(model, AbstractFeynmanKac) else None
+    return [model] if inner is None else [model, *layers(inner)]
+
+
+def unwrap(model: Model) -> Model:
+    """The innermost model."""
+    return layers(model)[-1]
+
+
+def supplies_gradient(model: Model) -> bool:
+    return any(getattr(layer, "supplies_gradient", False) for layer in layers(model))
 
 
 def _checked(move: Move, method: str) -> Move:

@@ -1,9 +1,9 @@
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core import laws
 from .._core.context import Context
 from .._core.results import RESULTS, fail_if, first_failure
+from .._distributions import trees
 from .base import AbstractFeynmanKac, Move
 from .state_space import AbstractStateSpaceModel, method_name
 
@@ -23,11 +23,11 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
     def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         """log p(y | x), without the elements of `y` that are missing."""
         law = self.model.observation(x, ctx)
-        return laws.log_density_present(law, y, method_name(self.model, "observation"))
+        return trees.log_density_present(law, y, method_name(self.model, "observation"))
 
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         law = self.model.observation(x, ctx)
-        stuck = laws.cannot_drop_gaps(law, y, method_name(self.model, "observation"))
+        stuck = trees.cannot_drop_gaps(law, y, method_name(self.model, "observation"))
         result = fail_if(stuck, RESULTS.partly_missing)
         if not self.model.needs_unit_steps:
             return result
@@ -44,12 +44,12 @@ class Bootstrap(AbstractStateSpaceFilter):
     model: AbstractStateSpaceModel
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        x = laws.sample(self.model.initial(ctx), key, method_name(self.model, "initial"))
+        x = trees.sample(self.model.initial(ctx), key, method_name(self.model, "initial"))
         return x, self.log_observation(x, y, ctx)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         law = self.model.transition(x, ctx)
-        x = laws.sample(law, key, method_name(self.model, "transition"), like=x)
+        x = trees.sample(law, key, method_name(self.model, "transition"), like=x)
         return x, self.log_observation(x, y, ctx)
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._core import laws
 from .._core.context import Context
-from .._core.distributions import Distribution
+from .._distributions import trees
+from .._distributions.base import Distribution
 from .base import Move
 from .bootstrap import AbstractStateSpaceFilter
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
@@ -73,12 +73,12 @@ class Guided(AbstractStateSpaceFilter):
         key: PRNGKeyArray,
     ) -> Move:
         ours, theirs = method_name(self.model, method), method_name(self.proposal, method)
-        unguided = laws.sample(prior, key, ours, like=last_x)
+        unguided = trees.sample(prior, key, ours, like=last_x)
 
         def guided(y: PyTree) -> Move:
             proposal = propose(y)
-            x = laws.sample(proposal, key, theirs, like=unguided)
-            return x, laws.log_density(prior, x, ours) - laws.log_density(proposal, x, theirs)
+            x = trees.sample(proposal, key, theirs, like=unguided)
+            return x, trees.log_density(prior, x, ours) - trees.log_density(proposal, x, theirs)
 
         if self.proposal.handles_missing:
             x, log_ratio = guided(y)

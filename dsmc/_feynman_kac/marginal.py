@@ -1,15 +1,16 @@
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core import laws
 from .._core.context import Context
-from .._core.distributions import Distribution
 from .._core.particles import Particles, is_dead, replace_dead
-from .._core.score import derivative_only
+from .._distributions import trees
+from .._distributions.base import Distribution
+from .._numerics.score import derivative_only
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
@@ -37,6 +38,7 @@ class Marginal(AbstractStateSpaceFilter):
 
     model: AbstractStateSpaceModel
     proposal: AbstractProposal | None = None
+    supplies_gradient: ClassVar[bool] = True
 
     def __check_init__(self):
         if self.proposal is not None:
@@ -100,9 +102,9 @@ class Marginal(AbstractStateSpaceFilter):
 
     def _log_density(self, law: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
         try:
-            return laws.log_density(law, x, method_name(self.model, method))
-        except laws.NoDensityError as error:
-            raise laws.NoDensityError(
+            return trees.log_density(law, x, method_name(self.model, method))
+        except trees.NoDensityError as error:
+            raise trees.NoDensityError(
                 f"{error} `Marginal` needs one. Diffusion resampling does not: pass the model "
                 "itself, with `resampler=dsmc.DiffusionResampler()`."
             ) from None

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import laws
-from .._core.attention import attend
-from .._core.blocks import map_rows
 from .._core.context import Context
 from .._core.particles import Particles
-from .gaussians import Gaussian, as_gaussian, flatten
+from .._distributions import trees
+from .._distributions.gaussians import Gaussian, as_gaussian, flatten
+from .._numerics.attention import attend
+from .._numerics.blocks import map_rows
 from .state_space import AbstractStateSpaceModel, method_name
 
 # The most that rounding may add to a logit of the attention.
@@ -58,7 +58,7 @@ def log_predictive_by_pairs(
 
     def row(child: PyTree, arrays: PyTree) -> Float[Array, ""]:
         model, parents, ctx = eqx.combine(arrays, rest)
-        density = lambda parent: laws.log_density(model.transition(parent, ctx), child, method)
+        density = lambda parent: trees.log_density(model.transition(parent, ctx), child, method)
         logits = jax.vmap(density)(parents.values).astype(parents.log_weights.dtype)
         # The floor gives a child that no parent can reach a derivative of 0, in place of NaN.
         return logsumexp(jnp.maximum(logits + parents.log_weights, jnp.finfo(logits.dtype).min))

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .._core.context import Context
-from .._core.distributions import Distribution
+from .._distributions.base import Distribution
 
 
 class AbstractStateSpaceModel(eqx.Module):

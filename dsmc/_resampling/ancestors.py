@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._core import random
-from .._core.attention import matmul
 from .._core.series import float_dtype
+from .._numerics import random
+from .._numerics.attention import matmul
 
 _ROW = 64
 

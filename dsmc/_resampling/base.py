@@ -1,5 +1,5 @@
 import abc
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,25 @@ _Tree = TypeVar("_Tree")
 
 
 class AbstractResampler(eqx.Module):
-    """Turns a weighted cloud into one of the same law whose weights are even, or more nearly so."""
+    """Replaces weighted particles by a sample of the same distribution with more even weights.
+
+    A subclass declares what callers may rely on, as class attributes or properties. `None`, the
+    default of the first four, means unknown.
+
+    **Attributes:**
+
+    - `has_unbiased_likelihood`: the filter's likelihood is unbiased at any number of particles.
+    - `has_consistent_gradient`: the gradient converges to the true one as that number grows.
+    - `is_smooth`: at a fixed key, the likelihood is a smooth function of the parameters.
+    - `copies_particles`: every new value is a copy of an old one, so any state will do.
+    - `needs_forward_mode`: it can be differentiated by `jax.jvp`, but not by `jax.grad`.
+    """
+
+    has_unbiased_likelihood: ClassVar[bool | None] = None
+    has_consistent_gradient: ClassVar[bool | None] = None
+    is_smooth: ClassVar[bool | None] = None
+    copies_particles: ClassVar[bool | None] = None
+    needs_forward_mode: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(

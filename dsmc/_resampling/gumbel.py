@@ -3,12 +3,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import random
-from .._core.attention import matmul
-from .._core.blocks import map_rows
 from .._core.checks import check_number, typechecked
 from .._core.context import Context
 from .._core.particles import Particles
+from .._numerics import random
+from .._numerics.attention import matmul
+from .._numerics.blocks import map_rows
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_cloud
 
@@ -28,6 +28,11 @@ class GumbelResampler(AbstractResampler):
 
     temperature: float = 0.1
     gradient_discount: float = 1.0
+
+    has_unbiased_likelihood = False
+    has_consistent_gradient = False
+    is_smooth = True
+    copies_particles = False
 
     def __check_init__(self):
         check_number("temperature", self.temperature, 0, ends="()")

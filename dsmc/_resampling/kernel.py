@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import random
-from .._core.attention import attend
 from .._core.checks import check_choice, check_number, typechecked
 from .._core.context import Context
 from .._core.particles import Particles
-from .._core.score import derivative_only
+from .._numerics import random
+from .._numerics.attention import attend
+from .._numerics.score import derivative_only
+from .._numerics.whitening import whiten_diagonal, whiten_full
 from .ancestors import take
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_cloud
 from .schemes import SCHEMES
-from .whitening import whiten_diagonal, whiten_full
 
 
 class KernelResampler(AbstractResampler):
@@ -43,6 +43,14 @@ class KernelResampler(AbstractResampler):
     gradient: str = "pathwise"
     gradient_discount: float = 1.0
     scheme: str = "systematic"
+
+    has_unbiased_likelihood = False
+    is_smooth = False
+    copies_particles = False
+
+    @property
+    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.gradient_discount == 1 and self.bandwidth is None
 
     def __check_init__(self):
         if self.bandwidth is not None:

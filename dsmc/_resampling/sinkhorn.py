@@ -18,7 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._core.attention import attend
+from .._numerics.attention import attend
 
 Potential = Float[Array, " n"]
 # A potential, and the share of the mass that it misplaces.

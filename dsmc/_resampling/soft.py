@@ -26,6 +26,11 @@ class SoftResampler(AbstractResampler):
     alpha: float = 0.5
     scheme: str = "systematic"
 
+    has_unbiased_likelihood = False
+    has_consistent_gradient = False
+    is_smooth = False
+    copies_particles = True
+
     def __check_init__(self):
         check_number("alpha", self.alpha, 0, 1)
         check_choice("scheme", self.scheme, SCHEMES)

@@ -3,7 +3,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.checks import check_choice, check_number, typechecked
 from .._core.context import Context
 from .._core.particles import Particles, check_particles, evenly_weighted
-from .._core.score import derivative_only
+from .._numerics.score import derivative_only
 from .ancestors import take
 from .base import AbstractResampler
 from .schemes import SCHEMES
@@ -25,6 +25,14 @@ class StopGradientResampler(AbstractResampler):
 
     gradient_discount: float = 1.0
     scheme: str = "systematic"
+
+    has_unbiased_likelihood = True
+    is_smooth = False
+    copies_particles = True
+
+    @property
+    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.gradient_discount == 1
 
     def __check_init__(self):
         check_number("gradient_discount", self.gradient_discount, 0, 1)

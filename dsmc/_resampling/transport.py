@@ -7,10 +7,10 @@ from .._core.checks import check_choice, check_count, check_flag, check_number, 
 from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS, fail_if, throw_if_failed
+from .._numerics.whitening import whiten_diagonal
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_cloud
 from .sinkhorn import Problem, solve_implicit, solve_unrolled
-from .whitening import whiten_diagonal
 
 _SOLVERS = {"implicit": solve_implicit, "unrolled": solve_unrolled}
 
@@ -42,6 +42,11 @@ class OptimalTransportResampler(AbstractResampler):
     tolerance: float = 1e-3
     max_steps: int = 2000
     gradient_discount: float = 1.0
+
+    has_unbiased_likelihood = False
+    has_consistent_gradient = False
+    is_smooth = True
+    copies_particles = False
 
     def __check_init__(self):
         check_number("epsilon", self.epsilon, 0, ends="()")

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core.random import is_key
+from .._numerics.random import is_key
 from .data import Runs
 
 

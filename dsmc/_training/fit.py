@@ -10,21 +10,21 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.blocks import with_automatic_axes
 from .._core.checks import Count, check_choice, check_count, typechecked
-from .._core.files import FilePath
-from .._core.random import as_key
-from .._diffusion.resampler import DiffusionResampler
 from .._feynman_kac.base import AbstractFeynmanKac
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._numerics.blocks import with_automatic_axes
+from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .checkpoints import Checkpoint, identify
+from .._resampling.diffusion.resampler import DiffusionResampler
 from .data import Batching, Dataset, as_series
 from .loop import Callback, Loop
 from .objective import Objective
 from .parameters import split_parameters
 from .result import FitError, FitResult
 from .step import first_state
+from .storage.atomic import FilePath
+from .storage.checkpoints import Checkpoint, identify
 
 
 @typechecked

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from .checkpoints import Checkpoint
 from .devices import is_first_process, localise, processes_agree, replicate
 from .explosion import RECENT, keeps_spiking
 from .objective import Objective
@@ -18,6 +17,7 @@ from .parameters import Free
 from .progress import show_progress
 from .result import ExplodingGradientWarning, FitResult, FitStep, StopReason
 from .step import Optimiser, State, explain, take_step, validate
+from .storage.checkpoints import Checkpoint
 
 Callback = Callable[[FitStep], Any]
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.results import RESULTS
-from .._diffusion.adjoints import as_diffrax
-from .._diffusion.resampler import DiffusionResampler
-from .._filter import ParticleFilter
+from .._inference.filter import ParticleFilter
+from .._inference.smc import run_filter
 from .._resampling.base import AbstractResampler
-from .._smc import run_filter
 from .data import Batching, Dataset, Runs
 from .devices import sum_over_devices
 from .parameters import Free, Rebuild
@@ -130,12 +127,6 @@ def _loss_and_grad(
         value, failure = _loss((free, objective), runs, keys)
         return value, (value, failure)
 
-    differentiate = jax.jacfwd if _is_forward_only(objective.resampler) else jax.grad
+    differentiate = jax.jacfwd if objective.resampler.needs_forward_mode else jax.grad
     grad, (value, failure) = differentiate(loss, has_aux=True)(free)
     return (value, jax.tree.map(lambda g, x: g.astype(x.dtype), grad, free)), failure
-
-
-def _is_forward_only(resampler: AbstractResampler) -> bool:
-    return isinstance(resampler, DiffusionResampler) and isinstance(
-        as_diffrax(resampler.adjoint), dfx.ForwardMode
-    )

@@ -100,11 +100,6 @@ def named_leaves(model: PyTree) -> list[Leaf]:
     return [leaf._replace(name=name) for leaf, name in zip(leaves, names, strict=True)]
 
 
-def unwrap(model: Any) -> Any:
-    """The model inside any wrappers."""
-    return unwrap(model.model) if _is_wrapper(model) else model
-
-
 def _is_wrapper(node: Any) -> bool:
     """Whether this is a Feynman–Kac model built around another model, as `Marginal` is."""
     return isinstance(node, AbstractFeynmanKac) and hasattr(node, "model")

@@ -11,8 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.random import is_key
 from .._core.results import RESULTS
+from .._numerics.random import is_key
 from .objective import Failure, Objective, Step
 from .parameters import Free
 

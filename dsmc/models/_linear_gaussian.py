@@ -3,12 +3,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.bijections import PositiveDefinite
 from .._core.checks import check_count
 from .._core.context import Context
-from .._core.covariance import PositiveDefinite
-from .._core.distributions import MultivariateNormal
 from .._core.parameters import parameter
 from .._core.series import float_dtype
+from .._distributions.built_in import MultivariateNormal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters, input_vector
 

@@ -3,8 +3,8 @@ from jaxtyping import Array, Float
 
 from .._core.bijections import Positive
 from .._core.context import Context
-from .._core.distributions import Normal
 from .._core.parameters import parameter
+from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters
 

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 from .._core.bijections import Positive
 from .._core.checks import check_count
 from .._core.context import Context
-from .._core.distributions import LogNormal, Normal
 from .._core.parameters import parameter
+from .._distributions.built_in import LogNormal, Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters
 

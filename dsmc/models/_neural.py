@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core.bijections import Interval, Positive
 from .._core.checks import check_count
 from .._core.context import Context
-from .._core.distributions import Normal
 from .._core.parameters import parameter
+from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import check_parameters, input_vector
 from ._reverting import revert

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.distributions import Normal
+from .._distributions.built_in import Normal
 
 
 def stationary_scale(persistence: Array, scale: Array) -> Array:

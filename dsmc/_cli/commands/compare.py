@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..._analysis.gradient_report import GradientReport
-from ..._analysis.gradients import diagnose_gradients
-from ..._config import RESAMPLERS
 from ..._core.checks import check_choice
-from ..._diffusion.adjoints import ADJOINTS
+from ..._diagnostics.gradient_report import GradientReport
+from ..._diagnostics.gradients import diagnose_gradients
+from ..._resampling.config import RESAMPLERS
+from ..._resampling.diffusion.adjoints import ADJOINTS
+from ..._tables import write_table
 from .. import build, terminal
 from ..config import Config
-from ..data import write_table
 from ..errors import place_in_user_code
 from ..filtering import locating
 from ..gradient_memory import gradient_bytes

@@ -9,13 +9,13 @@ from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
 from ... import plot
-from ..._analysis.frames import to_frame
-from ..._analysis.guards import state_space_model
-from ..._analysis.simulate import Paths
-from ..._analysis.simulate import forecast as draw_paths
 from ..._core.solution import Solution
+from ..._inference.guards import state_space_model
+from ..._inference.simulate import Paths
+from ..._inference.simulate import forecast as draw_paths
+from ..._reporting.frames import to_frame
+from ..._tables import Table
 from .. import terminal
-from ..data import Table
 from ..filtering import Filtering
 from ..future import Future, count_steps, read_futures
 from ..jobs import Job

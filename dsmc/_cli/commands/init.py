@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.files import write_atomically
+from ..._tables import DataConfig, Table, describe, read_series
+from ..._training.storage.atomic import write_atomically
 from ..config import Config, check_config, relative, split_kind
-from ..data import DataConfig, Table, describe, read_series
 from ..errors import Advice
 from ..overrides import Overrides, apply_overrides
 from ..starts import STARTS, Sample, Start, predators_come_first

@@ -6,12 +6,12 @@ from pathlib import Path
 import jax
 
 from ... import plot
-from ..._analysis.frames import to_frame
-from ..._analysis.guards import state_space_model
-from ..._analysis.simulate import Paths
-from ..._analysis.smooth import smooth as draw_paths
 from ..._core.solution import Solution
-from ..data import Table
+from ..._inference.guards import state_space_model
+from ..._inference.simulate import Paths
+from ..._inference.smooth import smooth as draw_paths
+from ..._reporting.frames import to_frame
+from ..._tables import Table
 from ..filtering import Filtering
 from ..jobs import Job
 from ..pictures import save_series_picture, state_panels, time_axis

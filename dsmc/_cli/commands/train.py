@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ... import plot
-from ..._analysis.frames import to_frame
-from ..._analysis.guards import Model
+from ..._feynman_kac.base import Model, unwrap
+from ..._reporting.frames import to_frame
+from ..._tables import Table, read_series, write_table
 from ..._training.fit import fit
-from ..._training.parameters import named_parameters, split_parameters, unwrap
+from ..._training.parameters import named_parameters, split_parameters
 from ..._training.result import ExplodingGradientWarning, FitError, FitResult, FitStep
-from ..._training.storage import StorageError, read_file, save_model
+from ..._training.storage.files import StorageError, read_file, save_model
 from .. import build, runs, shapes
 from ..config import Config
-from ..data import Table, read_series, write_table
 from ..errors import Advice
 from ..filtering import Filtering, locating
 from ..gradient_memory import gradient_bytes

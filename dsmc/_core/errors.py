@@ -1,0 +1,33 @@
+"""Errors that carry their facts as fields. This module does not import JAX."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .results import RESULTS
+
+
+class FilterError(RuntimeError):
+    """Raised when a filter fails and `throw=True`. Under `jit`, JAX wraps it in its own error.
+
+    **Attributes:**
+
+    - `result`: the [`dsmc.RESULTS`][] code of the failure.
+    - `step`: the index of the first step that failed.
+    - `series`: the index of the series that failed, where several were filtered.
+
+    Each is `None` where it does not apply.
+    """
+
+    def __init__(
+        self,
+        *args: object,
+        result: "RESULTS | None" = None,
+        step: int | None = None,
+        series: int | None = None,
+    ):
+        super().__init__(*args)
+        self.result, self.step, self.series = result, step, series
+
+
+class TimesError(FilterError, ValueError):
+    """The times do not suit the model. It is bad input, and also a failure of the filter."""

@@ -1,0 +1,60 @@
+"""The Monte Carlo error of a log-likelihood."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, check_count, typechecked
+from .._feynman_kac.base import Model
+from .._inference.smc import smc
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LikelihoodEstimate:
+    """What [`dsmc.likelihood_error`][] returns.
+
+    **Attributes:**
+
+    - `spread`: the standard deviation of one run's log-likelihood.
+    - `log_likelihood`: the logarithm of the runs' mean likelihood, which is less biased than the
+        mean of their logarithms.
+    - `standard_error`: of `log_likelihood`. It is too small if `spread` is above about 2.
+    - `runs`: each run's log-likelihood.
+    """
+
+    spread: float
+    log_likelihood: float
+    standard_error: float
+    runs: Float[np.ndarray, " repeats"] = dataclasses.field(repr=False)
+
+
+@typechecked
+def likelihood_error(
+    model: Model,
+    ys: PyTree,
+    *,
+    num_particles: Count,
+    num_repeats: Count = 32,
+    key: PRNGKeyArray,
+    **options: Any,
+) -> LikelihoodEstimate:
+    """Measures the log-likelihood's Monte Carlo error by independent runs. It cannot see a bias.
+
+    **Arguments:**
+
+    - `num_repeats`: how many filters to run.
+    - The rest are those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
+
+    **Returns:** a [`dsmc.LikelihoodEstimate`][].
+    """
+    check_count("num_repeats", num_repeats, minimum=2)
+    run = lambda key: smc(model, ys, num_particles=num_particles, key=key, **options)
+    runs = np.array([run(key).log_likelihood for key in jr.split(key, int(num_repeats))], float)
+    pooled = lambda runs: np.logaddexp.reduce(runs) - math.log(len(runs))
+    jackknife = [pooled(np.delete(runs, i)) for i in range(len(runs))]
+    error = np.std(jackknife) * math.sqrt(len(runs) - 1)
+    return LikelihoodEstimate(float(runs.std(ddof=1)), float(pooled(runs)), float(error), runs)

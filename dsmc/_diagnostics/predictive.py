@@ -1,0 +1,149 @@
+"""Sets each observation beside what the model expected one step earlier."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, typechecked
+from .._core.context import Context
+from .._core.particles import Particles, per_particle
+from .._core.series import float_dtype
+from .._core.solution import Solution
+from .._distributions import trees
+from .._distributions.base import Distribution
+from .._distributions.built_in import LogNormal, MultivariateNormal, Normal
+from .._feynman_kac.base import Model
+from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._inference.guards import state_space_model, successful
+from .._inference.simulate import observe
+from .._inference.smc import smc
+
+
+class PredictiveCheck(eqx.Module):
+    """What [`dsmc.predictive_check`][] returns.
+
+    **Attributes:**
+
+    - `pit`: shaped like the observations. Each element's probability integral transform: the
+        chance of a smaller value, given all earlier steps. NaN where the element is missing.
+    - `residuals`: the standard Gaussian quantiles of `pit`.
+    - `times`: of the steps.
+    """
+
+    pit: PyTree
+    residuals: PyTree
+    times: Float[Array, " time"]
+
+
+@typechecked
+def predictive_check(
+    model: Model, ys: PyTree, *, num_particles: Count, key: PRNGKeyArray, **options: Any
+) -> PredictiveCheck:
+    """One-step predictive checks. If the model is right, each element's residuals over time are
+    independent standard Gaussians.
+
+    Gaussian and log-normal observations use their distribution function. Any other is ranked among
+    one draw for each particle, with ties broken at random, so counts are uniform too; its
+    residuals then stop near the Gaussian quantile of 1 / N.
+
+    **Arguments:** those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
+
+    **Returns:** a [`dsmc.PredictiveCheck`][].
+    """
+    inner = state_space_model(model, "predictive_check")
+    filter_key, key = jr.split(key)
+    options = options | {"save_history": True}
+    solution = smc(model, ys, num_particles=num_particles, key=filter_key, **options)
+    return _check(inner, successful(solution), key)
+
+
+@eqx.filter_jit
+def _check(
+    model: AbstractStateSpaceModel, solution: Solution, key: PRNGKeyArray
+) -> PredictiveCheck:
+    n = solution.particles.num_particles
+
+    def tails(cloud: Particles | None, y: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
+        move_key, rank_key = jr.split(jr.fold_in(key, ctx.index))
+        keys = jr.split(move_key, n)
+        if cloud is None:
+            start = lambda key: trees.sample(model.initial(ctx), key, method_name(model, "initial"))
+            cloud = Particles(jax.vmap(start)(keys), jnp.full(n, -math.log(n), ctx.time.dtype))
+        else:
+            name = method_name(model, "transition")
+            move = lambda x, key: trees.sample(model.transition(x, ctx), key, name, like=x)
+            cloud = Particles(jax.vmap(move)(cloud.values, keys), cloud.log_weights)
+        y = jax.tree.map(lambda y: jnp.where(ctx.index < solution.length, y, jnp.nan), y)
+        return _tails(model, cloud, y, ctx, rank_key)
+
+    ys = jax.tree.map(lambda y: y.astype(float_dtype(solution.ess, y)), solution.observations)
+    rows = ys, solution.contexts
+    first = tails(None, *jax.tree.map(lambda x: x[0], rows))
+    clouds = jax.tree.map(lambda x: x[:-1], solution.history)
+    later = jax.lax.map(lambda row: tails(*row), (clouds, *jax.tree.map(lambda x: x[1:], rows)))
+    lower, upper = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+    return PredictiveCheck(lower, jax.tree.map(_residual, lower, upper), solution.contexts.time)
+
+
+def _tails(
+    model: AbstractStateSpaceModel, cloud: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray
+) -> tuple[PyTree, PyTree]:
+    """The chances of a smaller and of a larger value. Near 1, one alone would lose its digits."""
+    leaves, structure = jax.tree.flatten(y)
+    draw_key, *tie_keys = jr.split(key, len(leaves) + 1)
+
+    def scores(x: PyTree) -> list[Array | None]:
+        parts, arrangement = jax.tree.flatten(
+            model.observation(x, ctx), is_leaf=trees.is_distribution
+        )
+        return (
+            list(map(_score, parts, leaves)) if arrangement == structure else [None] * len(leaves)
+        )
+
+    exact = jax.vmap(scores)(cloud.values)
+    draws = leaves
+    if any(score is None for score in exact):
+        draw = lambda x, key: jax.tree.leaves(observe(model, x, ctx, y, key))
+        draws = jax.vmap(draw)(cloud.values, jr.split(draw_key, cloud.num_particles))
+
+    def average(x: Array) -> Array:
+        weights = per_particle(cloud.weights, x)
+        return jnp.sum(jnp.where(weights > 0, weights * x.astype(weights.dtype), 0), axis=0)
+
+    lower, upper = [], []
+    for leaf, score, draw, tie_key in zip(leaves, exact, draws, tie_keys, strict=True):
+        if score is None:
+            draw = draw.astype(leaf.dtype)
+            below, above = average(draw < leaf[None]), average(draw > leaf[None])
+            # The observation counts as one more draw, so that its rank is never 0 or 1.
+            below, above = (share * cloud.ess / (cloud.ess + 1) for share in (below, above))
+            u, tied = jr.uniform(tie_key, leaf.shape, below.dtype), 1 - below - above
+            below, above = below + u * tied, above + (1 - u) * tied
+        else:
+            below, above = average(ndtr(score)), average(ndtr(-score))
+        lower.append(jnp.where(jnp.isnan(leaf), jnp.nan, jnp.minimum(below, 1)))
+        upper.append(above)
+    return structure.unflatten(lower), structure.unflatten(upper)
+
+
+def _score(law: Distribution, y: Array) -> Array | None:
+    """How many standard deviations each element of `y` lies above its mean, for a Gaussian law."""
+    if type(law) is MultivariateNormal:
+        law = Normal(law.loc, jnp.sqrt(jnp.diag(law.covariance)))
+    elif type(law) is LogNormal:
+        law, y = Normal(law.loc, law.scale), jnp.log(y)
+    if type(law) is not Normal:
+        return None
+    value, loc, scale = jnp.broadcast_arrays(y, law.loc, law.scale)
+    return ((value - loc) / scale).reshape(y.shape)
+
+
+def _residual(lower: Array, upper: Array) -> Array:
+    depth = ndtri(jnp.maximum(jnp.minimum(lower, upper), jnp.finfo(lower.dtype).tiny))
+    return jnp.where(lower < upper, depth, -depth)

@@ -1,0 +1,123 @@
+"""A stochastic differential equation as a transition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core.checks import check_count, shapes
+from .._core.context import Context
+
+VectorField = Callable[[Float[Array, ""], PyTree, PyTree], Any]
+
+
+class SDEStep(eqx.Module):
+    """The law of the solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
+
+    Return it from a model's `transition`. It is differentiable, and a gap of 0 leaves the state as
+    it is. It has no density, so it suits the bootstrap filter.
+
+    **Arguments:**
+
+    - `drift`: a function of `(t, x, inputs)` whose value is shaped like `x`. The step's
+        `ctx.inputs` hold over the whole gap.
+    - `diffusion`: likewise. A number, or a value shaped like `x`, scales each element's own noise.
+        For a state of shape `(d,)`, a `(d, m)` matrix or a Lineax operator mixes `m` noises.
+    - `x`: the state at time `ctx.time - ctx.dt`: any PyTree of floats.
+    - `ctx`: the context that `transition` was given.
+    - `solver`: a Diffrax SDE solver. Where the diffusion depends on the state, the solver decides
+        between Itô (`Euler`, `ItoMilstein`) and Stratonovich (`Heun`, `GeneralShARK`).
+    - `num_substeps`: even steps across the gap, however long it is.
+    """
+
+    drift: VectorField
+    diffusion: VectorField
+    x: PyTree
+    ctx: Context
+    solver: dfx.AbstractSolver = eqx.field(default=dfx.Euler(), kw_only=True)
+    num_substeps: int = eqx.field(default=10, static=True, kw_only=True)
+
+    def __check_init__(self):
+        check_count("num_substeps", self.num_substeps)
+        if not isinstance(self.solver, dfx.AbstractItoSolver | dfx.AbstractStratonovichSolver):
+            raise ValueError(
+                "`solver` must be an instance of a Diffrax SDE solver, such as `diffrax.Euler()` "
+                f"or `diffrax.Heun()`, not {self.solver!r}."
+            )
+        if not (callable(self.drift) and callable(self.diffusion)):
+            raise TypeError("`drift` and `diffusion` must be functions of `(t, x, inputs)`.")
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        start, unravel = ravel_pytree(self.x)
+        if not all(jnp.result_type(leaf).kind == "f" for leaf in jax.tree.leaves(self.x)):
+            raise ValueError("`SDEStep` needs a state of floats. Make the initial state a float.")
+        terms = self._terms(start, unravel, key)
+        grid = jnp.asarray(np.linspace(0, 1, self.num_substeps + 1), start.dtype)
+
+        # `diffeqsolve` takes several times as long to compile, and its adjoints each forbid some
+        # transformation.
+        def step(carry: tuple[Array, Any], span: tuple[Array, Array]) -> tuple[Any, None]:
+            x, _, _, state, _ = self.solver.step(terms, *span, carry[0], None, carry[1], False)
+            return (x, state), None
+
+        carry = start, self.solver.init(terms, grid[0], grid[1], start, None)
+        (end, _), _ = jax.lax.scan(step, carry, (grid[:-1], grid[1:]))
+        return unravel(end)
+
+    def _terms(self, start: Array, unravel: Callable, key: PRNGKeyArray) -> dfx.MultiTerm:
+        """The equation for the flattened state, in a time that runs from 0 to 1 over the gap."""
+        dtype, ctx = start.dtype, self.ctx
+        dt = ctx.dt.astype(dtype)
+
+        def at(field: VectorField, share: Any, x: Array) -> Any:
+            return field(ctx.time - (1 - share) * dt, unravel(x), ctx.inputs)
+
+        def drift(share: Any, x: Array, _: None) -> Array:
+            return dt * _elementwise(at(self.drift, share, x), self.x, "drift").astype(dtype)
+
+        def noise(share: Any, x: Array) -> Array:
+            return jnp.sqrt(dt) * _noise(at(self.diffusion, share, x), self.x).astype(dtype)
+
+        def diffusion(share: Any, x: Array, _: None) -> Any:
+            value = noise(share, x)
+            return value if value.ndim == 2 else lx.DiagonalLinearOperator(value)
+
+        sources = jax.eval_shape(noise, jnp.zeros((), dtype), start).shape[-1:]
+        area = getattr(self.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
+        path = dfx.UnsafeBrownianPath(jax.ShapeDtypeStruct(sources, dtype), key, _AREAS[area])
+        return dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(diffusion, path))
+
+
+_AREAS = {
+    dfx.AbstractBrownianIncrement: dfx.BrownianIncrement,
+    dfx.AbstractSpaceTimeLevyArea: dfx.SpaceTimeLevyArea,
+    dfx.AbstractSpaceTimeTimeLevyArea: dfx.SpaceTimeTimeLevyArea,
+}
+
+
+def _noise(value: Any, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]:
+    if isinstance(value, lx.AbstractLinearOperator):
+        return lx.diagonal(value) if lx.is_diagonal(value) else value.as_matrix()
+    if eqx.is_array(value) and eqx.is_array(x) and value.ndim == 2 and x.shape == value.shape[:1]:
+        return jnp.asarray(value)
+    return _elementwise(value, x, "diffusion")
+
+
+def _elementwise(value: PyTree, x: PyTree, name: str) -> Float[Array, " d"]:
+    try:
+        whole = jax.tree.broadcast(value, x)
+        return ravel_pytree(jax.tree.map(lambda v, x: jnp.broadcast_to(v, jnp.shape(x)), whole, x))[
+            0
+        ]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` gave a value of shape {shapes(value)}, but the state's shape {shapes(x)} "
+            "is due."
+        ) from None

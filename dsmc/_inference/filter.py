@@ -1,0 +1,219 @@
+"""One step of sequential Monte Carlo: resample, move, weigh."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, check_count, check_number, shapes, typechecked
+from .._core.context import Context
+from .._core.particles import Particles, normalise, replace_dead
+from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
+from .._core.series import as_arrays, float_dtype
+from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.bootstrap import as_feynman_kac
+from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._numerics import random
+from .._numerics.blocks import spread, with_automatic_axes
+from .._resampling.base import AbstractResampler
+from .._resampling.diffusion.resampler import DiffusionResampler
+
+
+class FilterState(eqx.Module):
+    """All that a [`dsmc.ParticleFilter`][] carries from one observation to the next.
+
+    **Attributes:**
+
+    - `particles`: the weighted cloud, with its `mean`, `variance` and `ess`.
+    - `log_likelihood`: of every observation so far.
+    - `increment`: the last observation's part of it.
+    - `index`, `time`: of the last observation.
+    - `result`, `failed_step`: as in a [`dsmc.Solution`][].
+    - `key`: the key given to `init`. Each step folds its index into it.
+    """
+
+    particles: Particles
+    log_likelihood: Float[Array, ""]
+    increment: Float[Array, ""]
+    index: Int[Array, ""]
+    time: Float[Array, ""]
+    result: RESULTS
+    failed_step: Int[Array, ""]
+    key: PRNGKeyArray
+
+
+class ParticleFilter(eqx.Module):
+    """Filters observations one at a time, as they arrive.
+
+    [`dsmc.smc`][] scans these same steps, takes the same arguments, and gives the same numbers.
+    """
+
+    model: AbstractFeynmanKac
+    resampler: AbstractResampler
+    num_particles: int = eqx.field(static=True)
+    ess_threshold: float = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractFeynmanKac | AbstractStateSpaceModel,
+        *,
+        num_particles: Count,
+        resampler: AbstractResampler = DiffusionResampler(),
+        ess_threshold: float = 1.0,
+        mesh: Mesh | None = None,
+        throw: bool = True,
+    ):
+        check_count("num_particles", num_particles)
+        check_number("ess_threshold", ess_threshold, 0, 1)
+        if not isinstance(resampler, AbstractResampler):
+            raise TypeError(
+                "`resampler` must be an instance of `dsmc.AbstractResampler`, such as "
+                f"`dsmc.DiffusionResampler()`, not {resampler!r}."
+            )
+        if mesh is not None:
+            if num_particles % mesh.size:
+                raise ValueError(
+                    f"{num_particles} particles cannot be shared evenly by {mesh.size} devices. "
+                    f"Make `num_particles` a multiple of {mesh.size}."
+                )
+            mesh = with_automatic_axes(mesh)
+        self.model = as_feynman_kac(model)
+        self.resampler = resampler
+        self.num_particles = int(num_particles)
+        self.ess_threshold = float(ess_threshold)
+        self.mesh = mesh
+        self.throw = throw
+
+    @typechecked
+    def init(
+        self, y: PyTree, *, time: Any = 0, inputs: PyTree = None, key: PRNGKeyArray
+    ) -> FilterState:
+        """Draws the initial cloud and weighs it by the first observation."""
+        y, inputs = as_arrays("y", y), as_arrays("inputs", inputs)
+        time = jnp.asarray(time, float_dtype(self.model, y))
+        ctx = Context(jnp.asarray(np.int32(0)), time, jnp.zeros_like(time), inputs)
+        return self._thrown(_compiled_start(self, y, ctx, key))
+
+    @typechecked
+    def step(
+        self, state: FilterState, y: PyTree, *, dt: Any = 1, inputs: PyTree = None
+    ) -> FilterState:
+        """Takes in one more observation, made `dt` after the last."""
+        y, inputs = as_arrays("y", y), as_arrays("inputs", inputs)
+        dt = jnp.asarray(dt, state.time.dtype)
+        ctx = Context(state.index + 1, state.time + dt, dt, inputs)
+        return self._thrown(_compiled_advance(self, state, y, ctx))
+
+    def _thrown(self, state: FilterState) -> FilterState:
+        return throw_if_failed(state, state.result, state.failed_step) if self.throw else state
+
+
+def start(pf: ParticleFilter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState:
+    ctx = dataclasses.replace(ctx, mesh=pf.mesh)
+    key = random.as_key(key)
+    n = pf.num_particles
+    values, log_potentials = pf.model.init_cloud(y, ctx, n, key=random.fold_in(key, ctx.index))
+    # A constant potential is a Python number, whose type says nothing of the precision wanted.
+    dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)
+    even = jnp.full(n, -math.log(n), dtype)
+    zero, none = jnp.zeros((), dtype), jnp.asarray(-1, "int32")
+    blank = FilterState(
+        Particles(values, even), zero, zero, ctx.index, ctx.time, RESULTS.successful, none, key
+    )
+    return _weigh(pf, blank, blank.particles, log_potentials, RESULTS.successful, y, ctx)
+
+
+def advance(pf: ParticleFilter, state: FilterState, y: PyTree, ctx: Context) -> FilterState:
+    ctx = dataclasses.replace(ctx, mesh=pf.mesh)
+    resample_key = random.fold_in(state.key, 2 * ctx.index - 1)
+    move_key = random.fold_in(state.key, 2 * ctx.index)
+    tilted = pf.model.before_resampling(state.particles, y, ctx)
+    ancestors, result = _resample_if_due(pf, tilted, ctx, resample_key)
+    ancestors = spread(ancestors, pf.mesh)
+    values, log_potentials = pf.model.step_cloud(ancestors, state.particles, y, ctx, key=move_key)
+    moved = Particles(values, ancestors.log_weights)
+    return _weigh(pf, state, moved, log_potentials, result, y, ctx)
+
+
+_compiled_start = eqx.filter_jit(start)
+_compiled_advance = eqx.filter_jit(advance)
+
+
+def _resample_if_due(
+    pf: ParticleFilter, particles: Particles, ctx: Context, key: PRNGKeyArray
+) -> tuple[Particles, RESULTS]:
+    def resample() -> tuple[Particles, RESULTS]:
+        new, result = pf.resampler.attempt(particles, ctx, key=key)
+        if shapes(new.values) != shapes(particles.values):
+            raise ValueError(
+                f"`{type(pf.resampler).__name__}` gave values of shape {shapes(new.values)}, but "
+                f"{shapes(particles.values)} is due."
+            )
+        spoilt = fail_if(_has_nan(new.values).any(), RESULTS.nan_from_resampler)
+        result = first_failure(result, spoilt)
+        return Particles(new.values, new.log_weights.astype(particles.log_weights.dtype)), result
+
+    def keep() -> tuple[Particles, RESULTS]:
+        # The model's derivative at a dead particle's `inf` would be NaN.
+        values = replace_dead(particles, particles.log_weights == -jnp.inf)
+        return Particles(values, particles.log_weights), RESULTS.successful
+
+    if pf.ess_threshold == 1:
+        return resample()
+    if pf.ess_threshold == 0:
+        return keep()
+    return jax.lax.cond(particles.ess < pf.ess_threshold * pf.num_particles, resample, keep)
+
+
+def _weigh(
+    pf: ParticleFilter,
+    state: FilterState,
+    moved: Particles,
+    log_potentials: Float[Array, " n"],
+    resampling: RESULTS,
+    y: PyTree,
+    ctx: Context,
+) -> FilterState:
+    # The weights are used as the resampler gave them: normalising would alter their derivative.
+    old = moved.log_weights
+    log_weights = jnp.where(old == -jnp.inf, -jnp.inf, old + log_potentials.astype(old.dtype))
+    log_weights = jnp.where(_has_nan(moved.values) & (log_weights > -jnp.inf), jnp.nan, log_weights)
+    log_weights, increment = normalise(log_weights)
+
+    fault = first_failure(
+        fail_if(~(jnp.isfinite(ctx.time) & (ctx.dt >= 0)), RESULTS.invalid_time),
+        resampling,
+        pf.model.check_observation(jax.tree.map(lambda x: x[0], moved.values), y, ctx),
+        fail_if(~(increment < jnp.inf), RESULTS.nan_from_model),
+    )
+    increment = jnp.where(fault == RESULTS.successful, increment, jnp.nan)
+    impossible = fail_if(increment == -jnp.inf, RESULTS.no_possible_particle)
+    result = first_failure(state.result, fault, impossible)
+    newly_failed = (state.failed_step < 0) & (result != RESULTS.successful)
+    # Once lost, the likelihood stays as it is: a later NaN must not hide an earlier -inf.
+    increment = jnp.where(jnp.isfinite(state.log_likelihood), increment, state.log_likelihood)
+    log_weights = jnp.where(jnp.isfinite(increment), log_weights, jnp.nan)
+    return FilterState(
+        spread(Particles(moved.values, log_weights), pf.mesh),
+        state.log_likelihood + increment,
+        increment,
+        ctx.index,
+        ctx.time,
+        result,
+        jnp.where(newly_failed, ctx.index, state.failed_step),
+        state.key,
+    )
+
+
+def _has_nan(values: PyTree) -> Bool[Array, " n"]:
+    """Catches a NaN in a part of the state that no observation has seen yet."""
+    found = [jnp.isnan(x).any(axis=tuple(range(1, x.ndim))) for x in jax.tree.leaves(values)]
+    return jnp.any(jnp.stack(found), axis=0)

@@ -1,0 +1,95 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, check_count, typechecked
+from .._core.context import Context
+from .._core.particles import Particles
+from .._core.solution import Solution
+from .._distributions import trees
+from .._feynman_kac.base import Model
+from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._numerics.blocks import map_rows
+from .._resampling.ancestors import take
+from .guards import refuse_if, state_space_model, successful
+from .simulate import draw_from
+
+# How many pairs of a path and a particle, times the state's size, are held at once.
+_BLOCK_ELEMENTS = 2**18
+
+
+@typechecked
+def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> PyTree:
+    """Draws whole paths of the state, given all the observations, by backward sampling.
+
+    From Godsill, Doucet and West (2004). It needs no ancestry, so it works after any resampler.
+    Each step costs `num_paths` × N transition densities, in memory linear in N.
+
+    **Arguments:**
+
+    - `model`: the one that was filtered. Its transition must have a density.
+    - `solution`: from [`dsmc.smc`][] with `save_history=True`.
+    - `num_paths`: how many paths to draw.
+
+    **Returns:** states whose leaves have shape `(paths, time, ...)`. In a padded series, the
+    padding repeats the last real state.
+    """
+    model = state_space_model(model, "smooth")
+    check_count("num_paths", num_paths)
+    if solution.history is None:
+        raise ValueError(
+            "Smoothing needs every step's particles, but this solution has no history. "
+            "Run `dsmc.smc` with `save_history=True`."
+        )
+    try:
+        paths, stuck = _backward_pass(model, successful(solution), int(num_paths), key)
+    except trees.NoDensityError as error:
+        raise trees.NoDensityError(
+            f"Smoothing needs a transition density. {error} Return a law that has one, such as "
+            "`dsmc.Normal`."
+        ) from None
+    return refuse_if(
+        paths,
+        stuck,
+        "Smoothing found no particle with a positive, finite transition density to the next "
+        "state. Give every element of the state some noise, and pass the model that was filtered.",
+    )
+
+
+@eqx.filter_jit
+def _backward_pass(
+    model: AbstractStateSpaceModel, solution: Solution, num_paths: int, key: PRNGKeyArray
+) -> tuple[PyTree, Bool[Array, " time"]]:
+    last_key, key = jr.split(key)
+    size = sum(leaf.size for leaf in jax.tree.leaves(solution.particles.values))
+    block_size = max(_BLOCK_ELEMENTS // size, 1)
+
+    def step(later: PyTree, row: tuple[Particles, Context]) -> tuple[PyTree, PyTree]:
+        cloud, ctx = row
+        keys = jr.split(jr.fold_in(key, ctx.index), num_paths)
+        choose = lambda path, cloud: _step_back(model, cloud, path[0], ctx, path[1])
+        earlier, stuck = map_rows(choose, (later, keys), cloud, block_size=block_size)
+        # Where no time passes and there is no density, the state has not moved.
+        still = (stuck.all() & (ctx.dt == 0)) | (ctx.index >= solution.length)
+        earlier = jax.tree.map(lambda a, b: jnp.where(still, a, b), later, earlier)
+        return earlier, (earlier, stuck.any() & ~still)
+
+    last = draw_from(solution.particles, num_paths, last_key)
+    clouds = jax.tree.map(lambda x: x[:-1], solution.history)
+    contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
+    _, (paths, stuck) = jax.lax.scan(step, last, (clouds, contexts), reverse=True)
+    join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
+    return jax.tree.map(join, paths, last), stuck
+
+
+def _step_back(
+    model: AbstractStateSpaceModel, cloud: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
+) -> tuple[PyTree, Bool[Array, ""]]:
+    method = method_name(model, "transition")
+    density = lambda x: trees.log_density(model.transition(x, ctx), later, method)
+    logits = cloud.log_weights + jax.vmap(density)(cloud.values).astype(cloud.log_weights.dtype)
+    logits = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, logits)
+    top = logits.max()
+    return take(cloud.values, jr.categorical(key, logits - top)), ~jnp.isfinite(top)

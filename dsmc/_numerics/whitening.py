@@ -1,0 +1,86 @@
+"""Changes of coordinates that give a weighted cloud mean 0 and unit spread.
+
+Each returns the new coordinates, and the function that leads back from them. Neither depends on
+the state's units. The matrix and its normalised log-weights must come from `flatten_cloud`.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Float
+
+from .attention import matmul
+
+Whitened = tuple[Float[Array, "n d"], Callable[[Float[Array, "n d"]], Float[Array, "n d"]]]
+
+
+def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
+    """Gives each coordinate variance 1. A coordinate with no spread is restored with none."""
+    z, mean, scale = _standardise(x, log_weights)
+    return z, lambda u: mean + jax.vmap(lx.DiagonalLinearOperator(scale[0]).mv)(u)
+
+
+@jax.custom_jvp
+def _standardise(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> tuple[Array, ...]:
+    """The new coordinates, and the mean and the spread as rows."""
+    weights = jnp.exp(log_weights)[:, None]
+    # Working in [-1, 1] keeps squares in range whatever the units.
+    origin = x[jnp.argmax(log_weights)][None]
+    unit = jnp.max(jnp.abs(x - origin), axis=0, keepdims=True)
+    x = (x - origin) * _inverse(unit)
+    mean = jnp.sum(weights * x, axis=0, keepdims=True)
+    scale = jnp.sqrt(jnp.sum(weights * (x - mean) ** 2, axis=0, keepdims=True))
+    return (x - mean) * _inverse(scale), origin + unit * mean, unit * scale
+
+
+@_standardise.defjvp
+def _standardise_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """Written out, the derivative keeps only z for the backward pass, and no square of x."""
+    z, mean, scale = _standardise(*primals)
+    weights, inverse = jnp.exp(primals[1])[:, None], _inverse(scale)
+    d_x, reweighted = tangents[0], weights * tangents[1][:, None] * z
+    total = lambda terms: jnp.sum(terms, axis=0, keepdims=True)
+    d_mean = total(weights * d_x) + scale * total(reweighted)
+    stretch = total(z * (weights * d_x * inverse + reweighted / 2))
+    return (z, mean, scale), ((d_x - d_mean) * inverse - z * stretch, d_mean, scale * stretch)
+
+
+def _inverse(spread: Float[Array, "1 d"]) -> Float[Array, "1 d"]:
+    """0 where there is no spread."""
+    flat = spread < jnp.finfo(spread.dtype).tiny
+    return jnp.where(flat, 0, 1 / jnp.where(flat, 1, spread))
+
+
+def whiten_full(
+    x: Float[Array, "n d"], log_weights: Float[Array, " n"], shrinkage: Array | float = 0.0
+) -> Whitened:
+    """Gives covariance I, once the correlations are moved by `shrinkage` of the way to 0."""
+    z, rescale = whiten_diagonal(x, log_weights)
+    d = x.shape[1]
+    if d == 1:
+        return z, rescale
+    # The floor outweighs rounding, so a cloud confined to a plane still has a Cholesky factor.
+    shrinkage = jnp.maximum(jnp.asarray(shrinkage, x.dtype), 16 * d * jnp.finfo(x.dtype).eps)
+    correlation = matmul(z.T * jnp.exp(log_weights)[None], z)
+    root = jnp.linalg.cholesky(
+        (1 - shrinkage) * correlation + shrinkage * jnp.eye(d, dtype=x.dtype)
+    )
+    z, correlate = whiten_by(lx.MatrixLinearOperator(root, lx.lower_triangular_tag), z)
+    return z, lambda u: rescale(correlate(u))
+
+
+def whiten_auto(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
+    """Full where there are at least 8 particles for each coordinate, and diagonal otherwise."""
+    n, d = x.shape
+    return (whiten_full if n >= 8 * d else whiten_diagonal)(x, log_weights)
+
+
+def whiten_by(root: lx.AbstractLinearOperator, centred: Float[Array, "n d"]) -> Whitened:
+    """Divides by a diagonal or triangular square root of the covariance."""
+    # `lx.linear_solve` would compile a callback into the gradient.
+    solver = lx.Diagonal(well_posed=True) if lx.is_diagonal(root) else lx.Triangular()
+    state = solver.init(root, {})
+    solve = lambda row: solver.compute(state, row, {})[0]  # pyright: ignore[reportArgumentType]
+    return jax.vmap(solve)(centred), jax.vmap(root.mv)

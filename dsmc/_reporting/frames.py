@@ -1,0 +1,109 @@
+"""Results as pandas data frames."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.solution import Solution
+from .._diagnostics.predictive import PredictiveCheck
+from .._inference.kalman import KalmanSolution
+from .._inference.simulate import Paths, check_levels
+from .._training.result import FitResult
+from .columns import Columns, Names, columns, real_rows, time_index
+
+
+def to_frame(
+    result: Solution | KalmanSolution | Paths | PredictiveCheck | FitResult | Mapping[str, Any],
+    *,
+    index: Any = None,
+    state_names: Names = None,
+    observation_names: Names = None,
+    quantiles: Sequence[float] | None = None,
+) -> pd.DataFrame:
+    """A result as a data frame, with a column for each element of a state or an observation.
+
+    | `result` | Rows | Columns |
+    |---|---|---|
+    | `Solution`, `KalmanSolution` | time | `state_mean`, `state_sd`, `increment`, any `ess` |
+    | `Paths` | path and time | `state`, `observation` |
+    | `Paths`, with `quantiles` | time | `state_mean`, `state_sd`, `state_q0.05`, … |
+    | `PredictiveCheck` | time | `observation_pit`, `observation_residual` |
+    | `FitResult` | step | `loss`, `gradient_norm`, any `validation_loss` |
+    | a dict of parameters or standard errors | element | `value` |
+
+    **Arguments:**
+
+    - `index`: labels for the rows in place of the times, such as the data's own dates.
+    - `state_names`, `observation_names`: a name for each element, in place of `state[0]` and so on.
+    - `quantiles`: levels at which to summarise `Paths`.
+    """
+    if quantiles is not None and getattr(result, "num_paths", None) is None:
+        raise ValueError("`quantiles` summarise a `dsmc.Paths` of many paths. Leave them out.")
+    if isinstance(result, Solution | KalmanSolution):
+        return _solution_frame(result, index, state_names)
+    if isinstance(result, Paths):
+        return _paths_frame(result, index, state_names, observation_names, quantiles)
+    if isinstance(result, PredictiveCheck):
+        pit = columns(result.pit, "observation", observation_names)
+        residual = columns(result.residuals, "observation", observation_names)
+        return pd.DataFrame(
+            _side_by_side(pit=pit, residual=residual), time_index(result.times, index)
+        )
+    if isinstance(result, FitResult):
+        return _fit_frame(result)
+    if isinstance(result, Mapping):
+        values = {k: v for name in result for k, v in columns(result[name], name, axes=0).items()}
+        return pd.Series(values, dtype=float).rename_axis("parameter").to_frame("value")
+    raise TypeError(
+        f"`to_frame` does not take a {type(result).__name__}. Pass a solution, paths, a predictive "
+        "check, a fit or a dict of parameters. For the draws of `smooth`, pass "
+        "`dsmc.Paths(draws, None, solution.contexts.time, num_paths)`."
+    )
+
+
+def _solution_frame(solution: Solution | KalmanSolution, index: Any, names: Names) -> pd.DataFrame:
+    rows = real_rows(solution)
+    mean, variance = (columns(x, "state", names) for x in (solution.mean, solution.variance))
+    table = _side_by_side(mean=mean, sd={name: np.sqrt(x) for name, x in variance.items()})
+    table["increment"] = np.asarray(solution.increments)
+    if isinstance(solution, Solution):
+        table["ess"] = np.asarray(solution.ess)
+    table = {name: x[rows] for name, x in table.items()}
+    return pd.DataFrame(table, time_index(solution.contexts.time[rows], index))
+
+
+def _paths_frame(
+    paths: Paths, index: Any, state_names: Names, observation_names: Names, quantiles: Any
+) -> pd.DataFrame:
+    axes = 1 if paths.num_paths is None else 2
+    states = columns(paths.states, "state", state_names, axes=axes)
+    seen = columns(paths.observations, "observation", observation_names, axes=axes)
+    if states.keys() & seen.keys():
+        states = {f"state.{name}": x for name, x in states.items()}
+        seen = {f"observation.{name}": x for name, x in seen.items()}
+    table, times = states | seen, time_index(paths.times, index)
+    if paths.num_paths is None:
+        return pd.DataFrame(table, times)
+    if quantiles is None:
+        rows = pd.MultiIndex.from_product([pd.RangeIndex(paths.num_paths, name="path"), times])
+        return pd.DataFrame({name: x.ravel() for name, x in table.items()}, rows)
+    each = lambda summary, *args: {
+        k: summary(x.astype(float), *args, axis=0) for k, x in table.items()
+    }
+    levels = {f"q{level:g}": each(np.quantile, level) for level in check_levels(quantiles)}
+    return pd.DataFrame(_side_by_side(mean=each(np.mean), sd=each(np.std), **levels), times)
+
+
+def _fit_frame(result: FitResult) -> pd.DataFrame:
+    """Row k describes the model after k updates."""
+    table = {"loss": pd.Series(result.losses), "gradient_norm": pd.Series(result.gradient_norms)}
+    if len(result.validation_steps):
+        table["validation_loss"] = pd.Series(result.validation_losses, result.validation_steps)
+    return pd.DataFrame(table).rename_axis("step")
+
+
+def _side_by_side(**summaries: Columns) -> Columns:
+    names = next(iter(summaries.values()))
+    return {f"{name}_{kind}": summaries[kind][name] for name in names for kind in summaries}

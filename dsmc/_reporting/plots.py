@@ -1,0 +1,248 @@
+"""The functions of `dsmc.plot`, whose docstring describes their shared arguments."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from .._core.checks import check_number
+from .._core.solution import Solution
+from .._inference.kalman import KalmanSolution
+from .._inference.simulate import Paths
+from .._training.result import FitResult
+from .columns import columns, real_rows, time_index
+
+_LEVELS = (0.5, 0.9)
+_BLUE, _ORANGE, _INK = "#2166ac", "#d95f02", "#333333"
+
+
+def bands(
+    solution: Solution | KalmanSolution,
+    *,
+    element: int | str = 0,
+    data: Any = None,
+    index: Any = None,
+    levels: Sequence[float] = _LEVELS,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The state's mean over time, with bands, from a particle or Kalman solution.
+
+    The bands are the particles' own quantiles if the solution has a history, and otherwise those
+    of a Gaussian with its mean and variance.
+    """
+    rows, tails = real_rows(solution), _tails(levels)
+    name, mean = _pick(solution.mean, "state", element)
+    if isinstance(solution, Solution) and solution.history is not None:
+        values = _pick(solution.history.values, "state", element, axes=2)[1]
+        weights = np.asarray(solution.history.weights, float)
+        # A failed step has NaN weights, and is left blank.
+        edges = np.quantile(
+            values, tails, axis=1, weights=np.nan_to_num(weights, nan=1), method="inverted_cdf"
+        )
+        edges = np.where(np.isnan(mean), np.nan, edges)
+    else:
+        sd = np.sqrt(_pick(solution.variance, "state", element)[1])
+        edges = mean + sd * np.vectorize(NormalDist().inv_cdf)(tails)[..., None]
+    times = _times(solution.contexts.time[rows], index)
+    ax = _fan(ax, times, mean[rows], "mean", edges[..., rows], tails, _BLUE)
+    return _finish(_dots(ax, times, data), _time_label(index), label or name)
+
+
+def smoothed(
+    paths: PyTree,
+    solution: Solution,
+    *,
+    element: int | str = 0,
+    data: Any = None,
+    index: Any = None,
+    levels: Sequence[float] = _LEVELS,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean and quantile bands of the `paths` that [`dsmc.smooth`][] drew from `solution`."""
+    rows, tails = real_rows(solution), _tails(levels)
+    name, draws = _pick(paths, "state", element, axes=2)
+    draws, times = draws[:, rows], _times(solution.contexts.time[rows], index)
+    ax = _fan(ax, times, draws.mean(0), "mean", np.quantile(draws, tails, axis=0), tails, _BLUE)
+    return _finish(_dots(ax, times, data), _time_label(index), label or name)
+
+
+def forecast(
+    paths: Paths,
+    solution: Solution | None = None,
+    *,
+    element: int | str = 0,
+    index: Any = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan of the observations in `paths`, after those that `solution` saw if it is given.
+
+    `index` then covers both: the past steps, followed by the future ones.
+    """
+    if paths.num_paths is None:
+        raise ValueError("A fan needs many paths. Simulate with `num_paths`.")
+    tails = _tails(levels)
+    name, draws = _pick(paths.observations, "observation", element, axes=2)
+    past = np.zeros(0) if solution is None else solution.contexts.time[real_rows(solution)]
+    times, now = _times(np.concatenate([past, paths.times]), index), len(past)
+    edges = np.quantile(draws, tails, axis=0)
+    ax = _fan(ax, times[now:], np.median(draws, 0), "median", edges, tails, _ORANGE)
+    if solution is not None:
+        seen = _pick(solution.observations, "observation", element)[1][:now]
+        ax.plot(times[:now], seen, color=_INK, linewidth=0.6, alpha=0.4)
+        _dots(ax, times[:now], seen)
+    return _finish(ax, _time_label(index), label or name)
+
+
+def ess(solution: Solution, *, index: Any = None, ax: Axes | None = None) -> Axes:
+    """The effective sample size at each step. A dip marks an observation that surprised."""
+    rows, n, ax = real_rows(solution), solution.particles.num_particles, _axes(ax)
+    times = _times(solution.contexts.time[rows], index)
+    ax.plot(times, np.asarray(solution.ess)[rows], color=_BLUE, linewidth=1.2, label="ESS")
+    ax.axhline(n, color=_INK, linewidth=0.8, linestyle="--", label=f"{n} particles")
+    ax.set_ylim(0, 1.05 * n)
+    return _finish(ax, _time_label(index), "effective sample size")
+
+
+def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
+    """The loss at each step of [`dsmc.fit`][], with any validation loss and skipped steps."""
+    ax = _axes(ax)
+    ax.plot(result.losses, color=_BLUE, linewidth=1.2, label="training")
+    if len(result.validation_steps):
+        steps, losses = result.validation_steps, result.validation_losses
+        ax.plot(steps, losses, "o-", color=_ORANGE, markersize=3, label="validation")
+    if len(skipped := np.flatnonzero(np.isnan(result.losses))):
+        along_top = {"transform": ax.get_xaxis_transform(), "label": "skipped"}
+        ax.plot(skipped, np.full(len(skipped), 0.97), "x", color=_INK, **along_top)
+    finite = np.concatenate([result.losses, result.validation_losses])
+    finite = finite[np.isfinite(finite)]
+    # The first steps from a poor start would otherwise flatten all the rest.
+    if len(finite) and 0 < 10 * finite.min() < finite.max():
+        ax.set_yscale("log")
+        _plain_ticks(ax.yaxis)
+    return _finish(ax, "step", "negative log-likelihood")
+
+
+def likelihood_slice(
+    values: Any, log_likelihoods: Any, *, label: str = "parameter", ax: Axes | None = None
+) -> Axes:
+    """The log-likelihood along one parameter, with its highest point marked.
+
+    **Arguments:**
+
+    - `values`: of the parameter.
+    - `log_likelihoods`: one for each value, or a row of them for each key.
+    - `label`: the parameter's name, for the horizontal axis.
+    """
+    values, runs = np.asarray(values, float), np.atleast_2d(np.asarray(log_likelihoods, float))
+    if runs.ndim != 2 or runs.shape[1:] != values.shape:
+        raise ValueError(
+            f"`log_likelihoods` has shape {np.shape(log_likelihoods)} and `values` {values.shape}. "
+            "Give one for each value, or a row of them for each key."
+        )
+    ax, mean = _axes(ax), runs.mean(axis=0)
+    if len(runs) > 1:
+        ax.plot(values, runs.T, color=_BLUE, linewidth=0.7, alpha=0.35)[0].set_label("each key")
+    ax.plot(values, mean, color=_BLUE, linewidth=2, label="mean" if len(runs) > 1 else "estimate")
+    best = np.argmax(np.nan_to_num(mean, nan=-np.inf))
+    ax.plot(values[best], mean[best], "o", color=_ORANGE, label=f"highest at {values[best]:.4g}")
+    if values.min() > 0 and values.max() >= 10 * values.min():
+        ax.set_xscale("log")
+        _plain_ticks(ax.xaxis)
+    return _finish(ax, label, "log-likelihood")
+
+
+def _pick(tree: PyTree, root: str, element: int | str, axes: int = 1) -> tuple[str, np.ndarray]:
+    found = columns(tree, root, axes=axes)
+    name = element if isinstance(element, str) else dict(enumerate(found)).get(element)
+    if name not in found:
+        listed = ", ".join(map(repr, list(found)[:8])) + (", …" if len(found) > 8 else "")
+        raise ValueError(
+            f"The {root} has no element {element!r}. Give a position below {len(found)}, or one "
+            f"of {listed}."
+        )
+    return name, found[name].astype(float)
+
+
+def _tails(levels: Sequence[float]) -> np.ndarray:
+    """The quantile levels of each band's two edges, widest first."""
+    for level in levels:
+        check_number("levels", level, 0, 1, "()")
+    return 0.5 + np.outer(sorted(levels, reverse=True), [-0.5, 0.5])
+
+
+def _times(times: Any, index: Any) -> np.ndarray:
+    labels = time_index(times, index)
+    return np.asarray(labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels)
+
+
+def _time_label(index: Any) -> str:
+    return str(getattr(index, "name", None) or "time")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(7, 3.2), layout="constrained")[1] if ax is None else ax
+
+
+def _fan(
+    ax: Axes | None,
+    times: np.ndarray,
+    centre: np.ndarray,
+    name: str,
+    edges: np.ndarray,
+    tails: np.ndarray,
+    colour: str,
+) -> Axes:
+    ax = _axes(ax)
+    # One step has no width to fill, so it gets a dot and bars.
+    single = len(times) == 1
+    ax.plot(times, centre, "o" if single else "-", color=colour, linewidth=1.5, label=name)
+    for depth, ((low, high), (start, end)) in enumerate(zip(edges, tails, strict=True)):
+        style = {"color": colour, "alpha": 0.15 + 0.08 * depth, "linewidth": 6 if single else 0}
+        ax.fill_between(times, low, high, label=f"{100 * (end - start):g}%", **style)
+    return ax
+
+
+def _dots(ax: Axes, times: np.ndarray, data: Any) -> Axes:
+    if data is not None:
+        if np.size(data) != len(times):
+            raise ValueError(f"`data` has shape {np.shape(data)}, but ({len(times)},) is due.")
+        size = 4 if len(times) < 300 else 1.5
+        ax.plot(times, np.asarray(data, float).ravel(), ".", color=_INK, ms=size, label="data")
+    return ax
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """Over a short logarithmic axis, Matplotlib's own labels run into each other."""
+    low, high = axis.get_data_interval()
+    if high < 300 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _finish(ax: Axes, across: str, up: str) -> Axes:
+    ax.set_xlabel(across, parse_math=False, usetex=False)
+    ax.set_ylabel(up, parse_math=False, usetex=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.2)
+    # Above the axes, where it can hide no data.
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=6,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+    return ax

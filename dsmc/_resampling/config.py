@@ -1,0 +1,89 @@
+"""Builds a resampler from a plain dict, such as a table of a TOML file."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import diffrax as dfx
+
+from .._core.bijections import Interval, Positive
+from .._core.checks import check_choice, check_keys, split_kind
+from . import classical
+from .base import AbstractResampler
+from .diffusion.references.base import AbstractReference
+from .diffusion.references.gaussian import GaussianReference, ShrinkageReference
+from .diffusion.references.mixture import MixtureReference
+from .diffusion.references.transformed import TransformedReference
+from .diffusion.resampler import DiffusionResampler
+from .diffusion.settings import SOLVERS, find_reference
+from .gumbel import GumbelResampler
+from .kernel import KernelResampler
+from .soft import SoftResampler
+from .stop_gradient import StopGradientResampler
+from .transport import OptimalTransportResampler
+
+RESAMPLERS: dict[str, Callable[..., AbstractResampler]] = {
+    "diffusion": DiffusionResampler,
+    "multinomial": classical.MultinomialResampler,
+    "stratified": classical.StratifiedResampler,
+    "systematic": classical.SystematicResampler,
+    "residual": classical.ResidualResampler,
+    "stop_gradient": StopGradientResampler,
+    "soft": SoftResampler,
+    "gumbel": GumbelResampler,
+    "optimal_transport": OptimalTransportResampler,
+    "kernel": KernelResampler,
+}
+_DIFFRAX_SOLVERS = {
+    "heun": dfx.Heun,
+    "midpoint": dfx.Midpoint,
+    "ralston": dfx.Ralston,
+    "bosh3": dfx.Bosh3,
+    "tsit5": dfx.Tsit5,
+    "dopri5": dfx.Dopri5,
+    "shark": dfx.ShARK,
+}
+
+
+def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
+    """Builds the resampler that `config["kind"]` names, with the other keys as its arguments.
+
+    The kinds are `diffusion`, `multinomial`, `stratified`, `systematic`, `residual`,
+    `stop_gradient`, `soft`, `gumbel`, `optimal_transport` and `kernel`.
+
+    For `diffusion`, `solver` may also name a Diffrax solver, such as `"heun"`, and `reference` may
+    be a dict, such as `{"kind": "mixture", "num_components": 3}`.
+
+    An unknown key or value raises a `ValueError` that lists the valid ones.
+    """
+    kind, arguments = split_kind("resampler", config, RESAMPLERS)
+    if kind == "diffusion":
+        if "solver" in arguments:
+            arguments["solver"] = _solver(arguments["solver"])
+        if isinstance(arguments.get("reference"), Mapping):
+            arguments["reference"] = _reference(arguments["reference"])
+    check_keys(f"the resampler {kind!r}", arguments, RESAMPLERS[kind])
+    return RESAMPLERS[kind](**arguments)
+
+
+def _solver(solver: Any) -> Any:
+    if isinstance(solver, dfx.AbstractSolver):
+        return solver
+    check_choice("solver", solver, [*SOLVERS, *_DIFFRAX_SOLVERS])
+    return solver if solver in SOLVERS else _DIFFRAX_SOLVERS[solver]()
+
+
+def _reference(config: Any) -> AbstractReference:
+    if not isinstance(config, Mapping):
+        return find_reference(config)
+    kinds: dict[str, Callable[..., AbstractReference]] = {
+        "gaussian": GaussianReference,
+        "shrinkage": ShrinkageReference,
+        "mixture": MixtureReference,
+        "positive": lambda base="auto": TransformedReference(Positive(), _reference(base)),
+        "interval": lambda lower, upper, base="auto": TransformedReference(
+            Interval(lower, upper), _reference(base)
+        ),
+    }
+    kind, arguments = split_kind("reference", config, kinds)
+    check_keys(f"the reference {kind!r}", arguments, kinds[kind])
+    return kinds[kind](**arguments)

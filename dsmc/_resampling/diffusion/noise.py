@@ -1,0 +1,84 @@
+"""The randomness of a reverse diffusion: where it starts, and its Brownian path."""
+
+from typing import Any, ClassVar
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._numerics import random
+from .schedule import Schedule
+
+# Up to this many rows, a row's number and 20 random bits fit in one int32.
+_FEW_ROWS = 2**11
+
+
+def latin_hypercube(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal rows. Each column has one draw in each of n equally likely strata."""
+    n, d = shape
+    if d == 1:
+        strata = jnp.arange(n, dtype=dtype)[:, None]
+    else:
+        key, order_key = random.split(key)
+        strata = _permutations(random.uniform(order_key, shape, "float32")).astype(dtype)
+    quantiles = (strata + random.uniform(key, shape, dtype)) / n
+    eps = jnp.finfo(dtype).eps  # rounding would now and then give 0 or 1, and so `inf`
+    return 2**0.5 * jax.lax.erf_inv(2 * jnp.clip(quantiles, eps, 1 - eps) - 1)
+
+
+def _permutations(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
+    """A permutation of 0, …, n − 1 in each column."""
+    if len(scores) > _FEW_ROWS:
+        return jnp.argsort(scores, axis=0)
+    # XLA sorts one array of integers four times as fast as it sorts an array with its indices.
+    rows = jnp.arange(len(scores), dtype="int32")[None]
+    packed = (scores.T * 2**20).astype("int32") * _FEW_ROWS + rows
+    return jax.lax.sort(packed, is_stable=False).T % _FEW_ROWS
+
+
+class GridBrownianPath(dfx.AbstractBrownianPath):
+    """Increments drawn beforehand, known only from one grid point to the next.
+
+    Far cheaper than a Brownian tree, and unlike `UnsafeBrownianPath` it suits every adjoint.
+    """
+
+    grid: Float[Array, " k+1"]
+    increments: Float[Array, "k n d"]
+    levy_area: ClassVar = dfx.BrownianIncrement  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def t0(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.grid[0]
+
+    @property
+    def t1(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.grid[-1]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        middle = jnp.asarray((t0 + t1) / 2, self.grid.dtype)
+        increment = self.increments[jnp.sum(self.grid[1:-1] < middle)]
+        return dfx.BrownianIncrement(t1 - t0, increment) if use_levy else increment
+
+
+def noise_term(
+    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
+) -> dfx.ControlTerm:
+    """`scale` dW, with a path of its own for every element of the cloud."""
+    levy_area: Any = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
+    grid = schedule.grid
+    steps = np.diff(grid)
+    if issubclass(dfx.BrownianIncrement, levy_area):
+        unit = random.normal(key, (len(steps), *like.shape), like.dtype)
+        path = GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)  # pyright: ignore[reportCallIssue]
+    else:
+        shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
+        tolerance = float(steps.min()) / 4
+        path = dfx.VirtualBrownianTree(
+            grid[0], grid[-1], tolerance, shape, key, dfx.SpaceTimeTimeLevyArea
+        )
+    diagonal = lambda t, y, args: lx.DiagonalLinearOperator(jnp.full_like(y, scale))
+    return dfx.ControlTerm(diagonal, path)

@@ -1,0 +1,31 @@
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ...._core.context import Context
+from ...._numerics.whitening import Whitened
+from ..ensemble import Ensemble
+from ..process import AbstractProcess, OrnsteinUhlenbeck
+
+
+class AbstractReference(eqx.Module):
+    """The law that a reverse diffusion starts from: a first guess at the cloud.
+
+    A reference is given by the change of coordinates that turns it into a standard Gaussian. The
+    nearer it is to the cloud, the less the diffusion has to do. Subclasses write `whiten`.
+    """
+
+    @abc.abstractmethod
+    def whiten(
+        self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Whitened:
+        """Returns the cloud in the new coordinates, and a function that leads back from them.
+
+        Each row of `x` is a particle's leaves, flattened and joined in PyTree order. A dead
+        particle has a log-weight of `-inf` and a harmless value.
+        """
+
+    def process(self, ensemble: Ensemble) -> AbstractProcess:
+        """The diffusion to run in the new coordinates."""
+        return OrnsteinUhlenbeck(ensemble)

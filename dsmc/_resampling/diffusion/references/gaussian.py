@@ -1,0 +1,122 @@
+"""Gaussian references."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, Float
+
+from ...._core.checks import check_choice, check_number
+from ...._core.context import Context
+from ...._distributions.built_in import MultivariateNormal, Normal
+from ...._numerics.attention import matmul
+from ...._numerics.whitening import Whitened, whiten_auto, whiten_by, whiten_diagonal, whiten_full
+from .base import AbstractReference
+
+_WHITENINGS = {"auto": whiten_auto, "diagonal": whiten_diagonal, "full": whiten_full}
+
+
+class GaussianReference(AbstractReference):
+    """The Gaussian with the cloud's own weighted moments.
+
+    **Arguments:**
+
+    - `covariance`: `"diagonal"`, `"full"`, or `"auto"`, which is full where N ≥ 8d.
+    """
+
+    covariance: str = "auto"
+
+    def __check_init__(self):
+        check_choice("covariance", self.covariance, _WHITENINGS)
+
+    def whiten(
+        self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Whitened:
+        return _WHITENINGS[self.covariance](x, log_weights)
+
+
+class ShrinkageReference(AbstractReference):
+    """A full Gaussian whose correlations are shrunk towards 0, for N near or below d.
+
+    It costs O(d³) a resampling.
+
+    **Arguments:**
+
+    - `shrinkage`: in (0, 1], where 1 is the diagonal reference. By default it is estimated as the
+        share of the squared correlations that is sampling noise (Schäfer and Strimmer, 2005).
+    """
+
+    shrinkage: float | None = None
+
+    def __check_init__(self):
+        if self.shrinkage is not None:
+            check_number("shrinkage", self.shrinkage, 0, 1, "(]")
+
+    def whiten(
+        self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Whitened:
+        if self.shrinkage is not None:
+            return whiten_full(x, log_weights, self.shrinkage)
+        weights = jnp.exp(log_weights)[:, None]
+        z, _ = whiten_diagonal(x, log_weights)
+        share = weights * z
+        correlation = matmul(share.T, z)
+        # Σᵢ wᵢ² (zᵢⱼzᵢₖ − rⱼₖ)², the variance of each correlation, with the square multiplied out.
+        noise = (
+            matmul((share * z).T, share * z)
+            - 2 * correlation * matmul(share.T, share)
+            + correlation**2 * jnp.sum(weights**2)
+        )
+        between = 1 - jnp.eye(x.shape[1], dtype=x.dtype)
+        signal = jnp.sum(between * correlation**2) + jnp.finfo(x.dtype).eps
+        # The estimate is 0 for two particles, though their covariance has rank 1.
+        least = jnp.sum(weights**2) / 2
+        return whiten_full(x, log_weights, jnp.clip(jnp.sum(between * noise) / signal, least, 1))
+
+
+class SuppliedReference(AbstractReference):
+    """A Gaussian of your own for each step, such as a Kalman-type filter's.
+
+    **Arguments:**
+
+    - `law`: a function from the context of the step being entered to a `dsmc.Normal` or a
+        `dsmc.MultivariateNormal` over the flattened state. The cloud being resampled is that of
+        step `ctx.index - 1`.
+    """
+
+    law: Callable[[Context | None], Normal | MultivariateNormal]
+
+    def __check_init__(self):
+        if not callable(self.law):
+            raise TypeError(
+                "`law` must be a function, such as `lambda ctx: dsmc.Normal(mean, scale)`, "
+                f"not {type(self.law).__name__}."
+            )
+
+    def whiten(
+        self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Whitened:
+        law = self.law(ctx)
+        if not isinstance(law, Normal | MultivariateNormal):
+            raise TypeError(
+                f"The reference's `law` gave a value of type {type(law).__name__}, but a "
+                "`dsmc.Normal` or a `dsmc.MultivariateNormal` is due."
+            )
+
+        def vector(value: ArrayLike, broadcasts: bool) -> Float[Array, " d"]:
+            flat = jnp.asarray(value, x.dtype).ravel()
+            if flat.size != x.shape[1] and not (broadcasts and flat.size == 1):
+                raise ValueError(
+                    f"The reference's `law` gave a Gaussian over {flat.size} elements, but the "
+                    f"state has {x.shape[1]}."
+                )
+            return jnp.broadcast_to(flat, x.shape[1:])
+
+        mean = vector(law.loc, isinstance(law, Normal))[None]
+        if isinstance(law, Normal):
+            root = lx.DiagonalLinearOperator(vector(law.scale, True))
+        else:
+            factor = jnp.linalg.cholesky(law.covariance.astype(x.dtype))
+            root = lx.MatrixLinearOperator(factor, lx.lower_triangular_tag)
+        z, restore = whiten_by(root, x - mean)
+        return z, lambda u: mean + restore(u)

@@ -1,0 +1,97 @@
+"""Algorithm 1 of Andersson and Zhao (2025) in full: any reference with a known transition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...._core.checks import check_number
+from ...._core.context import Context
+from ...._distributions import trees
+from ...._distributions.base import Distribution
+from ...._numerics import random
+from ...._numerics.blocks import map_rows
+from ...._numerics.whitening import Whitened
+from ..ensemble import Ensemble
+from ..noise import noise_term
+from ..process import AbstractProcess
+from ..schedule import Clock, Schedule
+from .base import AbstractReference
+
+
+class LangevinReference(AbstractReference):
+    """Any reference π, through the diffusion dX = b² ∇log π(X) dt + √2 b dW.
+
+    Use it as `DiffusionResampler.paper(reference=...)`. Its score is not attention, so it is
+    several times slower than the others, though still linear in memory.
+
+    **Arguments:**
+
+    - `score`: x ↦ ∇log π(x), for one flattened state.
+    - `sample`: key ↦ one draw from π.
+    - `transition`: (x, t) ↦ the law of X(t) given X(0) = x, when b = 1. It needs `log_prob`.
+    - `diffusion`: b. The transition is asked for time b²t.
+    """
+
+    score: Callable[[Float[Array, " d"]], Float[Array, " d"]]
+    sample: Callable[[PRNGKeyArray], Float[Array, " d"]]
+    transition: Callable[[Float[Array, " d"], Float[Array, ""]], Distribution]
+    diffusion: float = 1.0
+
+    def __check_init__(self):
+        check_number("diffusion", self.diffusion, 0, ends="()")
+
+    def whiten(
+        self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
+    ) -> Whitened:
+        return x, lambda u: u
+
+    def process(self, ensemble: Ensemble) -> AbstractProcess:
+        return _Langevin(self, ensemble)
+
+
+class _Langevin(AbstractProcess):
+    reference: LangevinReference
+    ensemble: Ensemble
+
+    def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        reference, z = self.reference, self.ensemble.z
+        key, noise_key = random.split(key)
+        start = jax.vmap(reference.sample)(random.split(key, len(z)))
+        if start.size != z.size:
+            raise ValueError(
+                f"The reference's `sample` gave shape {start.shape[1:]}, but {z.shape[1:]} is due."
+            )
+        multiple = 2 if schedule.stochastic else 1
+        terms = dfx.ODETerm(_Drift(reference, self.ensemble, schedule.clock, multiple))
+        if schedule.stochastic:
+            noise = noise_term(2**0.5 * reference.diffusion, schedule, z, noise_key)
+            terms = dfx.MultiTerm(terms, noise)
+        return schedule.solve(terms, start.reshape(z.shape).astype(z.dtype))
+
+
+class _Drift(eqx.Module):
+    reference: LangevinReference
+    ensemble: Ensemble
+    clock: Clock
+    multiple: int = eqx.field(static=True)
+
+    def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
+        rate = self.reference.diffusion**2
+        arrays, rest = eqx.partition(self.reference.transition, eqx.is_array)
+
+        def log_density(point: Array, shared: Any) -> Array:
+            z, log_weights, t, arrays = shared
+            transition = eqx.combine(arrays, rest)
+            one = lambda start: trees.log_density(transition(start, t), point, "transition")
+            return logsumexp(log_weights + jax.vmap(one)(z).astype(u.dtype))
+
+        shared = self.ensemble.z, self.ensemble.log_weights, rate * self.clock(t, u), arrays
+        score = map_rows(jax.grad(log_density), u, shared, mesh=self.ensemble.mesh)
+        pull = jnp.asarray(jax.vmap(self.reference.score)(u), u.dtype)
+        return rate * (self.multiple * score - pull)

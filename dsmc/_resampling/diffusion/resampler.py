@@ -1,0 +1,176 @@
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import diffrax as dfx
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._core.checks import check_count, check_flag, check_number, typechecked
+from ..._core.context import Context
+from ..._core.particles import Particles
+from ..base import AbstractResampler, discount_gradient
+from ..flat import flatten_cloud
+from . import settings
+from .adjoints import allows_forward_mode, as_diffrax
+from .bandwidth import default_bandwidth, default_sharpening, sharpen
+from .ensemble import Ensemble
+from .references.base import AbstractReference
+from .schedule import Schedule
+
+
+def _as_tuple(grid: Any) -> Any:
+    return tuple(np.asarray(grid).tolist()) if np.ndim(grid) == 1 else grid
+
+
+class DiffusionResampler(AbstractResampler):
+    """Resamples by a reverse diffusion from a reference law to the weighted cloud.
+
+    From Andersson and Zhao (2025). The new particles are a smooth function of the old ones and
+    their weights, so gradients pass through. The likelihood estimate is consistent, not unbiased.
+    It takes O(KN²d) time and O(KNd) memory.
+
+    **Arguments:**
+
+    - `solver`: `"adams_bashforth"`, `"euler"`, `"jentzen_kloeden"`, `"lord_rougemont"`,
+        `"tweedie"`, or an explicit Diffrax solver.
+    - `num_steps`: K, the number of solver steps.
+    - `horizon`: the diffusion's time T. An infinite one is reached by stepping in the angle φ,
+        where cos φ = e⁻ᵗ. The last three solvers and `stochastic` need a finite one.
+    - `stochastic`: solve the SDE in place of the probability-flow ODE. `"tweedie"` needs it.
+    - `bandwidth`: in [0, 1). The diffusion stops when its noise is this share of the cloud's
+        spread. Less blurs less, and gives a noisier gradient. The default is about
+        N^(−1/4) in one dimension, and wider in many.
+    - `reference`: `"auto"`, `"diagonal"`, `"full"`, `"shrinkage"`, `"mixture"`, or a
+        [`dsmc.AbstractReference`][].
+    - `quasi_random`: start from a Latin hypercube, which lowers the variance.
+    - `adjoint`: `"scan"`, `"recursive_checkpoint"`, `"direct"`, `"forward"`, `"backsolve"`, or a
+        Diffrax adjoint. Only `"direct"` and `"forward"` allow `jax.jvp`.
+    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling. It bounds a
+        chaotic gradient, at the price of a bias.
+    - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
+        that narrow modes keep their width. By default it is at least about ½, and 0 if a
+        `bandwidth` is given.
+    - `grid`: uneven steps, as `num_steps` + 1 rising numbers from 0, the reference, to 1, the end.
+    """
+
+    solver: str | dfx.AbstractSolver = "adams_bashforth"
+    num_steps: int = 8
+    horizon: float = math.inf
+    stochastic: bool = False
+    bandwidth: float | None = None
+    reference: str | AbstractReference = "auto"
+    quasi_random: bool = True
+    adjoint: str | dfx.AbstractAdjoint = "scan"
+    gradient_discount: float = 1.0
+    sharpening: float | None = None
+    grid: Sequence[float] | None = eqx.field(default=None, converter=_as_tuple)
+
+    has_unbiased_likelihood = False
+    is_smooth = True
+    copies_particles = False
+
+    @property
+    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.gradient_discount == 1 and self.horizon == math.inf and not self.bandwidth
+
+    @property
+    def needs_forward_mode(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return isinstance(as_diffrax(self.adjoint), dfx.ForwardMode)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The paper's Algorithm 3: by default the ODE, in 4 Euler steps over a horizon of 1.
+
+        It has `bandwidth=0`, `reference="diagonal"` and `quasi_random=False`. Any argument of the
+        constructor may be given.
+        """
+        own: dict[str, Any] = {"solver": "euler", "num_steps": 4, "horizon": 1.0}
+        own |= {"bandwidth": 0.0, "reference": "diagonal", "quasi_random": False}
+        return cls(**own | changes)
+
+    def __check_init__(self):
+        check_count("num_steps", self.num_steps)
+        check_number("horizon", self.horizon, 0, ends="(]")
+        check_number("gradient_discount", self.gradient_discount, 0, 1)
+        check_flag("stochastic", self.stochastic)
+        check_flag("quasi_random", self.quasi_random)
+        if self.bandwidth is not None:
+            check_number("bandwidth", self.bandwidth, 0, 1, "[)")
+            self._times(self.bandwidth)
+        if self.sharpening is not None:
+            check_number("sharpening", self.sharpening, 0, 1)
+        if self.sharpening and self.bandwidth == 0:
+            raise ValueError(
+                "A `bandwidth` of 0 leaves no blur for `sharpening`. Drop one of them."
+            )
+        if self.grid is not None:
+            grid = np.atleast_1d(np.asarray(self.grid, float))
+            rising = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
+            if not (rising and grid[0] == 0 and grid[-1] == 1):
+                raise ValueError(
+                    f"Set `grid` to `num_steps` + 1 = {self.num_steps + 1} rising numbers from 0 "
+                    f"to 1, not {self.grid}."
+                )
+        solver = settings.find_solver(self.solver)
+        settings.check_solver(solver, self.stochastic, self.horizon)
+        settings.check_adjoint(self.adjoint, solver, self.stochastic, self.bandwidth)
+        plain = self.horizon < math.inf and self.bandwidth == 0 and not self.quasi_random
+        settings.check_reference(settings.find_reference(self.reference), solver, plain)
+
+    @typechecked
+    def __call__(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> Particles:
+        return self._resample(particles, ctx, key)
+
+    @eqx.filter_jit
+    def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
+        x, log_weights, unflatten = flatten_cloud(particles, self)
+        if len(x) == 1:
+            return unflatten(discount_gradient(x, self.gradient_discount))
+        reference = settings.find_reference(self.reference)
+        z, restore = reference.whiten(x, log_weights, ctx)
+        mesh = None if ctx is None else ctx.mesh
+        ensemble = Ensemble(z, log_weights, mesh, allows_forward_mode(self.adjoint))
+        bandwidth, sharpening = self._blur(*z.shape)
+        u = reference.process(ensemble).reverse(self._schedule(bandwidth, z.dtype), key)
+        if sharpening:
+            u += sharpening * (sharpen(ensemble, u, bandwidth) - u)
+        return unflatten(discount_gradient(restore(u), self.gradient_discount))
+
+    def _blur(self, n: int, d: int) -> tuple[float, float]:
+        """The bandwidth and the sharpening."""
+        if self.bandwidth is not None:
+            return self.bandwidth, self.sharpening or 0.0
+        # A short horizon must leave some time to solve over: here, half of it.
+        bandwidth = min(default_bandwidth(n, d), math.sqrt(-math.expm1(-self.horizon)))
+        if self.sharpening is None:
+            return bandwidth, default_sharpening(n, bandwidth)
+        return bandwidth, self.sharpening
+
+    def _schedule(self, bandwidth: float, dtype: np.dtype) -> Schedule:
+        start, stop = self._times(bandwidth)
+        shares = np.linspace(0, 1, self.num_steps + 1) if self.grid is None else self.grid
+        return Schedule(
+            settings.find_solver(self.solver),
+            self.adjoint,
+            start,
+            grid=((start - stop) * np.asarray(shares)).astype(dtype),
+            in_angle=self.horizon == math.inf,
+            stochastic=self.stochastic,
+            quasi_random=self.quasi_random,
+        )
+
+    def _times(self, bandwidth: float) -> tuple[float, float]:
+        """Where the reverse diffusion starts and stops, as angles if the horizon is infinite."""
+        if self.horizon == math.inf:
+            return math.pi / 2, math.asin(bandwidth)
+        stop = -math.log1p(-(bandwidth**2)) / 2
+        if self.horizon <= stop:
+            raise ValueError(
+                f"A bandwidth of {bandwidth:.3g} stops the diffusion at time {stop:.3g}, which is "
+                f"not before the `horizon` of {self.horizon}. Raise `horizon` or lower `bandwidth`."
+            )
+        return self.horizon, stop

@@ -1,0 +1,84 @@
+"""The keys of a config's `[data]` table."""
+
+import zoneinfo
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from .schema import Count, Name, Names, RelativePath, Section
+from .units import parse_unit
+
+
+def _listed(value: Any) -> list:
+    return value if isinstance(value, list) else [value]
+
+
+def _time(value: Any) -> Any:
+    if value is False or (value != [] and all(isinstance(x, str) and x for x in _listed(value))):
+        return value
+    raise ValueError("Input should be a column's name, a list of names, or false")
+
+
+def _time_unit(value: Any) -> Any:
+    if isinstance(value, str):
+        parse_unit(value)
+    elif type(value) not in (int, float) or not 0 < value < float("inf"):
+        raise ValueError('Input should be a positive number, or a unit such as "day"')
+    return value
+
+
+def _timezone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, OSError, ValueError):
+        raise ValueError('Input should be a time zone such as "Europe/London"') from None
+    return name
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError('Input should be an encoding such as "cp1250"') from None
+    return name
+
+
+def _as_texts(value: Any) -> list:
+    return [str(x) if type(x) in (int, float) else x for x in _listed(value)]
+
+
+def _or_none(check: Any) -> BeforeValidator:
+    """Checks a union as a whole, so that a mistake gets one message and not one for each type."""
+    return BeforeValidator(lambda value: None if value is None else check(value))
+
+
+class DataConfig(Section, frozen=True):
+    path: RelativePath
+    columns: Annotated[Names, Field(min_length=1)]
+    time: Annotated[str | list[str] | Literal[False] | None, _or_none(_time)] = None
+    inputs: Names = Field(default_factory=list)
+    series: Name | None = None
+
+    time_unit: Annotated[str | float | None, _or_none(_time_unit)] = None
+    gaps: Literal["fill", "keep", "ignore"] | None = None
+    sort: bool = False
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    timezone: Annotated[str, AfterValidator(_timezone)] | None = None
+
+    sheet: Name | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Annotated[list[str], BeforeValidator(_as_texts)] = Field(default_factory=list)
+    blank_rows: Literal["skip", "missing"] | None = None
+    skip_lines: Annotated[list[Count], BeforeValidator(_listed)] = Field(default_factory=list)
+
+    @property
+    def time_columns(self) -> list[str]:
+        return _listed(self.time) if self.time else []
+
+    @property
+    def names(self) -> list[str]:
+        """Every column that the keys name."""
+        series = [self.series] if self.series else []
+        return [*self.columns, *self.inputs, *self.time_columns, *series]

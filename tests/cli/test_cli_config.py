@@ -1,0 +1,227 @@
+"""The command line short of running a model: configs, overrides, `init` and run folders."""
+
+import inspect
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from importlib import metadata
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import strategies as st
+
+import dsmc
+from dsmc._cli import build, jobs
+from dsmc._cli.config import Config, read_config
+from dsmc._cli.overrides import apply_overrides, parse_overrides
+from dsmc._cli.prepare import prepared
+from dsmc._cli.starts import STARTS
+from dsmc._cli.toml_writer import Noted, toml_value, write_toml
+from dsmc._resampling.config import _OPTIMISERS, RESAMPLERS
+from dsmc.models._config import KINDS
+
+from .helpers import ROOT, SMALL, facts, invoke, refusal, write
+
+MANUAL = (ROOT / "docs/config.md").read_text("utf-8")
+VALUES = st.recursive(
+    st.text() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.dates(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def setup_of(config):
+    with prepared(jobs.training_job(jobs.Request(Path(config), {}))) as setup:
+        return setup
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["--help"], "forecast"),
+        (["train", "--help"], "--resume"),
+        (["--version"], metadata.version("dsmc-jax")),
+        (["init", "data.csv"], "dsmc train data.toml"),
+    ],
+)
+def test_help_version_and_init_do_not_import_jax(arguments, text):
+    write()
+    script = "import sys; sys.modules['jax'] = None; from dsmc._cli.main import main; main()"
+    done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True)
+    assert done.returncode == 0
+    assert text.encode() in re.sub(rb"\x1b\[[\d;]*m", b"", done.stdout)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("num_particles = 8", "num_particles = 0", "`filter.num_particles` should be greater"),
+        ("num_particles = 8", "num_particles = true", "should be a valid integer"),
+        ("num_steps", "steps", "Unknown key `training.steps`. Did you mean `num_steps`"),
+        ("num_particles = 8", "patience = 8", "Did you mean `training.patience`"),
+        ("[training]", "[optimizer]", "Unknown key `optimizer`. Did you mean `optimiser`"),
+        ('columns = "y"', "", "`data.columns` is missing"),
+        ('columns = "y"', 'columns = "\\u001b[31m"', r"no column '\\x1b\[31m'"),
+        ("local_level", "model.py", "file.py:ClassName"),
+        ("data.csv", "absent.csv", "absent.csv: No such file"),
+        ("data.csv", "C:\\Users\\data.csv", "Write a path with /"),
+        ("data.csv", "files\\nile.csv", "Write a path with /"),
+        ('"y"', "“y”", "straight quotes"),
+        ('"y"', "y", "Put text in quotes"),
+        ("true", "True", "lower case"),
+        ("= 8", "= 8,5", "decimal point"),
+        ("[model]", "[model", "not valid TOML.*line 6"),
+    ],
+)
+def test_a_mistake_in_a_config_is_named(old, new, message):
+    assert re.search(message, refusal("train", write(SMALL.replace(old, new))))
+
+
+def test_a_wrong_source_is_named():
+    write()
+    Path("folder").mkdir()
+    assert "absent.toml: No such file" in refusal("forecast", "absent.toml")
+    assert "dsmc init data.csv" in refusal("train", "data.csv")
+    assert "not a run" in refusal("smooth", "folder")
+    assert "no run" in refusal("train", "small.toml", "--resume")
+    assert "KEY=VALUE" in refusal("train", "small.toml", "--set", "seed")
+    Path("folder/run.json").write_text('{"dsmc_run_format": 2}')
+    assert "newer than this release's 1. Upgrade" in refusal("filter", "folder")
+    for text in '{"dsmc_run_format": 1}', "[1", "[]":
+        Path("folder/run.json").write_text(text)
+        assert "damaged" in refusal("filter", "folder")
+    assert json.loads(invoke("train", "absent.toml", "--json").stdout)["exit_code"] == 2
+
+
+@pytest.mark.parametrize("output", ["folder", "data.csv", "."])
+def test_overwrite_replaces_nothing_but_a_run(output):
+    Path("folder").mkdir()
+    Path("folder/run.json").write_text("{}")
+    assert "Name a new folder" in refusal("train", write(), "--output", output, "--overwrite")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+def test_a_config_reads_alike_however_it_was_saved(encoding, ending):
+    text = SMALL.replace('"y"', '"débit"')
+    Path("saved.toml").write_bytes(text.replace("\n", ending).encode(encoding))
+    assert read_config(Path("saved.toml")) == read_config(Path(write(text)))
+
+
+def test_paths_are_relative_to_the_config():
+    Path("far").mkdir()
+    Path("far/c.toml").write_text(SMALL.replace("local_level", "m.py:M"))
+    config = read_config(Path("far/c.toml"), {"training.validation": "v.csv"})
+    paths = config.data.path, config.code[0], config.training.validation
+    assert paths == (Path("far/data.csv"), Path("far/m.py"), Path("far/v.csv"))
+
+
+def test_overrides_parse_remove_and_drop_the_old_kinds_keys():
+    document = {"resampler": {"adjoint": "scan"}, "seed": 1}
+    document["optimiser"] = {"b2": 0.9, "learning_rate": 1}
+    settings = ["resampler.alpha=1e-1", "resampler.kind=soft", "optimiser.kind = sgd", "seed="]
+    assert apply_overrides(document, parse_overrides([*settings, "a.b.c=[x, 2]"])) == {
+        "resampler": {"alpha": 0.1, "kind": "soft"},
+        "optimiser": {"learning_rate": 1, "kind": "sgd"},
+        "a": {"b": {"c": ["x", 2]}},
+    }
+    assert apply_overrides(document, {"resampler.kind": "diffusion"})["resampler"]["adjoint"]
+
+
+@hypothesis.given(key=st.text(), value=VALUES, comment=st.text())
+@hypothesis.example(key="\x7f", value='"\x1b\x7f\\', comment="\nseed = 1")
+def test_any_text_survives_being_written_as_toml(key, value, comment):
+    text = write_toml({"table": {key: Noted(value, comment)}}, comment)
+    assert tomllib.loads(text) == {"table": {key: value}}
+    assert apply_overrides({}, {"key": toml_value(value)}) == {"key": value}
+
+
+def test_a_config_chooses_its_filter():
+    config = read_config(Path(write()), {"filter.power": "0.5", "filter.guided": "true"})
+    model, proposal = dsmc.models.LocalLevel(), dsmc.OptimalGaussianProposal()
+    assert build.build_filter(config, model) == dsmc.Tempered(dsmc.Marginal(model, proposal), 0.5)
+    assert build.build_sampler(config, model) == dsmc.Guided(model, proposal)
+    assert build.build_resampler(config) == dsmc.SystematicResampler()
+
+
+def test_the_manual_lists_every_key():
+    sections = dict(re.findall(r"## `\[(\w+)\]`\n(.*?)(?=\n## )", MANUAL, re.DOTALL))
+    due = {
+        name: [*getattr(field.annotation, "model_fields", ())]
+        for name, field in Config.model_fields.items()
+        if name != "data"
+    }
+    due["optimiser"] = [*_OPTIMISERS, "clip_norm", "schedule", "decay_steps"]
+    for name, keys in due.items():
+        assert name in sections or f"| `{name}` |" in MANUAL
+        assert [key for key in keys if f"`{key}`" not in sections[name]] == []
+    for kind, make in RESAMPLERS.items():
+        (row,) = re.findall(rf"^\|[^|]*`{kind}`[^|]*\|([^|]*)", sections["resampler"], re.MULTILINE)
+        assert set(re.findall(r"`(\w+)`", row)) == set(inspect.signature(make).parameters)
+
+
+def test_the_manuals_configs_build():
+    Path("tutorials").mkdir()
+    Path("tutorials/nile.csv").write_text("volume\n1\n5\n")
+    for name, text in re.findall(r'```\w+ title="(.*?)"\n(.*?)```', MANUAL, re.DOTALL):
+        Path(name).write_text(text)
+    least = setup_of("least.toml").model
+    assert (least.data_mean.tolist(), least.data_scale.tolist()) == ([3], [2])
+    found = dsmc.named_parameters(setup_of("drift.toml").model)
+    assert {name: x.tolist() for name, x in found.items()} == {"slope": -1, "noise": 100}
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_init_starts_a_local_level_near_the_truth(unit):
+    rng, steps = np.random.default_rng(0), 20_000
+    ys = unit * (1000 + rng.normal(0, 2, steps).cumsum() + rng.normal(0, 2, steps))
+    pd.DataFrame({"t": np.arange(steps) / 4, "y": ys}).to_csv("walk.csv", index=False)
+    settings = facts("init", "walk.csv")["settings"]
+    # The changes have a variance of 12, so both moments have standard errors of about 0.1.
+    assert settings["model"]["observation_variance"] / unit**2 == pytest.approx(4, abs=0.4)
+    assert settings["model"]["state_variance"] / unit**2 / 4 == pytest.approx(4, abs=0.8)
+    assert settings["training"]["window"] < steps
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "columns"),
+    [
+        ([], "linear_gaussian", ["foxes", '"hares" # \\']),
+        (["--column", "foxes"], "local_level", ["foxes"]),
+        (["--input", "foxes"], "linear_gaussian", ['"hares" # \\']),
+        (["--set", "data.time_unit=2"], "neural_state_space", ["foxes", '"hares" # \\']),
+        (["-m", "stochastic_volatility", "--column", "foxes"], "stochastic_volatility", ["foxes"]),
+        (["-m", "lotka_volterra"], "lotka_volterra", ['"hares" # \\', "foxes"]),
+    ],
+)
+def test_init_writes_a_config_whose_model_fits_the_columns(options, kind, columns):
+    assert STARTS.keys() == KINDS.keys()
+    phase = np.arange(24) / 2
+    table = {"year": range(24), "foxes": 20 + np.sin(phase), '"hares" # \\': 50 + np.cos(phase)}
+    pd.DataFrame(table).to_csv("wild.csv", index=False)
+    facts("init", "wild.csv", "--output", "configs/wild.toml", *options)
+    setup = setup_of("configs/wild.toml")
+    assert (type(setup.model), setup.config.data.columns) == (KINDS[kind], columns)
+
+
+def test_init_overwrites_nothing_unasked_and_says_how_to_settle_a_doubt():
+    write(data="date,y\n01/02/2020,1\n01/03/2020,2\n01/04/2020,2\n")
+    assert "--set data.KEY=VALUE" in refusal("init", "data.csv")
+    command = "init", "data.csv", "--set", "data.date_order=dmy"
+    assert "--overwrite" in refusal(*command, "--output", "small.toml")
+    assert "replace the data" in refusal(*command, "--output", "data.csv", "--overwrite")
+    assert "observes 2 columns" in refusal(*command, "--model", "lotka_volterra")
+    assert "Unknown key `filter.size`" in refusal(*command, "--set", "filter.size=1")
+    assert Path("small.toml").read_text() == SMALL
+    facts(*command, "--output", "small.toml", "--overwrite")
+    assert read_config(Path("small.toml")).data.time_unit == "month"

@@ -1,0 +1,34 @@
+"""Runs every Python example in the docs. A page's blocks run in order, in one namespace."""
+
+import re
+import sys
+import textwrap
+import types
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+HEAVY = {"README", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.heavy] * (page.stem in HEAVY))
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding="utf-8"))
+    ],
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    module = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", module)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tutorials").mkdir()
+    for data in (ROOT / "tutorials").glob("*.*"):
+        (tmp_path / "tutorials" / data.name).write_bytes(data.read_bytes())
+    for block in BLOCK.findall(page.read_text(encoding="utf-8")):
+        exec(compile(textwrap.dedent(block), str(page), "exec"), vars(module))
+    assert "dsmc" in vars(module), "a page's first example must show its imports"

@@ -1,0 +1,70 @@
+"""Runs each tutorial at its small size, and checks what it claims to show."""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["tutorial", "--quick"])
+
+    def run(name):
+        names = runpy.run_path(str(ROOT / "tutorials" / f"{name}.py"), run_name="__main__")
+        assert plt.imread(tmp_path / f"{name}.png").std() > 0
+        return SimpleNamespace(**names)
+
+    yield run
+    plt.close("all")
+
+
+def test_the_nile_fit_is_within_the_likelihood_ratio_region(run):
+    tutorial = run("nile")
+
+    def log_likelihood(step, noise):
+        years = np.arange(100)
+        covariance = 100**2 + step**2 * np.minimum.outer(years, years) + noise**2 * np.eye(100)
+        return stats.multivariate_normal.logpdf(tutorial.flow, np.full(100, 1000), covariance)
+
+    fitted = log_likelihood(float(tutorial.model.step), float(tutorial.model.noise))
+    # The variances are Durbin and Koopman's estimates.
+    least = log_likelihood(1469.1**0.5, 15099**0.5) - stats.chi2.ppf(0.5, 2) / 2
+    assert log_likelihood(200, 200) < least < fitted
+    assert tutorial.exact == pytest.approx(fitted, abs=1e-2)
+
+
+def test_the_learnt_proposal_meets_the_exact_likelihood(run):
+    tutorial = run("learnt_proposal")
+    # The likelihood's estimate, unlike its logarithm, has no bias.
+    ratios = np.exp(-np.asarray(tutorial.result.losses[-40:]) - float(tutorial.exact))
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert np.log(ratios).std() < 1 < tutorial.result.losses[0] + tutorial.exact
+
+
+def test_adjoints_agree_and_differ_in_memory(run):
+    tutorial = run("adjoint_by_config")
+    np.testing.assert_allclose(tutorial.gradients["forward"], tutorial.gradients["scan"], rtol=1e-3)
+    memory = tutorial.table["working memory (MB)"]
+    assert memory["forward"] < memory["scan"]
+
+
+def test_the_neural_model_beats_independent_noise_on_held_out_data(run):
+    tutorial = run("neural_latent")
+    ys = np.asarray(tutorial.held_out[:30])
+    independent = stats.norm.logpdf(ys, ys.mean(axis=0), ys.std(axis=0)).sum()
+    assert tutorial.solution.log_likelihood > independent
+
+
+def test_the_manual_shows_every_tutorial():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/tutorials").glob("*.md"))
+    for script in (ROOT / "tutorials").glob("*.py"):
+        assert f'--8<-- "tutorials/{script.name}"' in pages

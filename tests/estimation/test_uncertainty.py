@@ -1,0 +1,143 @@
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from scipy import signal, special, stats
+
+import dsmc
+from dsmc._estimation.curvature import Curvature, delta_method, measure_curvature
+
+from ..analysis_helpers import NILE, SYSTEMATIC, build, nile_model
+from ..helpers import ModelA, kalman
+
+KEY = jr.key(0)
+BEST = np.array([15186.87, 1418.11])
+
+
+def exact_errors(log_likelihood, point):
+    steps = np.diag(point * 1e-3)
+    at = lambda offset: log_likelihood(*point + offset)
+    bend = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in steps] for b in steps]
+    return np.sqrt(np.diag(np.linalg.inv(-np.array(bend) / np.outer(point, point) / 4e-6)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.heavy
+def test_standard_errors_on_nile():
+    errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=KEY)
+    exact = exact_errors(lambda r, q: kalman(NILE, 1, q, r, 1000, 1e4)[0], BEST)
+    assert list(errors) == ["observation_variance", "state_variance"]
+    np.testing.assert_allclose(list(errors.values()), exact, rtol=0.2)
+
+
+class Direct(dsmc.AbstractStateSpaceModel):
+    """Observations that ignore the state, so that the errors are those of a textbook."""
+
+    mean: jax.Array = dsmc.parameter()
+    covariance: jax.Array = dsmc.parameter(dsmc.PositiveDefinite())
+    idle: jax.Array = dsmc.parameter(frozen=True, default=1.0)
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 1.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(x, 1.0)
+
+    def observation(self, x, ctx):
+        return dsmc.MultivariateNormal(self.mean, self.covariance)
+
+
+def test_arrays_in_any_units_over_several_series_inside_a_wrapper():
+    ys = np.random.default_rng(0).normal(size=(200, 2)) @ np.array([[1e3, 1e-3], [0, 1e-3]])
+    s = np.cov(ys.T, ddof=0)
+    model, series = dsmc.Bootstrap(Direct(ys.mean(0), s)), list(map(dsmc.Series, np.split(ys, 2)))
+    options = {"num_particles": 1, "num_repeats": 3, "ess_threshold": 0, "key": KEY}
+    errors = dsmc.standard_errors(model, series, **options)
+    np.testing.assert_allclose(errors["mean"], np.sqrt(np.diag(s) / 200), rtol=0.01)
+    wishart = np.sqrt((s**2 + np.outer(np.diag(s), np.diag(s))) / 200)
+    np.testing.assert_allclose(errors["covariance"], wishart, rtol=0.01)
+    with pytest.raises(ValueError, match=r"not positive definite.*along 'idle'\."):
+        dsmc.standard_errors(model, series, unfrozen=["idle"], **options)
+
+
+def quadratic_errors(information, point):
+    gradient = lambda at, key: -np.array(information) @ at
+    curvature = measure_curvature(
+        gradient, np.array(point), np.arange(2), np.zeros(2, bool), 16, KEY
+    )
+    return delta_method(curvature, np.eye(2), ["a", "b"])
+
+
+def test_saddles_ridges_and_slopes_are_reported():
+    with pytest.raises(ValueError, match=r"along 'b'\."):
+        quadratic_errors([[1, 0], [0, -1]], [0.0, 0.0])
+    with pytest.raises(ValueError, match="along 'a', 'b'"):
+        quadratic_errors([[1, 2], [2, 4]], [0.0, 0.0])
+    with pytest.warns(RuntimeWarning, match=r"3\.0 standard errors from"):
+        np.testing.assert_allclose(quadratic_errors([[1, 0], [0, 4]], [3.0, 0.0]), [1, 0.5])
+
+
+def test_noisy_curvature_is_reported():
+    repeats = lambda *values: Curvature(np.reshape(values, (4, 1, 1)), np.zeros((4, 1)))
+    with pytest.warns(RuntimeWarning, match="up to 14%"):
+        delta_method(repeats(0.5, 0.5, 1.5, 1.5), np.eye(1), ["a"])
+    with pytest.raises(ValueError, match="beyond Monte Carlo error"):
+        delta_method(repeats(-1.0, -1.0, 3.0, 3.0), np.eye(1), ["a"])
+
+
+def test_a_biased_gradient_and_a_large_network_are_refused():
+    with pytest.raises(ValueError, match="biased"):
+        dsmc.standard_errors(ModelA(), NILE, num_particles=8, resampler=SYSTEMATIC, key=KEY)
+    with pytest.raises(ValueError, match="limit is 200"):
+        dsmc.standard_errors(dsmc.models.NeuralStateSpace(key=KEY), NILE, num_particles=8, key=KEY)
+
+
+def test_likelihood_error_of_plain_importance_sampling():
+    options = {"num_particles": 100, "num_repeats": 400, "resampler": SYSTEMATIC}
+    estimate = dsmc.likelihood_error(ModelA(), [1.0], key=KEY, **options)
+    first = stats.norm.pdf(1, 0, 2**0.5)
+    second = stats.norm.pdf(1, 0, 1.5**0.5) / (2 * np.pi**0.5)
+    spread = np.sqrt((second / first**2 - 1) / 100)
+    assert estimate.spread == pytest.approx(spread, rel=4 / 800**0.5)
+    assert estimate.standard_error == pytest.approx(spread / 20, rel=4 / 800**0.5)
+    assert abs(estimate.log_likelihood - np.log(first)) < 4 * estimate.standard_error
+
+
+def check(model, ys, num_particles=4000):
+    return dsmc.predictive_check(
+        model, ys, num_particles=num_particles, resampler=SYSTEMATIC, key=KEY
+    )
+
+
+def test_residuals_are_the_standardised_innovations():
+    ys = np.array([1.0, -1.0, np.nan, 3.0, 0.5])
+    _, means, variances = kalman(ys)
+    exact = (ys - np.append(0, means[:-1])) / np.sqrt(np.append(1, variances[:-1] + 1) + 1)
+    found = check(ModelA(), ys)
+    np.testing.assert_allclose(found.residuals, exact, atol=0.1)
+    np.testing.assert_allclose(found.pit, special.ndtr(exact), atol=4 * 0.5 / 4000**0.5)
+
+
+def test_far_outliers_keep_their_size_under_each_gaussian_law():
+    laws = {
+        "log": dsmc.LogNormal(0.0, 2.0),
+        "joint": dsmc.MultivariateNormal(jnp.zeros(2), jnp.array([[4.0, 1.0], [1.0, 1.0]])),
+    }
+    ys = {"log": np.exp([18.0, -2.0]), "joint": np.array([[-16, np.nan], [2, 3]])}
+    found = check(build(observation=lambda x, ctx: laws), ys, 4).residuals
+    np.testing.assert_allclose(found["log"], [9, -1], rtol=1e-3)
+    np.testing.assert_allclose(found["joint"], [[-8, np.nan], [1, 3]], rtol=1e-3)
+
+
+def test_counts_are_uniform_under_the_right_model_only():
+    model = build(
+        transition=lambda x, ctx: dsmc.Normal(0.5 * x, 0.5),
+        observation=lambda x, ctx: dsmc.Poisson(0.7 * jnp.exp(x)),
+    )
+    rng = np.random.default_rng(0)
+    states = signal.lfilter([1], [1, -0.5], 0.5 * rng.normal(size=1000))
+    right, wrong = (check(model, rng.poisson(rate * np.exp(states)), 100) for rate in (0.7, 1.4))
+    assert np.isfinite(right.residuals).all()
+    assert stats.kstest(right.pit, "uniform").pvalue > 1e-3
+    assert stats.kstest(wrong.pit, "uniform").pvalue < 1e-6
