@@ -69,6 +69,6 @@ class PositiveDefinite(AbstractBijection):
         root = jnp.linalg.cholesky(value)
         scales = jnp.diag(root)
         free = jnp.tril(root / scales[:, None], -1) + jnp.diag(jnp.log(scales))
-        # `cholesky` would take a lopsided matrix for its symmetric part.
+        # `cholesky` would take an asymmetric matrix for its symmetric part.
         tolerance = 1e-4 * jnp.sqrt(jnp.outer(jnp.diag(value), jnp.diag(value)))
         return jnp.where(jnp.abs(value - value.T) <= tolerance, free, jnp.nan)

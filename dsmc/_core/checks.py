@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,8 @@ from jaxtyping import PyTree, jaxtyped
 
 Count = int | np.integer
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Ends = Literal["[]", "[)", "(]", "()"]
+_Function = TypeVar("_Function", bound=Callable)
 _beartype = beartype(conf=BeartypeConf(is_pep484_tower=True))
 
 
@@ -22,12 +23,18 @@ def typechecked(function: _Function) -> _Function:
     return cast(_Function, jaxtyped(typechecker=_beartype)(function))
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"Set `{name}` to a whole number of at least {minimum}, not {value!r}.")
+        raise ValueError(f"Set `{name}` to an integer of at least {minimum}, not {value!r}.")
 
 
-def check_number(name: str, value: Any, low: float, high: float = math.inf, ends: str = "[]"):
+def check_number(
+    name: str, value: object, low: float, high: float = math.inf, ends: _Ends = "[]"
+) -> None:
     """Refuses all but a number from `low` to `high`. `ends` are the interval's two brackets."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
@@ -39,13 +46,13 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf, ends
     raise ValueError(f"Set `{name}` to a number in {interval}, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str], otherwise: str = "") -> None:
+def check_choice(name: str, value: object, choices: Collection[str], otherwise: str = "") -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices)) + (f", or {otherwise}" if otherwise else "")
         raise ValueError(f"Unknown `{name}` {value!r}. Choose one of {listed}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"Set `{name}` to true or false, not {value!r}.")
 
@@ -86,5 +93,5 @@ def shapes(tree: PyTree, skip_axes: int = 0) -> PyTree:
     return jax.tree.map(lambda leaf: np.shape(leaf)[skip_axes:], tree)
 
 
-def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:
+def leaf_name(root: str, path: tuple) -> str:
     return f"`{root}{jax.tree_util.keystr(path)}`"

@@ -12,11 +12,11 @@ class Context(eqx.Module):
     - `time`: its time. Times default to 0, 1, 2, …
     - `dt`: the time since the step before, and 0 at step 0.
     - `inputs`: this step's row of the `inputs` given to the filter, or `None`.
-    - `mesh`: the devices that the particles are spread over, or `None`. Models can ignore it.
+    - `mesh`: the devices that the particles are sharded over, or `None`. Models can ignore it.
     """
 
-    index: Int[Array, ""]
-    time: Float[Array, ""]
-    dt: Float[Array, ""]
+    index: Int[Array, "*batch"]
+    time: Float[Array, "*batch"]
+    dt: Float[Array, "*batch"]
     inputs: PyTree = None
     mesh: Mesh | None = eqx.field(default=None, static=True)

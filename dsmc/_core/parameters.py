@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, PyTree
 
 from .bijections import AbstractBijection
 from .series import float_dtype
@@ -15,7 +15,7 @@ def parameter(
     constraint: AbstractBijection | None = None,
     *,
     frozen: bool = False,
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
 ) -> Any:
     """Declares a model's field as a float array, held in its natural units.
 
@@ -29,6 +29,6 @@ def parameter(
     return eqx.field(converter=_as_float_array, metadata=metadata, default=default)
 
 
-def _as_float_array(value: ArrayLike) -> Array:
+def _as_float_array(value: PyTree) -> Array:
     array = jnp.asarray(value)
     return jnp.asarray(array, float_dtype(array))

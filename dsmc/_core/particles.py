@@ -15,7 +15,7 @@ def _as_arrays(tree: PyTree) -> PyTree:
 
 
 class Particles(eqx.Module):
-    """A weighted cloud of particles.
+    """A set of weighted particles.
 
     **Arguments:**
 
@@ -24,25 +24,25 @@ class Particles(eqx.Module):
     """
 
     values: PyTree = eqx.field(converter=_as_arrays)
-    log_weights: Float[Array, " n"] = eqx.field(converter=_as_arrays)
+    log_weights: Float[Array, "*batch n"] = eqx.field(converter=_as_arrays)
 
     @property
     def num_particles(self) -> int:
         return self.log_weights.shape[-1]
 
     @property
-    def weights(self) -> Float[Array, " n"]:
+    def weights(self) -> Float[Array, "*batch n"]:
         return jax.nn.softmax(self.log_weights, axis=-1)
 
     @property
-    def ess(self) -> Float[Array, ""]:
+    def ess(self) -> Float[Array, "*batch"]:
         """The effective sample size, 1 / Σw², from 1 to the number of particles."""
         return 1 / jnp.sum(self.weights**2, axis=-1)
 
     @property
     def mean(self) -> PyTree:
         """The weighted mean of each leaf."""
-        return jax.tree.map(lambda x: self._average(self._without_dead(x)), self.values)
+        return jax.tree.map(lambda x: self._average(self._without_negligible(x)), self.values)
 
     @property
     def variance(self) -> PyTree:
@@ -50,13 +50,15 @@ class Particles(eqx.Module):
 
         def variance(x: Array, mean: Array) -> Array:
             centre = jnp.expand_dims(mean, self.log_weights.ndim - 1)
-            return self._average(self._without_dead(self._without_dead(x) - centre) ** 2)
+            return self._average(
+                self._without_negligible(self._without_negligible(x) - centre) ** 2
+            )
 
         return jax.tree.map(variance, self.values, self.mean)
 
-    def _without_dead(self, x: Array) -> Array:
+    def _without_negligible(self, x: Array) -> Array:
         dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else self.log_weights.dtype
-        return jnp.where(per_particle(is_dead(self.log_weights), x), 0, x.astype(dtype))
+        return jnp.where(per_particle(is_negligible(self.log_weights), x), 0, x.astype(dtype))
 
     def _average(self, x: Array) -> Array:
         weights = per_particle(self.weights, x).astype(x.dtype)
@@ -68,7 +70,7 @@ def per_particle(numbers: Array, leaf: Array) -> Array:
     return numbers.reshape(numbers.shape + (1,) * (leaf.ndim - numbers.ndim))
 
 
-def is_dead(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch n"]:
+def is_negligible(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch n"]:
     """Marks weights below eps² of the largest.
 
     Such a particle adds nothing to a mean, but may hold a value whose square overflows.
@@ -77,11 +79,13 @@ def is_dead(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch n"]:
     return log_weights < jnp.max(log_weights, axis=-1, keepdims=True) + cutoff
 
 
-def replace_dead(particles: Particles, dead: Bool[Array, " n"]) -> PyTree:
-    """The values, with the heaviest particle's in place of each dead one's, which may be `inf`."""
+def replace_negligible(particles: Particles, negligible: Bool[Array, " n"]) -> PyTree:
+    """The values, with the heaviest in place of each negligible one, which may be `inf`."""
     heaviest = jnp.argmax(particles.log_weights)
     return jax.tree.map(
-        lambda x: jnp.where(per_particle(dead, x), jax.lax.stop_gradient(x[heaviest])[None], x),
+        lambda x: jnp.where(
+            per_particle(negligible, x), jax.lax.stop_gradient(x[heaviest])[None], x
+        ),
         particles.values,
     )
 
@@ -107,8 +111,8 @@ def check_particles(particles: Particles) -> int:
     shape = np.shape(particles.log_weights)
     if len(shape) != 1 or shape[0] == 0:
         raise ValueError(
-            f"`log_weights` has shape {shape}, but one number for each of at least one particle "
-            "is due. For a batch of clouds, use `jax.vmap`."
+            f"`log_weights` has shape {shape}; expected (num_particles,), with at least one "
+            "particle. For a batch, use `jax.vmap`."
         )
     for path, leaf in jax.tree.leaves_with_path(particles.values):
         if np.shape(leaf)[:1] != shape:

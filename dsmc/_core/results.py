@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
+from .checks import is_traced
 from .errors import FilterError, TimesError
 
 _Tree = TypeVar("_Tree")
@@ -18,26 +19,27 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     no_possible_particle = (
-        "No particle can give the observation: every weight is zero, so the log-likelihood is "
-        "-inf. Check the observation, or use more particles, more noise or a guided proposal."
+        "All particle weights are zero: no particle can give the observation, so the "
+        "log-likelihood is -inf. Check the observation, or use more particles, more noise or a "
+        "guided proposal."
     )
     nan_from_model = (
-        "The model gave NaN in a state or a log-density, or a log-density of +inf. Look for a NaN "
+        "The model returned NaN in a state or a log-density, or a log-density of +inf. Look for a NaN "
         "parameter or input, a scale that is not positive, or a state outside its support."
     )
     partly_missing = (
-        "Part of the observation is missing (NaN), and the joint density from `observation` cannot "
-        "drop a part. Use an elementwise law or `dsmc.MultivariateNormal`, or mark the whole "
-        "observation missing."
+        "Part of the observation is missing (NaN), and cannot be marginalised out of the joint "
+        "density from `observation`. Use an elementwise distribution or "
+        "`dsmc.MultivariateNormal`, or mark the whole observation missing."
     )
-    invalid_time = "The time is not finite, or is earlier than the one before. Sort the series."
+    invalid_time = "The times must be finite and non-decreasing. Sort the series by time."
     uneven_times = (
-        "The model moves in steps of one unit of time, but the gap before this step is another. "
+        "The model moves in steps of one unit of time, but the times are not evenly spaced by 1. "
         "Give each skipped step a row of NaN and leave out `times`, or use a model that reads "
         "`ctx.dt`."
     )
     resampler_not_converged = (
-        "The resampler's iteration did not converge. Raise its `epsilon`, `tolerance` or "
+        "The resampler's iteration did not converge. Increase its `epsilon`, `tolerance` or "
         "`max_steps`."
     )
     nan_from_resampler = (
@@ -58,10 +60,12 @@ def fail_if(condition: Array, result: RESULTS) -> RESULTS:
     return RESULTS.where(condition, result, RESULTS.successful)
 
 
-def throw_if_failed(tree: _Tree, result: RESULTS, step: Int[Array, ""] | None = None) -> _Tree:
+def throw_if_failed(
+    tree: _Tree, result: RESULTS, step: Int[Array, "*batch"] | None = None
+) -> _Tree:
     """Returns `tree`, or raises `result`'s message: now if it is known, or else when run."""
     failed = result != RESULTS.successful
-    if not isinstance(failed, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if not is_traced(failed):
         _raise_first(result, step)
         return tree
 
@@ -87,13 +91,13 @@ def filter_error(result: RESULTS, step: int | None, member: tuple[int, ...] = ()
     )
 
 
-def _raise_first(result: RESULTS, step: Int[Array, "*batch"] | None) -> np.ndarray:
+def _raise_first(result: RESULTS, step: Int[ArrayLike, "*batch"] | None) -> np.ndarray:
     # NumPy only: launching JAX operations from inside a callback can deadlock.
-    result, step = jax.tree.map(np.asarray, (result, step))
+    result, steps = jax.tree.map(np.asarray, (result, step))
     (codes,), (success,) = jax.tree.leaves(result), jax.tree.leaves(RESULTS.successful)
     failed = codes != success
     if failed.any():
         member = tuple(int(i) for i in np.argwhere(failed)[0])
         first = jax.tree.map(lambda code: np.asarray(code[member]), result)
-        raise filter_error(first, None if step is None else int(step[member]), member)
-    return ~failed
+        raise filter_error(first, None if steps is None else int(steps[member]), member)
+    return np.asarray(~failed)

@@ -18,8 +18,8 @@ class Solution(eqx.Module):
     - `increments`: each step's part of it, log p(yⱼ | earlier observations).
     - `mean`, `variance`: the filtering moments, each shaped like a state with time first.
     - `ess`: each step's effective sample size, before any resampling.
-    - `particles`: the last weighted cloud.
-    - `history`: with `save_history=True` every weighted cloud, time first; otherwise `None`.
+    - `particles`: the weighted particles of the last step.
+    - `history`: with `save_history=True` those of every step, time first; otherwise `None`.
     - `observations`, `contexts`: every step's observation and [`dsmc.Context`][], time first.
     - `length`: the number of real steps, which is all of them unless the series was padded.
     - `result`: a [`dsmc.RESULTS`][] code.

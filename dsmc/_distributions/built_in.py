@@ -1,4 +1,4 @@
-"""The built-in laws. Anything else with `sample(key)` and `log_prob(x)` works as well."""
+"""The built-in distributions. Anything else with `sample(key)` and `log_prob(x)` works as well."""
 
 import abc
 import math
@@ -23,13 +23,13 @@ def _floats(*numbers: ArrayLike) -> list[Array]:
 
 
 class AbstractBuiltInLaw(eqx.Module):
-    """A law that can leave missing elements out of its own density."""
+    """A distribution that can leave missing elements out of its own density."""
 
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Array: ...
 
     def log_prob_present(self, x: Array, missing: Bool[Array, "..."]) -> Array:
-        # 1 lies in the support of every elementwise law here, so no gradient meets a NaN.
+        # 1 lies in the support of every elementwise distribution here, so no gradient meets a NaN.
         return jnp.where(missing, 0, self.log_prob(jnp.where(missing, 1, x)))
 
 
@@ -105,7 +105,7 @@ class Poisson(AbstractBuiltInLaw):
 
 
 class MultivariateNormal(AbstractBuiltInLaw):
-    """A Gaussian vector. As an observation's law, it integrates missing elements out exactly.
+    """A Gaussian vector. Missing elements of an observation are marginalised out exactly.
 
     **Arguments:**
 
@@ -133,7 +133,7 @@ class MultivariateNormal(AbstractBuiltInLaw):
 
     def log_prob_present(self, x: Array, missing: Bool[Array, "..."]) -> Float[Array, ""]:
         if x.size != self.loc.size:
-            raise ValueError(f"A value of shape {self.loc.shape} is due, not {x.shape}.")
+            raise ValueError(f"Expected a value of shape {self.loc.shape}, not {x.shape}.")
         dtype = float_dtype(self, x)
         x, missing = x.reshape(-1).astype(dtype), missing.reshape(-1)
         # A missing element becomes an independent unit Gaussian at its mean.

@@ -1,4 +1,4 @@
-"""Recognises Gaussian laws, for the methods that have a closed form or a faster path for them."""
+"""Recognises Gaussian distributions, for the methods that have a closed form or a faster path for them."""
 
 import itertools
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .trees import is_distribution
 
 
 class Gaussian(NamedTuple):
-    """A law over a flattened value. `root` is its standard deviations, or a Cholesky factor."""
+    """A distribution over a flattened value. `root` is its standard deviations, or a Cholesky factor."""
 
     loc: Float[Array, " d"]
     root: Float[Array, " d"] | Float[Array, "d d"]
@@ -40,9 +40,11 @@ class Gaussian(NamedTuple):
         return jsl.solve_triangular(self.root, x - self.loc, lower=True)
 
 
-def as_gaussian(law: Distribution, like: PyTree, dtype: DTypeLike | None = None) -> Gaussian | None:
-    """The law of `flatten(value)` for a value shaped as `like`, if every part is Gaussian."""
-    parts, structure = jax.tree.flatten(law, is_leaf=is_distribution)
+def as_gaussian(
+    distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None
+) -> Gaussian | None:
+    """The distribution of `flatten(value)` for a value shaped as `like`, if every part is Gaussian."""
+    parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     # A subclass may have another density.
     gaussian = all(type(part) in (Normal, MultivariateNormal) for part in parts)
     if not gaussian or structure != jax.tree.structure(like):

@@ -1,7 +1,6 @@
 """A stochastic differential equation as a transition."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,31 +9,31 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count, shapes
 from .._core.context import Context
 
-VectorField = Callable[[Float[Array, ""], PyTree, PyTree], Any]
+VectorField = Callable[[Float[Array, ""], PyTree, PyTree], PyTree]
 
 
 class SDEStep(eqx.Module):
-    """The law of the solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
+    """The distribution of the solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
 
-    Return it from a model's `transition`. It is differentiable, and a gap of 0 leaves the state as
-    it is. It has no density, so it suits the bootstrap filter.
+    Return it from a model's `transition`. It is differentiable, and a time step of 0 leaves the
+    state as it is. It has no density, so it suits the bootstrap filter.
 
     **Arguments:**
 
     - `drift`: a function of `(t, x, inputs)` whose value is shaped like `x`. The step's
-        `ctx.inputs` hold over the whole gap.
+        `ctx.inputs` hold over the whole time step.
     - `diffusion`: likewise. A number, or a value shaped like `x`, scales each element's own noise.
         For a state of shape `(d,)`, a `(d, m)` matrix or a Lineax operator mixes `m` noises.
     - `x`: the state at time `ctx.time - ctx.dt`: any PyTree of floats.
     - `ctx`: the context that `transition` was given.
     - `solver`: a Diffrax SDE solver. Where the diffusion depends on the state, the solver decides
         between Itô (`Euler`, `ItoMilstein`) and Stratonovich (`Heun`, `GeneralShARK`).
-    - `num_substeps`: even steps across the gap, however long it is.
+    - `num_substeps`: equal sub-steps in each time step, however long it is.
     """
 
     drift: VectorField
@@ -63,7 +62,7 @@ class SDEStep(eqx.Module):
 
         # `diffeqsolve` takes several times as long to compile, and its adjoints each forbid some
         # transformation.
-        def step(carry: tuple[Array, Any], span: tuple[Array, Array]) -> tuple[Any, None]:
+        def step(carry: tuple[Array, PyTree], span: tuple[Array, Array]) -> tuple[PyTree, None]:
             x, _, _, state, _ = self.solver.step(terms, *span, carry[0], None, carry[1], False)
             return (x, state), None
 
@@ -72,20 +71,20 @@ class SDEStep(eqx.Module):
         return unravel(end)
 
     def _terms(self, start: Array, unravel: Callable, key: PRNGKeyArray) -> dfx.MultiTerm:
-        """The equation for the flattened state, in a time that runs from 0 to 1 over the gap."""
+        """The equation for the flattened state, with the time step scaled to [0, 1]."""
         dtype, ctx = start.dtype, self.ctx
         dt = ctx.dt.astype(dtype)
 
-        def at(field: VectorField, share: Any, x: Array) -> Any:
-            return field(ctx.time - (1 - share) * dt, unravel(x), ctx.inputs)
+        def at(field: VectorField, share: ArrayLike, x: Array) -> PyTree:
+            return field(ctx.time - (1 - jnp.asarray(share, dtype)) * dt, unravel(x), ctx.inputs)
 
-        def drift(share: Any, x: Array, _: None) -> Array:
+        def drift(share: ArrayLike, x: Array, _: None) -> Array:
             return dt * _elementwise(at(self.drift, share, x), self.x, "drift").astype(dtype)
 
-        def noise(share: Any, x: Array) -> Array:
+        def noise(share: ArrayLike, x: Array) -> Array:
             return jnp.sqrt(dt) * _noise(at(self.diffusion, share, x), self.x).astype(dtype)
 
-        def diffusion(share: Any, x: Array, _: None) -> Any:
+        def diffusion(share: ArrayLike, x: Array, _: None) -> PyTree:
             value = noise(share, x)
             return value if value.ndim == 2 else lx.DiagonalLinearOperator(value)
 
@@ -102,7 +101,7 @@ _AREAS = {
 }
 
 
-def _noise(value: Any, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]:
+def _noise(value: PyTree, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]:
     if isinstance(value, lx.AbstractLinearOperator):
         return lx.diagonal(value) if lx.is_diagonal(value) else value.as_matrix()
     if eqx.is_array(value) and eqx.is_array(x) and value.ndim == 2 and x.shape == value.shape[:1]:
@@ -118,6 +117,6 @@ def _elementwise(value: PyTree, x: PyTree, name: str) -> Float[Array, " d"]:
         ]
     except (TypeError, ValueError):
         raise ValueError(
-            f"`{name}` gave a value of shape {shapes(value)}, but the state's shape {shapes(x)} "
-            "is due."
+            f"`{name}` returned a value of shape {shapes(value)}; expected the state's "
+            f"shape, {shapes(x)}."
         ) from None

@@ -5,9 +5,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 
 class Simulator(eqx.Module):
-    """A law known only by its sampler `fn(key)`: a network fed with noise, or an SDE step.
+    """A distribution known only by its sampler `fn(key)`: a network fed with noise, or an SDE step.
 
-    It has no density, so it can be the initial law or the transition of a bootstrap filter.
+    It has no density, so it can be the initial distribution or the transition of a bootstrap
+    filter.
     """
 
     fn: Callable[[PRNGKeyArray], PyTree]

@@ -4,7 +4,6 @@ Each function takes `method`, such as "Nile.transition", to name in its errors.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +18,18 @@ from .built_in import AbstractBuiltInLaw
 
 
 class NoDensityError(TypeError):
-    """A density was needed of a law that can only be sampled."""
+    """A density was needed of a distribution that can only be sampled."""
 
 
-def is_distribution(node: Any) -> bool:
+def is_distribution(node: object) -> bool:
     return hasattr(node, "sample") or hasattr(node, "log_prob")
 
 
-def sample(law: Distribution, key: PRNGKeyArray, method: str, like: PyTree = None) -> PyTree:
+def sample(
+    distribution: Distribution, key: PRNGKeyArray, method: str, like: PyTree = None
+) -> PyTree:
     """One draw, which must have the structure and shapes of `like` if that is given."""
-    parts, structure = _flatten(law, method)
+    parts, structure = _flatten(distribution, method)
     keys = [key] if len(parts) == 1 else random.split(key, len(parts))
     draw = structure.unflatten([part.sample(k) for part, k in zip(parts, keys, strict=True)])
     draw = jax.tree.map(jnp.asarray, draw)
@@ -39,15 +40,15 @@ def conform(state: PyTree, like: PyTree, method: str) -> PyTree:
     """Checks that a new state is shaped like the old one, and gives it the same precision."""
     if jax.tree.structure(state) != jax.tree.structure(like) or shapes(state) != shapes(like):
         raise ValueError(
-            f"`{method}` gave a state of shape {shapes(state)}, but shape {shapes(like)} is due: "
-            "every state must be shaped like the initial one."
+            f"`{method}` returned a state of shape {shapes(state)}; expected {shapes(like)}, the shape "
+            "of the initial state."
         )
 
     def cast(new: Array, old: Array) -> Array:
         new = jnp.asarray(new)
         if jnp.issubdtype(new.dtype, jnp.inexact) and not jnp.issubdtype(old.dtype, jnp.inexact):
             raise ValueError(
-                f"`{method}` gave a state of dtype {new.dtype}, but the initial state has "
+                f"`{method}` returned a state of dtype {new.dtype}, but the initial state has "
                 f"{old.dtype}. Make the initial state a float."
             )
         return new.astype(old.dtype)
@@ -55,53 +56,59 @@ def conform(state: PyTree, like: PyTree, method: str) -> PyTree:
     return jax.tree.map(cast, state, like)
 
 
-def log_density(law: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
+def log_density(distribution: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
     """The log-density of all of `x`."""
-    return _total([_log_prob(part, value, method) for part, value in _pairs(law, x, method)])
+    return _total(
+        [_log_prob(part, value, method) for part, value in _pairs(distribution, x, method)]
+    )
 
 
-def log_density_present(law: Distribution, y: PyTree, method: str) -> Float[Array, ""]:
-    """The log-density of the elements of `y` that are not NaN. NaN if they cannot be parted."""
-    terms, unpartable = _present_terms(law, y, method)
-    return jnp.where(unpartable, jnp.nan, _total(terms))
+def log_density_present(distribution: Distribution, y: PyTree, method: str) -> Float[Array, ""]:
+    """The log-density of `y`, with NaN elements marginalised out. NaN if they cannot be."""
+    terms, inseparable = _present_terms(distribution, y, method)
+    return jnp.where(inseparable, jnp.nan, _total(terms))
 
 
-def cannot_drop_gaps(law: Distribution, y: PyTree, method: str) -> Bool[Array, ""]:
+def cannot_marginalise(distribution: Distribution, y: PyTree, method: str) -> Bool[Array, ""]:
     """Whether a joint density covers both present and missing elements of `y`."""
-    return _present_terms(law, y, method)[1]
+    return _present_terms(distribution, y, method)[1]
 
 
-def _flatten(law: Distribution, method: str) -> tuple[list[Any], Any]:
-    parts, structure = jax.tree.flatten(law, is_leaf=is_distribution)
+def _flatten(
+    distribution: Distribution, method: str
+) -> tuple[list[PyTree], jax.tree_util.PyTreeDef]:
+    parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     if not parts or not all(map(is_distribution, parts)):
         raise TypeError(
-            f"`{method}` gave a value of type {type(law).__name__}, but a distribution is due: "
+            f"`{method}` returned a value of type {type(distribution).__name__}; expected a distribution: "
             "something with `sample` and `log_prob` such as `dsmc.Normal`, a `dsmc.Simulator`, "
             "or a PyTree of those."
         )
     return parts, structure
 
 
-def _pairs(law: Distribution, x: PyTree, method: str) -> Iterator[tuple[Any, PyTree]]:
-    """Each independent part of the law with its part of `x`, checked to fit."""
-    parts, structure = _flatten(law, method)
+def _pairs(distribution: Distribution, x: PyTree, method: str) -> Iterator[tuple[PyTree, PyTree]]:
+    """Each independent part of the distribution with its part of `x`, checked to fit."""
+    parts, structure = _flatten(distribution, method)
     try:
         values = structure.flatten_up_to(x)
     except (TypeError, ValueError):
         raise ValueError(
-            f"`{method}` gave laws arranged as {structure}, but a law for {shapes(x)} is due."
+            f"`{method}` returned distributions with the tree structure {structure}; expected "
+            f"one for a value of shape {shapes(x)}."
         ) from None
     for part, value in zip(parts, values, strict=True):
         draw = _shape_of_draw(part)
         if draw is not None and not _fits(draw, value):
             raise ValueError(
-                f"`{method}` gave a law of shape {shapes(draw)}, but shape {shapes(value)} is due."
+                f"`{method}` returned a distribution of shape {shapes(draw)}; "
+                f"expected {shapes(value)}."
             )
         yield part, value
 
 
-def _shape_of_draw(part: Any) -> PyTree:
-    """`None` for a law that is known by its density alone."""
+def _shape_of_draw(part: PyTree) -> PyTree:
+    """`None` for a distribution that is known by its density alone."""
     if not hasattr(part, "sample"):
         return None
     try:
@@ -111,7 +118,7 @@ def _shape_of_draw(part: Any) -> PyTree:
 
 
 def _fits(draw: PyTree, value: PyTree) -> bool:
-    """Whether the law broadcasts to the value, so that no element is counted twice."""
+    """Whether the distribution broadcasts to the value, so that no element is counted twice."""
 
     def fits(drawn: tuple[int, ...], given: tuple[int, ...]) -> bool:
         given = (1,) * (len(drawn) - len(given)) + given
@@ -123,8 +130,8 @@ def _fits(draw: PyTree, value: PyTree) -> bool:
     )
 
 
-def _log_prob(part: Any, value: PyTree, method: str) -> PyTree:
-    problem = f"`{method}` gave a {type(part).__name__}, which has no density (`log_prob`)."
+def _log_prob(part: PyTree, value: PyTree, method: str) -> PyTree:
+    problem = f"`{method}` returned a {type(part).__name__}, which has no density (`log_prob`)."
     if not hasattr(part, "log_prob"):
         raise NoDensityError(problem)
     try:
@@ -133,47 +140,51 @@ def _log_prob(part: Any, value: PyTree, method: str) -> PyTree:
         raise NoDensityError(problem) from error
 
 
-def _present_terms(law: Distribution, y: PyTree, method: str) -> tuple[PyTree, Bool[Array, ""]]:
-    terms, unpartable = [], jnp.array(False)
-    for part, value in _pairs(law, y, method):
+def _present_terms(
+    distribution: Distribution, y: PyTree, method: str
+) -> tuple[PyTree, Bool[Array, ""]]:
+    terms, inseparable = [], jnp.array(False)
+    for part, value in _pairs(distribution, y, method):
         missing = jax.tree.map(jnp.isnan, value)
         if isinstance(part, AbstractBuiltInLaw):
             terms.append(part.log_prob_present(value, missing))
             continue
-        log_prob = _log_prob(part, _fill_gaps(part, value, missing), method)
+        log_prob = _log_prob(part, _fill_missing(part, value, missing), method)
         if jax.tree.structure(log_prob) != jax.tree.structure(value):
             # One joint density covers every leaf.
             log_prob = _total(log_prob)
             missing = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(missing)])
-        for term, gaps in zip(jax.tree.leaves(log_prob), jax.tree.leaves(missing), strict=True):
-            gaps = _gaps_behind(term, gaps, method)
-            terms.append(jnp.where(gaps.all(-1), 0, term))
-            unpartable |= jnp.any(gaps.any(-1) & ~gaps.all(-1))
-    return terms, unpartable
+        for term, absent in zip(jax.tree.leaves(log_prob), jax.tree.leaves(missing), strict=True):
+            absent = _missing_behind(term, absent, method)
+            terms.append(jnp.where(absent.all(-1), 0, term))
+            inseparable |= jnp.any(absent.any(-1) & ~absent.all(-1))
+    return terms, inseparable
 
 
-def _gaps_behind(term: Array, gaps: Bool[Array, "..."], method: str) -> Bool[Array, "... event"]:
-    """Groups the gaps by the element of the log-density that covers them."""
-    if term.size not in (1, gaps.size) and term.shape != gaps.shape[: term.ndim]:
+def _missing_behind(
+    term: Array, absent: Bool[Array, "..."], method: str
+) -> Bool[Array, "... event"]:
+    """Groups the missing values by the element of the log-density that covers them."""
+    if term.size not in (1, absent.size) and term.shape != absent.shape[: term.ndim]:
         raise ValueError(
-            f"`{method}` gave a law whose `log_prob` has shape {term.shape}, but a scalar or "
-            f"the observation's shape {gaps.shape} is due."
+            f"`{method}` returned a distribution whose `log_prob` has shape {term.shape}; "
+            f"expected a scalar or the observation's shape, {absent.shape}."
         )
-    return gaps.reshape(*term.shape, -1)
+    return absent.reshape(*term.shape, -1)
 
 
-def _fill_gaps(part: Any, value: PyTree, missing: PyTree) -> PyTree:
-    """Fills with a draw from the law. A value outside its support would give NaN gradients."""
+def _fill_missing(part: PyTree, value: PyTree, missing: PyTree) -> PyTree:
+    """Fills with a draw from the distribution. A value outside its support would give NaN gradients."""
     draw = _shape_of_draw(part)
     if draw is None:
-        return jax.tree.map(lambda gap, y: jnp.where(gap, 1, y), missing, value)
+        return jax.tree.map(lambda is_missing, y: jnp.where(is_missing, 1, y), missing, value)
 
-    def fill(gap: Array, y: Array, filler: Array) -> Array:
+    def fill(is_missing: Array, y: Array, filler: Array) -> Array:
         filler = filler.reshape(y.shape) if filler.size == y.size else filler
-        return jnp.where(gap, filler.astype(y.dtype), y)
+        return jnp.where(is_missing, filler.astype(y.dtype), y)
 
     filler = jax.lax.cond(
-        jnp.any(jnp.array([gap.any() for gap in jax.tree.leaves(missing)])),
+        jnp.any(jnp.array([is_missing.any() for is_missing in jax.tree.leaves(missing)])),
         lambda: jax.lax.stop_gradient(part.sample(jr.key(0))),
         lambda: jax.tree.map(jnp.zeros_like, draw),
     )

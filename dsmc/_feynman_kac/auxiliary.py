@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import shapes
 from .._core.context import Context
-from .._core.particles import Particles, replace_dead
+from .._core.particles import Particles, replace_negligible
 from .._numerics import random
 from .base import AbstractFeynmanKac, CloudMove, supplies_gradient
-from .guided import fill_gaps
+from .guided import fill_missing
 from .state_space import AbstractStateSpaceModel
 from .wrapper import AbstractWrapper
 
@@ -24,15 +24,15 @@ class Auxiliary(AbstractWrapper):
 
     From Pitt and Shephard (1999). The favour is divided out after the move, so the moments and
     the likelihood estimate what the wrapped model's do. It helps most when the process noise is
-    small beside the cloud's spread. `ess_threshold` applies to the favoured weights.
+    small beside the filtering standard deviation. `ess_threshold` applies to the favoured weights.
 
     **Arguments:**
 
     - `model`: a Feynman–Kac or a state-space model.
     - `look_ahead`: `(x, y, ctx)` ↦ an approximation of log p(y | x), for the last state `x` and the
-        new `y`. Err on the broad side. It never sees NaN: a step with a gap has no look-ahead.
-        By default it is the mean potential of 8 trial moves, blended half and half with no
-        look-ahead, so that a poor guess at most doubles a weight.
+        new `y`. Err on the broad side. It never sees NaN: a step with a missing value has no
+        look-ahead. By default it is the mean potential of 8 trial moves, blended half and half with
+        no look-ahead, so that a poor guess at most doubles a weight.
     """
 
     model: AbstractFeynmanKac | AbstractStateSpaceModel
@@ -47,8 +47,8 @@ class Auxiliary(AbstractWrapper):
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
         particles = self._inner().before_resampling(particles, y, ctx)
-        log_favour = self._favour(particles, y, ctx)(_alive(particles))
-        return Particles(particles.values, particles.log_weights + log_favour)
+        log_auxiliary = self._auxiliary_weight(particles, y, ctx)(_finite_values(particles))
+        return Particles(particles.values, particles.log_weights + log_auxiliary)
 
     def step_cloud(
         self,
@@ -62,13 +62,15 @@ class Auxiliary(AbstractWrapper):
         inner = self._inner()
         x, log_potentials = inner.step_cloud(ancestors, previous, y, ctx, key=key)
         # Evaluated afresh, since a resampler may have moved the particles.
-        favour = self._favour(inner.before_resampling(previous, y, ctx), y, ctx)
-        log_favour = favour(ancestors.values)
-        corrected = log_potentials.astype(log_favour.dtype) - log_favour
-        return x, jnp.where(log_favour == -jnp.inf, -jnp.inf, corrected)
+        auxiliary_weight = self._auxiliary_weight(inner.before_resampling(previous, y, ctx), y, ctx)
+        log_auxiliary = auxiliary_weight(ancestors.values)
+        corrected = log_potentials.astype(log_auxiliary.dtype) - log_auxiliary
+        return x, jnp.where(log_auxiliary == -jnp.inf, -jnp.inf, corrected)
 
-    def _favour(self, cloud: Particles, y: PyTree, ctx: Context) -> Callable[[PyTree], Array]:
-        """A function from states to log-factors, which average to 1 over the cloud."""
+    def _auxiliary_weight(
+        self, cloud: Particles, y: PyTree, ctx: Context
+    ) -> Callable[[PyTree], Array]:
+        """A function from states to log-factors, which average to 1 over the particle set."""
 
         def guess(values: PyTree) -> Float[Array, " n"]:
             one = self._by_trial if self.look_ahead is None else self._as_given
@@ -76,16 +78,16 @@ class Auxiliary(AbstractWrapper):
             # `Marginal` supplies the whole derivative, so the look-ahead must add none.
             return jax.lax.stop_gradient(guesses) if supplies_gradient(self) else guesses
 
-        log_mean = _log_sum(cloud.log_weights + guess(_alive(cloud)))
+        log_mean = _log_sum(cloud.log_weights + guess(_finite_values(cloud)))
 
-        def favour(values: PyTree) -> Float[Array, " n"]:
+        def auxiliary_weight(values: PyTree) -> Float[Array, " n"]:
             # If no particle has any promise, the move itself decides.
             relative = jnp.where(log_mean == -jnp.inf, 0, guess(values) - log_mean)
             if self.look_ahead is None:
                 return jax.nn.softplus(relative) - math.log(2)
             return relative
 
-        return favour
+        return auxiliary_weight
 
     def _by_trial(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         # All particles share the keys, which makes this a smooth function of `x` alone.
@@ -94,22 +96,22 @@ class Auxiliary(AbstractWrapper):
         return _log_sum(jax.vmap(trial)(keys))
 
     def _as_given(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
-        gap, filled = fill_gaps(y)
+        is_missing, filled = fill_missing(y)
 
         def guess() -> Float[Array, ""]:
             value = self.look_ahead(x, filled, ctx)  # pyright: ignore[reportOptionalCall]
             if shapes(value) != ():
                 raise ValueError(
-                    f"`look_ahead` gave a value of shape {shapes(value)}, but shape () is due. "
+                    f"`look_ahead` returned a value of shape {shapes(value)}; expected (). "
                     "Give a log-density, summed over the elements of the observation."
                 )
             return jnp.asarray(value, ctx.time.dtype)
 
-        return jax.lax.cond(gap, lambda: jnp.zeros_like(ctx.time), guess)
+        return jax.lax.cond(is_missing, lambda: jnp.zeros_like(ctx.time), guess)
 
 
-def _alive(cloud: Particles) -> PyTree:
-    return replace_dead(cloud, cloud.log_weights == -jnp.inf)
+def _finite_values(cloud: Particles) -> PyTree:
+    return replace_negligible(cloud, cloud.log_weights == -jnp.inf)
 
 
 def _log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:

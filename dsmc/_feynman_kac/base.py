@@ -4,7 +4,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
 
 from .._core.checks import shapes
 from .._core.context import Context
@@ -14,8 +14,8 @@ from .._distributions.trees import conform
 from .._numerics import random
 from .state_space import AbstractStateSpaceModel, method_name
 
-Move = tuple[PyTree, Float[Array, ""]]
-CloudMove = tuple[PyTree, Float[Array, " n"]]
+Move = tuple[PyTree, Real[ArrayLike, ""]]
+CloudMove = tuple[PyTree, Real[Array, " n"]]
 
 
 class AbstractFeynmanKac(eqx.Module):
@@ -44,13 +44,13 @@ class AbstractFeynmanKac(eqx.Module):
     ) -> CloudMove:
         """Returns every particle's state and log-potential at step 0."""
 
-        def one(key: PRNGKeyArray) -> Move:
+        def one(key: PRNGKeyArray) -> tuple[PyTree, Array]:
             return _checked(self.init(y, ctx, key=key), method_name(self, "init"))
 
         return jax.vmap(one)(random.split(key, num_particles))
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
-        """The cloud to resample on the way to step `ctx.index`, with normalised weights."""
+        """The particles to resample on the way to step `ctx.index`, with normalised weights."""
         return particles
 
     def step_cloud(
@@ -65,11 +65,11 @@ class AbstractFeynmanKac(eqx.Module):
         """Moves each of `ancestors`, and returns the new states and log-potentials.
 
         `ancestors` is what `before_resampling` returned, resampled or not. `previous` is the
-        last step's weighted cloud, from before both.
+        last step's weighted particle set, from before both.
         """
         method = method_name(self, "step")
 
-        def one(x: PyTree, key: PRNGKeyArray) -> Move:
+        def one(x: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
             new_x, log_potential = _checked(self.step(x, y, ctx, key=key), method)
             return conform(new_x, x, method), log_potential
 
@@ -98,16 +98,16 @@ def supplies_gradient(model: Model) -> bool:
     return any(getattr(layer, "supplies_gradient", False) for layer in layers(model))
 
 
-def _checked(move: Move, method: str) -> Move:
+def _checked(move: Move, method: str) -> tuple[PyTree, Array]:
     if not isinstance(move, tuple) or len(move) != 2:
         raise TypeError(
-            f"`{method}` gave a value of type {type(move).__name__}, but a pair "
-            "`(new_x, log_potential)` is due."
+            f"`{method}` returned a value of type {type(move).__name__}; expected a pair "
+            "`(new_x, log_potential)`."
         )
     x, log_potential = move
     if shapes(log_potential) != ():
         raise ValueError(
-            f"`{method}` gave a log-potential of shape {shapes(log_potential)}, but shape () is "
-            "due. Sum it over the elements of the observation."
+            f"`{method}` returned a log-potential of shape {shapes(log_potential)}; expected (). "
+            "Sum it over the elements of the observation."
         )
     return jax.tree.map(jnp.asarray, x), jnp.asarray(log_potential)

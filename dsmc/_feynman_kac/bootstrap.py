@@ -9,7 +9,7 @@ from .state_space import AbstractStateSpaceModel, method_name
 
 
 class AbstractStateSpaceFilter(AbstractFeynmanKac):
-    """A Feynman–Kac model whose target is the filtering law of the state-space `model`."""
+    """A Feynman–Kac model whose target is the filtering distribution of the state-space `model`."""
 
     model: eqx.AbstractVar[AbstractStateSpaceModel]
 
@@ -22,13 +22,15 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 
     def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         """log p(y | x), without the elements of `y` that are missing."""
-        law = self.model.observation(x, ctx)
-        return trees.log_density_present(law, y, method_name(self.model, "observation"))
+        distribution = self.model.observation(x, ctx)
+        return trees.log_density_present(distribution, y, method_name(self.model, "observation"))
 
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        law = self.model.observation(x, ctx)
-        stuck = trees.cannot_drop_gaps(law, y, method_name(self.model, "observation"))
-        result = fail_if(stuck, RESULTS.partly_missing)
+        distribution = self.model.observation(x, ctx)
+        inseparable = trees.cannot_marginalise(
+            distribution, y, method_name(self.model, "observation")
+        )
+        result = fail_if(inseparable, RESULTS.partly_missing)
         if not self.model.needs_unit_steps:
             return result
         uneven = (ctx.index > 0) & (abs(ctx.dt - 1) > 1e-4)
@@ -48,8 +50,8 @@ class Bootstrap(AbstractStateSpaceFilter):
         return x, self.log_observation(x, y, ctx)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        law = self.model.transition(x, ctx)
-        x = trees.sample(law, key, method_name(self.model, "transition"), like=x)
+        distribution = self.model.transition(x, ctx)
+        x = trees.sample(distribution, key, method_name(self.model, "transition"), like=x)
         return x, self.log_observation(x, y, ctx)
 
 

@@ -15,7 +15,7 @@ from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
 
 
 class AbstractModelProposal(AbstractProposal):
-    """A proposal built on the model's own laws.
+    """A proposal built on the model's own distributions.
 
     It is stored without the model, and `Guided` binds its own at each use. So training sees one
     copy of each parameter.
@@ -39,8 +39,8 @@ class AbstractModelProposal(AbstractProposal):
 class Guided(AbstractStateSpaceFilter):
     """Moves particles by a proposal, and weighs by observation × transition / proposal.
 
-    Choose it when observations are sharp beside the process noise. The model's initial law and
-    transition need densities.
+    Choose it when observations are sharp beside the process noise. The model's initial distribution
+    and transition need densities.
     """
 
     model: AbstractStateSpaceModel
@@ -83,9 +83,11 @@ class Guided(AbstractStateSpaceFilter):
         if self.proposal.handles_missing:
             x, log_ratio = guided(y)
         else:
-            gap, filled = fill_gaps(y)
+            is_missing, filled = fill_missing(y)
             no_ratio = jnp.zeros_like(jax.eval_shape(guided, filled)[1])
-            x, log_ratio = jax.lax.cond(gap, lambda: (unguided, no_ratio), lambda: guided(filled))
+            x, log_ratio = jax.lax.cond(
+                is_missing, lambda: (unguided, no_ratio), lambda: guided(filled)
+            )
         return x, log_ratio + self.log_observation(x, y, ctx)
 
 
@@ -97,7 +99,7 @@ def check_proposal(proposal: AbstractProposal) -> None:
         )
 
 
-def fill_gaps(y: PyTree) -> tuple[Bool[Array, ""], PyTree]:
+def fill_missing(y: PyTree) -> tuple[Bool[Array, ""], PyTree]:
     """Whether any element is missing, and `y` with 1 in place of each that is."""
-    gap = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)]))
-    return gap, jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)
+    is_missing = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)]))
+    return is_missing, jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context
-from .._core.particles import Particles, is_dead, replace_dead
+from .._core.particles import Particles, is_negligible, replace_negligible
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._numerics.score import derivative_only
@@ -24,7 +24,8 @@ class Marginal(AbstractStateSpaceFilter):
     The estimator of Poyiadjis, Doucet and Singh (2011), in the form of Ścibior and Wood (2021). No
     derivative passes through a particle or a resampler, so it is steady on chaotic and multimodal
     models, and takes integer states. It is noisy if the process noise is very small. The initial
-    law and the transition need densities, on supports that do not depend on the parameters.
+    distribution and the transition need densities, on supports that do not depend on the
+    parameters.
 
     Values are those of `Bootstrap(model)` or `Guided(model, proposal)`, at the same cost. A
     gradient takes O(N²) time and O(N) memory. Pair it with `dsmc.SystematicResampler()`: a
@@ -78,9 +79,10 @@ class Marginal(AbstractStateSpaceFilter):
         own = lambda old, new: self._log_density(self.model.transition(old, ctx), new, "transition")
         log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
 
-        dead = is_dead(previous.log_weights)
+        negligible = is_negligible(previous.log_weights)
         parents = Particles(
-            replace_dead(previous, dead), jnp.where(dead, -jnp.inf, previous.log_weights)
+            replace_negligible(previous, negligible),
+            jnp.where(negligible, -jnp.inf, previous.log_weights),
         )
         log_prior = lambda x: log_predictive(self.model, parents, x, ctx)
         log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
@@ -95,14 +97,14 @@ class Marginal(AbstractStateSpaceFilter):
         self, cloud: Particles, log_prior: Callable[[PyTree], Array], y: PyTree, ctx: Context
     ) -> Float[Array, " n"]:
         """Zero, with the derivative of the unnormalised filtering density at each particle."""
-        # A dead particle's derivative counts for nothing, but may be NaN.
-        x = replace_dead(cloud, is_dead(cloud.log_weights))
+        # A zero-weight particle's derivative counts for nothing, but may be NaN.
+        x = replace_negligible(cloud, is_negligible(cloud.log_weights))
         observed = jax.vmap(lambda x: self.log_observation(x, y, ctx))(x)
         return derivative_only(observed + log_prior(x).astype(observed.dtype))
 
-    def _log_density(self, law: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
+    def _log_density(self, distribution: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
         try:
-            return trees.log_density(law, x, method_name(self.model, method))
+            return trees.log_density(distribution, x, method_name(self.model, method))
         except trees.NoDensityError as error:
             raise trees.NoDensityError(
                 f"{error} `Marginal` needs one. Diffusion resampling does not: pass the model "

@@ -1,4 +1,4 @@
-"""The density of the next state under a whole cloud: log Σⱼ wⱼ p(x′ | xⱼ), for each x′."""
+"""The density of the next state under all the particles: log Σⱼ wⱼ p(x′ | xⱼ), for each x′."""
 
 import math
 
@@ -24,7 +24,7 @@ _LOGIT_ERROR = 0.01
 def log_predictive(
     model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
 ) -> Float[Array, " n"]:
-    """Takes O(N²) time and O(N) memory. Every value must be finite, even a dead particle's."""
+    """Takes O(N²) time and O(N) memory. Every value must be finite, even at a weight of 0."""
     dtype = parents.log_weights.dtype
     by_pairs = lambda: log_predictive_by_pairs(model, parents, children, ctx).astype(dtype)
     standardised = _standardise(model, parents, children, ctx)
@@ -42,7 +42,7 @@ def log_predictive(
         bias = parents.log_weights.astype(x.dtype) - jnp.sum(constant, axis=1)
         return (attend(queries, keys, bias, loc[:, :0], mesh=ctx.mesh)[1] - log_det).astype(dtype)
 
-    # Multiplying out cancels digits when the noise is far below the cloud's spread.
+    # Multiplying out cancels digits when the noise is far below the particles' own scale.
     reach = jnp.maximum(jnp.abs(x).max(axis=0), jnp.abs(loc).max(axis=0)) / scale.min(axis=0)
     accurate = jnp.sum(reach**2) * jnp.finfo(x.dtype).eps < _LOGIT_ERROR
     # One choice for a whole batch: under `vmap`, a choice for each member would run both paths.
@@ -69,13 +69,13 @@ def log_predictive_by_pairs(
 def _standardise(
     model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
 ) -> tuple[Array, Array, Array, Array] | None:
-    """The children and each parent's mean and scales, in units of the heaviest parent's law.
+    """The children and each parent's mean and scales, in units of the heaviest parent's distribution.
 
     Also the log-determinant of that change. `None` unless the transition is Gaussian, with either
     independent elements or one covariance for all states.
     """
-    law = lambda x: as_gaussian(model.transition(x, ctx), x)
-    each = jax.vmap(law)(parents.values)
+    distribution = lambda x: as_gaussian(model.transition(x, ctx), x)
+    each = jax.vmap(distribution)(parents.values)
     if each is None:
         return None
     heaviest = jnp.argmax(parents.log_weights)
@@ -85,7 +85,7 @@ def _standardise(
         scale = each.root / unit.root[None]
     else:
         try:
-            root = jax.vmap(lambda x: law(x).root, out_axes=None)(parents.values)  # pyright: ignore[reportOptionalMemberAccess]
+            root = jax.vmap(lambda x: distribution(x).root, out_axes=None)(parents.values)  # pyright: ignore[reportOptionalMemberAccess]
         except ValueError:  # the covariance depends on the state
             return None
         unit = Gaussian(jax.lax.stop_gradient(each.loc[heaviest]), root)

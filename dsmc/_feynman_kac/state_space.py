@@ -24,35 +24,36 @@ class AbstractStateSpaceModel(eqx.Module):
 
     @abc.abstractmethod
     def initial(self, ctx: Context) -> Distribution:
-        """The law of the state at step 0."""
+        """The distribution of the state at step 0."""
 
     @abc.abstractmethod
     def transition(self, x: PyTree, ctx: Context) -> Distribution:
-        """The law of the state at step `ctx.index`, given the state `x` at the step before."""
+        """The distribution of the state at step `ctx.index`, given the state `x` at the step before."""
 
     @abc.abstractmethod
     def observation(self, x: PyTree, ctx: Context) -> Distribution:
-        """The law of the observation at step `ctx.index`, given that step's state `x`."""
+        """The distribution of the observation at step `ctx.index`, given that step's state `x`."""
 
 
 class AbstractProposal(eqx.Module):
-    """Laws to draw states from with the observation in view, for [`dsmc.Guided`][].
+    """Distributions to draw states from with the observation in view, for [`dsmc.Guided`][].
 
     They need densities, and must cover every state that the model and observation allow.
 
-    By default a proposal never sees NaN: at a step with any gap, the model's own law moves the
-    particles. Set `handles_missing = True` on a subclass to get every observation as it is.
+    By default a proposal never sees NaN: at a step with any missing value, the model's own
+    distribution moves the particles. Set `handles_missing = True` on a subclass to get every
+    observation as it is.
     """
 
     handles_missing: ClassVar[bool] = False
 
     @abc.abstractmethod
     def initial(self, y: PyTree, ctx: Context) -> Distribution:
-        """The law to draw the state at step 0 from."""
+        """The distribution to draw the state at step 0 from."""
 
     @abc.abstractmethod
     def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        """The law to draw the next state from, given the last state `x` and the new `y`."""
+        """The distribution to draw the next state from, given the last state `x` and the new `y`."""
 
 
 def method_name(owner: object, method: str) -> str:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import check_number
+from .._core.checks import check_number, is_traced
 from .._core.context import Context
 from .._core.parameters import parameter
 from .._core.particles import Particles
@@ -36,7 +36,7 @@ class Tempered(AbstractWrapper):
                 f"`Tempered` cannot wrap `{type(model).__name__}`. Temper once, and first: "
                 "`dsmc.Auxiliary(dsmc.Tempered(model, power))`."
             )
-        if not isinstance(power, jax.core.Tracer) or power.shape != ():  # pyright: ignore[reportAttributeAccessIssue]
+        if not is_traced(power) or jnp.shape(power) != ():
             check_number("power", np.asarray(power).tolist(), 0, ends="[)")
         self.model = model
         self.power = jnp.asarray(power, float_dtype(model))
@@ -70,11 +70,11 @@ class Tempered(AbstractWrapper):
         dtype = float_dtype(log_potential, ctx.time)
         log_potential, power = jnp.asarray(log_potential, dtype), self.power.astype(dtype)
         # What is impossible stays so, even at a power of 0.
-        dead = log_potential == -jnp.inf
+        negligible = log_potential == -jnp.inf
         inner = self._inner()
         if isinstance(inner, AbstractStateSpaceFilter) and not isinstance(inner, Bootstrap):
             observed = inner.log_observation(x, y, ctx).astype(dtype)
-            tempered = log_potential + (power - 1) * jnp.where(dead, 0, observed)
+            tempered = log_potential + (power - 1) * jnp.where(negligible, 0, observed)
         else:
-            tempered = power * jnp.where(dead, 0, log_potential)
-        return x, jnp.where(dead, -jnp.inf, tempered)
+            tempered = power * jnp.where(negligible, 0, log_potential)
+        return x, jnp.where(negligible, -jnp.inf, tempered)

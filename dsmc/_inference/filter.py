@@ -2,25 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
 from .._core.checks import Count, check_count, check_number, shapes, typechecked
 from .._core.context import Context
-from .._core.particles import Particles, normalise, replace_dead
+from .._core.particles import Particles, normalise, replace_negligible
 from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
 from .._core.series import as_arrays, float_dtype
 from .._feynman_kac.base import AbstractFeynmanKac
 from .._feynman_kac.bootstrap import as_feynman_kac
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._numerics import random
-from .._numerics.blocks import spread, with_automatic_axes
+from .._numerics.blocks import shard, with_automatic_axes
 from .._resampling.base import AbstractResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
 
@@ -30,7 +29,7 @@ class FilterState(eqx.Module):
 
     **Attributes:**
 
-    - `particles`: the weighted cloud, with its `mean`, `variance` and `ess`.
+    - `particles`: the weighted particles, with their `mean`, `variance` and `ess`.
     - `log_likelihood`: of every observation so far.
     - `increment`: the last observation's part of it.
     - `index`, `time`: of the last observation.
@@ -94,9 +93,9 @@ class ParticleFilter(eqx.Module):
 
     @typechecked
     def init(
-        self, y: PyTree, *, time: Any = 0, inputs: PyTree = None, key: PRNGKeyArray
+        self, y: PyTree, *, time: PyTree = 0, inputs: PyTree = None, key: PRNGKeyArray
     ) -> FilterState:
-        """Draws the initial cloud and weighs it by the first observation."""
+        """Draws the initial particles and weighs them by the first observation."""
         y, inputs = as_arrays("y", y), as_arrays("inputs", inputs)
         time = jnp.asarray(time, float_dtype(self.model, y))
         ctx = Context(jnp.asarray(np.int32(0)), time, jnp.zeros_like(time), inputs)
@@ -104,7 +103,7 @@ class ParticleFilter(eqx.Module):
 
     @typechecked
     def step(
-        self, state: FilterState, y: PyTree, *, dt: Any = 1, inputs: PyTree = None
+        self, state: FilterState, y: PyTree, *, dt: PyTree = 1, inputs: PyTree = None
     ) -> FilterState:
         """Takes in one more observation, made `dt` after the last."""
         y, inputs = as_arrays("y", y), as_arrays("inputs", inputs)
@@ -136,8 +135,8 @@ def advance(pf: ParticleFilter, state: FilterState, y: PyTree, ctx: Context) -> 
     resample_key = random.fold_in(state.key, 2 * ctx.index - 1)
     move_key = random.fold_in(state.key, 2 * ctx.index)
     tilted = pf.model.before_resampling(state.particles, y, ctx)
-    ancestors, result = _resample_if_due(pf, tilted, ctx, resample_key)
-    ancestors = spread(ancestors, pf.mesh)
+    ancestors, result = _resample_if_needed(pf, tilted, ctx, resample_key)
+    ancestors = shard(ancestors, pf.mesh)
     values, log_potentials = pf.model.step_cloud(ancestors, state.particles, y, ctx, key=move_key)
     moved = Particles(values, ancestors.log_weights)
     return _weigh(pf, state, moved, log_potentials, result, y, ctx)
@@ -147,23 +146,23 @@ _compiled_start = eqx.filter_jit(start)
 _compiled_advance = eqx.filter_jit(advance)
 
 
-def _resample_if_due(
+def _resample_if_needed(
     pf: ParticleFilter, particles: Particles, ctx: Context, key: PRNGKeyArray
 ) -> tuple[Particles, RESULTS]:
     def resample() -> tuple[Particles, RESULTS]:
         new, result = pf.resampler.attempt(particles, ctx, key=key)
         if shapes(new.values) != shapes(particles.values):
             raise ValueError(
-                f"`{type(pf.resampler).__name__}` gave values of shape {shapes(new.values)}, but "
-                f"{shapes(particles.values)} is due."
+                f"`{type(pf.resampler).__name__}` returned values of shape {shapes(new.values)}; "
+                f"expected {shapes(particles.values)}."
             )
-        spoilt = fail_if(_has_nan(new.values).any(), RESULTS.nan_from_resampler)
-        result = first_failure(result, spoilt)
+        has_nan = fail_if(_has_nan(new.values).any(), RESULTS.nan_from_resampler)
+        result = first_failure(result, has_nan)
         return Particles(new.values, new.log_weights.astype(particles.log_weights.dtype)), result
 
     def keep() -> tuple[Particles, RESULTS]:
-        # The model's derivative at a dead particle's `inf` would be NaN.
-        values = replace_dead(particles, particles.log_weights == -jnp.inf)
+        # The model's derivative at a zero-weight particle's `inf` would be NaN.
+        values = replace_negligible(particles, particles.log_weights == -jnp.inf)
         return Particles(values, particles.log_weights), RESULTS.successful
 
     if pf.ess_threshold == 1:
@@ -177,12 +176,12 @@ def _weigh(
     pf: ParticleFilter,
     state: FilterState,
     moved: Particles,
-    log_potentials: Float[Array, " n"],
+    log_potentials: Real[Array, " n"],
     resampling: RESULTS,
     y: PyTree,
     ctx: Context,
 ) -> FilterState:
-    # The weights are used as the resampler gave them: normalising would alter their derivative.
+    # The weights are used as the resampler returned them: normalising would alter their derivative.
     old = moved.log_weights
     log_weights = jnp.where(old == -jnp.inf, -jnp.inf, old + log_potentials.astype(old.dtype))
     log_weights = jnp.where(_has_nan(moved.values) & (log_weights > -jnp.inf), jnp.nan, log_weights)
@@ -202,7 +201,7 @@ def _weigh(
     increment = jnp.where(jnp.isfinite(state.log_likelihood), increment, state.log_likelihood)
     log_weights = jnp.where(jnp.isfinite(increment), log_weights, jnp.nan)
     return FilterState(
-        spread(Particles(moved.values, log_weights), pf.mesh),
+        shard(Particles(moved.values, log_weights), pf.mesh),
         state.log_likelihood + increment,
         increment,
         ctx.index,

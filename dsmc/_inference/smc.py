@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_number, typechecked
+from .._core.checks import Count, check_number, is_traced, typechecked
 from .._core.context import Context
 from .._core.results import throw_if_failed
 from .._core.series import as_arrays, float_dtype, make_contexts, series_length
@@ -32,7 +31,7 @@ def smc(
     resampler: AbstractResampler = DiffusionResampler(),
     ess_threshold: float = 1.0,
     inputs: PyTree = None,
-    times: Any = None,
+    times: PyTree = None,
     save_history: bool = False,
     throw: bool = True,
     length: Count | Int[Array, ""] | None = None,
@@ -52,14 +51,14 @@ def smc(
     - `resampler`: decides how the gradient passes from one step to the next.
     - `ess_threshold`: resample before a move when ESS / N is below this. 1 is always, 0 never.
     - `inputs`: any PyTree with time first. The model gets each row as `ctx.inputs`.
-    - `times`: one for each observation, never falling. The default is 0, 1, 2, …
-    - `save_history`: keep every weighted cloud, as smoothing needs.
+    - `times`: one for each observation, non-decreasing. The default is 0, 1, 2, …
+    - `save_history`: keep the weighted particles of every step, as smoothing needs.
     - `throw`: raise [`dsmc.FilterError`][] on a failure. If `False`, read `solution.result`.
     - `length`: how many leading rows are real, in a series padded to batch it with longer ones.
-        It may be traced. Later rows add 0 to the log-likelihood and leave the cloud alone.
-    - `checkpoint_steps`: for a gradient over a long series, keep about 2√T clouds in place of
-        all T steps' intermediate values. It costs up to two more forward passes.
-    - `mesh`: a `jax.sharding.Mesh` of devices to spread the particles over.
+        It may be traced. Later rows add 0 to the log-likelihood and leave the particles alone.
+    - `checkpoint_steps`: for a gradient over a long series, keep about 2√T particle sets in place
+        of all T steps' intermediate values. It costs up to two more forward passes.
+    - `mesh`: a `jax.sharding.Mesh` of devices to shard the particles over.
 
     **Returns:** a [`dsmc.Solution`][].
     """
@@ -75,7 +74,7 @@ def smc(
     steps = series_length("ys", ys)
     contexts = make_contexts(steps, times, inputs, float_dtype(model, ys))
     if length is not None:
-        if not isinstance(length, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if not is_traced(length):
             check_number("length", int(length), 1, steps)
         length = jnp.asarray(length, "int32")
     solution = run_filter(pf, ys, contexts, length, key, save_history, checkpoint_steps)
@@ -117,7 +116,7 @@ def run_filter(
     # A running total in float32 would lose digits over a long series.
     total = jnp.sum(increments)
     return Solution(
-        # The factor spoils the gradient of a failed run, which would be that of its first steps.
+        # The factor makes NaN of a failed run's gradient, which would be that of its first steps.
         log_likelihood=total * jnp.where(jnp.isnan(total), jnp.nan, jnp.ones_like(total)),
         increments=increments,
         mean=mean,

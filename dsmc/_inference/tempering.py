@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, shapes, typechecked
 from .._core.context import Context
-from .._core.particles import Particles, is_dead, replace_dead
+from .._core.particles import Particles, is_negligible, replace_negligible
 from .._core.series import float_dtype
 from .._core.solution import Solution
 from .._distributions import trees
@@ -22,26 +21,26 @@ from .._numerics import random
 from .._numerics.score import derivative_only
 from .._numerics.whitening import whiten_auto
 from .._resampling.classical import SystematicResampler
-from .._resampling.flat import flatten_cloud
+from .._resampling.flat import flatten_particles
 from .smc import smc
 
 
 @typechecked
 def tempered_smc(
-    prior: Distribution,
+    prior: PyTree,
     log_likelihood: Callable[[PyTree], ArrayLike],
     *,
     num_particles: Count,
     key: PRNGKeyArray,
-    schedule: Any = 32,
+    schedule: PyTree = 32,
     num_moves: Count = 8,
     save_history: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Samples a posterior and estimates its evidence, through the laws prior × likelihoodᵝ.
+    """Samples a posterior and estimates its evidence, through the distributions prior × likelihoodᵝ.
 
     From Del Moral, Doucet and Jasra (2006). Each step resamples, makes Metropolis moves, and
-    raises β. The moves are scaled to the cloud and need no tuning or derivatives.
+    raises β. The moves are scaled to the particle set and need no tuning or derivatives.
 
     The evidence and the moments are differentiable in anything that `prior` and `log_likelihood`
     depend on, apart from the edges of their support. An accept step has no derivative, so the
@@ -53,7 +52,7 @@ def tempered_smc(
     - `prior`: a distribution over real values, or a PyTree of those.
     - `log_likelihood`: a function from one value to a scalar. Each new function compiles anew, so
         to reuse one with other parameters, wrap the call in `jax.jit`.
-    - `schedule`: the values of β, rising from above 0 to 1; or their number K, for (k / K)⁴.
+    - `schedule`: the values of β, increasing from above 0 to 1; or their number K, for (k / K)⁴.
         If `solution.ess` falls far below N, use more.
     - `num_moves`: the number of Metropolis moves at each β.
     - `num_particles`, `key`, `save_history`, `throw`: as for [`dsmc.smc`][].
@@ -65,7 +64,7 @@ def tempered_smc(
     draw = jax.eval_shape(lambda: trees.sample(prior, key, "prior"))
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draw)):
         raise TypeError(
-            "`prior` gave whole numbers, but the moves need real values. Sum the discrete ones "
+            "`prior` returned integers, but the moves need real values. Sum the discrete ones "
             "out, or write a `dsmc.AbstractFeynmanKac` with moves of your own."
         )
     dtype = float_dtype(jax.tree.map(lambda leaf: np.zeros((), leaf.dtype), draw))
@@ -82,7 +81,7 @@ def tempered_smc(
     )
 
 
-def _powers(schedule: Any) -> Float[np.ndarray, " k"]:
+def _powers(schedule: object) -> Float[np.ndarray, " k"]:
     if isinstance(schedule, Integral):
         check_count("schedule", schedule)
         return np.linspace(0, 1, int(schedule) + 1)[1:] ** 4
@@ -90,7 +89,7 @@ def _powers(schedule: Any) -> Float[np.ndarray, " k"]:
     listed = powers.ndim == 1 and powers.size > 0 and powers.dtype.kind in "iuf"
     if not (listed and np.all(np.diff(powers, prepend=0) > 0) and powers[-1] == 1):
         raise ValueError(
-            "Set `schedule` to a number of steps, or to powers that rise from above 0 to exactly "
+            "Set `schedule` to a number of steps, or to powers that increase from above 0 to exactly "
             f"1, not {schedule!r}."
         )
     return powers.astype(float)
@@ -108,7 +107,7 @@ class _Bridge(AbstractFeynmanKac):
         return self.step(x, y, ctx, key=key)
 
     def step(self, x: PyTree, y: Array, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        """Weighs only: the moves need the whole cloud."""
+        """Weighs only: the moves need the whole particle set."""
         return jax.lax.stop_gradient((x, (y[1] - y[0]) * self._log_likelihood(x, y.dtype)))
 
     def init_cloud(
@@ -139,12 +138,12 @@ class _Bridge(AbstractFeynmanKac):
 
     def _score(self, cloud: Particles, power: Array) -> Float[Array, " n"]:
         return derivative_only(
-            self._log_target(replace_dead(cloud, is_dead(cloud.log_weights)), power)
+            self._log_target(replace_negligible(cloud, is_negligible(cloud.log_weights)), power)
         )
 
     def _metropolis(self, cloud: Particles, power: Array, key: PRNGKeyArray) -> PyTree:
-        """Crank–Nicolson moves, which keep the cloud's Gaussian fit and so suit any dimension."""
-        x, log_weights, unflatten = flatten_cloud(cloud, self)
+        """Crank–Nicolson moves, which keep the particles' Gaussian fit and so suit any dimension."""
+        x, log_weights, unflatten = flatten_particles(cloud, self)
         u, restore = whiten_auto(x, log_weights)
         n, d = x.shape
 
@@ -181,14 +180,14 @@ class _Bridge(AbstractFeynmanKac):
         value = self.log_likelihood(x)
         if shapes(value) != ():
             raise ValueError(
-                f"`log_likelihood` gave a value of shape {shapes(value)}, but shape () is due. "
+                f"`log_likelihood` returned a value of shape {shapes(value)}; expected (). "
                 "Sum it over the data."
             )
         return jnp.asarray(value, dtype)
 
 
 def _in_support(prior: Distribution, x: PyTree) -> Array:
-    """NumPyro's laws can give a finite density outside their support, so ask them."""
+    """NumPyro's distributions can give a finite density outside their support, so ask them."""
     parts, structure = jax.tree.flatten(prior, is_leaf=trees.is_distribution)
     inside = jnp.array(True)
     for part, value in zip(parts, structure.flatten_up_to(x), strict=True):

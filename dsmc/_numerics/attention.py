@@ -123,7 +123,7 @@ def _probabilities(q: Array, k: Array, bias: Array, lse: Array) -> Float[Array, 
     return exp_of_logits(jnp.where(exponent > 1, 1, exponent))
 
 
-def _lift(out: Array, d_out: Array, d_lse: Array) -> Float[Array, "e+1 m"]:
+def _lift(out: Array, d_out: Array, d_lse: Array) -> Float[Array, "lifted m"]:
     return jnp.concatenate([d_out, (d_lse - jnp.sum(d_out * out, axis=0))[None]])
 
 

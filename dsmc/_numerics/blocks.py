@@ -65,7 +65,7 @@ def with_automatic_axes(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def spread(rows: PyTree, mesh: Mesh | None) -> PyTree:
+def shard(rows: PyTree, mesh: Mesh | None) -> PyTree:
     """Asks that the first axis of each leaf be divided among the mesh's devices."""
     if mesh is None:
         return rows

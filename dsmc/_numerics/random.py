@@ -5,7 +5,6 @@ a pass over memory for each. Written out, the rounds fuse into one kernel.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,12 @@ import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -27,9 +26,9 @@ def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return key if is_key(key) else jr.wrap_key_data(key)
 
 
-def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+def split(key: PRNGKeyArray, count: int = 2) -> Key[Array, " count"]:
     if not _is_threefry(key):
-        return jr.split(key, count)
+        return jr.split(as_key(key), count)
     return _derived(key, lax.iota(np.uint32, count))
 
 
@@ -56,10 +55,11 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
 
 
 def _is_threefry(key: PRNGKeyArray) -> bool:
-    return str(key.dtype) == "key<fry>"
+    # JAX lays its counters out in another way if they need not be partitionable.
+    return str(key.dtype) == "key<fry>" and jax.threefry_partitionable.value
 
 
-def _derived(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> PRNGKeyArray:
+def _derived(key: PRNGKeyArray, counters: UInt32[Array, "*shape"]) -> Key[Array, "*shape"]:
     data = jnp.stack(_threefry(jr.key_data(key), counters), axis=-1)
     return jr.wrap_key_data(data, impl="threefry2x32")
 

@@ -1,7 +1,7 @@
-"""Changes of coordinates that give a weighted cloud mean 0 and unit spread.
+"""Changes of coordinates that give weighted particles mean 0 and variance 1.
 
 Each returns the new coordinates, and the function that leads back from them. Neither depends on
-the state's units. The matrix and its normalised log-weights must come from `flatten_cloud`.
+the state's units. The matrix and its normalised log-weights must come from `flatten_particles`.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,14 @@ Whitened = tuple[Float[Array, "n d"], Callable[[Float[Array, "n d"]], Float[Arra
 
 
 def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
-    """Gives each coordinate variance 1. A coordinate with no spread is restored with none."""
+    """Gives each coordinate variance 1. A coordinate of variance 0 is restored as it was."""
     z, mean, scale = _standardise(x, log_weights)
     return z, lambda u: mean + jax.vmap(lx.DiagonalLinearOperator(scale[0]).mv)(u)
 
 
 @jax.custom_jvp
 def _standardise(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> tuple[Array, ...]:
-    """The new coordinates, and the mean and the spread as rows."""
+    """The new coordinates, and the mean and the standard deviation as rows."""
     weights = jnp.exp(log_weights)[:, None]
     # Working in [-1, 1] keeps squares in range whatever the units.
     origin = x[jnp.argmax(log_weights)][None]
@@ -47,10 +47,10 @@ def _standardise_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return (z, mean, scale), ((d_x - d_mean) * inverse - z * stretch, d_mean, scale * stretch)
 
 
-def _inverse(spread: Float[Array, "1 d"]) -> Float[Array, "1 d"]:
-    """0 where there is no spread."""
-    flat = spread < jnp.finfo(spread.dtype).tiny
-    return jnp.where(flat, 0, 1 / jnp.where(flat, 1, spread))
+def _inverse(std: Float[Array, "1 d"]) -> Float[Array, "1 d"]:
+    """0 where `std` is 0."""
+    flat = std < jnp.finfo(std.dtype).tiny
+    return jnp.where(flat, 0, 1 / jnp.where(flat, 1, std))
 
 
 def whiten_full(
@@ -61,7 +61,8 @@ def whiten_full(
     d = x.shape[1]
     if d == 1:
         return z, rescale
-    # The floor outweighs rounding, so a cloud confined to a plane still has a Cholesky factor.
+    # The floor outweighs rounding, so a particle set confined to a plane still has a Cholesky
+    # factor.
     shrinkage = jnp.maximum(jnp.asarray(shrinkage, x.dtype), 16 * d * jnp.finfo(x.dtype).eps)
     correlation = matmul(z.T * jnp.exp(log_weights)[None], z)
     root = jnp.linalg.cholesky(

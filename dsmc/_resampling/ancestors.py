@@ -1,5 +1,7 @@
 """Draws ancestor indices in memory linear in N. None is out of range, or has no weight."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -44,14 +46,18 @@ def residual(log_weights: Float[Array, " n"], key: PRNGKeyArray) -> Int[Array, "
     return jnp.where(jnp.arange(n, dtype="int32") < ends[-1], _from_counts(ends), drawn)
 
 
+Scheme = Literal["systematic", "stratified", "residual", "multinomial"]
+SCHEMES = {draw.__name__: draw for draw in (systematic, stratified, residual, multinomial)}
+
+
 def _weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
     log_weights = jax.lax.stop_gradient(log_weights)
     return jnp.exp(log_weights - log_weights.max()).astype(float_dtype(log_weights))
 
 
 def _cumulative_share(weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Never falls, is flat across a weight of 0, and ends at exactly 1."""
-    # Whole numbers add exactly. XLA sums floats in a tree, so their running sum can even fall.
+    """Non-decreasing, is flat across a weight of 0, and ends at exactly 1."""
+    # Integers add exactly. XLA sums floats in a tree, so their running sum can even decrease.
     bits = 8 * weights.dtype.itemsize
     units = jnp.round(weights * (2.0 ** (bits - 2) / weights.sum())).astype(f"int{bits}")
     ends = jnp.cumsum(units, dtype=units.dtype).astype(weights.dtype)

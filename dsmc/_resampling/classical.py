@@ -49,7 +49,7 @@ class StratifiedResampler(AbstractDiscreteResampler):
 
 
 class SystematicResampler(AbstractDiscreteResampler):
-    """Stratified resampling with one offset for all strata. The choice if no gradient is due."""
+    """Stratified resampling with one offset for all strata. The choice if no gradient is needed."""
 
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         return ancestors.systematic(log_weights, key)

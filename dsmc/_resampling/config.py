@@ -3,10 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import diffrax as dfx
-
 from .._core.bijections import Interval, Positive
-from .._core.checks import check_choice, check_keys, split_kind
+from .._core.checks import check_keys, split_kind
 from . import classical
 from .base import AbstractResampler
 from .diffusion.references.base import AbstractReference
@@ -14,7 +12,7 @@ from .diffusion.references.gaussian import GaussianReference, ShrinkageReference
 from .diffusion.references.mixture import MixtureReference
 from .diffusion.references.transformed import TransformedReference
 from .diffusion.resampler import DiffusionResampler
-from .diffusion.settings import SOLVERS, find_reference
+from .diffusion.settings import find_reference
 from .gumbel import GumbelResampler
 from .kernel import KernelResampler
 from .soft import SoftResampler
@@ -33,15 +31,6 @@ RESAMPLERS: dict[str, Callable[..., AbstractResampler]] = {
     "optimal_transport": OptimalTransportResampler,
     "kernel": KernelResampler,
 }
-_DIFFRAX_SOLVERS = {
-    "heun": dfx.Heun,
-    "midpoint": dfx.Midpoint,
-    "ralston": dfx.Ralston,
-    "bosh3": dfx.Bosh3,
-    "tsit5": dfx.Tsit5,
-    "dopri5": dfx.Dopri5,
-    "shark": dfx.ShARK,
-}
 
 
 def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
@@ -50,29 +39,18 @@ def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
     The kinds are `diffusion`, `multinomial`, `stratified`, `systematic`, `residual`,
     `stop_gradient`, `soft`, `gumbel`, `optimal_transport` and `kernel`.
 
-    For `diffusion`, `solver` may also name a Diffrax solver, such as `"heun"`, and `reference` may
-    be a dict, such as `{"kind": "mixture", "num_components": 3}`.
+    For `diffusion`, `reference` may be a dict, such as `{"kind": "mixture", "num_components": 3}`.
 
     An unknown key or value raises a `ValueError` that lists the valid ones.
     """
     kind, arguments = split_kind("resampler", config, RESAMPLERS)
-    if kind == "diffusion":
-        if "solver" in arguments:
-            arguments["solver"] = _solver(arguments["solver"])
-        if isinstance(arguments.get("reference"), Mapping):
-            arguments["reference"] = _reference(arguments["reference"])
+    if kind == "diffusion" and isinstance(arguments.get("reference"), Mapping):
+        arguments["reference"] = _reference(arguments["reference"])
     check_keys(f"the resampler {kind!r}", arguments, RESAMPLERS[kind])
     return RESAMPLERS[kind](**arguments)
 
 
-def _solver(solver: Any) -> Any:
-    if isinstance(solver, dfx.AbstractSolver):
-        return solver
-    check_choice("solver", solver, [*SOLVERS, *_DIFFRAX_SOLVERS])
-    return solver if solver in SOLVERS else _DIFFRAX_SOLVERS[solver]()
-
-
-def _reference(config: Any) -> AbstractReference:
+def _reference(config: object) -> AbstractReference:
     if not isinstance(config, Mapping):
         return find_reference(config)
     kinds: dict[str, Callable[..., AbstractReference]] = {

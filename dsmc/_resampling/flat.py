@@ -1,4 +1,4 @@
-"""A cloud as one matrix, for the resamplers that move particles."""
+"""A particle set as one matrix, for the resamplers that move particles."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.checks import leaf_name
-from .._core.particles import Particles, check_particles, evenly_weighted, is_dead, replace_dead
+from .._core.particles import (
+    Particles,
+    check_particles,
+    evenly_weighted,
+    is_negligible,
+    replace_negligible,
+)
 from .._core.series import float_dtype
 
 
-def flatten_cloud(
+def flatten_particles(
     particles: Particles, resampler: object
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"], Callable[[Float[Array, "n d"]], Particles]]:
-    """Returns the matrix, its log-weights, and a function from a new matrix to an even cloud.
+    """Returns the matrix, its log-weights, and a function from a new matrix to an even particle set.
 
-    A dead particle gets a log-weight of `-inf` and a live particle's value, so that the matrix
-    is safe for any arithmetic.
+    A zero-weight particle gets a log-weight of `-inf` and a live particle's value, so that the
+    matrix is safe for any arithmetic.
     """
     n = check_particles(particles)
     for path, leaf in jax.tree.leaves_with_path(particles.values):
@@ -32,8 +38,8 @@ def flatten_cloud(
             )
     dtype = float_dtype(particles.values)
     log_weights = particles.log_weights.astype(dtype)
-    dead = is_dead(log_weights)
-    leaves, structure = jax.tree.flatten(replace_dead(particles, dead))
+    negligible = is_negligible(log_weights)
+    leaves, structure = jax.tree.flatten(replace_negligible(particles, negligible))
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     columns = [
         leaf.reshape(n, size).astype(dtype) for leaf, size in zip(leaves, sizes, strict=True)
@@ -44,5 +50,5 @@ def flatten_cloud(
         values = [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
         return evenly_weighted(structure.unflatten(values), particles.log_weights)
 
-    log_weights = jax.nn.log_softmax(jnp.where(dead, -jnp.inf, log_weights))
+    log_weights = jax.nn.log_softmax(jnp.where(negligible, -jnp.inf, log_weights))
     return jnp.concatenate(columns, axis=1), log_weights, unflatten

@@ -1,5 +1,6 @@
 import functools
 import math
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -14,24 +15,24 @@ from .._numerics import random
 from .._numerics.attention import attend
 from .._numerics.score import derivative_only
 from .._numerics.whitening import whiten_diagonal, whiten_full
-from .ancestors import take
+from .ancestors import SCHEMES, Scheme, take
 from .base import AbstractResampler, discount_gradient
-from .flat import flatten_cloud
-from .schemes import SCHEMES
+from .flat import flatten_particles
 
 
 class KernelResampler(AbstractResampler):
-    """Copies particles and jitters them: draws from a Gaussian kernel estimate of the cloud.
+    """Copies particles and jitters them: draws from a Gaussian kernel estimate of the particle set.
 
-    The copies are first shrunk towards the mean, so the cloud keeps its covariance (Liu and West,
-    2001). Each new weight keeps the derivative of the estimate's density at its particle. Value
-    and gradient are consistent, not unbiased. A value takes O(N) time and a gradient O(N²), in
-    memory linear in N.
+    The copies are first shrunk towards the mean, so the particle set keeps its covariance (Liu and
+    West, 2001). Each new weight keeps the derivative of the estimate's density at its particle.
+    Value and gradient are consistent, not unbiased. A value takes O(N) time and a gradient O(N²),
+    in memory linear in N.
 
     **Arguments:**
 
-    - `bandwidth`: in (0, 1]. The jitter, as a share of the cloud's spread. Less blurs less, and
-        gives a noisier gradient. The default is Silverman's, (4 / ((d + 2) N))^(1 / (d + 4)).
+    - `bandwidth`: in (0, 1]. The jitter, as a fraction of the particles' standard deviation. Less
+        blurs less, and gives a noisier gradient. The default is Silverman's, (4 / ((d + 2) N))^(1 /
+        (d + 4)).
     - `gradient`: with `"pathwise"`, the derivative of the old values passes through the new values.
         With `"score"` it too passes through the weights (Younis and Sudderth, 2023), which is
         steadier on chaotic and multimodal models, and noisier if the process noise is small.
@@ -40,9 +41,9 @@ class KernelResampler(AbstractResampler):
     """
 
     bandwidth: float | None = None
-    gradient: str = "pathwise"
+    gradient: Literal["pathwise", "score"] = "pathwise"
     gradient_discount: float = 1.0
-    scheme: str = "systematic"
+    scheme: Scheme = "systematic"
 
     has_unbiased_likelihood = False
     is_smooth = False
@@ -67,7 +68,7 @@ class KernelResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        x, log_weights, unflatten = flatten_cloud(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self)
         n, d = x.shape
         whiten = whiten_full if n >= 8 * d else whiten_diagonal
         z, restore = whiten(x, log_weights)
@@ -85,12 +86,12 @@ class KernelResampler(AbstractResampler):
             scores = score(*jax.lax.stop_gradient((u, centres)))
         else:
             fixed = jax.lax.stop_gradient(moved)
-            # Joined to the cloud with no weight, the fixed draws get its moving coordinates.
+            # Joined to the particle set with no weight, the fixed draws get its moving coordinates.
             weightless = jnp.pad(log_weights, (0, n), constant_values=-jnp.inf)
             scores = score(whiten(jnp.concatenate([x, fixed]), weightless)[0][n:], centres)
             # Normalising supplies the Jacobian's term, which all particles share.
             scores -= derivative_only(jax.nn.logsumexp(scores))
-            # A coordinate with no spread has no density, so its derivative must stay in its value.
+            # A coordinate of variance 0 has no density, so its derivative must stay in its value.
             moved = jnp.where(jnp.all(x == x[:1], axis=0, keepdims=True), moved, fixed)
 
         moved, scores = discount_gradient((moved, scores), self.gradient_discount)

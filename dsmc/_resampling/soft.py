@@ -4,14 +4,13 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.checks import check_choice, check_number, typechecked
 from .._core.context import Context
-from .._core.particles import Particles, check_particles, is_dead
-from .ancestors import take
+from .._core.particles import Particles, check_particles, is_negligible
+from .ancestors import SCHEMES, Scheme, take
 from .base import AbstractResampler
-from .schemes import SCHEMES
 
 
 class SoftResampler(AbstractResampler):
-    """Draws ancestors from a blend of the weights and an even law, and corrects by weighting.
+    """Draws ancestors from a blend of the weights and an even distribution, and corrects by weighting.
 
     From Karkus, Hsu and Lee (2018). The new weights are uneven, and carry part of the old ones'
     derivative, so the gradient is biased. It takes O(N) time, and any dtype of state.
@@ -24,7 +23,7 @@ class SoftResampler(AbstractResampler):
     """
 
     alpha: float = 0.5
-    scheme: str = "systematic"
+    scheme: Scheme = "systematic"
 
     has_unbiased_likelihood = False
     has_consistent_gradient = False
@@ -40,8 +39,10 @@ class SoftResampler(AbstractResampler):
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
         check_particles(particles)
-        # A copy of a dead particle would be wasted, and may hold `inf`.
-        live = jnp.where(is_dead(particles.log_weights), 0, jnp.ones_like(particles.log_weights))
+        # A copy of a zero-weight particle would be wasted, and may hold `inf`.
+        live = jnp.where(
+            is_negligible(particles.log_weights), 0, jnp.ones_like(particles.log_weights)
+        )
         alpha = float(self.alpha)
         blend = alpha * particles.weights + (1 - alpha) / live.sum()
         chosen = SCHEMES[self.scheme](jnp.log(live * blend), key)

@@ -4,9 +4,8 @@ from .._core.checks import check_choice, check_number, typechecked
 from .._core.context import Context
 from .._core.particles import Particles, check_particles, evenly_weighted
 from .._numerics.score import derivative_only
-from .ancestors import take
+from .ancestors import SCHEMES, Scheme, take
 from .base import AbstractResampler
-from .schemes import SCHEMES
 
 
 class StopGradientResampler(AbstractResampler):
@@ -24,7 +23,7 @@ class StopGradientResampler(AbstractResampler):
     """
 
     gradient_discount: float = 1.0
-    scheme: str = "systematic"
+    scheme: Scheme = "systematic"
 
     has_unbiased_likelihood = True
     is_smooth = False

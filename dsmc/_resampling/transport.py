@@ -1,3 +1,5 @@
+from typing import Literal
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from .._core.particles import Particles
 from .._core.results import RESULTS, fail_if, throw_if_failed
 from .._numerics.whitening import whiten_diagonal
 from .base import AbstractResampler, discount_gradient
-from .flat import flatten_cloud
+from .flat import flatten_particles
 from .sinkhorn import Problem, solve_implicit, solve_unrolled
 
 _SOLVERS = {"implicit": solve_implicit, "unrolled": solve_unrolled}
@@ -19,7 +21,7 @@ class OptimalTransportResampler(AbstractResampler):
     """Moves each particle to the mean of the mass that entropic optimal transport sends to it.
 
     From Corenflos, Thornton, Deligiannidis and Doucet (2021). It uses no randomness, and keeps the
-    cloud's mean. It takes about εd/2 of the variance away, whatever N, so the likelihood is
+    particles' mean. It takes about εd/2 of the variance away, whatever N, so the likelihood is
     biased. Each Sinkhorn step takes O(N²d) time; memory is O(Nd).
 
     A call raises [`dsmc.FilterError`][] if the iteration does not converge. `attempt`, which the
@@ -29,7 +31,8 @@ class OptimalTransportResampler(AbstractResampler):
 
     - `epsilon`: ε, the weight of the entropy. Lower has less bias, and takes more steps.
     - `relative`: whether the cost is the mean over coordinates of the squared distance, in units
-        of the cloud's spread. If `False` it is the plain squared distance, in the state's units.
+        of the particles' standard deviation. If `False` it is the plain squared distance, in the
+        state's units.
     - `gradient`: `"implicit"`, by a linear solve at the fixed point, or `"unrolled"`.
     - `tolerance`: stop once the plan misplaces less than this share of the mass.
     - `max_steps`: the most Sinkhorn steps to take.
@@ -38,7 +41,7 @@ class OptimalTransportResampler(AbstractResampler):
 
     epsilon: float = 0.1
     relative: bool = True
-    gradient: str = "implicit"
+    gradient: Literal["implicit", "unrolled"] = "implicit"
     tolerance: float = 1e-3
     max_steps: int = 2000
     gradient_discount: float = 1.0
@@ -69,17 +72,17 @@ class OptimalTransportResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None) -> tuple[Particles, RESULTS]:
-        x, log_weights, unflatten = flatten_cloud(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self)
         origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]
-        # Dead particles give no mass but do receive it, so they need their own places.
+        # Zero-weight particles give no mass but do receive it, so they need their own places.
         unweighted = Particles(particles.values, jnp.zeros_like(log_weights))
-        places = _without_strays(flatten_cloud(unweighted, self)[0] - origin, x - origin)
+        places = _without_outliers(flatten_particles(unweighted, self)[0] - origin, x - origin)
         problem = self._problem(places, log_weights, ctx)
         tolerance = float(self.tolerance)
         potential, error = _SOLVERS[self.gradient](problem, tolerance, int(self.max_steps))
         moved = origin + problem.over_sources(potential, x - origin)[0]
 
-        # A cloud that came in with NaN leaves with it, and is no failure of the iteration.
+        # NaN that came in goes out again, and is no failure of the iteration.
         sound = jnp.isfinite(x).all() & jnp.isfinite(log_weights.max())
         result = fail_if(sound & ~(error <= tolerance), RESULTS.resampler_not_converged)
         return unflatten(discount_gradient(moved, self.gradient_discount)), result
@@ -96,8 +99,9 @@ class OptimalTransportResampler(AbstractResampler):
         targets = places - jnp.mean(places, axis=0, keepdims=True)
         sources = places - jnp.sum(weights * places, axis=0, keepdims=True)
         if self.relative:
-            # In its own spread, a sharply weighted cloud loses no more variance than an even one.
-            # The floor keeps the logits within float32's digits when one particle has the mass.
+            # Scaled by their own variance, sharply weighted particles lose no more of it than
+            # others. The floor keeps the logits within float32's digits when one particle has the
+            # mass.
             sources /= jnp.sqrt(jnp.sum(weights * sources**2, axis=0, keepdims=True) + 1 / n)
             gain /= d
         guess = -gain / 2 * jnp.sum(sources**2, axis=1)
@@ -105,8 +109,10 @@ class OptimalTransportResampler(AbstractResampler):
         return Problem(gain * targets, sources, log_weights, guess, mesh)
 
 
-def _without_strays(places: Float[Array, "n d"], live: Float[Array, "n d"]) -> Float[Array, "n d"]:
-    """Puts at 0 each dead particle that is so far off that it would set the cloud's scale."""
+def _without_outliers(
+    places: Float[Array, "n d"], live: Float[Array, "n d"]
+) -> Float[Array, "n d"]:
+    """Puts at 0 each zero-weight particle that is so far off that it would set the particles' scale."""
     distance = jnp.abs(jax.lax.stop_gradient(places))
     typical = jnp.nanmedian(jnp.where(jnp.isfinite(distance), distance, jnp.nan), axis=0)
     reach = 10 * jnp.maximum(typical, jnp.max(jnp.abs(live), axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dsmc
-from dsmc._resampling.config import _DIFFRAX_SOLVERS
+from dsmc._resampling.diffusion.settings import SOLVERS
 from dsmc._training.optimisers import _OPTIMISERS
 
 

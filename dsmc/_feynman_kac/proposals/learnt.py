@@ -18,7 +18,7 @@ class _Head(eqx.Module):
     """Gives a Gaussian for the move's noise. It starts as the standard one."""
 
     hidden: eqx.nn.Linear
-    output: Float[Array, "2*d width"]
+    output: Float[Array, "shift_and_stretch width"]
     gain: Float[Array, "d m"]
     log_scale: Float[Array, " d"]
     shear: Float[Array, "d d"]
@@ -50,8 +50,8 @@ class LearntGaussianProposal(AbstractSteeringProposal):
 
     Pass `Guided(model, proposal)` to [`dsmc.fit`][]. The proposal starts as the model's own
     transition, and learns to shift, narrow and shear its noise, from the transition's mean, the
-    observation and its gaps. The initial law and the transition must be Gaussian; the observation
-    may have any law.
+    observation and which of it is missing. The initial distribution and the transition must be
+    Gaussian; the observation may have any distribution.
 
     The proposal's weights get the path derivative alone (Roeder, Wu and Duvenaud, 2017), whose
     signal does not fade as N grows. It is not the slope of the estimate at a fixed key, so train
@@ -67,9 +67,9 @@ class LearntGaussianProposal(AbstractSteeringProposal):
     model: AbstractStateSpaceModel | None
     first: _Head
     later: _Head
-    # The mean and spread of the initial state, then of the observations.
-    centre: Float[Array, " d+m"] = parameter(frozen=True)
-    unit: Float[Array, " d+m"] = parameter(frozen=True)
+    # The mean and standard deviation of the initial state, then of the observations.
+    centre: Float[Array, " elements"] = parameter(frozen=True)
+    unit: Float[Array, " elements"] = parameter(frozen=True)
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class LearntGaussianProposal(AbstractSteeringProposal):
         standard = (raw - self.centre) / self.unit
         surprise = standard[-len(y) :] if linear is None else _surprise(linear).astype(dtype)
         features = [jnp.arcsinh(standard), jnp.arcsinh(surprise), missing.astype(dtype)]
-        # With nothing observed, the model's own law is the best proposal.
+        # With nothing observed, the model's own distribution is the best proposal.
         given = surprise, jnp.concatenate(features), jnp.any(~missing).astype(dtype)
         # The head's weights act through the draw alone. Their part in its density would cancel
         # all but 1 / N of the signal, and leave noise that does not vanish at the optimum.
@@ -129,7 +129,7 @@ def _examples(
     """Flattened initial states and observations."""
     ys = as_arrays("ys", ys)
     contexts = make_contexts(series_length("ys", ys), None, inputs, float_dtype(model, ys))
-    law = model.initial(jax.tree.map(lambda x: x[0], contexts))
-    draw = lambda key: flatten(trees.sample(law, key, method_name(model, "initial")))
+    distribution = model.initial(jax.tree.map(lambda x: x[0], contexts))
+    draw = lambda key: flatten(trees.sample(distribution, key, method_name(model, "initial")))
     states = jax.vmap(draw)(random.split(key, 64))
     return states, jax.vmap(flatten)(ys).astype(states.dtype)

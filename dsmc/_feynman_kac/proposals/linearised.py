@@ -23,7 +23,7 @@ from ..state_space import method_name
 class Linearised(NamedTuple):
     """Observation − its mean ≈ `slope` @ noise + error, about the move's mean.
 
-    Missing elements have a `residual` and a `slope` of 0. `error` is the error's law.
+    Missing elements have a `residual` and a `slope` of 0. `error` is the error's distribution.
     """
 
     residual: Float[Array, " m"]
@@ -57,36 +57,41 @@ class AbstractSteeringProposal(AbstractModelProposal):
         """`linear` is `None` if the observation is not Gaussian."""
 
     def _propose(
-        self, law: Distribution, method: str, y: PyTree, ctx: Context, last_x: PyTree = None
+        self,
+        distribution: Distribution,
+        method: str,
+        y: PyTree,
+        ctx: Context,
+        last_x: PyTree = None,
     ) -> Distribution:
         model = self._bound_model()
         name = method_name(model, method)
         # Only its shapes are used, so the draw is never computed.
-        like = trees.sample(law, jr.key(0), name, like=last_x)
-        prior = as_gaussian(law, like)
+        like = trees.sample(distribution, jr.key(0), name, like=last_x)
+        prior = as_gaussian(distribution, like)
         if prior is None:
             raise self._not_gaussian(method)
 
         def observe(noise: Array) -> tuple[Array, Gaussian] | tuple[None, None]:
-            law = model.observation(unflatten(prior.colour(noise), like), ctx)
-            # Checks the law's shape against `y`, with the filter's own errors.
-            trees.log_density_present(law, y, method_name(model, "observation"))
-            found = as_gaussian(law, y, prior.loc.dtype)
+            distribution = model.observation(unflatten(prior.colour(noise), like), ctx)
+            # Checks the distribution's shape against `y`, with the filter's own errors.
+            trees.log_density_present(distribution, y, method_name(model, "observation"))
+            found = as_gaussian(distribution, y, prior.loc.dtype)
             return (None, None) if found is None else (found.loc, found)
 
         slope, error = jax.jacfwd(observe, has_aux=True)(jnp.zeros_like(prior.loc))
-        linear = None if error is None else _without_gaps(flatten(y), slope, error)
+        linear = None if error is None else _without_missing(flatten(y), slope, error)
         return _Steered(prior, self._steer(prior, linear, y, method), like)
 
     def _not_gaussian(self, method: str) -> TypeError:
         return TypeError(
             f"`{type(self).__name__}` needs `{method_name(self.model, method)}` to give a "
-            "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other law, "
+            "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other distribution, "
             "write a `dsmc.AbstractProposal`."
         )
 
 
-def _without_gaps(y: Array, slope: Array, error: Gaussian) -> Linearised:
+def _without_missing(y: Array, slope: Array, error: Gaussian) -> Linearised:
     """A missing element becomes an independent unit Gaussian that no state affects."""
     missing = jnp.isnan(y)
     residual = jnp.where(missing, 0, y.astype(error.loc.dtype) - error.loc)

@@ -9,14 +9,14 @@ from .linearised import AbstractSteeringProposal, Linearised, Steering
 
 
 class OptimalGaussianProposal(AbstractSteeringProposal):
-    """The law of the next state given the last one and the new observation.
+    """The distribution of the next state given the last one and the new observation.
 
-    Use it as `Guided(model, OptimalGaussianProposal())`. It reads the model's current laws, so it
-    follows training and has no parameters of its own. All three laws must be Gaussian, and the
-    transition may depend on the last state in any way. If the observation's mean is linear in the
-    state, no proposal gives more even weights (Doucet, Godsill and Andrieu, 2000). Otherwise it
-    is linearised at the transition's mean, and the weights correct for that. Missing elements are
-    left out exactly. It takes O(d³) time for each particle, at most.
+    Use it as `Guided(model, OptimalGaussianProposal())`. It reads the model's current
+    distributions, so it follows training and has no parameters of its own. All three distributions
+    must be Gaussian, and the transition may depend on the last state in any way. If the
+    observation's mean is linear in the state, no proposal gives more even weights (Doucet, Godsill
+    and Andrieu, 2000). Otherwise it is linearised at the transition's mean, and the weights correct
+    for that. Missing elements are left out exactly. It takes O(d³) time for each particle, at most.
     """
 
     model: AbstractStateSpaceModel | None

@@ -1,15 +1,17 @@
 """Solves on a fixed grid, by each of the ways that the solve can be differentiated."""
 
-from typing import Any
+from typing import Literal
 
 import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-Adjoint = str | dfx.AbstractAdjoint
+Adjoint = (
+    Literal["scan", "recursive_checkpoint", "direct", "forward", "backsolve"] | dfx.AbstractAdjoint
+)
 
 ADJOINTS = {
     "scan": None,
@@ -37,7 +39,7 @@ def solve(
     terms: PyTree,
     solver: dfx.AbstractSolver,
     adjoint: Adjoint,
-    grid: Float[np.ndarray, " k+1"],
+    grid: Float[np.ndarray, " points"],
     y0: Float[Array, "n d"],
     first_terms: PyTree = None,
 ) -> Float[Array, "n d"]:
@@ -70,7 +72,7 @@ def solve(
 def _scan(
     terms: PyTree, solver: dfx.AbstractSolver, grid: Array, y0: Array, first_terms: PyTree
 ) -> Array:
-    def step(carry: tuple[Array, Any], times: tuple[Array, Array], terms: PyTree = terms):
+    def step(carry: tuple[Array, PyTree], times: tuple[Array, Array], terms: PyTree = terms):
         y, _, _, state, _ = solver.step(terms, *times, carry[0], None, carry[1], False)
         return (y, state), None
 
@@ -84,16 +86,24 @@ def _scan(
 class _GridSteps(dfx.AbstractStepSizeController):
     """`StepTo` without its run-time checks, which misfire under vmap(grad(cond))."""
 
-    grid: Float[Array, " k+1"]
+    grid: Float[Array, " points"]
 
-    def wrap(self, direction: Any) -> "_GridSteps":
+    def wrap(self, direction: ArrayLike) -> "_GridSteps":
         return _GridSteps(jnp.where(direction == 1, self.grid, -self.grid[::-1]))
 
-    def init(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
+    def init(self, *args: object, **kwargs: object) -> tuple[Array, Array]:
         return self.grid[1], jnp.asarray(2)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, index: Array
-    ) -> tuple[bool, Any, Array, bool, Array, dfx.RESULTS]:
+        self,
+        t0: Array,
+        t1: Array,
+        y0: PyTree,
+        y1: PyTree,
+        args: PyTree,
+        error: PyTree,
+        order: PyTree,
+        index: Array,
+    ) -> tuple[bool, Array, Array, bool, Array, dfx.RESULTS]:
         following = self.grid.at[index].get(mode="clip").astype(t1.dtype)
         return True, t1, following, False, index + 1, dfx.RESULTS.successful

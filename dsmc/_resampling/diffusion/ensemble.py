@@ -1,7 +1,6 @@
-"""The weighted cloud that the diffusion is steered towards, and its denoiser."""
+"""The weighted particle set that the diffusion is steered towards, and its denoiser."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,10 +10,14 @@ from jaxtyping import Array, Float
 
 from ..._numerics.attention import attend, matmul
 
+Scalar = Float[Array, ""] | float
+
 
 class AbstractDenoiser(eqx.Module):
     @abc.abstractmethod
-    def denoise(self, u: Float[Array, "n d"], alpha: Any, variance: Any) -> Float[Array, "n d"]:
+    def denoise(
+        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
+    ) -> Float[Array, "n d"]:
         """The mean particle z, given that αz + σξ came out as a row of `u`."""
 
     @abc.abstractmethod
@@ -28,14 +31,16 @@ class Ensemble(AbstractDenoiser):
     mesh: Mesh | None = eqx.field(static=True)
     forward_mode: bool = eqx.field(static=True)
 
-    def denoise(self, u: Float[Array, "n d"], alpha: Any, variance: Any) -> Float[Array, "n d"]:
+    def denoise(
+        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
+    ) -> Float[Array, "n d"]:
         return self.expect(self.z, u, alpha, variance)
 
     def mean(self) -> Float[Array, "1 d"]:
         return jnp.sum(jnp.exp(self.log_weights)[:, None] * self.z, axis=0, keepdims=True)
 
     def expect(
-        self, values: Float[Array, "n e"], u: Float[Array, "n d"], alpha: Any, variance: Any
+        self, values: Float[Array, "n e"], u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
     ) -> Float[Array, "n e"]:
         """As `denoise`, for any `values` that the particles carry.
 
@@ -43,8 +48,9 @@ class Ensemble(AbstractDenoiser):
         """
         gain = alpha / variance
         bias = self.log_weights - gain * alpha / 2 * jnp.sum(self.z**2, axis=1)
-        options: dict[str, Any] = {"mesh": self.mesh, "forward_mode": self.forward_mode}
-        return attend(gain * u, self.z, bias, values, **options)[0]
+        return attend(
+            gain * u, self.z, bias, values, mesh=self.mesh, forward_mode=self.forward_mode
+        )[0]
 
 
 class SpanEnsemble(AbstractDenoiser):
@@ -59,18 +65,20 @@ class SpanEnsemble(AbstractDenoiser):
     log_weights: Float[Array, " n"]
 
     def __init__(self, ensemble: Ensemble, start: Float[Array, "n d"]):
-        # With `z.T`, the backward pass would keep a second, transposed copy of the cloud.
+        # With `z.T`, the backward pass would keep a second, transposed copy of the particle set.
         dots = lambda x: jnp.einsum("id,jd->ij", x, ensemble.z, precision="highest")
         self.start_products, self.products = dots(start), dots(ensemble.z)
         self.log_weights = ensemble.log_weights
 
-    def denoise(self, u: Float[Array, "n 1+n"], alpha: Any, variance: Any) -> Float[Array, "n 1+n"]:
+    def denoise(
+        self, u: Float[Array, "n span"], alpha: Scalar, variance: Scalar
+    ) -> Float[Array, "n span"]:
         dots = u[:, :1] * self.start_products + matmul(u[:, 1:], self.products)
         closeness = alpha / variance * (dots - alpha / 2 * jnp.diag(self.products)[None])
         return jnp.pad(jax.nn.softmax(self.log_weights[None] + closeness), ((0, 0), (1, 0)))
 
-    def mean(self) -> Float[Array, "1 1+n"]:
+    def mean(self) -> Float[Array, "1 span"]:
         return jnp.pad(jnp.exp(self.log_weights), (1, 0))[None]
 
-    def start(self) -> Float[Array, "n 1+n"]:
+    def start(self) -> Float[Array, "n span"]:
         return jnp.pad(jnp.zeros_like(self.products), ((0, 0), (1, 0)), constant_values=1)

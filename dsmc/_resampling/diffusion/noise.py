@@ -1,6 +1,6 @@
 """The randomness of a reverse diffusion: where it starts, and its Brownian path."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax as dfx
 import jax
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._numerics import random
 from .schedule import Schedule
+from .semilinear import Time
 
 # Up to this many rows, a row's number and 20 random bits fit in one int32.
 _FEW_ROWS = 2**11
@@ -46,7 +47,7 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
     Far cheaper than a Brownian tree, and unlike `UnsafeBrownianPath` it suits every adjoint.
     """
 
-    grid: Float[Array, " k+1"]
+    grid: Float[Array, " points"]
     increments: Float[Array, "k n d"]
     levy_area: ClassVar = dfx.BrownianIncrement  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -58,17 +59,20 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
     def t1(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.grid[-1]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+    def evaluate(
+        self, t0: Time, t1: Time | None = None, left: bool = True, use_levy: bool = False
+    ) -> PyTree:
+        assert t1 is not None
         middle = jnp.asarray((t0 + t1) / 2, self.grid.dtype)
         increment = self.increments[jnp.sum(self.grid[1:-1] < middle)]
         return dfx.BrownianIncrement(t1 - t0, increment) if use_levy else increment
 
 
 def noise_term(
-    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
+    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray, PyTree
 ) -> dfx.ControlTerm:
-    """`scale` dW, with a path of its own for every element of the cloud."""
-    levy_area: Any = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
+    """`scale` dW, with a path of its own for every element of the particle set."""
+    levy_area = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
     grid = schedule.grid
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):

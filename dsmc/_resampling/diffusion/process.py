@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -14,11 +13,11 @@ from ..._numerics.attention import matmul
 from .ensemble import AbstractDenoiser, Ensemble, SpanEnsemble
 from .noise import latin_hypercube, noise_term
 from .schedule import Clock, Schedule
-from .semilinear import SemilinearTerm
+from .semilinear import SemilinearTerm, Time
 
 
 class AbstractProcess(eqx.Module):
-    """A Langevin diffusion that carries an ensemble to a reference law."""
+    """A Langevin diffusion that carries an ensemble to a reference distribution."""
 
     @abc.abstractmethod
     def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
@@ -26,7 +25,7 @@ class AbstractProcess(eqx.Module):
 
 
 class OrnsteinUhlenbeck(AbstractProcess):
-    """dZ = −Z dt + √2 dW, for a whitened cloud. By time t, z has become αz + σξ with α = e⁻ᵗ."""
+    """dZ = −Z dt + √2 dW, for a whitened particle set. By time t, z has become αz + σξ with α = e⁻ᵗ."""
 
     ensemble: Ensemble
 
@@ -60,7 +59,7 @@ class _Score(eqx.Module):
     clock: Clock
     multiple: int = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
+    def __call__(self, t: Time, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
         t = self.clock(t, u)
         alpha, variance = jnp.exp(-t), -jnp.expm1(-2 * t)
         return self.multiple / variance * (alpha * self.denoiser.denoise(u, alpha, variance) - u)
@@ -72,7 +71,7 @@ class _AngleDrift(eqx.Module):
     denoiser: AbstractDenoiser
     clock: Clock
 
-    def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
+    def __call__(self, t: Time, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
         angle = self.clock(t, u)
         alpha, sigma = jnp.cos(angle), jnp.sin(angle)
         return (self.denoiser.denoise(u, alpha, sigma**2) - alpha * u) / sigma

@@ -5,27 +5,27 @@ from typing import Any, Self
 import diffrax as dfx
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._core.checks import check_count, check_flag, check_number, typechecked
 from ..._core.context import Context
 from ..._core.particles import Particles
 from ..base import AbstractResampler, discount_gradient
-from ..flat import flatten_cloud
+from ..flat import flatten_particles
 from . import settings
-from .adjoints import allows_forward_mode, as_diffrax
+from .adjoints import Adjoint, allows_forward_mode, as_diffrax
 from .bandwidth import default_bandwidth, default_sharpening, sharpen
 from .ensemble import Ensemble
 from .references.base import AbstractReference
 from .schedule import Schedule
 
 
-def _as_tuple(grid: Any) -> Any:
+def _as_tuple(grid: PyTree) -> PyTree:
     return tuple(np.asarray(grid).tolist()) if np.ndim(grid) == 1 else grid
 
 
 class DiffusionResampler(AbstractResampler):
-    """Resamples by a reverse diffusion from a reference law to the weighted cloud.
+    """Resamples by a reverse diffusion from a reference distribution to the weighted particle set.
 
     From Andersson and Zhao (2025). The new particles are a smooth function of the old ones and
     their weights, so gradients pass through. The likelihood estimate is consistent, not unbiased.
@@ -34,13 +34,13 @@ class DiffusionResampler(AbstractResampler):
     **Arguments:**
 
     - `solver`: `"adams_bashforth"`, `"euler"`, `"jentzen_kloeden"`, `"lord_rougemont"`,
-        `"tweedie"`, or an explicit Diffrax solver.
+        `"tweedie"`, or an explicit Diffrax solver, as an instance or by a name such as `"heun"`.
     - `num_steps`: K, the number of solver steps.
     - `horizon`: the diffusion's time T. An infinite one is reached by stepping in the angle φ,
         where cos φ = e⁻ᵗ. The last three solvers and `stochastic` need a finite one.
     - `stochastic`: solve the SDE in place of the probability-flow ODE. `"tweedie"` needs it.
-    - `bandwidth`: in [0, 1). The diffusion stops when its noise is this share of the cloud's
-        spread. Less blurs less, and gives a noisier gradient. The default is about
+    - `bandwidth`: in [0, 1). The diffusion stops when its noise is this fraction of the particles'
+        standard deviation. Less blurs less, and gives a noisier gradient. The default is about
         N^(−1/4) in one dimension, and wider in many.
     - `reference`: `"auto"`, `"diagonal"`, `"full"`, `"shrinkage"`, `"mixture"`, or a
         [`dsmc.AbstractReference`][].
@@ -52,17 +52,18 @@ class DiffusionResampler(AbstractResampler):
     - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
         that narrow modes keep their width. By default it is at least about ½, and 0 if a
         `bandwidth` is given.
-    - `grid`: uneven steps, as `num_steps` + 1 rising numbers from 0, the reference, to 1, the end.
+    - `grid`: uneven steps, as `num_steps` + 1 increasing numbers from 0, the reference, to 1, the
+        end.
     """
 
-    solver: str | dfx.AbstractSolver = "adams_bashforth"
+    solver: settings.SolverName | dfx.AbstractSolver = "adams_bashforth"
     num_steps: int = 8
     horizon: float = math.inf
     stochastic: bool = False
     bandwidth: float | None = None
-    reference: str | AbstractReference = "auto"
+    reference: settings.ReferenceName | AbstractReference = "auto"
     quasi_random: bool = True
-    adjoint: str | dfx.AbstractAdjoint = "scan"
+    adjoint: Adjoint = "scan"
     gradient_discount: float = 1.0
     sharpening: float | None = None
     grid: Sequence[float] | None = eqx.field(default=None, converter=_as_tuple)
@@ -86,7 +87,7 @@ class DiffusionResampler(AbstractResampler):
         It has `bandwidth=0`, `reference="diagonal"` and `quasi_random=False`. Any argument of the
         constructor may be given.
         """
-        own: dict[str, Any] = {"solver": "euler", "num_steps": 4, "horizon": 1.0}
+        own: dict = {"solver": "euler", "num_steps": 4, "horizon": 1.0}
         own |= {"bandwidth": 0.0, "reference": "diagonal", "quasi_random": False}
         return cls(**own | changes)
 
@@ -107,10 +108,10 @@ class DiffusionResampler(AbstractResampler):
             )
         if self.grid is not None:
             grid = np.atleast_1d(np.asarray(self.grid, float))
-            rising = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
-            if not (rising and grid[0] == 0 and grid[-1] == 1):
+            increasing = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
+            if not (increasing and grid[0] == 0 and grid[-1] == 1):
                 raise ValueError(
-                    f"Set `grid` to `num_steps` + 1 = {self.num_steps + 1} rising numbers from 0 "
+                    f"Set `grid` to `num_steps` + 1 = {self.num_steps + 1} increasing numbers from 0 "
                     f"to 1, not {self.grid}."
                 )
         solver = settings.find_solver(self.solver)
@@ -127,7 +128,7 @@ class DiffusionResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        x, log_weights, unflatten = flatten_cloud(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self)
         if len(x) == 1:
             return unflatten(discount_gradient(x, self.gradient_discount))
         reference = settings.find_reference(self.reference)
@@ -171,6 +172,6 @@ class DiffusionResampler(AbstractResampler):
         if self.horizon <= stop:
             raise ValueError(
                 f"A bandwidth of {bandwidth:.3g} stops the diffusion at time {stop:.3g}, which is "
-                f"not before the `horizon` of {self.horizon}. Raise `horizon` or lower `bandwidth`."
+                f"not before the `horizon` of {self.horizon}. Increase `horizon` or lower `bandwidth`."
             )
         return self.horizon, stop

@@ -1,7 +1,6 @@
-"""How one reverse diffusion is to be solved, once the cloud's size is known."""
+"""How one reverse diffusion is to be solved, once the particles' size is known."""
 
 import dataclasses
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from . import adjoints
+from .semilinear import Time
 from .solvers import AbstractOneStageSolver
 
 
@@ -20,7 +20,7 @@ class Clock(eqx.Module):
     # The score is singular at time 0, where a solver's last stage may ask for it.
     earliest: float = eqx.field(static=True)
 
-    def __call__(self, t: Any, like: Array) -> Float[Array, ""]:
+    def __call__(self, t: Time, like: Array) -> Float[Array, ""]:
         return jnp.maximum(self.start - jnp.asarray(t, like.dtype), self.earliest)
 
 
@@ -29,7 +29,7 @@ class Schedule:
     solver: dfx.AbstractSolver
     adjoint: adjoints.Adjoint
     start: float
-    grid: Float[np.ndarray, " k+1"]
+    grid: Float[np.ndarray, " points"]
     in_angle: bool
     stochastic: bool
     quasi_random: bool

@@ -1,7 +1,6 @@
 """The drift Au + f(t, u), and the functions of A that exponential solvers need."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,17 +9,18 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import lineax as lx
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree, Real
 
 Linear = ArrayLike | lx.AbstractLinearOperator
-VectorField = Callable[[Any, PyTree, Any], PyTree]
+Time = Real[ArrayLike, ""]
+VectorField = Callable[[Time, PyTree, PyTree], PyTree]
 
 
 class SemilinearField(eqx.Module):
     linear: Linear
     nonlinear: VectorField
 
-    def __call__(self, t: Any, y: PyTree, args: Any) -> PyTree:
+    def __call__(self, t: Time, y: PyTree, args: PyTree) -> PyTree:
         if isinstance(self.linear, lx.AbstractLinearOperator):
             product = self.linear.mv(y)
         else:
@@ -53,7 +53,7 @@ class ElementwiseStep(eqx.Module):
         """φ(z) = (eᶻ − 1)/z at z = `multiple`·hA."""
         return self._times(_phi(multiple * self.exponent), y)
 
-    def spread(self, multiple: float, y: PyTree) -> PyTree:
+    def noise(self, multiple: float, y: PyTree) -> PyTree:
         """Gives a Brownian increment the variance of ∫ exp(`multiple`·As) dW over the step."""
         return self._times(jnp.sqrt(_phi(2 * multiple * self.exponent)), y)
 
@@ -77,7 +77,7 @@ class MatrixStep(eqx.Module):
         top = jnp.concatenate([multiple * self.exponent, vector[:, None]], axis=1)
         return unravel(jsl.expm(jnp.pad(top, ((0, 1), (0, 0))))[:-1, -1])
 
-    def spread(self, multiple: float, y: PyTree) -> PyTree:
+    def noise(self, multiple: float, y: PyTree) -> PyTree:
         # The integral's mean given the increment. No one factor matches its whole covariance.
         return self.phi(multiple, y)
 
@@ -85,7 +85,7 @@ class MatrixStep(eqx.Module):
 LinearStep = ElementwiseStep | MatrixStep
 
 
-def linear_step(linear: Linear, h: Array) -> LinearStep:
+def linear_step(linear: Linear, h: Time) -> LinearStep:
     if isinstance(linear, lx.AbstractLinearOperator):
         return MatrixStep(h * linear.as_matrix())
     return ElementwiseStep(jnp.asarray(h * linear))

@@ -1,7 +1,7 @@
 """The names that a config can use, and the combinations that cannot be right."""
 
 import math
-from typing import get_args
+from typing import Literal, get_args
 
 import diffrax as dfx
 
@@ -21,12 +21,24 @@ from .solvers import (
     Tweedie,
 )
 
+SolverName = Literal[
+    "adams_bashforth", "euler", "jentzen_kloeden", "lord_rougemont", "tweedie",
+    "heun", "midpoint", "ralston", "bosh3", "tsit5", "dopri5", "shark",
+]  # fmt: skip
+ReferenceName = Literal["auto", "diagonal", "full", "shrinkage", "mixture"]
 SOLVERS = {
     "adams_bashforth": AdamsBashforth(),
     "euler": EulerMaruyama(),
     "jentzen_kloeden": JentzenKloeden(),
     "lord_rougemont": LordRougemont(),
     "tweedie": Tweedie(),
+    "heun": dfx.Heun(),
+    "midpoint": dfx.Midpoint(),
+    "ralston": dfx.Ralston(),
+    "bosh3": dfx.Bosh3(),
+    "tsit5": dfx.Tsit5(),
+    "dopri5": dfx.Dopri5(),
+    "shark": dfx.ShARK(),
 }
 REFERENCES = {
     "auto": GaussianReference("auto"),
@@ -37,18 +49,18 @@ REFERENCES = {
 }
 
 
-def find_solver(solver: str | dfx.AbstractSolver) -> dfx.AbstractSolver:
+def find_solver(solver: object) -> dfx.AbstractSolver:
     if isinstance(solver, dfx.AbstractSolver):
         return solver
     check_choice("solver", solver, SOLVERS, "a Diffrax solver such as `diffrax.Heun()`")
-    return SOLVERS[solver]
+    return SOLVERS[str(solver)]
 
 
-def find_reference(reference: str | AbstractReference) -> AbstractReference:
+def find_reference(reference: object) -> AbstractReference:
     if isinstance(reference, AbstractReference):
         return reference
     check_choice("reference", reference, REFERENCES, "a `dsmc.AbstractReference`")
-    return REFERENCES[reference]
+    return REFERENCES[str(reference)]
 
 
 def check_solver(solver: dfx.AbstractSolver, stochastic: bool, horizon: float) -> None:
@@ -63,7 +75,7 @@ def check_solver(solver: dfx.AbstractSolver, stochastic: bool, horizon: float) -
         raise ValueError(f"{cause} needs a finite `horizon`. Pass one, such as `horizon=3.0`.")
     if isinstance(solver, dfx.AbstractImplicitSolver):
         raise ValueError(
-            f"The solver `{name}` is implicit, and would build the Jacobian of the whole cloud. "
+            f"The solver `{name}` is implicit, and would build the Jacobian of the whole particle set. "
             "Choose an explicit one."
         )
     if stochastic and not isinstance(

@@ -5,14 +5,14 @@ their contract: with additive noise Itô and Stratonovich agree, which `Backsolv
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .semilinear import LinearStep, SemilinearField, linear_step
+from .semilinear import LinearStep, SemilinearField, Time, linear_step
 
 
 class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
@@ -23,8 +23,15 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
 
     @abc.abstractmethod
     def advance(
-        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
-    ) -> tuple[PyTree, Any]:
+        self,
+        drift: dfx.ODETerm,
+        t: Time,
+        h: Array,
+        y: PyTree,
+        kick: PyTree,
+        args: PyTree,
+        state: PyTree,
+    ) -> tuple[PyTree, PyTree]:
         """The next `y` and solver state. `kick` is the noise term's increment over the step."""
 
     def order(self, terms: PyTree) -> int:
@@ -33,22 +40,22 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
     def strong_order(self, terms: PyTree) -> float:
         return 1
 
-    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, args: Any) -> Any:
+    def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> PyTree:
         return None
 
-    def func(self, terms: PyTree, t0: Any, y0: PyTree, args: Any) -> PyTree:
+    def func(self, terms: PyTree, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
         self,
         terms: PyTree,
-        t0: Any,
-        t1: Any,
+        t0: Time,
+        t1: Time,
         y0: PyTree,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
-    ) -> tuple[PyTree, None, dict[str, PyTree], Any, dfx.RESULTS]:
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, None, dict[str, PyTree], PyTree, dfx.RESULTS]:
         drift, *noises = terms.terms if isinstance(terms, dfx.MultiTerm) else (terms,)
         h = drift.contr(t0, t1)
         kicks = [noise.vf_prod(t0, y0, args, noise.contr(t0, t1)) for noise in noises]
@@ -70,7 +77,14 @@ class EulerMaruyama(AbstractOneStageSolver):
     """u + h·drift + g ΔW. Order 1, for any drift."""
 
     def advance(
-        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+        self,
+        drift: dfx.ODETerm,
+        t: Time,
+        h: Array,
+        y: PyTree,
+        kick: PyTree,
+        args: PyTree,
+        state: PyTree,
     ) -> tuple[PyTree, None]:
         return _add(y, _scale(h, drift.vf(t, y, args)), kick), None
 
@@ -84,11 +98,20 @@ class AdamsBashforth(AbstractOneStageSolver):
     def order(self, terms: PyTree) -> int:
         return 2
 
-    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, args: Any) -> tuple[PyTree, Array]:
+    def init(
+        self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree
+    ) -> tuple[PyTree, Array]:
         return jax.tree.map(jnp.zeros_like, y0), jnp.zeros_like(t1 - t0)
 
     def advance(
-        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+        self,
+        drift: dfx.ODETerm,
+        t: Time,
+        h: Array,
+        y: PyTree,
+        kick: PyTree,
+        args: PyTree,
+        state: PyTree,
     ) -> tuple[PyTree, tuple[PyTree, Array]]:
         last_slope, last_h = state
         slope = drift.vf(t, y, args)
@@ -105,7 +128,14 @@ class AbstractExponentialSolver(AbstractOneStageSolver):
         """The next `y`, from `push` = h·f(t, y) and `kick` = g ΔW."""
 
     def advance(
-        self, drift: Any, t: Any, h: Array, y: PyTree, kick: PyTree, args: Any, state: Any
+        self,
+        drift: dfx.ODETerm,
+        t: Time,
+        h: Array,
+        y: PyTree,
+        kick: PyTree,
+        args: PyTree,
+        state: PyTree,
     ) -> tuple[PyTree, None]:
         field = drift.vector_field
         if not isinstance(field, SemilinearField):
@@ -120,11 +150,11 @@ class AbstractExponentialSolver(AbstractOneStageSolver):
 class JentzenKloeden(AbstractExponentialSolver):
     """eʰᴬu + A⁻¹(eʰᴬ − I)f + ∫ eˢᴬ g dW, from Jentzen and Kloeden (2009). Order 1.
 
-    It is exact in law when f is constant and A multiplies elementwise.
+    It is exact in distribution when f is constant and A multiplies elementwise.
     """
 
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
-        return _add(step.exp(y), step.phi(1, push), step.spread(1, kick))
+        return _add(step.exp(y), step.phi(1, push), step.noise(1, kick))
 
 
 class LordRougemont(AbstractExponentialSolver):
@@ -142,12 +172,12 @@ class Tweedie(AbstractExponentialSolver):
     """
 
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
-        return _add(step.exp(_add(y, step.phi(-2, push))), step.spread(-1, kick))
+        return _add(step.exp(_add(y, step.phi(-2, push))), step.noise(-1, kick))
 
 
 def _add(*trees: PyTree) -> PyTree:
     return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
 
 
-def _scale(factor: Array, tree: PyTree) -> PyTree:
+def _scale(factor: Time, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, tree)

@@ -10,19 +10,19 @@ from ..process import AbstractProcess, OrnsteinUhlenbeck
 
 
 class AbstractReference(eqx.Module):
-    """The law that a reverse diffusion starts from: a first guess at the cloud.
+    """The distribution that a reverse diffusion starts from: a first guess at the particle set.
 
     A reference is given by the change of coordinates that turns it into a standard Gaussian. The
-    nearer it is to the cloud, the less the diffusion has to do. Subclasses write `whiten`.
+    nearer it is to the particle set, the less the diffusion has to do. Subclasses write `whiten`.
     """
 
     @abc.abstractmethod
     def whiten(
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
-        """Returns the cloud in the new coordinates, and a function that leads back from them.
+        """Returns the particle set in the new coordinates, and a function that leads back from them.
 
-        Each row of `x` is a particle's leaves, flattened and joined in PyTree order. A dead
+        Each row of `x` is a particle's leaves, flattened and joined in PyTree order. A zero-weight
         particle has a log-weight of `-inf` and a harmless value.
         """
 

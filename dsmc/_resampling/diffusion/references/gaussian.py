@@ -1,6 +1,7 @@
 """Gaussian references."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import jax.numpy as jnp
 import lineax as lx
@@ -17,14 +18,14 @@ _WHITENINGS = {"auto": whiten_auto, "diagonal": whiten_diagonal, "full": whiten_
 
 
 class GaussianReference(AbstractReference):
-    """The Gaussian with the cloud's own weighted moments.
+    """The Gaussian with the particles' own weighted moments.
 
     **Arguments:**
 
     - `covariance`: `"diagonal"`, `"full"`, or `"auto"`, which is full where N ≥ 8d.
     """
 
-    covariance: str = "auto"
+    covariance: Literal["auto", "diagonal", "full"] = "auto"
 
     def __check_init__(self):
         check_choice("covariance", self.covariance, _WHITENINGS)
@@ -80,8 +81,8 @@ class SuppliedReference(AbstractReference):
     **Arguments:**
 
     - `law`: a function from the context of the step being entered to a `dsmc.Normal` or a
-        `dsmc.MultivariateNormal` over the flattened state. The cloud being resampled is that of
-        step `ctx.index - 1`.
+        `dsmc.MultivariateNormal` over the flattened state. The particle set being resampled is that
+        of step `ctx.index - 1`.
     """
 
     law: Callable[[Context | None], Normal | MultivariateNormal]
@@ -99,15 +100,15 @@ class SuppliedReference(AbstractReference):
         law = self.law(ctx)
         if not isinstance(law, Normal | MultivariateNormal):
             raise TypeError(
-                f"The reference's `law` gave a value of type {type(law).__name__}, but a "
-                "`dsmc.Normal` or a `dsmc.MultivariateNormal` is due."
+                f"The reference's `law` returned a value of type {type(law).__name__}; "
+                "expected a `dsmc.Normal` or a `dsmc.MultivariateNormal`."
             )
 
         def vector(value: ArrayLike, broadcasts: bool) -> Float[Array, " d"]:
             flat = jnp.asarray(value, x.dtype).ravel()
             if flat.size != x.shape[1] and not (broadcasts and flat.size == 1):
                 raise ValueError(
-                    f"The reference's `law` gave a Gaussian over {flat.size} elements, but the "
+                    f"The reference's `law` returned a Gaussian over {flat.size} elements, but the "
                     f"state has {x.shape[1]}."
                 )
             return jnp.broadcast_to(flat, x.shape[1:])

@@ -1,7 +1,6 @@
 """Algorithm 1 of Andersson and Zhao (2025) in full: any reference with a known transition."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -21,6 +20,7 @@ from ..ensemble import Ensemble
 from ..noise import noise_term
 from ..process import AbstractProcess
 from ..schedule import Clock, Schedule
+from ..semilinear import Time
 from .base import AbstractReference
 
 
@@ -34,7 +34,8 @@ class LangevinReference(AbstractReference):
 
     - `score`: x ↦ ∇log π(x), for one flattened state.
     - `sample`: key ↦ one draw from π.
-    - `transition`: (x, t) ↦ the law of X(t) given X(0) = x, when b = 1. It needs `log_prob`.
+    - `transition`: (x, t) ↦ the distribution of X(t) given X(0) = x, when b = 1. It needs
+        `log_prob`.
     - `diffusion`: b. The transition is asked for time b²t.
     """
 
@@ -65,7 +66,8 @@ class _Langevin(AbstractProcess):
         start = jax.vmap(reference.sample)(random.split(key, len(z)))
         if start.size != z.size:
             raise ValueError(
-                f"The reference's `sample` gave shape {start.shape[1:]}, but {z.shape[1:]} is due."
+                f"The reference's `sample` returned shape {start.shape[1:]}; "
+                f"expected {z.shape[1:]}."
             )
         multiple = 2 if schedule.stochastic else 1
         terms = dfx.ODETerm(_Drift(reference, self.ensemble, schedule.clock, multiple))
@@ -81,11 +83,11 @@ class _Drift(eqx.Module):
     clock: Clock
     multiple: int = eqx.field(static=True)
 
-    def __call__(self, t: Any, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
+    def __call__(self, t: Time, u: Float[Array, "n d"], args: None) -> Float[Array, "n d"]:
         rate = self.reference.diffusion**2
         arrays, rest = eqx.partition(self.reference.transition, eqx.is_array)
 
-        def log_density(point: Array, shared: Any) -> Array:
+        def log_density(point: Array, shared: tuple) -> Array:
             z, log_weights, t, arrays = shared
             transition = eqx.combine(arrays, rest)
             one = lambda start: trees.log_density(transition(start, t), point, "transition")

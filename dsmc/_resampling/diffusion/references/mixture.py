@@ -12,16 +12,16 @@ from ...._numerics.whitening import Whitened, whiten_diagonal
 from .base import AbstractReference
 from .rosenblatt import Mixture
 
-# The broad component's standard deviation, in units of the cloud's.
+# The broad component's standard deviation, in units of the particles'.
 _BROAD_SCALE = 2.0
 
 
 class MixtureReference(AbstractReference):
-    """A Gaussian mixture fitted to the cloud, for narrow modes that a Gaussian would blur.
+    """A Gaussian mixture fitted to the particle set, for narrow modes that a Gaussian would blur.
 
-    The bandwidth is then relative to each mode, not to the whole cloud. The likelihood has less
-    bias, but its gradient can be far noisier, as particles cross between modes: to train such a
-    model, prefer [`dsmc.Marginal`][]. Each component and EM step takes O(Nd²) time.
+    The bandwidth is then relative to each mode, not to the whole particle set. The likelihood has
+    less bias, but its gradient can be far noisier, as particles cross between modes: to train such
+    a model, prefer [`dsmc.Marginal`][]. Each component and EM step takes O(Nd²) time.
 
     **Arguments:**
 
