@@ -15,7 +15,7 @@ import typer
 from . import options
 from .errors import handle_signals
 from .options import gather, split_names
-from .terminal import Report, perform
+from .output.terminal import Report, perform
 
 app = typer.Typer(
     name="dsmc",
@@ -29,10 +29,11 @@ app = typer.Typer(
 )
 
 
-def _print_version(asked: bool) -> None:
+def _print_version(asked: bool) -> bool:
     if asked:
         print(f"dsmc {metadata.version('dsmc-jax')}")
         raise typer.Exit
+    return asked
 
 
 @app.callback()
@@ -113,7 +114,7 @@ def train(
     """
 
     def work() -> Report:
-        from .jobs import Request, resumed_job, training_job
+        from .runs.jobs import Request, resumed_job, training_job
 
         overrides = gather(settings, {"data.path": data, "seed": seed})
         request = Request(source, overrides, output, overwrite, quiet)
@@ -139,7 +140,7 @@ def _add_states_command(name: str, summary: str) -> None:
         quiet: options.Quiet = False,
     ) -> None:
         def work() -> Report:
-            from .jobs import Request, model_job
+            from .runs.jobs import Request, model_job
 
             overrides = gather(settings, {"data.path": data, "seed": seed})
             job = model_job(name, Request(source, overrides, output, overwrite, quiet), untrained)
@@ -176,7 +177,7 @@ def forecast(
     """Predict the observations after the last, with intervals."""
 
     def work() -> Report:
-        from .jobs import Request, model_job
+        from .runs.jobs import Request, model_job
 
         keys = {"forecast.num_steps": steps, "forecast.inputs": inputs}
         overrides = gather(settings, keys | {"data.path": data, "seed": seed})
@@ -222,7 +223,7 @@ def compare(
     """Measure the noise, bias, time and memory of resamplers' and adjoints' gradients."""
 
     def work() -> Report:
-        from .jobs import Request, model_job
+        from .runs.jobs import Request, model_job
 
         overrides = gather(settings, {"data.path": data, "seed": seed})
         request = Request(source, overrides, output, overwrite, quiet)

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .overrides import Overrides, parse_overrides
-from .toml_writer import toml_value
+from .config.overrides import Overrides, parse_overrides
+from .config.toml_writer import toml_value
 
 Source = Annotated[
     Path,

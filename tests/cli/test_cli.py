@@ -15,8 +15,9 @@ import pandas as pd
 import pytest
 
 import dsmc
-from dsmc._cli import build, memory
-from dsmc._cli.config import read_config
+from dsmc._cli.config import build
+from dsmc._cli.config.schema import read_config
+from dsmc._cli.runs import memory
 from dsmc._training import loop
 
 from ..helpers import kalman

@@ -16,13 +16,15 @@ import pytest
 from hypothesis import strategies as st
 
 import dsmc
-from dsmc._cli import build, jobs
-from dsmc._cli.config import Config, read_config
-from dsmc._cli.overrides import apply_overrides, parse_overrides
-from dsmc._cli.prepare import prepared
-from dsmc._cli.starts import STARTS
-from dsmc._cli.toml_writer import Noted, toml_value, write_toml
-from dsmc._resampling.config import _OPTIMISERS, RESAMPLERS
+from dsmc._cli.config import build
+from dsmc._cli.config.overrides import apply_overrides, parse_overrides
+from dsmc._cli.config.schema import Config, read_config
+from dsmc._cli.config.starting_values import STARTS
+from dsmc._cli.config.toml_writer import Noted, toml_value, write_toml
+from dsmc._cli.runs import jobs
+from dsmc._cli.runs.prepare import prepared
+from dsmc._resampling.config import RESAMPLERS
+from dsmc._training.optimisers import _OPTIMISERS
 from dsmc.models._config import KINDS
 
 from .helpers import ROOT, SMALL, facts, invoke, refusal, write

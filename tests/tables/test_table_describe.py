@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dsmc._tables import DataConfig, describe, write_table
+from dsmc._cli.output.tables import write_table
+from dsmc._tables import DataConfig, describe
 
 from .helpers import load, workbook, write
 

@@ -13,18 +13,19 @@ from ..._diagnostics.gradient_report import GradientReport
 from ..._diagnostics.gradients import diagnose_gradients
 from ..._resampling.config import RESAMPLERS
 from ..._resampling.diffusion.adjoints import ADJOINTS
-from ..._tables import write_table
-from .. import build, terminal
-from ..config import Config
+from ..config import build
+from ..config.schema import Config
 from ..errors import place_in_user_code
-from ..filtering import locating
-from ..gradient_memory import gradient_bytes
-from ..jobs import Job
-from ..memory import MemoryLimitError, show_bytes
-from ..pictures import save_picture
-from ..prepare import Setup, prepared
-from ..results import new_folder
-from ..terminal import Report, working
+from ..output import terminal
+from ..output.plots import save_picture
+from ..output.tables import write_table
+from ..output.terminal import Report, working
+from ..runs.filtering import locating
+from ..runs.gradient_memory import gradient_bytes
+from ..runs.jobs import Job
+from ..runs.memory import MemoryLimitError, show_bytes
+from ..runs.prepare import Setup, prepared
+from ..runs.results import new_folder
 
 _MARGINAL = "marginal"
 _USUAL = ("diffusion", "stop_gradient", _MARGINAL)

@@ -15,15 +15,15 @@ from ..._inference.simulate import Paths
 from ..._inference.simulate import forecast as draw_paths
 from ..._reporting.frames import to_frame
 from ..._tables import Table
-from .. import terminal
-from ..filtering import Filtering
-from ..future import Future, count_steps, read_futures
-from ..jobs import Job
-from ..memory import check_memory
-from ..pictures import MOST_PANELS, save_series_picture, time_axis
-from ..prepare import prepared
-from ..results import QUANTILES, new_folder, write_series
-from ..terminal import Report, working
+from ..output import terminal
+from ..output.plots import MOST_PANELS, save_series_picture, time_axis
+from ..output.terminal import Report, working
+from ..runs.filtering import Filtering
+from ..runs.future import Future, count_steps, read_futures
+from ..runs.jobs import Job
+from ..runs.memory import check_memory
+from ..runs.prepare import prepared
+from ..runs.results import QUANTILES, new_folder, write_series
 
 _REMEDY = "Lower `forecast.num_steps`, `forecast.num_paths` or `evaluation.num_particles`."
 _MOST_SHOWN = 12

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._tables import DataConfig, Table, describe, read_series
 from ..._training.storage.atomic import write_atomically
-from ..config import Config, check_config, relative, split_kind
+from ..config.overrides import Overrides, apply_overrides
+from ..config.schema import Config, check_config, relative, split_kind
+from ..config.starting_values import STARTS, Sample, Start, predators_come_first
+from ..config.toml_writer import Noted, write_toml
 from ..errors import Advice
-from ..overrides import Overrides, apply_overrides
-from ..starts import STARTS, Sample, Start, predators_come_first
-from ..terminal import Report, command, count
-from ..toml_writer import Noted, write_toml
+from ..output.terminal import Report, command, count
 
 # About this many rows in a training step keep a fit to a minute or so.
 _ROWS_PER_STEP = 500

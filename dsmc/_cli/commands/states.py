@@ -12,12 +12,12 @@ from ..._inference.simulate import Paths
 from ..._inference.smooth import smooth as draw_paths
 from ..._reporting.frames import to_frame
 from ..._tables import Table
-from ..filtering import Filtering
-from ..jobs import Job
-from ..pictures import save_series_picture, state_panels, time_axis
-from ..prepare import Setup, prepared
-from ..results import QUANTILES, new_folder, write_series
-from ..terminal import Report, working
+from ..output.plots import save_series_picture, state_panels, time_axis
+from ..output.terminal import Report, working
+from ..runs.filtering import Filtering
+from ..runs.jobs import Job
+from ..runs.prepare import Setup, prepared
+from ..runs.results import QUANTILES, new_folder, write_series
 
 
 def filter_states(job: Job) -> Report:

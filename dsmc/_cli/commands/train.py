@@ -13,21 +13,23 @@ from jaxtyping import ArrayLike
 from ... import plot
 from ..._feynman_kac.base import Model, unwrap
 from ..._reporting.frames import to_frame
-from ..._tables import Table, read_series, write_table
+from ..._tables import Table, read_series
 from ..._training.fit import fit
 from ..._training.parameters import named_parameters, split_parameters
 from ..._training.result import ExplodingGradientWarning, FitError, FitResult, FitStep
 from ..._training.storage.files import StorageError, read_file, save_model
-from .. import build, runs, shapes
-from ..config import Config
+from ..config import build
+from ..config.schema import Config
 from ..errors import Advice
-from ..filtering import Filtering, locating
-from ..gradient_memory import gradient_bytes
-from ..jobs import Job
-from ..pictures import MOST_SERIES, save_picture
-from ..prepare import Setup, prepared
-from ..results import report_files
-from ..terminal import Report, command, table, warn, working
+from ..output.plots import MOST_SERIES, save_picture
+from ..output.tables import write_table
+from ..output.terminal import Report, command, table, warn, working
+from ..runs import folders, shapes
+from ..runs.filtering import Filtering, locating
+from ..runs.gradient_memory import gradient_bytes
+from ..runs.jobs import Job
+from ..runs.prepare import Setup, prepared
+from ..runs.results import report_files
 from .states import draw_filtered
 
 _MOST_SHOWN = 16
@@ -60,7 +62,7 @@ def _read_validation(config: Config) -> list[Table] | None:
     return None if path is None else read_series(config.other_data(path))
 
 
-def _begin(job: Job, setup: Setup) -> runs.Run:
+def _begin(job: Job, setup: Setup) -> folders.Run:
     """Makes the folder, with a copy of every file that the run reads."""
     run, config = job.destination.draft("train", status="running", **job.record), setup.config
 
@@ -82,12 +84,12 @@ def _begin(job: Job, setup: Setup) -> runs.Run:
         run.write_config(config)
         job.destination.publish(run)
     except BaseException:
-        runs.discard(run)
+        folders.discard(run)
         raise
     return run
 
 
-def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: runs.Run) -> FitResult:
+def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run) -> FitResult:
     config, taken = setup.config, []
 
     def note_progress(step: FitStep) -> None:
@@ -109,7 +111,7 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: runs.Run) ->
             resampler=build.build_resampler(config),
             ess_threshold=config.filter.ess_threshold,
             checkpoint_steps=config.filter.checkpoint_steps,
-            checkpoint_file=run.folder / runs.CHECKPOINT,
+            checkpoint_file=run.folder / folders.CHECKPOINT,
             callbacks=[note_progress],
             progress=not job.quiet,
             key=setup.key(0),
@@ -125,17 +127,17 @@ def _note_resumed(job: Job, config: Config) -> None:
         job.run.write_config(config)
 
 
-def _for_a_config(warning: Warning | str, run: runs.Run) -> Warning | str:
+def _for_a_config(warning: Warning | str, run: folders.Run) -> Warning | str:
     if not isinstance(warning, ExplodingGradientWarning):
         return warning
     cause = str(warning).partition(" `dsmc.")[0]
     return f"{cause} To find a steadier estimator: {command('compare', run.folder)}"
 
 
-def _finish(job: Job, setup: Setup, run: runs.Run, result: FitResult) -> Report:
+def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Report:
     config, report = setup.config, Report()
     fitted = _without_filter(result.model, setup.model)
-    save_model(run.folder / runs.MODEL, fitted)
+    save_model(run.folder / folders.MODEL, fitted)
     _report_parameters(report, run.folder, config, setup.model, fitted)
     write_table(run.folder / "loss.csv", to_frame(result).reset_index())
     save_picture(run.folder / "loss.png", [lambda ax: plot.loss(result, ax=ax)])
@@ -156,7 +158,7 @@ def _without_filter(trained: Any, start: Model) -> Model:
     return trained if depth(trained) == depth(start) else _without_filter(trained.model, start)
 
 
-def _note_the_end(job: Job, run: runs.Run, error: BaseException) -> None:
+def _note_the_end(job: Job, run: folders.Run, error: BaseException) -> None:
     resume = command("train", run.folder, "--resume")
     if isinstance(error, StorageError) and job.run is not None:
         cause = str(error).removesuffix(" To start afresh, remove the file or name another.")
@@ -173,13 +175,13 @@ def _note_the_end(job: Job, run: runs.Run, error: BaseException) -> None:
             )
         )
     elif job.run is None and not _has_progress(run):
-        runs.discard(run)
+        folders.discard(run)
     elif run.record["status"] == "failed":
         error.add_note(Advice(f"The fit is kept in {run.folder}. To go on: {resume}"))
 
 
-def _has_progress(run: runs.Run) -> bool:
-    path = run.folder / runs.CHECKPOINT
+def _has_progress(run: folders.Run) -> bool:
+    path = run.folder / folders.CHECKPOINT
     return path.exists() and bool(np.isfinite(read_file(path)[0]["history"]).any())
 
 

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._tables import Table, read_series
-from . import runs
-from .config import Config, as_document, read_config
-from .overrides import Overrides
-from .runs import Destination, Run
-from .terminal import command, say, warn
+from ..._tables import Table, read_series
+from ..config.overrides import Overrides
+from ..config.schema import Config, as_document, read_config
+from ..output.terminal import command, say, warn
+from . import folders
+from .folders import Destination, Run
 
 _FOLDER = "runs"
 _KEYS_READ = {
@@ -55,7 +55,7 @@ def training_job(request: Request) -> Job:
         path, name = request.source, request.source.stem
         stem = _stem(path)
     else:
-        path, name = run.folder / runs.CONFIG, run.record["name"]
+        path, name = run.folder / folders.CONFIG, run.record["name"]
         stem = run.folder.resolve().parent / Path(name).name
     return _job("train", request, path, None, stem, name)
 
@@ -82,14 +82,14 @@ def resumed_job(request: Request) -> Job:
     new = {key: text for key, text in request.overrides.items() if earlier.get(key) != text}
     _refuse(new, ("model", "data", "training.validation"), run)
     request = Request(run.folder, new, quiet=request.quiet)
-    job = _job("train", request, run.folder / runs.CONFIG, run, run.folder, run.record["name"])
+    job = _job("train", request, run.folder / folders.CONFIG, run, run.folder, run.record["name"])
     return dataclasses.replace(job, record={"overrides": earlier | new})
 
 
 def model_job(name: str, request: Request, untrained: bool) -> Job:
     """For a command that uses a model. A config stands for its newest fit, unless `untrained`."""
     run, trained = _as_run(request.source), not untrained
-    path = request.source if run is None else run.folder / runs.CONFIG
+    path = request.source if run is None else run.folder / folders.CONFIG
     if run is None and trained:
         run = _newest_fit(request)
     elif run is not None and trained:
@@ -128,7 +128,7 @@ def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, t
 
 def _as_run(source: Path) -> Run | None:
     """The run that `source` is, or is the config or the record of. `None` for another file."""
-    if source.name in (runs.CONFIG, runs.RECORD) and runs.is_run(source.parent):
+    if source.name in (folders.CONFIG, folders.RECORD) and folders.is_run(source.parent):
         source = source.parent
     if not source.is_dir():
         if source.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
@@ -150,8 +150,8 @@ def _stem(config: Path, ending: str = "") -> Path:
 
 
 def _runs_of(config: Path) -> Iterator[Run]:
-    for folder in runs.numbered(_stem(config)).values():
-        if (folder / runs.RECORD).exists() and (run := Run.open(folder)).record[
+    for folder in folders.numbered(_stem(config)).values():
+        if (folder / folders.RECORD).exists() and (run := Run.open(folder)).record[
             "command"
         ] == "train":
             yield run
@@ -187,7 +187,7 @@ def _identity(config: Config, folder: Path) -> str:
 
 def _as_fitted(config: Config, run: Run) -> Config:
     """Keeps the data's meaning to what the run's parameters were fitted for."""
-    fitted = read_config(run.folder / runs.CONFIG).data
+    fitted = read_config(run.folder / folders.CONFIG).data
     for key in ("columns", "inputs"):
         if len(getattr(config.data, key)) != len(names := getattr(fitted, key)):
             raise ValueError(f"{run.folder} was fitted with `data.{key}` = {names}. Give as many.")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._tables import Table, read_series
-from .config import Config
+from ..._tables import Table, read_series
+from ..config.schema import Config
 
 DEFAULT_STEPS = 12
 

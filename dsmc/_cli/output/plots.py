@@ -14,11 +14,11 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._core.solution import Solution
-from .._reporting.columns import columns
-from .._tables import Table
-from .._training.storage.atomic import write_atomically
-from .prepare import Setup
+from ..._core.solution import Solution
+from ..._reporting.columns import columns
+from ..._tables import Table
+from ..._training.storage.atomic import write_atomically
+from ..runs.prepare import Setup
 from .terminal import warn
 
 Panel = Callable[[Axes], Any]

@@ -14,17 +14,18 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._feynman_kac.base import Model
-from .._resampling.config import RESAMPLERS
-from .._tables import Table
-from .._training.storage.files import load_model
-from ..models._config import KINDS, model_from_config
-from . import build, runs, shapes
-from .config import Config
-from .errors import within
+from ..._feynman_kac.base import Model
+from ..._resampling.config import RESAMPLERS
+from ..._tables import Table
+from ..._training.storage.files import load_model
+from ...models._config import KINDS, model_from_config
+from ..config import build
+from ..config.schema import Config
+from ..config.user_code import config_parameters, imported
+from ..errors import within
+from . import folders, shapes
 from .jobs import Job
 from .memory import check_memory, tree_bytes
-from .user_code import config_parameters, imported
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +65,8 @@ def prepared(job: Job) -> Iterator[Setup]:
         yield Setup(config, job.tables, model, code.files if code else list)
 
 
-def _model_file(run: runs.Run) -> str:
-    return runs.MODEL if run.finished else runs.CHECKPOINT
+def _model_file(run: folders.Run) -> str:
+    return folders.MODEL if run.finished else folders.CHECKPOINT
 
 
 def _ready_made(config: Config) -> Callable[..., Any]:

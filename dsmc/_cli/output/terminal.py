@@ -17,7 +17,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from .errors import explain
+from ..errors import explain
 
 
 @dataclasses.dataclass

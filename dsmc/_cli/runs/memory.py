@@ -10,7 +10,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from .config import Config
+from ..config.schema import Config
 
 DEFAULT_LIMIT_GB = 16
 _LOOPS = ("scan", "while")

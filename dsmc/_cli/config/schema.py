@@ -10,8 +10,8 @@ import pydantic
 from pydantic import Field
 from pydantic_core import ErrorDetails
 
-from .._tables import DataConfig
-from .._tables.schema import Count, Names, RelativePath, Section
+from ..._tables import DataConfig
+from ..._tables.schema import Count, Names, RelativePath, Section
 from .overrides import Overrides, apply_overrides
 from .toml_reader import read_toml
 

@@ -7,14 +7,14 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core.context import Context
-from .._core.series import float_dtype, make_contexts
-from .._distributions import trees
-from .._feynman_kac.base import Model, unwrap
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
-from .._tables import Table
-from .config import Config
-from .terminal import count
+from ..._core.context import Context
+from ..._core.series import float_dtype, make_contexts
+from ..._distributions import trees
+from ..._feynman_kac.base import Model, unwrap
+from ..._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from ..._tables import Table
+from ..config.schema import Config
+from ..output.terminal import count
 
 
 def check_against_data(model: Model, config: Config, tables: list[Table]) -> None:

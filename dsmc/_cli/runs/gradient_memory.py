@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._training.data import Batching, Dataset
-from .._training.objective import Objective
-from .._training.parameters import split_parameters
-from . import build
-from .config import Config
-from .errors import within
+from ..._training.data import Batching, Dataset
+from ..._training.objective import Objective
+from ..._training.parameters import split_parameters
+from ..config import build
+from ..config.schema import Config
+from ..errors import within
 from .memory import check_memory, peak_bytes
 from .prepare import Setup
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._core.checks import check_keys
-from .._feynman_kac.base import AbstractFeynmanKac
-from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ..models._config import check_numbers, key_from_seed
-from .errors import USER_MODULE
+from ..._core.checks import check_keys
+from ..._feynman_kac.base import AbstractFeynmanKac
+from ..._feynman_kac.state_space import AbstractStateSpaceModel
+from ...models._config import check_numbers, key_from_seed
+from ..errors import USER_MODULE
 
 
 class UserCode(NamedTuple):

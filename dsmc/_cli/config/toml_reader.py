@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from .._tables import read_text
+from ..._tables import read_text
 
 _LARGEST_FILE = 16 * 2**20
 # Each is a pattern in the line that the parser stopped at, with what to do about it.

@@ -12,19 +12,19 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.errors import FilterError
-from .._core.solution import Solution
-from .._diagnostics.likelihood import likelihood_error
-from .._inference.guards import successful
-from .._inference.smc import smc
-from .._resampling.classical import SystematicResampler
-from .._tables import Table
-from .._training.result import FitError
-from .build import build_sampler
-from .errors import Advice
+from ..._core.errors import FilterError
+from ..._core.solution import Solution
+from ..._diagnostics.likelihood import likelihood_error
+from ..._inference.guards import successful
+from ..._inference.smc import smc
+from ..._resampling.classical import SystematicResampler
+from ..._tables import Table
+from ..._training.result import FitError
+from ..config.build import build_sampler
+from ..errors import Advice
+from ..output.terminal import Report, warn
 from .memory import check_memory, peak_bytes
 from .prepare import Setup
-from .terminal import Report, warn
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,10 +14,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-from .._training.storage.atomic import write_atomically
-from .config import Config, as_document
-from .terminal import to_json
-from .toml_writer import write_toml
+from ..._training.storage.atomic import write_atomically
+from ..config.schema import Config, as_document
+from ..config.toml_writer import write_toml
+from ..output.terminal import to_json
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._tables import Table
+from ..._tables import Table
 from .toml_writer import Noted
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._training.storage.atomic import write_atomically
+from ..._training.storage.atomic import write_atomically
 
 # Where a formula could start. A spreadsheet may be set to part cells at semicolons or tabs.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")

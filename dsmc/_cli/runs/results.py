@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._tables import Table, write_table
-from . import runs
-from .config import Config, relative
+from ..._tables import Table
+from ..config.schema import Config, relative
+from ..output.tables import write_table
+from ..output.terminal import Report
+from . import folders
 from .jobs import Job
-from .terminal import Report
 
 QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
@@ -26,7 +27,7 @@ def new_folder(job: Job, config: Config, report: Report) -> Iterator[Path]:
         draft.write_config(config)
         job.destination.publish(draft)
     except BaseException:
-        runs.discard(draft)
+        folders.discard(draft)
         raise
     report.add(fitted_model=job.run and job.run.folder)
     report_files(report, draft.folder)

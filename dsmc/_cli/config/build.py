@@ -4,19 +4,19 @@ from typing import Any
 
 import optax
 
-from .._feynman_kac.base import Model
-from .._feynman_kac.guided import Guided
-from .._feynman_kac.marginal import Marginal
-from .._feynman_kac.proposals.optimal import OptimalGaussianProposal
-from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._feynman_kac.tempered import Tempered
-from .._resampling.base import AbstractResampler
-from .._resampling.config import resampler_from_config
-from .._tables import Table
-from .._training.data import Series
-from .._training.optimisers import optimiser_from_config
-from .config import Config
-from .errors import within
+from ..._feynman_kac.base import Model
+from ..._feynman_kac.guided import Guided
+from ..._feynman_kac.marginal import Marginal
+from ..._feynman_kac.proposals.optimal import OptimalGaussianProposal
+from ..._feynman_kac.state_space import AbstractStateSpaceModel
+from ..._feynman_kac.tempered import Tempered
+from ..._resampling.base import AbstractResampler
+from ..._resampling.config import resampler_from_config
+from ..._tables import Table
+from ..._training.data import Series
+from ..._training.optimisers import optimiser_from_config
+from ..errors import within
+from .schema import Config
 
 
 def build_sampler(config: Config, model: Model) -> Model:
