@@ -10,21 +10,21 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 Gradient = Callable[[np.ndarray, PRNGKeyArray], np.ndarray]
 
-# In standard deviations of each parameter with the others held: long enough to step over the
+# In standard deviations of each parameter given the others: long enough to step over the
 # estimate's roughness, short enough that the likelihood is still quadratic.
 _STEP = 0.5
-# A constrained parameter is free on a scale like the logarithm's, where more is never small.
-_LONGEST_CONSTRAINED_STEP = 0.5
-_MOST_ADAPTATIONS = 8
-# A filter's gradient has heavy tails, so one round of repeats is now and then far out.
-_MOST_ROUNDS, _WANTED_NOISE = 4, 0.04
+# A constrained parameter is on a scale like the logarithm's, where a longer step is not local.
+_MAX_CONSTRAINED_STEP = 0.5
+_MAX_ADAPTATIONS = 8
+# A filter's gradient has heavy tails, so one round of repeats is sometimes an outlier.
+_MAX_ROUNDS, _TARGET_ERROR = 4, 0.04
 
 
 class Curvature(NamedTuple):
     """Independent estimates of minus the Hessian, and of the gradient."""
 
     information: Float[np.ndarray, "repeats p p"]
-    slope: Float[np.ndarray, "repeats p"]
+    score: Float[np.ndarray, "repeats p"]
 
 
 def measure_curvature(
@@ -35,30 +35,30 @@ def measure_curvature(
     num_repeats: int,
     key: PRNGKeyArray,
 ) -> Curvature:
-    """Central differences along the `used` coordinates, with both ends under one key."""
+    """Central differences along the `used` coordinates, with common random numbers."""
 
-    def ends(i: int, step: float, key: PRNGKeyArray) -> np.ndarray:
+    def ends(i: np.integer, step: float, key: PRNGKeyArray) -> np.ndarray:
         offset = step * (np.arange(len(point)) == i)
         return np.stack([gradient(point - offset, key), gradient(point + offset, key)])
 
-    def adapt(i: int, key: PRNGKeyArray) -> float:
-        longest = _LONGEST_CONSTRAINED_STEP if constrained[i] else np.inf
+    def adapt(i: np.integer, key: PRNGKeyArray) -> float:
+        longest = _MAX_CONSTRAINED_STEP if constrained[i] else np.inf
         step = 0.1 if constrained[i] else 0.03 * (abs(point[i]) or 1)
-        for _ in range(_MOST_ADAPTATIONS):
+        for _ in range(_MAX_ADAPTATIONS):
             below, above = ends(i, step, key)[:, i]
-            bend = abs(below - above) * step / 2
-            factor = _STEP / np.sqrt(max(bend, (_STEP / 10) ** 2)) if np.isfinite(bend) else 0.1
+            drop = abs(below - above) * step / 2
+            factor = _STEP / np.sqrt(max(drop, (_STEP / 10) ** 2)) if np.isfinite(drop) else 0.1
             last, step = step, min(step * max(factor, 0.1), longest)
             if 0.5 < step / last < 2:
                 break
         return step
 
     def estimate(key: PRNGKeyArray) -> Curvature:
-        slopes = np.array([ends(i, h, key)[:, used] for i, h in zip(used, steps, strict=True)])
-        rows = (slopes[:, 0] - slopes[:, 1]) / (2 * steps[:, None])
-        return Curvature((rows + rows.T) / 2, slopes.mean(axis=(0, 1)))
+        scores = np.array([ends(i, h, key)[:, used] for i, h in zip(used, steps, strict=True)])
+        rows = (scores[:, 0] - scores[:, 1]) / (2 * steps[:, None])
+        return Curvature((rows + rows.T) / 2, scores.mean(axis=(0, 1)))
 
-    pilot_key, *keys = jr.split(key, _MOST_ROUNDS * num_repeats + 1)
+    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_repeats + 1)
     steps = np.array([adapt(i, pilot_key) for i in used])
     estimates: list[Curvature] = []
     while True:
@@ -72,10 +72,10 @@ def _too_noisy(information: Float[np.ndarray, "repeats p p"], steps: Float[np.nd
     scaled = information * np.outer(steps, steps)
     if not np.isfinite(scaled).all():
         return False
-    return _relative_noise(scaled, np.linalg.pinv(scaled.mean(axis=0))) > _WANTED_NOISE
+    return _relative_error(scaled, np.linalg.pinv(scaled.mean(axis=0))) > _TARGET_ERROR
 
 
-def _relative_noise(
+def _relative_error(
     information: Float[np.ndarray, "repeats p p"], through: Float[np.ndarray, "k p"]
 ) -> float:
     """The largest among k standard errors. `through` is their Jacobian times the covariance."""
@@ -88,17 +88,17 @@ def _relative_noise(
 def delta_method(
     curvature: Curvature, jacobian: Float[np.ndarray, "all p"], names: list[str]
 ) -> Float[np.ndarray, " all"]:
-    """The standard errors of the values whose derivatives in the free ones are `jacobian`."""
+    """Standard errors in natural units, given their Jacobian in the unconstrained parameters."""
     _check_positive_definite(curvature.information, names)
     covariance = np.linalg.inv(curvature.information.mean(axis=0))
     through = jacobian @ covariance
-    if (noise := _relative_noise(curvature.information, through)) > 0.1:
+    if (noise := _relative_error(curvature.information, through)) > 0.1:
         _warn(
             f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
             "`num_particles` or `num_repeats`."
         )
-    slope = curvature.slope.mean(axis=0)
-    if (distance := np.sqrt(slope @ covariance @ slope)) > 1:
+    score = curvature.score.mean(axis=0)
+    if (distance := np.sqrt(score @ covariance @ score)) > 1:
         _warn(
             f"The model is about {distance:.1f} standard errors from the likelihood's maximum, "
             "where these errors would hold. Fit it for longer."
@@ -109,9 +109,9 @@ def delta_method(
 def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names: list[str]) -> None:
     listed = lambda chosen: ", ".join(dict.fromkeys(map(repr, np.array(names)[chosen].tolist())))
     if not np.isfinite(estimates).all():
-        broken = ~np.isfinite(np.diagonal(estimates, axis1=1, axis2=2)).all(axis=0)
+        non_finite = ~np.isfinite(np.diagonal(estimates, axis1=1, axis2=2)).all(axis=0)
         raise ValueError(
-            f"The filter or its gradient is not finite close to the value of {listed(broken)}. "
+            f"The filter or its gradient is not finite close to the value of {listed(non_finite)}. "
             "Declare the parameter's constraint, or name it in `frozen`."
         )
     diagonal = np.abs(np.diag(estimates.mean(axis=0)))
@@ -119,14 +119,14 @@ def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names:
     scaled = estimates / np.outer(scales, scales)
     values, vectors = np.linalg.eigh(scaled.mean(axis=0))
     errors = _standard_error(np.einsum("pk,rpq,qk->rk", vectors, scaled, vectors))
-    # Rounding in float32 leaves about this much where there should be nothing.
+    # Rounding in float32 leaves about this much where there should be 0.
     flat = values <= np.maximum(2 * errors, 1e-4)
     if flat.any():
-        share = np.abs(vectors[:, flat]).max(axis=1)
+        loading = np.abs(vectors[:, flat]).max(axis=1)
         raise ValueError(
             "The log-likelihood's curvature is not positive definite beyond Monte Carlo error, "
-            f"along {listed(share > share.max() / 3)}. Either the model is not at a maximum (fit "
-            "it for longer), or the data do not determine these parameters (name some in "
+            f"along {listed(loading > loading.max() / 3)}. Either the model is not at a maximum "
+            "(fit it for longer), or the data do not determine these parameters (name some in "
             "`frozen`), or the estimate is too noisy (raise `num_particles`)."
         )
 

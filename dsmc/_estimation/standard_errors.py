@@ -1,7 +1,6 @@
 """Standard errors of fitted parameters."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import equinox as eqx
 import jax
@@ -13,41 +12,33 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
 from .._core.results import throw_if_failed
+from .._core.series import Times
 from .._core.solution import Solution
-from .._feynman_kac.base import Model
-from .._feynman_kac.bootstrap import AbstractStateSpaceFilter
-from .._feynman_kac.marginal import Marginal
-from .._feynman_kac.wrapper import AbstractWrapper
+from .._feynman_kac.base import Model, supplies_gradient, unwrap
 from .._inference.smc import smc
-from .._resampling import classical
-from .._training.data import as_series
-from .._training.parameters import Free, split_parameters
+from .._resampling.classical import AbstractDiscreteResampler
+from .._training.data import Series, as_series
+from .._training.parameters import Constraints, split_parameters
 from .curvature import delta_method, measure_curvature
 
 # Each parameter costs 20 or more gradients of the filter.
-_MOST_PARAMETERS = 200
-_WITHOUT_GRADIENT = (
-    classical.MultinomialResampler,
-    classical.ResidualResampler,
-    classical.StratifiedResampler,
-    classical.SystematicResampler,
-)
+_MAX_PARAMETERS = 200
 
 
 @typechecked
 def standard_errors(
     model: Model,
-    ys: Any,
+    ys: PyTree,
     *,
     num_particles: Count,
     num_repeats: Count = 8,
     inputs: PyTree = None,
-    times: Any = None,
-    constraints: Mapping[str, Any] | None = None,
+    times: Times | None = None,
+    constraints: Constraints | None = None,
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
     key: PRNGKeyArray,
-    **options: Any,
+    **options: PyTree,
 ) -> dict[str, Float[Array, "..."]]:
     """The standard errors of a fitted model's trained parameters, in natural units and by name.
 
@@ -67,18 +58,18 @@ def standard_errors(
     """
     check_count("num_repeats", num_repeats, minimum=3)
     _check_gradient(model, options)
-    free, rebuild = split_parameters(_layers(model)[-1], constraints, frozen, unfrozen)
+    free, rebuild = split_parameters(unwrap(model), constraints, frozen, unfrozen)
     point, unravel = ravel_pytree(free)
-    if len(point) > _MOST_PARAMETERS:
+    if len(point) > _MAX_PARAMETERS:
         raise ValueError(
-            f"The model has {len(point)} trained numbers, and the limit is {_MOST_PARAMETERS}. "
+            f"The model has {len(point)} trained scalars, and the limit is {_MAX_PARAMETERS}. "
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
     all_series = as_series("ys", ys, inputs, times)
     options = options | {"num_particles": num_particles, "throw": False}
 
-    def run(point: Array, series: Any, key: PRNGKeyArray) -> tuple[Array, Solution]:
-        moved = _with_core(model, rebuild(unravel(point)))
+    def run(point: Array, series: Series, key: PRNGKeyArray) -> tuple[Array, Solution]:
+        moved = eqx.tree_at(unwrap, model, rebuild(unravel(point)))
         solution = smc(
             moved, series.ys, inputs=series.inputs, times=series.times, key=key, **options
         )
@@ -87,19 +78,20 @@ def standard_errors(
     def gradient(at: np.ndarray, key: PRNGKeyArray, throw: bool = False) -> np.ndarray:
         total = np.zeros(len(point))
         for i, series in enumerate(all_series):
-            slope, end = jax.grad(run, has_aux=True)(
+            grad, solution = jax.grad(run, has_aux=True)(
                 at.astype(point.dtype), series, jr.fold_in(key, i)
             )
             if throw:
-                throw_if_failed(None, end.result, end.failed_step)
-            total += np.asarray(slope) if end.failed_step < 0 else np.nan
+                throw_if_failed(None, solution.result, solution.failed_step)
+            total += np.asarray(grad) if solution.failed_step < 0 else np.nan
         return total
 
     gradient(np.asarray(point), key, throw=True)
     natural = lambda point: ravel_pytree(rebuild.natural(unravel(point)))[0]
     jacobian = np.asarray(jax.jacfwd(natural)(point), float)
-    names = _element_names(free)
-    # A covariance's upper triangle, for one, is free in name only.
+    # `ravel_pytree` lays a dict out in sorted order.
+    names = [name for name in sorted(free) for _ in range(free[name].size)]
+    # A covariance's upper triangle, for one, has no effect on the model.
     used = np.flatnonzero(np.any(jacobian != 0, axis=0))
     constrained = np.array([rebuild.constraints[name] is not None for name in names])
     curvature = measure_curvature(
@@ -110,29 +102,10 @@ def standard_errors(
     return {name: by_name[name] for name in free}
 
 
-def _layers(model: Model) -> list[Any]:
-    """The model, and in turn each one that it wraps."""
-    wraps = isinstance(model, AbstractStateSpaceFilter | AbstractWrapper)
-    return [model, *(_layers(model.model) if wraps else [])]
-
-
-def _with_core(model: Model, core: Model) -> Model:
-    return eqx.tree_at(lambda model: _layers(model)[-1], model, core)
-
-
-def _element_names(free: Free) -> list[str]:
-    """In the order that `ravel_pytree` lays a dict out."""
-    return [name for name in sorted(free) for _ in range(free[name].size)]
-
-
-def _check_gradient(model: Model, options: Mapping[str, Any]) -> None:
+def _check_gradient(model: Model, options: dict[str, PyTree]) -> None:
     resampler = options.get("resampler")
-    marginal = any(isinstance(layer, Marginal) for layer in _layers(model))
-    if (
-        isinstance(resampler, _WITHOUT_GRADIENT)
-        and options.get("ess_threshold") != 0
-        and not marginal
-    ):
+    matters = options.get("ess_threshold") != 0 and not supplies_gradient(model)
+    if matters and isinstance(resampler, AbstractDiscreteResampler):
         raise ValueError(
             f"The gradient through `{type(resampler).__name__}` is biased, and the standard errors "
             "would be too. Keep the default resampler, or pass `dsmc.Marginal(model)`."

@@ -18,12 +18,13 @@ BEST = np.array([15186.87, 1418.11])
 def exact_errors(log_likelihood, point):
     steps = np.diag(point * 1e-3)
     at = lambda offset: log_likelihood(*point + offset)
-    bend = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in steps] for b in steps]
-    return np.sqrt(np.diag(np.linalg.inv(-np.array(bend) / np.outer(point, point) / 4e-6)))
+    second = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in steps] for b in steps]
+    return np.sqrt(np.diag(np.linalg.inv(-np.array(second) / np.outer(point, point) / 4e-6)))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_standard_errors_on_nile():
     errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=KEY)
     exact = exact_errors(lambda r, q: kalman(NILE, 1, q, r, 1000, 1e4)[0], BEST)
@@ -48,6 +49,7 @@ class Direct(dsmc.AbstractStateSpaceModel):
         return dsmc.MultivariateNormal(self.mean, self.covariance)
 
 
+@pytest.mark.slow
 def test_arrays_in_any_units_over_several_series_inside_a_wrapper():
     ys = np.random.default_rng(0).normal(size=(200, 2)) @ np.array([[1e3, 1e-3], [0, 1e-3]])
     s = np.cov(ys.T, ddof=0)
@@ -110,6 +112,7 @@ def check(model, ys, num_particles=4000):
     )
 
 
+@pytest.mark.core
 def test_residuals_are_the_standardised_innovations():
     ys = np.array([1.0, -1.0, np.nan, 3.0, 0.5])
     _, means, variances = kalman(ys)
@@ -119,17 +122,18 @@ def test_residuals_are_the_standardised_innovations():
     np.testing.assert_allclose(found.pit, special.ndtr(exact), atol=4 * 0.5 / 4000**0.5)
 
 
-def test_far_outliers_keep_their_size_under_each_gaussian_law():
-    laws = {
+def test_far_outliers_keep_their_size_under_each_gaussian_distribution():
+    parts = {
         "log": dsmc.LogNormal(0.0, 2.0),
         "joint": dsmc.MultivariateNormal(jnp.zeros(2), jnp.array([[4.0, 1.0], [1.0, 1.0]])),
     }
     ys = {"log": np.exp([18.0, -2.0]), "joint": np.array([[-16, np.nan], [2, 3]])}
-    found = check(build(observation=lambda x, ctx: laws), ys, 4).residuals
+    found = check(build(observation=lambda x, ctx: parts), ys, 4).residuals
     np.testing.assert_allclose(found["log"], [9, -1], rtol=1e-3)
     np.testing.assert_allclose(found["joint"], [[-8, np.nan], [1, 3]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_counts_are_uniform_under_the_right_model_only():
     model = build(
         transition=lambda x, ctx: dsmc.Normal(0.5 * x, 0.5),
