@@ -7,7 +7,6 @@ import sys
 import threading
 import traceback
 from collections.abc import Iterator
-from typing import Any
 
 FAILED = 1
 BAD_INPUT = 2
@@ -22,11 +21,15 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, as a job scheduler sends. It keeps a checkpoint just as Ctrl-C does."""
 
 
+class Advice(str):
+    """A note for `add_note` that the user should see, unlike those that JAX adds."""
+
+
 def handle_signals() -> None:
-    def terminate(*_: Any) -> None:
+    def terminate(*_: object) -> None:
         raise Terminated
 
-    def raise_again(lost: Any) -> None:
+    def raise_again(lost) -> None:
         # JAX runs a callback at each garbage collection, where Python drops any exception.
         if not isinstance(lost.exc_value, KeyboardInterrupt):
             return sys.__unraisablehook__(lost)
@@ -39,19 +42,11 @@ def handle_signals() -> None:
 
 def explain(error: BaseException) -> tuple[str, int]:
     """The message and the exit code."""
-    notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()) if _is_ours(note))
+    notes = "".join(f"\n{x}" for x in getattr(error, "__notes__", ()) if isinstance(x, Advice))
     if isinstance(error, KeyboardInterrupt):
         return f"Interrupted.{notes}", TERMINATED if isinstance(error, Terminated) else INTERRUPTED
     message, code = _cause(error)
     return f"Error: {message}{notes}", code
-
-
-class Advice(str):
-    """A note for `add_note` that the user should see, unlike those that JAX adds."""
-
-
-def _is_ours(note: str) -> bool:
-    return isinstance(note, Advice)
 
 
 def _cause(error: BaseException) -> tuple[str, int]:

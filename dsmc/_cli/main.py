@@ -3,19 +3,26 @@
 A config and its data are read before JAX is imported, so most mistakes are reported at once.
 """
 
+import importlib
 import io
 import os
 import sys
 from importlib import metadata
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated
 
 import typer
+from typer import Argument, Option
 
-from . import options
 from .errors import handle_signals
-from .options import gather, split_names
+from .options import Json, Request, Settings, Source, Untrained, gather, with_shared_options
 from .output.terminal import Report, perform
+
+_MODELS = """local_level, linear_gaussian, stochastic_volatility, lotka_volterra,
+neural_state_space, or your own as file.py:ClassName. The default suits the data."""
+_RESAMPLERS = """Such as diffusion,soft,marginal, or all. The default is the config's own,
+diffusion, stop_gradient and marginal."""
 
 app = typer.Typer(
     name="dsmc",
@@ -39,200 +46,117 @@ def _print_version(asked: bool) -> bool:
 @app.callback()
 def _options(
     version: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Fit state-space models by differentiable sequential Monte Carlo."""
 
 
 def _column(flag: str, text: str) -> typer.models.OptionInfo:
-    return typer.Option(flag, metavar="NAME", help=text, rich_help_panel="Columns")
+    return Option(flag, metavar="NAME", help=text, rich_help_panel="Columns")
 
 
 @app.command()
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV, xlsx or npy file.")],
-    model: Annotated[
-        str | None,
-        typer.Option(
-            "--model",
-            "-m",
-            metavar="KIND",
-            help="local_level, linear_gaussian, stochastic_volatility, lotka_volterra, "
-            "neural_state_space, or your own as file.py:ClassName. The default suits the data.",
-        ),
-    ] = None,
+    data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV, xlsx or npy file.")],
+    model: Annotated[str | None, Option("--model", "-m", metavar="KIND", help=_MODELS)] = None,
     columns: Annotated[
         list[str] | None, _column("--column", "To observe. Repeat for more. The default is all.")
     ] = None,
     time: Annotated[str | None, _column("--time", "Of dates or times.")] = None,
-    series: Annotated[str | None, _column("--series", "That parts the rows into series.")] = None,
+    series: Annotated[str | None, _column("--series", "That splits the rows into series.")] = None,
     inputs: Annotated[
         list[str] | None, _column("--input", "That drives the model. Repeat for more.")
     ] = None,
-    settings: options.Settings = None,
+    settings: Settings = None,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="The default is DATA's name, .toml."),
+        Path | None, Option("--output", "-o", metavar="FILE", help="By default, DATA.toml.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
-    as_json: options.Json = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace that file.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Write a commented config for a data file, with starting values to suit it."""
-
-    def work() -> Report:
-        from .commands.init import init
-
-        keys = {"data.columns": columns, "data.time": time, "data.series": series}
-        keys |= {"data.inputs": inputs, "model.kind": model}
-        return init(data, gather(settings, keys), output, overwrite)
-
+    keys = {"data.columns": columns, "data.time": time, "data.series": series}
+    keys |= {"data.inputs": inputs, "model.kind": model}
+    work = lambda: _load("commands.init").init(data, gather(settings, keys), output, overwrite)
     perform(work, as_json=as_json)
 
 
 @app.command()
+@with_shared_options
 def train(
+    request: Request,
     source: Annotated[
-        Path, typer.Argument(metavar="CONFIG", help="A TOML file, or a run to repeat or resume.")
+        Path, Argument(metavar="CONFIG", help="A TOML file, or a run to repeat or resume.")
     ],
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the newest run's checkpoint.")
-    ] = False,
-    settings: options.Settings = None,
-    data: options.Data = None,
-    seed: options.Seed = None,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-) -> None:
+    resume: Annotated[bool, Option("--resume", help="Go on from the newest checkpoint.")] = False,
+) -> Report:
     """Fit a model, and print its parameters and log-likelihood.
 
     The run goes in a new folder under runs/, beside the config. Ctrl-C keeps a checkpoint.
     A config that names a Python file runs it.
     """
-
-    def work() -> Report:
-        from .runs.jobs import Request, resumed_job, training_job
-
-        overrides = gather(settings, {"data.path": data, "seed": seed})
-        request = Request(source, overrides, output, overwrite, quiet)
-        job = resumed_job(request) if resume else training_job(request)
-        from .commands.train import train
-
-        return train(job)
-
-    perform(work, as_json=as_json)
-
-
-def _add_states_command(name: str, summary: str) -> None:
-    @app.command(name, help=summary)
-    def _(
-        source: options.Source,
-        untrained: options.Untrained = False,
-        settings: options.Settings = None,
-        data: options.Data = None,
-        seed: options.Seed = None,
-        output: options.Output = None,
-        overwrite: options.Overwrite = False,
-        as_json: options.Json = False,
-        quiet: options.Quiet = False,
-    ) -> None:
-        def work() -> Report:
-            from .runs.jobs import Request, model_job
-
-            overrides = gather(settings, {"data.path": data, "seed": seed})
-            job = model_job(name, Request(source, overrides, output, overwrite, quiet), untrained)
-            from .commands.states import filter_states, smooth_states
-
-            return filter_states(job) if name == "filter" else smooth_states(job)
-
-        perform(work, as_json=as_json)
-
-
-_add_states_command("filter", "Estimate the hidden state at each time, from the data up to then.")
-_add_states_command("smooth", "Estimate the hidden state at each time, from all the data.")
+    job = _load("runs.jobs").training_job(request, resume)
+    return _load("commands.train").train(job)
 
 
 @app.command()
+@with_shared_options
+def filter(request: Request, source: Source, untrained: Untrained = False) -> Report:
+    """Estimate the hidden state at each time, from the data up to then."""
+    job = _load("runs.jobs").model_job("filter", request, untrained)
+    return _load("commands.states").filter_states(job)
+
+
+@app.command()
+@with_shared_options
+def smooth(request: Request, source: Source, untrained: Untrained = False) -> Report:
+    """Estimate the hidden state at each time, from all the data."""
+    job = _load("runs.jobs").model_job("smooth", request, untrained)
+    return _load("commands.states").smooth_states(job)
+
+
+@app.command()
+@with_shared_options
 def forecast(
-    source: options.Source,
+    request: Request,
+    source: Source,
     steps: Annotated[
-        int | None, typer.Option("--steps", "-n", metavar="N", help="How far ahead: 12 by default.")
+        int | None, Option("--steps", "-n", metavar="N", help="How far ahead: 12 by default.")
     ] = None,
     inputs: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The model's inputs, with a row for each step ahead."),
+        Path | None, Option(metavar="FILE", help="The model's inputs, a row for each step ahead.")
     ] = None,
-    untrained: options.Untrained = False,
-    settings: options.Settings = None,
-    data: options.Data = None,
-    seed: options.Seed = None,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-) -> None:
+    untrained: Untrained = False,
+) -> Report:
     """Predict the observations after the last, with intervals."""
-
-    def work() -> Report:
-        from .runs.jobs import Request, model_job
-
-        keys = {"forecast.num_steps": steps, "forecast.inputs": inputs}
-        overrides = gather(settings, keys | {"data.path": data, "seed": seed})
-        job = model_job("forecast", Request(source, overrides, output, overwrite, quiet), untrained)
-        from .commands.forecast import forecast
-
-        return forecast(job)
-
-    perform(work, as_json=as_json)
+    request = request.setting({"forecast.num_steps": steps, "forecast.inputs": inputs})
+    job = _load("runs.jobs").model_job("forecast", request, untrained)
+    return _load("commands.forecast").forecast(job)
 
 
 @app.command()
+@with_shared_options
 def compare(
+    request: Request,
     source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="SOURCE", help="A config, for its starting values, or a run, for fitted ones."
-        ),
+        Path, Argument(metavar="SOURCE", help="A config for starting values, or a run for fitted.")
     ],
     resamplers: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--resampler",
-            metavar="KINDS",
-            help="Such as diffusion,soft,marginal, or all. The default is the config's own, "
-            "diffusion, stop_gradient and marginal.",
-        ),
+        list[str] | None, Option("--resampler", metavar="KINDS", help=_RESAMPLERS)
     ] = None,
     adjoints: Annotated[
         list[str] | None,
-        typer.Option(
-            "--adjoint", metavar="NAMES", help="Of diffusion, such as scan,backsolve, or all."
-        ),
+        Option("--adjoint", metavar="NAMES", help="Of diffusion, such as scan,backsolve, or all."),
     ] = None,
-    settings: options.Settings = None,
-    data: options.Data = None,
-    seed: options.Seed = None,
-    output: options.Output = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-) -> None:
+) -> Report:
     """Measure the noise, bias, time and memory of resamplers' and adjoints' gradients."""
+    job = _load("runs.jobs").model_job("compare", request, untrained=not source.is_dir())
+    return _load("commands.compare").compare(job, resamplers or [], adjoints or [])
 
-    def work() -> Report:
-        from .runs.jobs import Request, model_job
 
-        overrides = gather(settings, {"data.path": data, "seed": seed})
-        request = Request(source, overrides, output, overwrite, quiet)
-        job = model_job("compare", request, untrained=not source.is_dir())
-        from .commands.compare import compare
-
-        return compare(job, split_names(resamplers), split_names(adjoints))
-
-    perform(work, as_json=as_json)
+def _load(module: str) -> ModuleType:
+    return importlib.import_module(f".{module}", __package__)
 
 
 def main() -> None:

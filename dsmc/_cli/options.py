@@ -1,54 +1,70 @@
 """The arguments and options that several commands share."""
 
+import dataclasses
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Self
 
-import typer
+from typer import Argument, Option
 
-from .config.overrides import Overrides, parse_overrides
+from .config.overrides import Keys, Overrides, parse_overrides
 from .config.toml_writer import toml_value
+from .output.terminal import Report, perform
 
-Source = Annotated[
-    Path,
-    typer.Argument(
-        metavar="SOURCE",
-        help="A run's folder, or a config, which stands for its newest finished run.",
-        show_default=False,
-    ),
-]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        "-s",
-        metavar="KEY=VALUE",
-        help="Change a key of the config, as in resampler.adjoint=backsolve. Repeat for more.",
-    ),
-]
-Data = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Use this data file, not the config's.")
-]
-Seed = Annotated[int | None, typer.Option(metavar="N", help="Use this seed, not the config's.")]
-Untrained = Annotated[
-    bool, typer.Option("--untrained", help="Use the config's own values, not fitted ones.")
-]
-Output = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", metavar="FOLDER", help="Write here, not in a numbered folder."),
-]
-Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Let --output replace an earlier run.")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+_SOURCE = "A run's folder, or a config, which stands for its newest finished run."
+_SET = "Change a key of the config, as in resampler.adjoint=backsolve. Repeat for more."
+
+Source = Annotated[Path, Argument(metavar="SOURCE", help=_SOURCE)]
+Settings = Annotated[list[str] | None, Option("--set", "-s", metavar="KEY=VALUE", help=_SET)]
+Untrained = Annotated[bool, Option("--untrained", help="Use the config's values, not fitted ones.")]
+Json = Annotated[bool, Option("--json", help="Print the outcome as JSON.")]
 
 
-def gather(settings: list[str] | None, shortcuts: dict[str, Any]) -> Overrides:
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The values of the shared options."""
+
+    source: Path
+    overrides: Overrides
+    output: Path | None = None
+    overwrite: bool = False
+    quiet: bool = False
+
+    def setting(self, shortcuts: Keys) -> Self:
+        return dataclasses.replace(self, overrides=self.overrides | gather(None, shortcuts))
+
+
+def with_shared_options(work: Callable[..., Report]) -> Callable[..., None]:
+    """`work` takes a `Request`, then its `source` and its own options."""
+
+    def command(
+        settings: Settings = None,
+        data: Annotated[Path | None, Option(metavar="FILE", help="Use this data file.")] = None,
+        seed: Annotated[int | None, Option(metavar="N", help="Use this seed.")] = None,
+        output: Annotated[
+            Path | None,
+            Option("--output", "-o", metavar="FOLDER", help="Write here, not in a new folder."),
+        ] = None,
+        overwrite: Annotated[
+            bool, Option("--overwrite", help="Let --output replace an earlier run.")
+        ] = False,
+        as_json: Json = False,
+        quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False,
+        **own,
+    ) -> None:
+        overrides = lambda: gather(settings, {"data.path": data, "seed": seed})
+        request = lambda: Request(own["source"], overrides(), output, overwrite, quiet)
+        perform(lambda: work(request(), **own), as_json=as_json)
+
+    own, shared = ([*inspect.signature(x).parameters.values()] for x in (work, command))
+    command.__signature__ = inspect.Signature(own[1:] + shared[:-1])  # pyright: ignore[reportFunctionMemberAccess]
+    command.__name__, command.__doc__ = work.__name__, work.__doc__
+    return command
+
+
+def gather(settings: list[str] | None, shortcuts: Keys) -> Overrides:
     """`shortcuts` are the options that stand for a key. Their paths are the shell's."""
     plain = lambda x: str(x.absolute()) if isinstance(x, Path) else x
     given = {key: toml_value(plain(x)) for key, x in shortcuts.items() if x not in (None, [])}
     return parse_overrides(settings or ()) | given
-
-
-def split_names(values: list[str] | None) -> list[str]:
-    return [name.strip() for value in values or () for name in value.split(",")]

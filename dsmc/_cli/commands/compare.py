@@ -2,7 +2,6 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,10 @@ from ..runs.results import new_folder
 
 _MARGINAL = "marginal"
 _USUAL = ("diffusion", "stop_gradient", _MARGINAL)
+_NONE_USABLE = (
+    "None of these estimators is usable: their gradients explode or fail. Try `filter.marginal = "
+    "true`, a `resampler.gradient_discount` below 1, or a short `training.window`."
+)
 _HEADINGS = {
     "log_likelihood": "log-lik.",
     "likelihood_spread": "its sd",
@@ -52,7 +55,8 @@ def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
             write_table(folder / "compare.csv", frame.reset_index())
             _draw(folder / "compare.png", frame)
             _show(report, frame, job, found.reference)
-            _advise(report, setup.config, found, candidates, left_out)
+            chosen = candidates.get(found.recommended or "", setup.config)
+            _advise(report, setup.config, found, chosen, left_out)
     return report
 
 
@@ -75,6 +79,7 @@ def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> d
 
 
 def _choose(option: str, given: list[str], choices: list[str]) -> list[str]:
+    given = [name.strip() for value in given for name in value.split(",")]
     for name in given:
         check_choice(option, name, [*choices, "all"])
     return choices if "all" in given else given
@@ -138,15 +143,8 @@ def _show(report: Report, frame: pd.DataFrame, job: Job, reference: str | None) 
     records = frame.reset_index().to_dict("records")
     against = "" if reference is None else f"; bias is against {reference!r}"
     cell = lambda key, x: f"{x:.2f}" if key == "log_likelihood" else f"{x:.3g}"
-    rows = [
-        [
-            row["estimator"],
-            *(cell(key, row[key]) for key in _HEADINGS),
-            f"{1000 * row['seconds']:.1f}",
-            show_bytes(row["bytes"]),
-        ]
-        for row in records
-    ]
+    costs = lambda row: [f"{1000 * row['seconds']:.1f}", show_bytes(row["bytes"])]
+    rows = [[x["estimator"], *(cell(k, x[k]) for k in _HEADINGS), *costs(x)] for x in records]
     report.add(
         terminal.table(["estimator", *_HEADINGS.values(), "ms", "memory"], rows),
         f"({job.config.compare.num_keys} gradients each, of {job.config.filter.num_particles} "
@@ -157,19 +155,13 @@ def _show(report: Report, frame: pd.DataFrame, job: Job, reference: str | None) 
 
 
 def _advise(
-    report: Report,
-    config: Config,
-    found: GradientReport,
-    candidates: dict[str, Config],
-    left_out: dict[str, str],
+    report: Report, config: Config, found: GradientReport, chosen: Config, left_out: dict[str, str]
 ) -> None:
-    advice = found.advice.replace("`dsmc.Marginal(model)`", "`filter.marginal = true`")
+    advice = found.advice if found.recommended else _NONE_USABLE
     report.add(advice, *(f"{name!r} does not apply. {why}" for name, why in left_out.items()))
-    settings = _settings(config, candidates[found.recommended]) if found.recommended else []
-    if settings:
-        report.add(
-            f"To train with it, add: {shlex.join(x for s in settings for x in ('--set', s))}"
-        )
+    if settings := _settings(config, chosen):
+        options = shlex.join(word for setting in settings for word in ("--set", setting))
+        report.add(f"To train with it, add: {options}")
     report.add(recommended=found.recommended, settings=settings, reference=found.reference)
     report.add(advice=advice, not_applicable=left_out)
 
@@ -177,7 +169,7 @@ def _advise(
 def _settings(config: Config, chosen: Config) -> list[str]:
     """The overrides that turn the config into the chosen one."""
     old, new = build.resampler_keys(config), build.resampler_keys(chosen)
-    changes: dict[str, Any] = {f"resampler.{k}": x for k, x in new.items() if old.get(k) != x}
+    changes = {f"resampler.{k}": x for k, x in new.items() if old.get(k) != x}
     if chosen.filter.marginal != config.filter.marginal:
         changes["filter.marginal"] = str(chosen.filter.marginal).lower()
     return [f"{key}={value}" for key, value in changes.items()]

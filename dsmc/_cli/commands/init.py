@@ -1,15 +1,15 @@
 """The work of `dsmc init`. It needs no JAX."""
 
+import tomllib
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..._tables import DataConfig, Table, describe, read_series
 from ..._training.storage.atomic import write_atomically
-from ..config.overrides import Overrides, apply_overrides
-from ..config.schema import Config, check_config, relative, split_kind
+from ..config.overrides import Keys, Overrides, apply_overrides
+from ..config.schema import check_config, relative, split_kind
 from ..config.starting_values import STARTS, Sample, Start, predators_come_first
 from ..config.toml_writer import Noted, write_toml
 from ..errors import Advice
@@ -29,15 +29,19 @@ _DATA_NOTES = {
     "columns": "what the model observes",
     "time_unit": "what the model counts as one unit of time",
     "inputs": "known at every step, the forecast's too",
-    "series": "parts the rows into independent series",
+    "series": "splits the rows into independent series",
 }
 
 
 def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool) -> Report:
     output = output or Path(f"{path.stem}.toml")
-    _check_output(path, output, overwrite)
+    if output.resolve() == path.resolve():
+        raise ValueError(f"The config would replace the data, {path}. Name another with --output.")
+    if output.exists() and not overwrite:
+        raise ValueError(f"{output} exists. Pass --overwrite, or name another file with --output.")
     given = apply_overrides({"data": {}, "model": {}}, overrides)
-    _checked(given | {"data": {"path": "data", "columns": "y"} | given["data"]}, output)
+    check = lambda document: check_config(document, output.parent, "the command's settings")
+    check(given | {"data": {"path": "data", "columns": "y"} | given["data"]})
     keys, tables = _read(path, given["data"])
     kind = given["model"].get("kind") or _choose_kind(tables)
     sample = Sample(tables, windows=max(len(table.ys) for table in tables) > _ROWS_PER_STEP)
@@ -55,19 +59,10 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
     rest = {k: x for k, x in overrides.items() if not k.startswith(("data.", "model.kind"))}
     document = apply_overrides(document, rest)
     heading = _HEADING.format(**{x: command(x, Path(output.name)) for x in ("train", "forecast")})
-    _checked(_without_notes(document), output)
-    write_atomically(output, write_toml(document, heading).encode())
-    return _report(output, document, tables)
-
-
-def _check_output(path: Path, output: Path, overwrite: bool) -> None:
-    if output.resolve() == path.resolve():
-        raise ValueError(f"The config would replace the data, {path}. Name another with --output.")
-    if output.exists() and not overwrite:
-        raise ValueError(
-            f"{output} already exists. Pass --overwrite to replace it, or name another file with "
-            "--output."
-        )
+    text = write_toml(document, heading)
+    check(settings := tomllib.loads(text))
+    write_atomically(output, text.encode())
+    return _report(output, settings, tables)
 
 
 def _path_from(config: Path, path: Path) -> str:
@@ -75,17 +70,12 @@ def _path_from(config: Path, path: Path) -> str:
     return path.as_posix() if path.is_absolute() and written.startswith("../") else written
 
 
-def _checked(document: dict[str, Any], output: Path) -> Config:
-    return check_config(document, output.parent, "the command's settings")
-
-
-def _read(path: Path, settled: dict[str, Any]) -> tuple[dict[str, Any], list[Table]]:
+def _read(path: Path, settled: Keys) -> tuple[Keys, list[Table]]:
     settled = {key: value for key, value in settled.items() if key != "path"}
     try:
         keys = describe(path, **settled)
     except ValueError as error:
-        if "`data." in str(error):
-            error.add_note(Advice("Give such a key to this command as --set data.KEY=VALUE."))
+        error.add_note(Advice("This command takes a key of [data] as --set data.KEY=VALUE."))
         raise
     config = DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
     with warnings.catch_warnings(action="ignore"):  # `describe` has given them
@@ -106,7 +96,7 @@ def _choose_kind(tables: list[Table]) -> str:
     return "linear_gaussian" if _has_unit_steps(tables) else "neural_state_space"
 
 
-def _check_kind(kind: Any, keys: dict[str, Any], sample: Sample) -> None:
+def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
     if code := split_kind(kind):
         code[0].open("rb").close()
         return
@@ -130,7 +120,7 @@ def _check_kind(kind: Any, keys: dict[str, Any], sample: Sample) -> None:
         )
 
 
-def _document(data: dict[str, Any], kind: str, start: Start, sample: Sample) -> dict[str, Any]:
+def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
     notes = _DATA_NOTES | ({"columns": "prey, then predators"} if kind == "lotka_volterra" else {})
     about = "the rest are starting values" if start.model else "add the arguments below"
     resampler = "systematic" if start.marginal else "diffusion"
@@ -140,7 +130,7 @@ def _document(data: dict[str, Any], kind: str, start: Start, sample: Sample) -> 
         "model": {"kind": Noted(kind, about), **start.model},
         "filter": {
             "num_particles": Noted(64 if start.guided else 128, "more is steadier, and slower"),
-            "guided": Noted(start.guided, "steer particles to the data, if all laws are Gaussian"),
+            "guided": Noted(start.guided, "steer particles to the data, if all noise is Gaussian"),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
         "resampler": {"kind": Noted(resampler, "`dsmc compare` tries the others")},
@@ -166,7 +156,7 @@ def _batches(sample: Sample) -> dict[str, Noted]:
     return {"batch_size": Noted(size, "series in each step")} if size < len(sample.tables) else {}
 
 
-def _fewer_particles(rows: int) -> dict[str, Any]:
+def _fewer_particles(rows: int) -> Keys:
     """The defaults would take minutes over this many rows."""
     if rows <= 2000:
         return {}
@@ -177,15 +167,8 @@ def _fewer_particles(rows: int) -> dict[str, Any]:
     }
 
 
-def _without_notes(node: Any) -> Any:
-    if isinstance(node, dict):
-        plain = {key: _without_notes(value) for key, value in node.items()}
-        return {key: value for key, value in plain.items() if value is not None}
-    return node.value if isinstance(node, Noted) else node
-
-
-def _report(output: Path, document: dict[str, Any], tables: list[Table]) -> Report:
-    plain, report = _without_notes(document), Report()
+def _report(output: Path, plain: Keys, tables: list[Table]) -> Report:
+    report = Report()
     rows, missing = sum(len(x.ys) for x in tables), sum(int(np.isnan(x.ys).sum()) for x in tables)
     first, last = min(x.stamps[0] for x in tables), max(x.stamps[-1] for x in tables)
     ends = type(tables[0].stamps)([first, last]).astype(str)

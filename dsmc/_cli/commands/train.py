@@ -5,13 +5,12 @@ import itertools
 import shutil
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from ... import plot
-from ..._feynman_kac.base import Model, unwrap
+from ..._feynman_kac.base import Model, layers
 from ..._reporting.frames import to_frame
 from ..._tables import Table, read_series
 from ..._training.fit import fit
@@ -37,7 +36,8 @@ _MOST_LISTED = 10_000
 
 
 def train(job: Job) -> Report:
-    held_out = _read_validation(job.config)
+    path = job.config.training.validation
+    held_out = path and read_series(job.config.other_data(path))
     with prepared(job) as setup:
         config = setup.config
         scoring = Filtering(setup, config.evaluation.num_particles)
@@ -57,46 +57,35 @@ def train(job: Job) -> Report:
     return report
 
 
-def _read_validation(config: Config) -> list[Table] | None:
-    path = config.training.validation
-    return None if path is None else read_series(config.other_data(path))
-
-
 def _begin(job: Job, setup: Setup) -> folders.Run:
     """Makes the folder, with a copy of every file that the run reads."""
-    run, config = job.destination.draft("train", status="running", **job.record), setup.config
+    config = setup.config
 
     def keep(source: Path, name: str | Path) -> Path:
         (run.folder / name).parent.mkdir(parents=True, exist_ok=True)
         return Path(shutil.copyfile(source, run.folder / name))
 
-    try:
-        path = config.data.path
-        config = config.changed("data", path=keep(path, f"inputs/data{path.suffix}"))
-        for section, key in (("training", "validation"), ("forecast", "inputs")):
+    with job.destination.drafting("train", status="running", **job.record) as run:
+        for section, key in ("data", "path"), ("training", "validation"), ("forecast", "inputs"):
             if (path := getattr(getattr(config, section), key)) is not None:
-                copy = keep(path, f"inputs/{section}-{key}{path.suffix}")
-                config = config.changed(section, **{key: copy})
+                name = f"{section}-{key}".removesuffix("-path") + path.suffix
+                config = config.changed(section, **{key: keep(path, f"inputs/{name}")})
         if config.code is not None:
             files = setup.code_files()
             copies = [keep(file, "code" / file.relative_to(files[0].parent)) for file in files]
             config = config.changed("model", kind=f"{copies[0]}:{config.code[1]}")
         run.write_config(config)
-        job.destination.publish(run)
-    except BaseException:
-        folders.discard(run)
-        raise
     return run
 
 
 def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run) -> FitResult:
-    config, taken = setup.config, []
+    config, resumed = setup.config, [job.run] if job.run else []
 
-    def note_progress(step: FitStep) -> None:
-        # Only now has the checkpoint accepted a resumed run's settings.
-        if not taken:
-            taken.append(step.step)
-            _note_resumed(job, config)
+    def note_resumed(_: FitStep | None = None) -> None:
+        # Only once a step is taken has the checkpoint accepted a resumed run's settings.
+        if resumed:
+            resumed.pop().record.update(job.record, status="running")
+            run.write_config(config)
 
     options = config.training.model_dump()
     options["validation"] = held_out and build.build_series(held_out)
@@ -112,31 +101,25 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
             ess_threshold=config.filter.ess_threshold,
             checkpoint_steps=config.filter.checkpoint_steps,
             checkpoint_file=run.folder / folders.CHECKPOINT,
-            callbacks=[note_progress],
+            callbacks=[note_resumed],
             progress=not job.quiet,
             key=setup.key(0),
             **options,
         )
-    _note_resumed(job, config)
+    note_resumed()
     return result
-
-
-def _note_resumed(job: Job, config: Config) -> None:
-    if job.run is not None:
-        job.run.record |= job.record | {"status": "running"}
-        job.run.write_config(config)
 
 
 def _for_a_config(warning: Warning | str, run: folders.Run) -> Warning | str:
     if not isinstance(warning, ExplodingGradientWarning):
         return warning
-    cause = str(warning).partition(" `dsmc.")[0]
-    return f"{cause} To find a steadier estimator: {command('compare', run.folder)}"
+    return f"{warning.cause} To find a steadier estimator: {command('compare', run.folder)}"
 
 
 def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Report:
     config, report = setup.config, Report()
-    fitted = _without_filter(result.model, setup.model)
+    # Without the wrappers that the config added, but with any of the user's own.
+    fitted = layers(result.model)[-len(layers(setup.model))]
     save_model(run.folder / folders.MODEL, fitted)
     _report_parameters(report, run.folder, config, setup.model, fitted)
     write_table(run.folder / "loss.csv", to_frame(result).reset_index())
@@ -152,30 +135,19 @@ def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Repo
     return report
 
 
-def _without_filter(trained: Any, start: Model) -> Model:
-    """Takes off the wrappers that the config added, and leaves any of the user's own."""
-    depth = lambda x: 0 if unwrap(x) is x else 1 + depth(x.model)
-    return trained if depth(trained) == depth(start) else _without_filter(trained.model, start)
-
-
 def _note_the_end(job: Job, run: folders.Run, error: BaseException) -> None:
     resume = command("train", run.folder, "--resume")
-    if isinstance(error, StorageError) and job.run is not None:
-        cause = str(error).removesuffix(" To start afresh, remove the file or name another.")
-        if cause != str(error):
-            raise ValueError(f"{cause} Leave that as it was, or train a new run.") from error
+    if isinstance(error, StorageError) and error.problem and job.run is not None:
+        raise ValueError(f"{error.problem}. Undo that change, or train a new run.") from error
     if run.record["status"] == "running":
         run.update(status="interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
     if isinstance(error, KeyboardInterrupt):
         error.add_note(Advice(f"The run is kept. To go on: {resume}"))
     elif isinstance(error, FitError) and error.result.num_skipped < error.result.num_steps:
-        error.add_note(
-            Advice(
-                f"{run.folder} keeps the last good model. Try a lower `optimiser.learning_rate`."
-            )
-        )
+        kept = f"{run.folder} keeps the last good model."
+        error.add_note(Advice(f"{kept} Try a lower `optimiser.learning_rate`."))
     elif job.run is None and not _has_progress(run):
-        folders.discard(run)
+        shutil.rmtree(run.folder, ignore_errors=True)
     elif run.record["status"] == "failed":
         error.add_note(Advice(f"The fit is kept in {run.folder}. To go on: {resume}"))
 
@@ -205,8 +177,7 @@ def _report_parameters(
 
 def _report_course(report: Report, result: FitResult) -> None:
     """Says nothing to people of a fit that took all its steps and skipped none."""
-    report.add(num_steps=result.num_steps, num_skipped=result.num_skipped)
-    report.add(stop_reason=result.stop_reason)
+    report.add(**{key: getattr(result, key) for key in ("num_steps", "num_skipped", "stop_reason")})
     if len(result.validation_steps):
         best = np.nanargmin(result.validation_losses)
         step, loss = result.validation_steps[best], result.validation_losses[best]

@@ -1,7 +1,5 @@
 """Builds the library's objects from the tables of a config."""
 
-from typing import Any
-
 import optax
 
 from ..._feynman_kac.base import Model
@@ -16,25 +14,26 @@ from ..._tables import Table
 from ..._training.data import Series
 from ..._training.optimisers import optimiser_from_config
 from ..errors import within
+from .overrides import Keys
 from .schema import Config
 
 
 def build_sampler(config: Config, model: Model) -> Model:
-    """The filter for all but training. It targets the model's own laws."""
+    """The filter for all but training. It is never tempered."""
     if not config.filter.guided:
         return model
-    return Guided(_with_laws(model, "guided"), OptimalGaussianProposal())
+    return Guided(_state_space(model, "guided"), OptimalGaussianProposal())
 
 
 def build_filter(config: Config, model: Model) -> Model:
     wrapped = build_sampler(config, model)
     if config.filter.marginal:
         proposal = OptimalGaussianProposal() if config.filter.guided else None
-        wrapped = Marginal(_with_laws(model, "marginal"), proposal)
+        wrapped = Marginal(_state_space(model, "marginal"), proposal)
     return wrapped if config.filter.power == 1 else Tempered(wrapped, config.filter.power)
 
 
-def resampler_keys(config: Config) -> dict[str, Any]:
+def resampler_keys(config: Config) -> Keys:
     # No gradient passes through the resampler of a marginal filter, so the cheapest serves.
     return {"kind": "systematic" if config.filter.marginal else "diffusion"} | config.resampler
 
@@ -44,7 +43,7 @@ def build_resampler(config: Config) -> AbstractResampler:
         return resampler_from_config(resampler_keys(config))
 
 
-def optimiser_keys(config: Config) -> dict[str, Any]:
+def optimiser_keys(config: Config) -> Keys:
     defaults = {"kind": "adam", "learning_rate": 0.05}
     if config.optimiser.get("schedule", "constant") != "constant":
         defaults["decay_steps"] = config.training.num_steps
@@ -60,7 +59,7 @@ def build_series(tables: list[Table]) -> list[Series]:
     return [Series(table.ys, inputs=table.inputs, times=table.times) for table in tables]
 
 
-def _with_laws(model: Model, key: str) -> AbstractStateSpaceModel:
+def _state_space(model: Model, key: str) -> AbstractStateSpaceModel:
     if not isinstance(model, AbstractStateSpaceModel):
         raise ValueError(
             f"`filter.{key}` needs a state-space model, and `{type(model).__name__}` is a "

@@ -2,10 +2,11 @@
 
 import copy
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 Overrides = dict[str, str]
+Keys = dict[str, Any]  # a table of TOML, or an object of JSON
 
 # The kind that each table has if it names none, and the keys that suit any other kind as well.
 _KINDS = {
@@ -31,9 +32,9 @@ def parse_overrides(settings: Iterable[str]) -> Overrides:
     return overrides
 
 
-def apply_overrides(document: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
+def apply_overrides(document: Keys, overrides: Overrides) -> Keys:
     """An empty value removes its key. A new `kind` drops the keys that went with the old one."""
-    changed = copy.deepcopy(dict(document))
+    changed = copy.deepcopy(document)
     for name, (default, shared) in _KINDS.items():
         table, kind = changed.get(name), overrides.get(f"{name}.kind")
         if kind and isinstance(table, dict) and _value(kind) != table.get("kind", default):
@@ -55,7 +56,7 @@ def apply_overrides(document: Mapping[str, Any], overrides: Overrides) -> dict[s
     return changed
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     """A TOML value, or else plain text, since a shell takes the quotes off."""
     try:
         parsed = tomllib.loads(f"value = {text}")

@@ -2,9 +2,8 @@
 
 import difflib
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import pydantic
 from pydantic import Field
@@ -12,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from ..._tables import DataConfig
 from ..._tables.schema import Count, Names, RelativePath, Section
-from .overrides import Overrides, apply_overrides
+from .overrides import Keys, Overrides, apply_overrides
 from .toml_reader import read_toml
 
 Repeats = Annotated[int, Field(le=10_000)]
@@ -69,10 +68,10 @@ class Config(Section, frozen=True):
     precision: Literal["float32", "float64"] = "float64"
     max_memory_gb: Annotated[float, Field(gt=0)] | None = None
     data: DataConfig
-    model: dict[str, Any]
+    model: Keys
     filter: FilterConfig = FilterConfig()
-    resampler: dict[str, Any] = Field(default_factory=dict)
-    optimiser: dict[str, Any] = Field(default_factory=dict)
+    resampler: Keys = Field(default_factory=dict)
+    optimiser: Keys = Field(default_factory=dict)
     training: TrainingConfig = TrainingConfig()
     evaluation: EvaluationConfig = EvaluationConfig()
     smooth: SmoothConfig = SmoothConfig()
@@ -81,7 +80,7 @@ class Config(Section, frozen=True):
 
     @pydantic.field_validator("model")
     @classmethod
-    def _find_code(cls, model: dict[str, Any], info: pydantic.ValidationInfo) -> dict[str, Any]:
+    def _find_code(cls, model: Keys, info: pydantic.ValidationInfo) -> Keys:
         code = split_kind(model.get("kind"))
         if code is None:
             return model
@@ -96,14 +95,14 @@ class Config(Section, frozen=True):
         """For another file with the same columns. Its lines are not the first one's."""
         return self.data.model_copy(update={"path": path, "skip_lines": []})
 
-    def changed(self, table: str, **keys: Any) -> "Config":
+    def changed(self, table: str, **keys: object) -> "Config":
         """A copy with other values for some keys of one table. They are not checked."""
         old = getattr(self, table)
         new = old | keys if isinstance(old, dict) else old.model_copy(update=keys)
         return self.model_copy(update={table: new})
 
 
-def split_kind(kind: Any) -> tuple[Path, str] | None:
+def split_kind(kind: object) -> tuple[Path, str] | None:
     """The two parts of "model.py:Name", or `None` for a ready-made kind."""
     if not isinstance(kind, str) or not (":" in kind or kind.endswith(".py")):
         return None
@@ -118,7 +117,7 @@ def read_config(path: Path, overrides: Overrides | None = None) -> Config:
     return check_config(apply_overrides(read_toml(path), overrides or {}), path.parent, place)
 
 
-def check_config(document: Mapping[str, Any], folder: Path, place: str) -> Config:
+def check_config(document: Keys, folder: Path, place: str) -> Config:
     try:
         return Config.model_validate(document, context=folder)
     except pydantic.ValidationError as error:
@@ -126,15 +125,11 @@ def check_config(document: Mapping[str, Any], folder: Path, place: str) -> Confi
         raise ValueError(f"In {place}:\n  {problems}") from None
 
 
-def as_document(config: Config, folder: Path, *, defaults: bool = True) -> dict[str, Any]:
+def as_document(config: Config, folder: Path, *, defaults: bool = True) -> Keys:
     """The config as it would be written in a file in `folder`."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(x) for key, x in value.items()}
-        return relative(value, folder) if isinstance(value, Path) else value
-
-    document = plain(config.model_dump(exclude_defaults=not defaults))
+    document = config.model_dump(exclude_defaults=not defaults)
+    for table in filter(lambda x: isinstance(x, dict), document.values()):
+        table |= {key: relative(x, folder) for key, x in table.items() if isinstance(x, Path)}
     if config.code is not None:
         document["model"]["kind"] = f"{relative(config.code[0], folder)}:{config.code[1]}"
     return document
@@ -165,7 +160,7 @@ def _explain(error: ErrorDetails) -> str:
 
 
 def _suggest(*location: str) -> str:
-    tables: dict[str, Any] = {"": Config}
+    tables: Keys = {"": Config}
     tables |= {f"{name}.": field.annotation for name, field in Config.model_fields.items()}
     keys = {prefix: list(getattr(table, "model_fields", ())) for prefix, table in tables.items()}
     here, name = keys["".join(f"{part}." for part in location[:-1])], location[-1].lower()

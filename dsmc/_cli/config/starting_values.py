@@ -1,17 +1,18 @@
 """Starting values for each ready-made model, from the scale of the data."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._tables import Table
+from .overrides import Keys
 from .toml_writer import Noted
 
 
 class Start(NamedTuple):
-    model: dict[str, Any]
+    model: Keys
     guided: bool = True
     marginal: bool = False
     frozen: Noted | None = None
@@ -43,7 +44,7 @@ class Sample(NamedTuple):
         return np.where(variance > 0, variance, 1.0)
 
     def steps(self) -> tuple[np.ndarray, ...]:
-        """Of each pair of whole rows in turn: both, the gap, and the second one's inputs."""
+        """Of each pair of whole rows in turn: both, the time step, and the second one's inputs."""
         parts = []
         for table in self.tables:
             ys, times = _matrix(table), _times(table)
@@ -59,7 +60,7 @@ def local_level(sample: Sample) -> Start:
         {
             "observation_variance": _noted(noise, "of the noise on each observation"),
             "state_variance": _noted(drift, "of the level's change in one unit of time"),
-            **_initial_law(sample, "initial_variance", 0),
+            **_initial_state(sample, "initial_variance", 0),
         }
     )
 
@@ -82,7 +83,7 @@ def linear_gaussian(sample: Sample) -> Start:
         "state_covariance": _noted(drift, "a list is a diagonal; the whole matrix is fitted"),
         "observation_matrix": 1.0,
         "observation_covariance": _noted(noise, "of the noise on each observation"),
-        **_initial_law(sample, "initial_covariance", slice(None)),
+        **_initial_state(sample, "initial_covariance", slice(None)),
     }
     # An optimiser's steps in these are in the data's units, and would swamp them.
     frozen = Noted([*dynamics, "observation_matrix"], "these are not fitted")
@@ -90,9 +91,9 @@ def linear_gaussian(sample: Sample) -> Start:
 
 
 def stochastic_volatility(sample: Sample) -> Start:
-    # Times may count in any unit, and a usual gap should keep about 0.9 of the state.
-    gap = np.median(sample.steps()[2]) if len(sample.steps()[2]) else 1.0
-    persistence = np.clip(0.9 ** (1 / gap), 1e-6, 1 - 1e-9)
+    # Times may count in any unit, and a usual step should keep about 0.9 of the state.
+    dt = np.median(sample.steps()[2]) if len(sample.steps()[2]) else 1.0
+    persistence = np.clip(0.9 ** (1 / dt), 1e-6, 1 - 1e-9)
     model = {
         "persistence": _noted(persistence, "of the log-variance, over one unit of time", 10),
         "state_scale": _noted(0.7 * np.sqrt(1 - persistence**2), "of the noise on it"),
@@ -108,17 +109,17 @@ def lotka_volterra(sample: Sample) -> Start:
             "A 'lotka_volterra' model needs positive populations, but the data go down to "
             f"{np.nanmin(sample.ys):g}. Mark any zeros as missing, with --set data.missing=0."
         )
-    before, after, gaps, _ = sample.steps()
-    gap, means = np.median(gaps) if len(gaps) else 1.0, np.nanmean(sample.ys, axis=0)
+    before, after, dts, _ = sample.steps()
+    dt, means = np.median(dts) if len(dts) else 1.0, np.nanmean(sample.ys, axis=0)
     # Each population's growth is linear in the other's size. Failing that, a cycle is 12 steps.
-    couplings = _couplings(before, after, gaps) * [-1, 1]
-    couplings = np.where(couplings > 0, couplings, 0.5 / gap / means[::-1])
+    couplings = _couplings(before, after, dts) * [-1, 1]
+    couplings = np.where(couplings > 0, couplings, 0.5 / dt / means[::-1])
     model = {
         "prey_growth": _noted(couplings[0] * means[1], "α in du/dt = (α − βv)u"),
         "predation": _noted(couplings[0], "β"),
         "predator_death": _noted(couplings[1] * means[0], "γ in dv/dt = (δu − γ)v"),
         "predator_growth": _noted(couplings[1], "δ"),
-        "state_scale": _noted(0.2 / np.sqrt(gap), "of the noise on each log-population"),
+        "state_scale": _noted(0.2 / np.sqrt(dt), "of the noise on each log-population"),
         "observation_scale": Noted(0.2, "of the noise on each observation's logarithm"),
         "initial_populations": _noted(sample.first, "prey, predators"),
     }
@@ -152,32 +153,32 @@ def predators_come_first(sample: Sample) -> bool:
     return bool(first > 0 > second)
 
 
-def _couplings(before: np.ndarray, after: np.ndarray, gaps: np.ndarray) -> Float[np.ndarray, " 2"]:
+def _couplings(before: np.ndarray, after: np.ndarray, dts: np.ndarray) -> Float[np.ndarray, " 2"]:
     """The slope of each column's rate of growth in the other column."""
-    if len(gaps) < 3:
+    if len(dts) < 3:
         return np.zeros(2)
-    rates, others = np.log(after / before) / gaps[:, None], ((before + after) / 2)[:, ::-1]
+    rates, others = np.log(after / before) / dts[:, None], ((before + after) / 2)[:, ::-1]
     others = others - others.mean(axis=0)
     return np.sum(rates * others, axis=0) / np.maximum(np.sum(others**2, axis=0), 1e-300)
 
 
 def _noise_and_drift(sample: Sample, column: int) -> tuple[float, float]:
     """By moments: a change has variance q dt + 2r, and covariance −r with the next."""
-    changes, products, gaps = [], [], []
+    changes, products, dts = [], [], []
     for table in sample.tables:
         ys = _matrix(table)[:, column]
         change = np.diff(ys[~np.isnan(ys)])
         changes.append(change)
         products.append(change[1:] * change[:-1])
-        gaps.append(np.diff(_times(table)[~np.isnan(ys)]))
+        dts.append(np.diff(_times(table)[~np.isnan(ys)]))
     mean = lambda parts: np.concatenate(parts).mean() if any(map(len, parts)) else 0.0
-    spread = mean([change**2 for change in changes]) or sample.variance[column]
-    noise = np.clip(-mean(products), 0.05 * spread, 0.45 * spread)
-    return noise, (spread - 2 * noise) / (mean(gaps) or 1.0)
+    total = mean([change**2 for change in changes]) or sample.variance[column]
+    noise = np.clip(-mean(products), 0.05 * total, 0.45 * total)
+    return noise, (total - 2 * noise) / (mean(dts) or 1.0)
 
 
-def _initial_law(sample: Sample, variance: str, columns: int | slice) -> dict[str, Noted]:
-    # Enough digits to place the mean well within its spread.
+def _initial_state(sample: Sample, variance: str, columns: int | slice) -> dict[str, Noted]:
+    # Enough digits to place the mean well within its standard deviation.
     excess = np.log10(np.max(np.abs(sample.first) / np.sqrt(sample.variance)) + 1)
     return {
         "initial_mean": _noted(sample.first[columns], "of the first state", 4 + int(excess)),
@@ -185,7 +186,7 @@ def _initial_law(sample: Sample, variance: str, columns: int | slice) -> dict[st
     }
 
 
-def _noted(value: Any, comment: str, digits: int = 3) -> Noted:
+def _noted(value: float | np.ndarray, comment: str, digits: int = 3) -> Noted:
     if not np.isfinite(value).all():
         raise ValueError("The data are too large for their squares to be held. Rescale them.")
     rounded = np.vectorize(lambda x: float(f"{x:.{digits}g}"))(value)

@@ -3,13 +3,13 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from ..._tables import read_text
+from .overrides import Keys
 
 _LARGEST_FILE = 16 * 2**20
 # Each is a pattern in the line that the parser stopped at, with what to do about it.
-_SLIPS = {
+_MISTAKES = {
     r"[“”‘’]": 'Use straight quotes, as in "text".',
     r"\\": "Write a path with / in place of \\, or put it in single quotes.",
     r"[\xa0\u202f\u200b\ufeff]": "The line has an unusual space. Type it again.",
@@ -23,7 +23,7 @@ _SLIPS = {
 }
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Keys:
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path} is over {_LARGEST_FILE >> 20} MB, too large to be a config.")
     text = read_text(path)
@@ -38,7 +38,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def _advice(text: str, error: Exception) -> str:
     found = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
-    slips = [advice for pattern, advice in _SLIPS.items() if re.search(pattern, line)]
+    hints = [advice for pattern, advice in _MISTAKES.items() if re.search(pattern, line)]
     if "overwrite" in str(error) or "twice" in str(error):
-        slips = ["Give each key and each table once."]
-    return f"\n  {line.strip()[:100]}\n{''.join(slips[:1])}".rstrip()
+        hints = ["Give each key and each table once."]
+    return f"\n  {line.strip()[:100]}\n{''.join(hints[:1])}".rstrip()

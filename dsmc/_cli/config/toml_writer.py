@@ -1,57 +1,44 @@
 """Writes TOML with comments."""
 
-import datetime
-import json
-import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-_COMMENT_COLUMN = 34
+import tomlkit
+from tomlkit import TOMLDocument
+from tomlkit.items import Item, Table
+
+from ..output.terminal import one_line
+from .overrides import Keys
 
 
 class Noted(NamedTuple):
     """A value with a comment, for `write_toml`."""
 
-    value: Any
+    value: object
     comment: str
 
 
-def write_toml(document: Mapping[str, Any], heading: str) -> str:
+def write_toml(document: Keys, heading: str) -> str:
     """Keys whose value is `None` are left out."""
-    tables = {name: table for name, table in document.items() if isinstance(table, Mapping)}
-    blocks = [[_comment(line) for line in heading.splitlines()]]
-    blocks.append(_lines({key: x for key, x in document.items() if key not in tables}))
-    blocks += [[f"[{_key(name)}]", *_lines(table)] for name, table in tables.items()]
-    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+    comments = "".join(f"# {one_line(line)}".rstrip() + "\n" for line in heading.splitlines())
+    return f"{comments}\n{_fill(tomlkit.document(), document).as_string()}"
 
 
-def toml_value(value: Any) -> str:
-    if isinstance(value, str):
-        # JSON's escapes are TOML's too, which also forbids DEL.
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_key(k)} = {toml_value(x)}" for k, x in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(toml_value, value)) + "]"
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return str(value).lower()
+def toml_value(value: object) -> str:
+    return _inline(value).as_string()
 
 
-def _lines(table: Mapping[str, Any]) -> list[str]:
-    lines = []
-    for key, entry in table.items():
+def _fill(table: TOMLDocument | Table, keys: Keys) -> TOMLDocument | Table:
+    for key, entry in keys.items():
         value, comment = entry if isinstance(entry, Noted) else (entry, "")
-        if value is not None:
-            line = f"{_key(key)} = {toml_value(value)}"
-            lines.append(f"{line:{_COMMENT_COLUMN}}  {_comment(comment)}" if comment else line)
-    return lines
+        if isinstance(value, dict) and isinstance(table, TOMLDocument):
+            table[key] = _fill(tomlkit.table(), value)
+        elif value is not None:
+            # A line break in a user's text would end the comment, and start a setting.
+            table[key] = _inline(value).comment(one_line(comment)) if comment else _inline(value)
+    return table
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
-
-
-def _comment(text: str) -> str:
-    # A line break in a user's text would end the comment, and what follows would be settings.
-    return ("# " + "".join(c if c.isprintable() else " " for c in text)).rstrip()
+def _inline(value: object) -> Item:
+    array = tomlkit.array()
+    array.append(value)  # which writes a dict as an inline table
+    return array.item(0)

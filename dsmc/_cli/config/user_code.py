@@ -5,42 +5,42 @@ import dataclasses
 import importlib.util
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from ..._core.checks import check_keys
-from ..._feynman_kac.base import AbstractFeynmanKac
-from ..._feynman_kac.state_space import AbstractStateSpaceModel
+from ..._feynman_kac.base import Model
 from ...models._config import check_numbers, key_from_seed
 from ..errors import USER_MODULE
+from .overrides import Keys
 
 
 class UserCode(NamedTuple):
     """A class or a function that gives a model, and the files that it came from."""
 
-    make: Callable[..., Any]
+    make: Callable
     files: Callable[[], list[Path]]
 
-    def build(self, keys: Mapping[str, Any]) -> AbstractFeynmanKac | AbstractStateSpaceModel:
-        name, declared = self.make.__name__, inspect.signature(self.make).parameters
+    def build(self, keys: Keys) -> Model:
+        name = self.make.__name__
         arguments = {key: value for key, value in keys.items() if key != "kind"}
-        if not any(x.kind == x.VAR_KEYWORD for x in declared.values()):
-            check_keys(f"the model {name!r}", arguments, self.make)
+        check_keys(f"the model {name!r}", arguments, self.make)
         for key, parameter in config_parameters(self.make).items():
             value = arguments.get(key, parameter.default)
             # A Python number in an array's field would silently stay out of the training.
             if isinstance(value, int | float | list | str) and (dtype := self._dtype(parameter)):
                 check_numbers(key, value)
                 arguments[key] = jnp.asarray(value, dtype)
-        if "key" in declared:
+        if "key" in inspect.signature(self.make).parameters:
             arguments["key"] = key_from_seed(arguments.pop("seed", 0))
         model = self.make(**arguments)
-        if not isinstance(model, AbstractFeynmanKac | AbstractStateSpaceModel):
+        if not isinstance(model, Model):
             raise ValueError(
-                f"`{name}` gave a {type(model).__name__}, not a model. Subclass "
+                f"`{name}` returned a {type(model).__name__}, not a model. Subclass "
                 "`dsmc.AbstractStateSpaceModel` or `dsmc.AbstractFeynmanKac`."
             )
         return model
@@ -57,7 +57,7 @@ class UserCode(NamedTuple):
         return int if "Int[" in annotation else None if "Bool[" in annotation else float
 
 
-def config_parameters(make: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def config_parameters(make: Callable) -> dict[str, inspect.Parameter]:
     """A constructor's arguments, by their names in a config."""
     found = inspect.signature(make).parameters.values()
     named = [x for x in found if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
@@ -87,7 +87,7 @@ def imported(file: Path, name: str) -> Iterator[UserCode]:
             del sys.modules[loaded]
 
 
-def _find(module: Any, name: str, file: Path) -> Callable[..., Any]:
+def _find(module: ModuleType, name: str, file: Path) -> Callable:
     if callable(found := getattr(module, name, None)):
         return found
     own = [k for k, x in vars(module).items() if getattr(x, "__module__", None) == USER_MODULE]

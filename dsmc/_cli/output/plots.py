@@ -5,7 +5,6 @@ import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -19,12 +18,14 @@ from ..._reporting.columns import columns
 from ..._tables import Table
 from ..._training.storage.atomic import write_atomically
 from ..runs.prepare import Setup
-from .terminal import warn
+from .terminal import one_line, warn
 
-Panel = Callable[[Axes], Any]
+Panel = Callable[[Axes], object]
 
 MOST_PANELS = 6
 MOST_SERIES = 8
+
+_short = lambda text: textwrap.fill(one_line(text), 30, max_lines=3, placeholder="…")
 
 
 def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) -> None:
@@ -90,8 +91,3 @@ def _data(ax: Axes, index: pd.Index, values: np.ndarray, name: str) -> None:
     ax.set_ylabel(name)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.2)
-
-
-def _short(text: str) -> str:
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.fill(printable, 30, max_lines=3, placeholder="…")

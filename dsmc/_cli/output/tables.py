@@ -2,13 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..._training.storage.atomic import write_atomically
 
-# Where a formula could start. A spreadsheet may be set to part cells at semicolons or tabs.
+# Where a formula could start. A spreadsheet may be set to split cells at semicolons or tabs.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 # Labels that a spreadsheet would spoil by reading them as a number or a date.
 _CODE = re.compile(r"0\d+|\d{16,}|\d+[eE]\d+|\d\d?[-/]\d\d?")
@@ -27,7 +26,7 @@ def write_table(path: Path, frame: pd.DataFrame) -> None:
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     if not isinstance(value, str):
         return value
     return f"'{value}" if _CODE.fullmatch(value) else _FORMULA.sub(r"\1'", value)

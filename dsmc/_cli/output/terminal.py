@@ -10,13 +10,13 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..config.overrides import Keys
 from ..errors import explain
 
 
@@ -24,10 +24,10 @@ from ..errors import explain
 class Report:
     """A command's outcome: `facts` for programs, and `parts` for people."""
 
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    facts: Keys = dataclasses.field(default_factory=dict)
     parts: list[str | Table] = dataclasses.field(default_factory=list)
 
-    def add(self, *parts: str | Table, **facts: Any) -> None:
+    def add(self, *parts: str | Table, **facts: object) -> None:
         self.parts += parts
         self.facts |= facts
 
@@ -88,7 +88,7 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     return made
 
 
-def command(*words: Any) -> str:
+def command(*words: object) -> str:
     """A `dsmc` command that is safe to paste into a shell."""
     texts = [f"./{x}" if isinstance(x, os.PathLike) and str(x)[0] == "-" else str(x) for x in words]
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["dsmc", *texts])
@@ -98,19 +98,22 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def to_json(facts: Any) -> str:
+def to_json(facts: object) -> str:
     return json.dumps(_plain(facts), indent=2, allow_nan=False, default=str)
 
 
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+def _plain(value: object) -> object:
+    value = getattr(value, "tolist", lambda: value)()
     if isinstance(value, dict):
         return {key: _plain(x) for key, x in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     # JSON has no NaN and no infinity.
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _printable(text: str) -> str:

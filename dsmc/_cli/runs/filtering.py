@@ -2,17 +2,14 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
-import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._core.errors import FilterError
+from ..._core.errors import FilterError, TimesError
 from ..._core.solution import Solution
 from ..._diagnostics.likelihood import likelihood_error
 from ..._inference.guards import successful
@@ -21,6 +18,7 @@ from ..._resampling.classical import SystematicResampler
 from ..._tables import Table
 from ..._training.result import FitError
 from ..config.build import build_sampler
+from ..config.overrides import Keys
 from ..errors import Advice
 from ..output.terminal import Report, warn
 from .memory import check_memory, peak_bytes
@@ -34,20 +32,24 @@ class Filtering:
     save_history: bool = False
 
     def check(
-        self, task: str, remedy: str, then: Callable[[Solution], Any] = lambda x: x, extra: int = 0
+        self,
+        task: str,
+        remedy: str,
+        then: Callable[[Solution], PyTree] = lambda x: x,
+        extra: int = 0,
     ) -> None:
         """Refuses if the longest series, and `then` after it, would need too much memory."""
         config, longest = self.setup.config, max(self.setup.tables, key=lambda x: len(x.ys))
         check_memory(config, task, 32 * self.num_particles + extra, remedy)
-        size = peak_bytes(lambda key: then(self._solve(longest, key)), self.setup.key(1))
-        check_memory(config, task, size, remedy)
+        work = lambda key: then(smc(**self._options(longest, key), throw=False))
+        check_memory(config, task, peak_bytes(work, self.setup.key(1)), remedy)
 
     def solutions(self) -> Iterator[tuple[Table, Solution, PRNGKeyArray]]:
         """Each series with its solution, and a key for what follows."""
         for table, key in self._keyed():
             filter_key, key = jr.split(key)
             with locating([table]):
-                solution = successful(self._solve(table, filter_key))
+                solution = successful(smc(**self._options(table, filter_key), throw=False))
             yield table, solution, key
 
     def report_likelihood(self, report: Report) -> None:
@@ -59,14 +61,13 @@ class Filtering:
         error = math.hypot(*(estimate.standard_error for estimate in estimates))
         report.add(
             f"log-likelihood: {value:.3f} ± {error:.3f}",
-            f"(Monte Carlo standard error, from {repeats} filters of {self.num_particles} "
-            "particles)",
+            f"(Monte Carlo standard error, of {repeats} filters of {self.num_particles} particles)",
             log_likelihood=value,
             log_likelihood_error=error,
         )
-        if (spread := max(estimate.spread for estimate in estimates)) > 2:
+        if (std := max(estimate.spread for estimate in estimates)) > 2:
             warn(
-                f"The filters' log-likelihoods differ by about {spread:.3g}, so the estimate is "
+                f"The filters' log-likelihoods differ by about {std:.3g}, so the estimate is "
                 "too low and its error too small. Raise `evaluation.num_particles`, or look for "
                 "outliers where `dsmc filter` shows the effective sample size falling."
             )
@@ -75,12 +76,9 @@ class Filtering:
         tables = self.setup.tables
         return zip(tables, jr.split(self.setup.key(1), len(tables)), strict=True)
 
-    def _solve(self, table: Table, key: PRNGKeyArray) -> Solution:
-        return smc(**self._options(table, key), throw=False)
-
-    def _options(self, table: Table, key: PRNGKeyArray) -> dict[str, Any]:
+    def _options(self, table: Table, key: PRNGKeyArray) -> Keys:
         # Series padded to a few lengths share a few compiled filters.
-        size = self._longest
+        size = max(len(x.ys) for x in self.setup.tables)
         while size >= 8 * max(len(table.ys), 16):
             size //= 8
         rows = np.minimum(np.arange(size), len(table.ys) - 1)
@@ -94,10 +92,6 @@ class Filtering:
             "key": key,
         }
 
-    @functools.cached_property
-    def _longest(self) -> int:
-        return max(len(table.ys) for table in self.setup.tables)
-
 
 @contextlib.contextmanager
 def locating(tables: list[Table]) -> Iterator[None]:
@@ -105,9 +99,11 @@ def locating(tables: list[Table]) -> Iterator[None]:
     try:
         yield
     except (FilterError, FitError) as error:
-        if found := re.search(r"filter failed at step (\d+)(?: of series (\d+))?", str(error)):
-            row, table = int(found[1]), tables[int(found[2] or 0)]
+        # Times that fail inside a filter are a failed computation, not bad input.
+        failure = FilterError(*error.args) if isinstance(error, TimesError) else error
+        if (row := error.step) is not None:
+            table = tables[error.series or 0]
             series = "" if table.label is None else f" of series {table.label!r}"
             place = f"Step {row}{series} is at time {table.stamps[row]}"
-            error.add_note(Advice(f"{place}, where the data are {table.ys[row].tolist()}."))
-        raise
+            failure.add_note(Advice(f"{place}, where the data are {table.ys[row].tolist()}."))
+        raise failure from None

@@ -3,6 +3,7 @@
 The format is described in docs/stored-files.md. Every later release must open what this one writes.
 """
 
+import contextlib
 import dataclasses
 import datetime
 import json
@@ -10,11 +11,13 @@ import platform
 import re
 import secrets
 import shutil
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from ..._training.storage.atomic import write_atomically
+from ..config.overrides import Keys
 from ..config.schema import Config, as_document
 from ..config.toml_writer import write_toml
 from ..output.terminal import to_json
@@ -33,7 +36,7 @@ _FIELDS = {"command": str, "status": str, "name": str, "overrides": dict, "check
 @dataclasses.dataclass
 class Run:
     folder: Path
-    record: dict[str, Any]
+    record: Keys
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -46,16 +49,14 @@ class Run:
         try:
             record = json.loads(path.read_bytes())
         except ValueError:
-            record = None
+            record = {}
         version = record.get("dsmc_run_format") if isinstance(record, dict) else None
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise ValueError(
                 f"{folder} has format version {version}, which is newer than this release's "
                 f"{FORMAT_VERSION}. Upgrade dsmc-jax."
             )
-        if not (
-            version and record and all(isinstance(record.get(k), t) for k, t in _FIELDS.items())
-        ):
+        if not version or not all(isinstance(record.get(k), t) for k, t in _FIELDS.items()):
             raise ValueError(f"{path} is damaged, or is not dsmc's. Restore it from a copy.")
         return cls(folder, record)
 
@@ -63,7 +64,7 @@ class Run:
     def finished(self) -> bool:
         return self.record["status"] == "finished"
 
-    def update(self, **fields: Any) -> None:
+    def update(self, **fields: object) -> None:
         self.record |= fields
         write_atomically(self.folder / RECORD, (to_json(self.record) + "\n").encode())
 
@@ -71,7 +72,8 @@ class Run:
         heading = f"The settings of this run of `dsmc {self.record['command']}`, defaults included."
         text = write_toml(as_document(config, self.folder), heading)
         write_atomically(self.folder / CONFIG, text.encode())
-        self.update(seed=config.seed, versions=_versions())
+        versions = {name: metadata.version(name) for name in _PACKAGES}
+        self.update(seed=config.seed, versions={"python": platform.python_version()} | versions)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,22 +97,23 @@ class Destination:
         if is_run(self.path) and not self.overwrite:
             raise ValueError(f"{self.path} holds an earlier run. Pass --overwrite to replace it.")
 
-    def draft(self, command: str, **fields: Any) -> Run:
-        """A hidden folder beside the destination, to fill and then to `publish` or `discard`."""
-        folder = self._hidden("partial")
+    @contextlib.contextmanager
+    def drafting(self, command: str, **fields: object) -> Iterator[Run]:
+        """A hidden folder to fill. It takes its name if the block ends well, and else is gone."""
+        draft = self._hidden("partial")
         try:
-            folder.mkdir(parents=True)
+            draft.mkdir(parents=True)
         except OSError as error:
             raise ValueError(
-                f"Cannot write in {folder.parent}: {error.strerror}. Name a folder with --output."
+                f"Cannot write in {draft.parent}: {error.strerror}. Name a folder with --output."
             ) from None
         now = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
         record = {"dsmc_run_format": FORMAT_VERSION, "command": command, "started": now}
-        return Run(folder, record | fields)
-
-    def publish(self, run: Run) -> None:
-        """Gives a draft its name. The folder appears whole or not at all."""
-        run.folder = self._take_number(run.folder) if self.numbered else self._replace(run.folder)
+        try:
+            yield (run := Run(draft, record | fields))
+            run.folder = self._take_number(draft) if self.numbered else self._replace(draft)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
 
     def _take_number(self, draft: Path) -> Path:
         while True:
@@ -136,10 +139,6 @@ class Destination:
         return path.with_name(f".{secrets.token_hex(4)}.{ending}")
 
 
-def discard(run: Run) -> None:
-    shutil.rmtree(run.folder, ignore_errors=True)
-
-
 def numbered(stem: Path) -> dict[int, Path]:
     """The paths `stem`-N that exist, newest first."""
     pattern = re.compile(rf"{re.escape(stem.name)}-([0-9]+)")
@@ -152,7 +151,3 @@ def is_run(folder: Path) -> bool:
     """Other programs write a file of that name too."""
     path = folder / RECORD
     return path.is_file() and b'"dsmc_run_format"' in path.read_bytes()
-
-
-def _versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {x: metadata.version(x) for x in _PACKAGES}

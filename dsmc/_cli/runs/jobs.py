@@ -5,16 +5,15 @@ import hashlib
 import json
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
 
 from ..._tables import Table, read_series
-from ..config.overrides import Overrides
+from ..config.overrides import Keys, Overrides
 from ..config.schema import Config, as_document, read_config
+from ..options import Request
 from ..output.terminal import command, say, warn
 from . import folders
 from .folders import Destination, Run
 
-_FOLDER = "runs"
 _KEYS_READ = {
     "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
     "filter": ("filter.guided", "evaluation"),
@@ -22,17 +21,6 @@ _KEYS_READ = {
     "forecast": ("filter.guided", "evaluation.num_particles", "forecast"),
     "compare": ("filter", "resampler", "training.frozen", "training.unfrozen", "compare"),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The arguments that the commands share."""
-
-    source: Path
-    overrides: Overrides
-    output: Path | None = None
-    overwrite: bool = False
-    quiet: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,24 +32,22 @@ class Job:
     tables: list[Table]
     run: Run | None
     destination: Destination
-    record: dict[str, Any]
+    record: Keys
     quiet: bool
 
 
-def training_job(request: Request) -> Job:
-    """From a run, it repeats that run in a new folder."""
-    run = _as_run(request.source)
+def training_job(request: Request, resume: bool = False) -> Job:
+    """From a run, it repeats that run in a new folder, unless it is to `resume`."""
+    path, run = request.source, _as_run(request.source)
+    if resume:
+        return _resumed_job(request, run)
     if run is None:
-        path, name = request.source, request.source.stem
-        stem = _stem(path)
-    else:
-        path, name = run.folder / folders.CONFIG, run.record["name"]
-        stem = run.folder.resolve().parent / Path(name).name
-    return _job("train", request, path, None, stem, name)
+        return _job("train", request, path, None, _stem(path), path.stem)
+    stem = run.folder.resolve().parent / Path(run.record["name"]).name
+    return _job("train", request, run.folder / folders.CONFIG, None, stem, run.record["name"])
 
 
-def resumed_job(request: Request) -> Job:
-    run = _as_run(request.source)
+def _resumed_job(request: Request, run: Run | None) -> Job:
     if run is None:
         text = _checksum(request.source.read_bytes())
         run = _as_run(request.output) if request.output else next(_runs_of(request.source), None)
@@ -101,9 +87,8 @@ def model_job(name: str, request: Request, untrained: bool) -> Job:
             )
     if run is None:
         return _job(name, request, path, None, _stem(path, f"-{name}"), path.stem)
-    return _job(
-        name, request, path, run if trained else None, run.folder / name, run.record["name"]
-    )
+    fitted = run if trained else None
+    return _job(name, request, path, fitted, run.folder / name, run.record["name"])
 
 
 def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, title: str) -> Job:
@@ -146,15 +131,13 @@ def _as_run(source: Path) -> Run | None:
 
 
 def _stem(config: Path, ending: str = "") -> Path:
-    return config.parent / _FOLDER / f"{config.stem}{ending}"
+    return config.parent / "runs" / f"{config.stem}{ending}"
 
 
 def _runs_of(config: Path) -> Iterator[Run]:
-    for folder in folders.numbered(_stem(config)).values():
-        if (folder / folders.RECORD).exists() and (run := Run.open(folder)).record[
-            "command"
-        ] == "train":
-            yield run
+    found = folders.numbered(_stem(config)).values()
+    runs = (Run.open(folder) for folder in found if (folder / folders.RECORD).exists())
+    return (run for run in runs if run.record["command"] == "train")
 
 
 def _newest_fit(request: Request) -> Run | None:
@@ -208,7 +191,7 @@ def _refuse(overrides: Overrides, fixed: Collection[str], run: Run) -> None:
     for key in overrides:
         if _is_within(key, fixed):
             raise ValueError(
-                f"`{key}` was settled when {run.folder} began. To change it, train a new run."
+                f"`{key}` was fixed when {run.folder} began. To change it, train a new run."
             )
 
 

@@ -3,12 +3,12 @@
 import math
 import os
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
+from jaxtyping import PyTree
 
 from ..config.schema import Config
 
@@ -31,7 +31,7 @@ def check_memory(config: Config, task: str, size: float, remedy: str) -> None:
         )
 
 
-def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
+def peak_bytes(function: Callable, *arguments: PyTree) -> int:
     """The most that the call's arrays take at one time. It is traced, and never compiled or run.
 
     So the estimate follows any model, resampler and adjoint. JAX keeps the trace for the real call.
@@ -42,7 +42,7 @@ def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
     return _peak(needed, {})
 
 
-def tree_bytes(tree: Any) -> int:
+def tree_bytes(tree: PyTree) -> int:
     """Of arrays, or of their shapes."""
     arrays = [x for x in jax.tree.leaves(tree) if hasattr(x, "shape") and hasattr(x, "dtype")]
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in arrays)
@@ -76,7 +76,7 @@ def _peak(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
     return known[jaxpr]
 
 
-def _bytes(variables: set[Any]) -> int:
+def _bytes(variables: set[core.Var]) -> int:
     return tree_bytes([x.aval for x in variables])
 
 

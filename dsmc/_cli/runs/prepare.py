@@ -3,10 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,6 +18,7 @@ from ..._tables import Table
 from ..._training.storage.files import load_model
 from ...models._config import KINDS, model_from_config
 from ..config import build
+from ..config.overrides import Keys
 from ..config.schema import Config
 from ..config.user_code import config_parameters, imported
 from ..errors import within
@@ -59,26 +58,22 @@ def prepared(job: Job) -> Iterator[Setup]:
                 check_memory(config, "The model", size, "Lower its sizes.")
             model = code.build(keys) if code else model_from_config(keys)
         if job.run is not None and job.command != "train":
-            model = load_model(job.run.folder / _model_file(job.run), model)
+            file = folders.MODEL if job.run.finished else folders.CHECKPOINT
+            model = load_model(job.run.folder / file, model)
         shapes.check_against_data(model, config, job.tables)
-        config = _resolved(config, _with_defaults(keys, config_parameters(make)))
+        config = _resolved(config, _with_defaults(keys, make))
         yield Setup(config, job.tables, model, code.files if code else list)
 
 
-def _model_file(run: folders.Run) -> str:
-    return folders.MODEL if run.finished else folders.CHECKPOINT
-
-
-def _ready_made(config: Config) -> Callable[..., Any]:
+def _ready_made(config: Config) -> Callable:
     kind = config.model.get("kind")
     if not isinstance(kind, str) or kind not in KINDS:
         problem = "`kind` is missing" if kind is None else f"Unknown `kind` {kind!r}"
         raise ValueError(
             f'{problem}. Choose one of {", ".join(KINDS)}, or your own as "file.py:ClassName".'
         )
-    if config.data.inputs and not {"input_size", "input_matrix"} & {
-        *config_parameters(KINDS[kind])
-    }:
+    takes_inputs = {"input_size", "input_matrix"} & {*config_parameters(KINDS[kind])}
+    if config.data.inputs and not takes_inputs:
         raise ValueError(
             f"A {kind!r} model would ignore `data.inputs`. Remove them, or choose "
             "'linear_gaussian' or 'neural_state_space'."
@@ -86,19 +81,17 @@ def _ready_made(config: Config) -> Callable[..., Any]:
     return KINDS[kind]
 
 
-def _from_data(make: Callable[..., Any], config: Config, tables: list[Table]) -> dict[str, Any]:
+def _from_data(make: Callable, config: Config, tables: list[Table]) -> Keys:
     """The arguments that follow from the data, where the config leaves them out."""
     given, columns, inputs = config.model, len(config.data.columns), len(config.data.inputs)
-    found: dict[str, Any] = {"observation_size": columns, "input_size": inputs}
+    found: Keys = {"observation_size": columns, "input_size": inputs}
     if make is KINDS["neural_state_space"]:
         ys = np.concatenate([table.ys for table in tables]).reshape(-1, columns)
         ys = np.ma.masked_invalid(ys)
         found["data_mean"] = ys.mean(axis=0).filled(0).tolist()
         found["data_scale"] = [scale or 1.0 for scale in ys.std(axis=0).filled(0).tolist()]
         if given.get("observation_size", columns) != columns:
-            raise ValueError(
-                f"`observation_size` is not the {columns} of `data.columns`. Remove it."
-            )
+            raise ValueError(f"`data.columns` has {columns} names. Remove `observation_size`.")
     if make is KINDS["linear_gaussian"]:
         arrays = {key for key, value in given.items() if isinstance(value, list)}
         if arrays & {"observation_matrix", "observation_covariance"}:
@@ -113,17 +106,17 @@ def _from_data(make: Callable[..., Any], config: Config, tables: list[Table]) ->
     return {k: x for k, x in found.items() if k in config_parameters(make) and k not in given}
 
 
-def _resolved(config: Config, model: dict[str, Any]) -> Config:
+def _resolved(config: Config, model: Keys) -> Config:
     """With every default written out, so that a later release's defaults cannot change a run."""
     build.build_resampler(config)
     build.build_optimiser(config)
     resampler = build.resampler_keys(config)
-    resampler = _with_defaults(resampler, config_parameters(RESAMPLERS[resampler["kind"]]))
+    resampler = _with_defaults(resampler, RESAMPLERS[resampler["kind"]])
     tables = {"model": model, "resampler": resampler, "optimiser": build.optimiser_keys(config)}
     return config.model_copy(update=tables)
 
 
-def _with_defaults(keys: dict[str, Any], parameters: Mapping[str, inspect.Parameter]) -> dict:
-    plain = lambda x: isinstance(x, int | float | str)
-    defaults = {name: x.default for name, x in parameters.items() if plain(x.default)}
-    return {"kind": keys["kind"]} | defaults | keys
+def _with_defaults(keys: Keys, make: Callable) -> Keys:
+    defaults = {name: x.default for name, x in config_parameters(make).items()}
+    plain = {name: x for name, x in defaults.items() if isinstance(x, int | float | str)}
+    return {"kind": keys["kind"]} | plain | keys

@@ -10,7 +10,6 @@ from ..._tables import Table
 from ..config.schema import Config, relative
 from ..output.tables import write_table
 from ..output.terminal import Report
-from . import folders
 from .jobs import Job
 
 QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
@@ -19,16 +18,11 @@ QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 @contextlib.contextmanager
 def new_folder(job: Job, config: Config, report: Report) -> Iterator[Path]:
     """A folder to write in. It takes its name only if the block ends well."""
-    draft = job.destination.draft(job.command, status="finished", **job.record)
-    try:
+    with job.destination.drafting(job.command, status="finished", **job.record) as draft:
         yield draft.folder
         fitted = job.run and relative(job.run.folder, draft.folder)
         draft.record |= {"fitted_model": fitted, "results": dict(report.facts)}
         draft.write_config(config)
-        job.destination.publish(draft)
-    except BaseException:
-        folders.discard(draft)
-        raise
     report.add(fitted_model=job.run and job.run.folder)
     report_files(report, draft.folder)
 

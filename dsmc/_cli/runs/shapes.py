@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..._core.context import Context
 from ..._core.series import float_dtype, make_contexts
 from ..._distributions import trees
+from ..._distributions.built_in import MultivariateNormal, Normal
 from ..._feynman_kac.base import Model, unwrap
 from ..._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from ..._tables import Table
@@ -18,7 +19,7 @@ from ..output.terminal import count
 
 
 def check_against_data(model: Model, config: Config, tables: list[Table]) -> None:
-    """The library would let one law stand for several columns. In a config that is a slip."""
+    """The library would let one distribution stand for several columns. Here it is a mistake."""
     model = unwrap(model)
     if not isinstance(model, AbstractStateSpaceModel):
         return
@@ -47,13 +48,12 @@ def observes_state(model: Model, table: Table) -> bool:
 
     def state_and_centre() -> tuple[PyTree, PyTree]:
         x = _first_state(model, ctx)
-        law = model.observation(x, ctx)
-        return x, law.loc if type(law).__name__ in ("Normal", "MultivariateNormal") else None
+        seen = model.observation(x, ctx)
+        return x, seen.loc if isinstance(seen, Normal | MultivariateNormal) else None
 
     x, centre = jax.jit(state_and_centre)()
-    if centre is None or not isinstance(x, jax.Array):
-        return False
-    return np.array_equal(np.ravel(x), np.ravel(centre))
+    arrays = centre is not None and isinstance(x, jax.Array)
+    return arrays and np.array_equal(np.ravel(x), np.ravel(centre))
 
 
 def _first_context(model: Model, table: Table) -> Context:
@@ -66,15 +66,13 @@ def _first_state(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
 
 
 def _observation(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
-    """`None` for a law that is known by its density alone."""
+    """`None` for a distribution that is known by its density alone."""
 
     def draw() -> PyTree:
-        law = model.observation(_first_state(model, ctx), ctx)
-        if not all(
-            hasattr(x, "sample") for x in jax.tree.leaves(law, is_leaf=trees.is_distribution)
-        ):
-            return None
-        return trees.sample(law, jr.key(0), method_name(model, "observation"))
+        seen = model.observation(_first_state(model, ctx), ctx)
+        parts = jax.tree.leaves(seen, is_leaf=trees.is_distribution)
+        if all(hasattr(part, "sample") for part in parts):
+            return trees.sample(seen, jr.key(0), method_name(model, "observation"))
 
     try:
         return jax.eval_shape(draw)
@@ -83,11 +81,11 @@ def _observation(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
 
 
 def _check_unit_steps(model: AbstractStateSpaceModel, table: Table) -> None:
-    gaps = np.ones(0) if table.times is None else np.diff(table.times)
-    if len(uneven := np.flatnonzero(np.abs(gaps - 1) > 1e-4)):
+    steps = np.ones(0) if table.times is None else np.diff(table.times)
+    if len(uneven := np.flatnonzero(np.abs(steps - 1) > 1e-4)):
         row = uneven[0]
         raise ValueError(
             f"`{type(model).__name__}` moves in steps of one unit of time, but from "
-            f"{table.stamps[row]} to {table.stamps[row + 1]} is {gaps[row]:g}. Add a row with "
+            f"{table.stamps[row]} to {table.stamps[row + 1]} is {steps[row]:g}. Add a row with "
             "empty cells for each skipped time, or choose a model that takes uneven times."
         )
