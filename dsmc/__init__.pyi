@@ -83,3 +83,5 @@ from ._training.result import FitStep as FitStep
 from ._training.storage.files import StorageError as StorageError
 from ._training.storage.files import load_model as load_model
 from ._training.storage.files import save_model as save_model
+
+__version__: str

@@ -22,18 +22,18 @@ def _floats(*numbers: ArrayLike) -> list[Array]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in numbers)))
 
 
-class AbstractBuiltInLaw(eqx.Module):
+class AbstractDistribution(eqx.Module):
     """A distribution that can leave missing elements out of its own density."""
 
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Array: ...
 
-    def log_prob_present(self, x: Array, missing: Bool[Array, "..."]) -> Array:
+    def log_prob_present(self, x: Array, missing: Bool[ArrayLike, "..."]) -> Array:
         # 1 lies in the support of every elementwise distribution here, so no gradient meets a NaN.
         return jnp.where(missing, 0, self.log_prob(jnp.where(missing, 1, x)))
 
 
-class Normal(AbstractBuiltInLaw):
+class Normal(AbstractDistribution):
     """Independent Gaussians with mean `loc` and standard deviation `scale`, which broadcast."""
 
     loc: ArrayLike
@@ -48,12 +48,11 @@ class Normal(AbstractBuiltInLaw):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         x, loc, scale = _floats(x, self.loc, self.scale)
         log_scale = jnp.log(jnp.asarray(self.scale, x.dtype))
-        return -0.5 * ((x - loc) / scale) ** 2 - jnp.broadcast_to(
-            log_scale + _HALF_LOG_TAU, x.shape
-        )
+        constant = jnp.broadcast_to(log_scale + _HALF_LOG_TAU, x.shape)
+        return -0.5 * ((x - loc) / scale) ** 2 - constant
 
 
-class LogNormal(AbstractBuiltInLaw):
+class LogNormal(AbstractDistribution):
     """Independent positive values whose logarithms are `Normal(loc, scale)`."""
 
     loc: ArrayLike
@@ -68,7 +67,7 @@ class LogNormal(AbstractBuiltInLaw):
         return jnp.where(x <= 0, -jnp.inf, Normal(loc, scale).log_prob(log_x) - log_x)
 
 
-class Poisson(AbstractBuiltInLaw):
+class Poisson(AbstractDistribution):
     """Independent counts with mean `rate`. A negative or fractional count has probability 0.
 
     Where the rate is an exponential or a sigmoid, give its logarithm instead, as
@@ -104,7 +103,7 @@ class Poisson(AbstractBuiltInLaw):
         return jnp.where(impossible, -jnp.inf, log_mass)
 
 
-class MultivariateNormal(AbstractBuiltInLaw):
+class MultivariateNormal(AbstractDistribution):
     """A Gaussian vector. Missing elements of an observation are marginalised out exactly.
 
     **Arguments:**
@@ -131,11 +130,11 @@ class MultivariateNormal(AbstractBuiltInLaw):
     def log_prob(self, x: ArrayLike) -> Float[Array, ""]:
         return self.log_prob_present(jnp.asarray(x), jnp.zeros(self.loc.shape, bool))
 
-    def log_prob_present(self, x: Array, missing: Bool[Array, "..."]) -> Float[Array, ""]:
+    def log_prob_present(self, x: Array, missing: Bool[ArrayLike, "..."]) -> Float[Array, ""]:
         if x.size != self.loc.size:
             raise ValueError(f"Expected a value of shape {self.loc.shape}, not {x.shape}.")
         dtype = float_dtype(self, x)
-        x, missing = x.reshape(-1).astype(dtype), missing.reshape(-1)
+        x, missing = x.reshape(-1).astype(dtype), jnp.ravel(missing)
         # A missing element becomes an independent unit Gaussian at its mean.
         residual = jnp.where(missing, 0, x - self.loc.astype(dtype))
         either = missing[:, None] | missing[None, :]

@@ -1,4 +1,4 @@
-"""Recognises Gaussian distributions, for the methods that have a closed form or a faster path for them."""
+"""Recognises Gaussians, for the methods that have a closed form or a faster path for them."""
 
 import itertools
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .trees import is_distribution
 
 
 class Gaussian(NamedTuple):
-    """A distribution over a flattened value. `root` is its standard deviations, or a Cholesky factor."""
+    """Of a flattened value. `root` is its standard deviations, or a Cholesky factor."""
 
     loc: Float[Array, " d"]
     root: Float[Array, " d"] | Float[Array, "d d"]
@@ -43,7 +43,7 @@ class Gaussian(NamedTuple):
 def as_gaussian(
     distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None
 ) -> Gaussian | None:
-    """The distribution of `flatten(value)` for a value shaped as `like`, if every part is Gaussian."""
+    """The distribution of `flatten(x)`, for `x` shaped as `like`, if every part is Gaussian."""
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     # A subclass may have another density.
     gaussian = all(type(part) in (Normal, MultivariateNormal) for part in parts)

@@ -18,7 +18,7 @@ VectorField = Callable[[Float[Array, ""], PyTree, PyTree], PyTree]
 
 
 class SDEStep(eqx.Module):
-    """The distribution of the solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
+    """The solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
 
     Return it from a model's `transition`. It is differentiable, and a time step of 0 leaves the
     state as it is. It has no density, so it suits the bootstrap filter.
@@ -112,9 +112,8 @@ def _noise(value: PyTree, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]
 def _elementwise(value: PyTree, x: PyTree, name: str) -> Float[Array, " d"]:
     try:
         whole = jax.tree.broadcast(value, x)
-        return ravel_pytree(jax.tree.map(lambda v, x: jnp.broadcast_to(v, jnp.shape(x)), whole, x))[
-            0
-        ]
+        whole = jax.tree.map(lambda v, x: jnp.broadcast_to(v, jnp.shape(x)), whole, x)
+        return ravel_pytree(whole)[0]
     except (TypeError, ValueError):
         raise ValueError(
             f"`{name}` returned a value of shape {shapes(value)}; expected the state's "

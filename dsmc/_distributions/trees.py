@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._core.checks import shapes
 from .._numerics import random
 from .base import Distribution
-from .built_in import AbstractBuiltInLaw
+from .built_in import AbstractDistribution
 
 
 class NoDensityError(TypeError):
@@ -40,8 +40,8 @@ def conform(state: PyTree, like: PyTree, method: str) -> PyTree:
     """Checks that a new state is shaped like the old one, and gives it the same precision."""
     if jax.tree.structure(state) != jax.tree.structure(like) or shapes(state) != shapes(like):
         raise ValueError(
-            f"`{method}` returned a state of shape {shapes(state)}; expected {shapes(like)}, the shape "
-            "of the initial state."
+            f"`{method}` returned a state of shape {shapes(state)}; expected {shapes(like)}, "
+            "the shape of the initial state."
         )
 
     def cast(new: Array, old: Array) -> Array:
@@ -80,9 +80,9 @@ def _flatten(
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     if not parts or not all(map(is_distribution, parts)):
         raise TypeError(
-            f"`{method}` returned a value of type {type(distribution).__name__}; expected a distribution: "
-            "something with `sample` and `log_prob` such as `dsmc.Normal`, a `dsmc.Simulator`, "
-            "or a PyTree of those."
+            f"`{method}` returned a value of type {type(distribution).__name__}; expected a "
+            "distribution: something with `sample` and `log_prob` such as `dsmc.Normal`, a "
+            "`dsmc.Simulator`, or a PyTree of those."
         )
     return parts, structure
 
@@ -146,7 +146,7 @@ def _present_terms(
     terms, inseparable = [], jnp.array(False)
     for part, value in _pairs(distribution, y, method):
         missing = jax.tree.map(jnp.isnan, value)
-        if isinstance(part, AbstractBuiltInLaw):
+        if isinstance(part, AbstractDistribution):
             terms.append(part.log_prob_present(value, missing))
             continue
         log_prob = _log_prob(part, _fill_missing(part, value, missing), method)
@@ -174,7 +174,7 @@ def _missing_behind(
 
 
 def _fill_missing(part: PyTree, value: PyTree, missing: PyTree) -> PyTree:
-    """Fills with a draw from the distribution. A value outside its support would give NaN gradients."""
+    """Fills with a draw, since a value outside the support would give NaN gradients."""
     draw = _shape_of_draw(part)
     if draw is None:
         return jax.tree.map(lambda is_missing, y: jnp.where(is_missing, 1, y), missing, value)

@@ -11,6 +11,8 @@ from benchmarks.problems import PROBLEMS
 
 from ..helpers import kalman
 
+pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+
 
 def test_quadrature_and_both_kalman_filters_agree():
     problem = dataclasses.replace(PROBLEMS["linear, d = 1, σ = 1"], steps=10)

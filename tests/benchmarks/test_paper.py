@@ -14,6 +14,8 @@ from benchmarks.paper.pendulum_models import Upsample, paint
 
 from ..helpers import kalman
 
+pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+
 
 @pytest.fixture
 def smoke(tmp_path):

@@ -28,6 +28,8 @@ from benchmarks.paper import (
 
 SWING = 4.0
 
+pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+
 
 @pytest.fixture
 def cifar(tmp_path):

@@ -1,4 +1,4 @@
-"""The built-in laws against SciPy, and the written-out generator against JAX's."""
+"""The built-in distributions against SciPy, and the written-out generator against JAX's."""
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,9 @@ def test_a_poisson_takes_exactly_one_of_its_arguments(arguments):
         dsmc.Poisson(**arguments)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
-    ("law", "mean", "variance"),
+    ("distribution", "mean", "variance"),
     [
         (dsmc.Normal(1, np.array([1.0, 2.0])), 1, np.array([1, 4])),
         (dsmc.LogNormal(0.0, 0.5), stats.lognorm.mean(0.5), stats.lognorm.var(0.5)),
@@ -60,14 +61,14 @@ def test_a_poisson_takes_exactly_one_of_its_arguments(arguments):
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_draws_have_the_right_moments(law, mean, variance):
-    draws = over_keys(law.sample, 5000)
+def test_draws_have_the_right_moments(distribution, mean, variance):
+    draws = over_keys(distribution.sample, 5000)
     assert_mean_is(draws, mean)
     assert_mean_is((draws - mean) ** 2, variance)
 
 
 @pytest.mark.parametrize("present", [[0, 1, 2], [0, 2], [1]])
-def test_a_multivariate_normal_integrates_gaps_out(present):
+def test_a_multivariate_normal_marginalises_missing_values(present):
     y = np.full(3, np.nan)
     y[present] = np.array([0.3, 0.2, -1.0])[present]
     found = dsmc.MultivariateNormal(MEAN, COVARIANCE).log_prob_present(jnp.asarray(y), np.isnan(y))
@@ -83,6 +84,7 @@ def test_bijections_invert_and_never_reach_an_end(bijection, free):
     assert np.isfinite(there_and_back(-1000.0))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
 def test_the_generator_gives_jaxs_own_numbers(kind):
     key = jr.key(12345, impl=kind)

@@ -48,12 +48,14 @@ def draws(step, count=4000):
     return jax.jit(jax.vmap(lambda key: step.sample(key)))(jr.split(jr.key(0), count))
 
 
+@pytest.mark.core
 def test_likelihood_over_uneven_times():
     options = {"num_particles": 256, "times": TIMES, "resampler": SYSTEMATIC}
     run = lambda key: dsmc.smc(OrnsteinUhlenbeck(), YS, key=key, **options).log_likelihood
     assert_likelihood_is(over_keys(run, 200), exact())
 
 
+@pytest.mark.slow
 def test_gradient_under_vmap_and_adaptive_resampling():
     options = {"num_particles": 256, "times": TIMES, "ess_threshold": 0.5}
     slope = eqx.filter_grad(lambda m, key: dsmc.smc(m, YS, key=key, **options).log_likelihood)
@@ -82,7 +84,7 @@ def test_a_matrix_mixes_noises(wrap):
     assert_mean_is(x[:, :, None] * x[:, None, :], 2 * np.asarray(mix @ mix.T))
 
 
-def test_dict_states_see_the_time_and_inputs(strict):
+def test_dict_states_see_the_time_and_inputs():
     drift = lambda t, x, push: {"clock": t, "walk": push}
     noise = lambda t, x, _: {"clock": 0.0, "walk": 1.0}
     x = {"clock": jnp.zeros(()), "walk": jnp.zeros(2)}
@@ -105,7 +107,7 @@ def test_refusals():
     field, ctx = lambda t, x, _: jnp.ones(3), context(1.0)
     with pytest.raises(ValueError, match="SDE solver"):
         dsmc.SDEStep(field, field, jnp.ones(3), ctx, solver=dfx.Tsit5())
-    with pytest.raises(ValueError, match=r"shape \(3,\), but the state's shape \(2,\)"):
+    with pytest.raises(ValueError, match=r"shape \(3,\); expected the state's shape, \(2,\)"):
         dsmc.SDEStep(field, field, jnp.ones(2), ctx).sample(jr.key(0))
     with pytest.raises(ValueError, match="floats"):
         dsmc.SDEStep(field, field, jnp.ones(3, int), ctx).sample(jr.key(0))

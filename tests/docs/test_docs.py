@@ -13,6 +13,8 @@ BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HEAVY = {"README", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
 
+pytestmark = pytest.mark.lenient
+
 
 @pytest.mark.parametrize(
     "page",

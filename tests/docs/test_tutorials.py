@@ -12,6 +12,8 @@ from scipy import stats
 
 ROOT = Path(__file__).parents[2]
 
+pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
