@@ -1,7 +1,6 @@
 """The exact filter and smoother of a linear Gaussian model."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core.checks import typechecked
 from .._core.context import Context
 from .._core.results import RESULTS
-from .._core.series import as_arrays, float_dtype, make_contexts, series_length
+from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._distributions import trees
 from .._distributions.gaussians import flatten
 from .._feynman_kac.base import Model
@@ -30,7 +29,7 @@ class KalmanSolution(eqx.Module):
 
     - `log_likelihood`, `increments`, `contexts`, `observations`: as in a [`dsmc.Solution`][].
     - `mean`, `variance`: the filtering or smoothing moments, shaped like a state with time first.
-    - `covariance`: of the state's elements, laid end to end in the order of its leaves.
+    - `covariance`: of the state's elements, concatenated in the order of its leaves.
     """
 
     log_likelihood: Float[Array, ""]
@@ -44,13 +43,18 @@ class KalmanSolution(eqx.Module):
 
 @typechecked
 def kalman_filter(
-    model: Model, ys: PyTree, *, inputs: PyTree = None, times: Any = None, throw: bool = True
+    model: Model,
+    ys: PyTree,
+    *,
+    inputs: PyTree = None,
+    times: Times | None = None,
+    throw: bool = True,
 ) -> KalmanSolution:
-    """The exact likelihood and filtering laws of a linear Gaussian model. It is differentiable.
+    """The exact likelihood and filtering moments of a linear Gaussian model. It is differentiable.
 
-    Any model will do whose laws are `Normal` or `MultivariateNormal`, with means that are linear
+    The model must return `Normal` or `MultivariateNormal`, with means that are linear
     in the state and noise that does not depend on it. They may vary with `ctx` in any way. The
-    matrices come from automatic differentiation. Each step tests the laws at six states, up to
+    matrices come from automatic differentiation. Each step tests the model at six states, up to
     five standard deviations from the mean, and a model that is not linear there is refused.
 
     **Arguments:**
@@ -60,28 +64,29 @@ def kalman_filter(
 
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
-    return _solve(state_space_model(model, "kalman_filter"), ys, inputs, times, throw, False)
+    return _solve(model, ys, inputs, times, throw, False)
 
 
 @typechecked
 def kalman_smoother(
-    model: Model, ys: PyTree, *, inputs: PyTree = None, times: Any = None, throw: bool = True
+    model: Model,
+    ys: PyTree,
+    *,
+    inputs: PyTree = None,
+    times: Times | None = None,
+    throw: bool = True,
 ) -> KalmanSolution:
     """As [`dsmc.kalman_filter`][], but each state's moments are given all the observations.
 
     From Rauch, Tung and Striebel (1965). Parts of the state may be free of noise.
     """
-    return _solve(state_space_model(model, "kalman_smoother"), ys, inputs, times, throw, True)
+    return _solve(model, ys, inputs, times, throw, True)
 
 
 def _solve(
-    model: AbstractStateSpaceModel,
-    ys: PyTree,
-    inputs: PyTree,
-    times: Any,
-    throw: bool,
-    smooth: bool,
+    model: Model, ys: PyTree, inputs: PyTree, times: Times | None, throw: bool, smooth: bool
 ) -> KalmanSolution:
+    model = state_space_model(model, "kalman_smoother" if smooth else "kalman_filter")
     ys = as_arrays("ys", ys)
     contexts = make_contexts(series_length("ys", ys), times, inputs, float_dtype(model, ys))
     if not throw:
@@ -107,8 +112,8 @@ def _run(
     unravel = ravel_pytree(like)[1]
 
     def linear(method: str, state: Moments, like: PyTree, ctx: Context) -> Linear:
-        law, name = getattr(model, method), method_name(model, method)
-        return linearise(lambda x: moments(law(unravel(x), ctx), like, name), state)
+        function, name = getattr(model, method), method_name(model, method)
+        return linearise(lambda x: moments(function(unravel(x), ctx), like, name), state)
 
     def observe(predicted: Moments, y: PyTree, ctx: Context, nonlinear: Array) -> PyTree:
         sensor = linear("observation", predicted, y, ctx)
@@ -139,7 +144,7 @@ def _run(
 
 
 def _blank_state(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> PyTree:
-    """Zeros shaped like a state, once the laws' shapes have passed the particle filter's checks."""
+    """Zeros shaped like a state, once the model has passed the particle filter's shape checks."""
 
     def state() -> PyTree:
         x = trees.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))

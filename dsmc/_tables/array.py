@@ -28,9 +28,7 @@ def read_array(content: bytes, config: DataConfig) -> Grid:
         array = np.load(io.BytesIO(content), allow_pickle=False)
     except ValueError:
         raise _damaged(config) from None
-    columns = (
-        [array[name] for name in dtype.names] if dtype.names else array.reshape(shape[0], -1).T
-    )
+    columns = [array[name] for name in dtype.names or ()] or array.reshape(shape[0], -1).T
     texts = [
         [as_text(x, config.decimal) for x in (c.astype(str) if c.dtype.kind == "M" else c).tolist()]
         for c in columns
@@ -44,9 +42,8 @@ def _read_header(content: bytes, config: DataConfig) -> tuple[tuple[int, ...], n
     file = io.BytesIO(content)
     try:
         is_first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            file
-        )
+        read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, _, dtype = read(file)
     except ValueError:
         raise _damaged(config) from None
     return shape, dtype

@@ -1,4 +1,4 @@
-"""Ways to count time. Each turns stamps into ticks, in which a regular series has even gaps."""
+"""Ways to count time. Each turns stamps into ticks, in which a regular series is evenly spaced."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-Ticks = Float[np.ndarray, " time"]
+Ticks = Float[np.ndarray, " _"]
 _EPOCH = np.datetime64("1970-01-01")
 
 

@@ -9,6 +9,7 @@ from .header import Header, is_comment
 from .spelling import is_missing, is_value, is_word
 from .text import plain
 
+_Rows = list[tuple[int, list[str]]]  # each with its line number
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max)\b.{0,20}"
 )
@@ -43,7 +44,7 @@ def _is_remark(row: list[str], header: Header, labels: set[str]) -> bool:
     return is_comment(row) and not (is_label and any(map(is_value, row[1:])))
 
 
-def _trim_start(grid: Grid, pairs: list[tuple[int, list[str]]], header: Header) -> None:
+def _trim_start(grid: Grid, pairs: _Rows, header: Header) -> None:
     while pairs and (is_blank(pairs[0][1]) or _is_rule(pairs[0][1])):
         del pairs[0]
     if len(pairs) < 2 or any(map(is_value, pairs[0][1])):
@@ -62,9 +63,7 @@ def _is_rule(row: list[str]) -> bool:
     return bool(re.fullmatch(r"[-=:+ ]*[-=]{4}[-=:+ ]*", "".join(row)))
 
 
-def _trim_end(
-    grid: Grid, pairs: list[tuple[int, list[str]]], header: Header, config: DataConfig
-) -> None:
+def _trim_end(grid: Grid, pairs: _Rows, header: Header, config: DataConfig) -> None:
     while pairs:
         line, row = pairs[-1]
         if not (is_blank(row) or _is_footnote(row, header, config)):
@@ -83,7 +82,7 @@ def _is_footnote(row: list[str], header: Header, config: DataConfig) -> bool:
     return alone and width > 1 and " " in first and (len(row) == 1 or header.holds_values[0])
 
 
-def _is_summary(row: list[str], pairs: list[tuple[int, list[str]]]) -> bool:
+def _is_summary(row: list[str], pairs: _Rows) -> bool:
     """Its first cell says so, unless that is the label of a series with other rows."""
     index, cell = next(((i, cell) for i, cell in enumerate(row) if cell.strip()), (0, ""))
     if not _SUMMARY.fullmatch(plain(cell)):
@@ -97,7 +96,7 @@ def _fitted(grid: Grid, line: int, row: list[str], width: int, needed: int) -> l
     if len(row) < needed or not is_blank(row[width:]):
         raise ValueError(
             f"{grid.place(line)}: the header has {width} cells, but this row has {len(row)}. Give "
-            "the row one cell for each column, and put quotes round any that holds the delimiter. "
+            "the row one cell for each column, and put quotes around any that holds the delimiter. "
             f"If it is not data, set `data.skip_lines = [{line}]`."
         )
     return (row + [""] * width)[:width]

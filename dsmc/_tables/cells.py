@@ -62,7 +62,7 @@ def read_cells(config: DataConfig) -> Cells:
         sheets = " and ".join(grid.source.partition(", sheet ")[2] for grid, _ in having)
         raise ValueError(f"{config.path} has tables on the sheets {sheets}. Set `data.sheet`.")
     if not tables or not tables[0][1].names:
-        raise ValueError(f"{config.path} is empty. It needs a header and a row of data, or more.")
+        raise ValueError(f"{config.path} is empty. It needs a header and at least one row of data.")
     if not having:
         raise _no_column(*max(tables, key=lambda t: _count(t[1], config.names)), config.names)
     grid, header = having[0]

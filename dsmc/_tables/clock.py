@@ -1,4 +1,4 @@
-"""Works out a file's rhythm, and from that the model's times and the steps to come."""
+"""Infers a file's frequency, and from that the model's times and the steps to come."""
 
 import warnings
 from typing import NamedTuple
@@ -15,8 +15,12 @@ from .units import CALENDAR, DAY, FIXED, Unit, parse_unit, whole_unit
 _ROUNDING = 0.02
 
 
+class GuessedUnitWarning(UserWarning):
+    """The unit of time was guessed, and setting `data.time_unit` would confirm it."""
+
+
 class Clock(NamedTuple):
-    """`spacing` is the usual gap in ticks. Dates are timed from `origin`, in `unit`s."""
+    """`spacing` is the usual time step in ticks. Dates are timed from `origin`, in `unit`s."""
 
     axis: Axis
     spacing: float
@@ -39,14 +43,14 @@ class Clock(NamedTuple):
         return self.axis.stamps(ticks).rename(stamps.name)
 
 
-def count_steps(gaps: Ticks, spacing: float) -> np.ndarray:
-    """How many spacings each gap is, or 0 where that is no whole number."""
-    counts = np.rint(gaps / spacing)
-    return np.where(abs(gaps / spacing - counts) <= _ROUNDING, counts, 0)
+def count_steps(deltas: Ticks, spacing: float) -> np.ndarray:
+    """How many spacings each time step is, or 0 where that is no whole number."""
+    counts = np.rint(deltas / spacing)
+    return np.where(abs(deltas / spacing - counts) <= _ROUNDING, counts, 0)
 
 
-def find_clock(stamps: pd.Index, follows: Bool[np.ndarray, " gaps"], config: DataConfig) -> Clock:
-    """`stamps` rise within each series, and `follows` is false where one series meets the next."""
+def find_clock(stamps: pd.Index, follows: Bool[np.ndarray, " deltas"], config: DataConfig) -> Clock:
+    """`stamps` increase within each series, and `follows` is false where a new one starts."""
     unit = config.time_unit
     if not isinstance(stamps, pd.DatetimeIndex):
         if isinstance(unit, str):
@@ -61,34 +65,34 @@ def find_clock(stamps: pd.Index, follows: Bool[np.ndarray, " gaps"], config: Dat
         )
     given = parse_unit(unit) if unit else None
     axis = _axis(stamps, follows, given, config)
-    gaps = np.diff(axis.ticks(stamps))[follows]
-    spacing = max(round(_spacing(gaps, DAY if isinstance(axis, Microseconds) else 1)), 1)
-    return Clock(axis, spacing, given or _unit(axis, gaps, spacing), stamps[[stamps.argmin()]])
+    deltas = np.diff(axis.ticks(stamps))[follows]
+    spacing = max(round(_spacing(deltas, DAY if isinstance(axis, Microseconds) else 1)), 1)
+    return Clock(axis, spacing, given or _unit(axis, deltas, spacing), stamps[[stamps.argmin()]])
 
 
-def _spacing(gaps: Ticks, default: float) -> float:
-    """A gap of which all are multiples, if the commonest or the least is one; else the median."""
-    if not len(gaps):
+def _spacing(deltas: Ticks, default: float) -> float:
+    """The commonest or smallest time step, if all are multiples of it; else the median."""
+    if not len(deltas):
         return default
-    values, counts = np.unique(gaps, return_counts=True)
+    values, counts = np.unique(deltas, return_counts=True)
     usual = values[counts.argmax()]
-    # One stray row just after another must not set the pace.
+    # One stray row just after another must not set the frequency.
     for candidate in usual, max(values[0], usual / 10):
-        alike = gaps[count_steps(gaps, candidate) == 1]
+        alike = deltas[count_steps(deltas, candidate) == 1]
         if len(alike):
             spacing = candidate if (alike == candidate).mean() > 0.9 else alike.mean()
-            if count_steps(gaps, spacing).all():
+            if count_steps(deltas, spacing).all():
                 return float(spacing)
-    return float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    return float(np.sort(deltas)[(len(deltas) - 1) // 2])
 
 
-def _unit(axis: Axis, gaps: Ticks, spacing: int) -> Unit:
+def _unit(axis: Axis, deltas: Ticks, spacing: int) -> Unit:
     if isinstance(axis, BusinessDays):
         return Unit(1, "business day")
-    is_regular = count_steps(gaps, spacing).all()
+    is_regular = count_steps(deltas, spacing).all()
     if isinstance(axis, Months):
         return whole_unit(spacing if is_regular else 1, "month")
-    if is_regular and (gaps % spacing == 0).mean() > 0.5 if len(gaps) else True:
+    if is_regular and (deltas % spacing == 0).mean() > 0.5 if len(deltas) else True:
         return whole_unit(spacing, "microsecond")
     units = (Unit(1, name) for name in FIXED[1:])
     return next(unit for unit in units if unit.microseconds <= 1.1 * spacing)
@@ -110,34 +114,35 @@ def _axis(
         return BusinessDays(time_of_day[0])
     if not is_daily:
         return Microseconds(stamps.tz)
-    gaps = np.diff(days).astype(int)[follows]
-    if day := _day_of_month(days, gaps, follows):
+    deltas = np.diff(days).astype(int)[follows]
+    if day := _day_of_month(days, deltas, follows):
         return Months(day, time_of_day[0])
-    if unit is None and on_weekdays and (gaps == 1).sum() > len(gaps) / 2:
+    if unit is None and on_weekdays and (deltas == 1).sum() > len(deltas) / 2:
         weeks = (days.astype(int) + 3) // 7
         if np.diff(weeks)[follows].astype(bool).sum() >= 2:
             warnings.warn(
                 f"{config.path} has no weekends, so Monday is taken as one step after Friday. Set "
                 '`data.time_unit` to "business day" to confirm that, or to "day".',
+                GuessedUnitWarning,
                 stacklevel=2,
             )
             return BusinessDays(time_of_day[0])
     return Microseconds()
 
 
-def _day_of_month(days: np.ndarray, gaps: np.ndarray, follows: np.ndarray) -> int | None:
+def _day_of_month(days: np.ndarray, deltas: np.ndarray, follows: np.ndarray) -> int | None:
     """The day on which the rows fall, if they keep to months. 31 stands for the last."""
     months = days.astype("datetime64[M]")
     day = (days - months).astype(int) + 1
     left = (last_days(months) - days).astype(int)
-    if not len(gaps) or not np.diff(months)[follows].astype(bool).all():
+    if not len(deltas) or not np.diff(months)[follows].astype(bool).all():
         return None
     if not left.any():
         return 31
     if ((day == day.max()) | (left == 0)).all():
         return int(day.max())
     # A month's first, middle or last working day wanders a little. Every fourth week drifts.
-    if len(gaps) < 3 or (gaps == gaps[0]).all():
+    if len(deltas) < 3 or (deltas == deltas[0]).all():
         return None
     if left.max() <= 4:
         return 31

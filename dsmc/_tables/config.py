@@ -1,7 +1,9 @@
 """The keys of a config's `[data]` table."""
 
+import math
 import zoneinfo
-from typing import Annotated, Any, Literal
+from collections.abc import Callable
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -9,20 +11,20 @@ from .schema import Count, Name, Names, RelativePath, Section
 from .units import parse_unit
 
 
-def _listed(value: Any) -> list:
+def _listed(value: object) -> list:
     return value if isinstance(value, list) else [value]
 
 
-def _time(value: Any) -> Any:
+def _time(value: object) -> object:
     if value is False or (value != [] and all(isinstance(x, str) and x for x in _listed(value))):
         return value
     raise ValueError("Input should be a column's name, a list of names, or false")
 
 
-def _time_unit(value: Any) -> Any:
+def _time_unit(value: object) -> object:
     if isinstance(value, str):
         parse_unit(value)
-    elif type(value) not in (int, float) or not 0 < value < float("inf"):
+    elif isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < math.inf):
         raise ValueError('Input should be a positive number, or a unit such as "day"')
     return value
 
@@ -43,11 +45,11 @@ def _encoding(name: str) -> str:
     return name
 
 
-def _as_texts(value: Any) -> list:
+def _as_texts(value: object) -> list:
     return [str(x) if type(x) in (int, float) else x for x in _listed(value)]
 
 
-def _or_none(check: Any) -> BeforeValidator:
+def _or_none(check: Callable[[object], object]) -> BeforeValidator:
     """Checks a union as a whole, so that a mistake gets one message and not one for each type."""
     return BeforeValidator(lambda value: None if value is None else check(value))
 

@@ -1,4 +1,4 @@
-"""Parts the text of a CSV file, or one like it, into cells."""
+"""Splits the text of a CSV file, or one like it, into cells."""
 
 import csv
 import io
@@ -20,8 +20,6 @@ _SAMPLE_LINES = 200
 
 def read_delimited(content: bytes, config: DataConfig) -> Grid:
     text = decode(config.path, content, config.encoding, config.names)
-    if not text.strip():
-        raise ValueError(f"{config.path} is empty. It needs a header and a row of data, or more.")
     sample = text[: 2**20].split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     declared = re.fullmatch(r'"?sep=([^"])"?', sample[0])
     delimiter = config.delimiter or (declared and declared[1]) or _find(sample, config.names)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .cells import Cells, collector_paused, read_cells, without_blank_rows
+from .clock import GuessedUnitWarning
 from .config import DataConfig
 from .roles import find_time
 from .spelling import is_missing, is_number
@@ -16,20 +17,17 @@ _SERIES_NAME = re.compile(r"series|(\w+[ _])?id|subject|patient|site|station|gro
 
 
 @collector_paused()
-def describe(path: Path, **settled: Any) -> dict[str, Any]:
+def describe(path: Path, **settled: object) -> dict[str, Any]:
     """The keys other than `path` with which the file loads: those `settled`, and guesses.
 
     It reads the whole file with them, so it raises what `read_series` would.
     """
-
-    def validated(keys: dict[str, Any]) -> DataConfig:
-        return DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
-
+    validated = lambda keys: DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
     config = validated({"columns": "unknown"} | settled)
     if "columns" not in settled:
         config = config.model_copy(update={"columns": []})
     cells = read_cells(config)
-    guess: dict[str, Any] = {}
+    guess: dict[str, object] = {}
     time = config.time_columns
     if config.time is None and (time := find_time(cells, config.names)):
         guess["time"] = time if len(time) > 1 else time[0]
@@ -40,13 +38,9 @@ def describe(path: Path, **settled: Any) -> dict[str, Any]:
         taken.append(series)
     keys = {"columns": config.columns or _numeric_columns(filled, taken, config)} | guess | settled
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    # The unit is about to be written down, where the user will see it.
+    with warnings.catch_warnings(action="ignore", category=GuessedUnitWarning):
         unit = to_series(cells, validated(keys))[0].time_unit
-    for warning in caught:
-        # The unit is about to be written down, where the user will see it.
-        if "`data.time_unit`" not in str(warning.message):
-            warnings.warn(warning.message, stacklevel=2)
     return keys if unit is None else keys | {"time_unit": unit}
 
 
@@ -63,18 +57,16 @@ def _find_series(cells: Cells, time: list[str], taken: list[str]) -> str | None:
         return None
     candidates = []
     for index, name in _free(cells, taken).items():
-        is_named, is_text = (
-            bool(_SERIES_NAME.fullmatch(plain(name))),
-            not cells.header.holds_values[index],
-        )
+        is_named = bool(_SERIES_NAME.fullmatch(plain(name)))
+        is_text = not cells.header.holds_values[index]
         if not (is_named or (time and (is_text or all(map(str.isdigit, cells.sample(index)))))):
             continue
         labels = [row[index].strip() for row in rows]
         count = len(set(labels))
-        parts = not time or len(set(zip(labels, times, strict=True))) == len(rows)
+        separates = not time or len(set(zip(labels, times, strict=True))) == len(rows)
         # Counts differ between repeated times too, but do not come in a few long series.
         is_label = is_named or is_text or count * len(set(times)) <= 1.25 * len(rows)
-        if is_label and parts and all(labels) and 1 < count <= len(rows) / 2:
+        if is_label and separates and all(labels) and 1 < count <= len(rows) / 2:
             candidates.append((not is_named, not is_text, count, index, name))
     return min(candidates)[-1] if candidates else None
 

@@ -1,7 +1,7 @@
 """What every kind of file is first turned into."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class Grid(NamedTuple):
@@ -20,7 +20,7 @@ def is_blank(row: list[str]) -> bool:
     return not "".join(row).strip()
 
 
-def as_text(value: Any, decimal: str | None) -> str:
+def as_text(value: object, decimal: str | None) -> str:
     """A typed cell, written so that the readers of text get the very same value."""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")

@@ -39,10 +39,8 @@ def find_header(grid: Grid, names: list[str]) -> Header:
         if size == _SAMPLE_ROWS:
             break
     holds_values = _value_columns(list(sample.values()))
-    headers = {
-        index: _named(index + 1, _uncommented(row, grid.delimiter), holds_values)
-        for index, row in sample.items()
-    }
+    cells = {index: _uncommented(row, grid.delimiter) for index, row in sample.items()}
+    headers = {index: _named(index + 1, row, holds_values) for index, row in cells.items()}
     guess = _likeliest(sample, headers, holds_values)
     if not names or guess.has(names):
         return guess

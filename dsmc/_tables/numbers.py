@@ -89,7 +89,7 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
     told = {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}
     if len(told) == 1:
         return told.pop()
-    # Where semicolons part the cells, a point is as likely to part thousands.
+    # In a file with semicolons, a point is as likely to separate thousands.
     if first[0] == "." and cells.body.delimiter != ";":
         return "."
     row = column.count("\n", 0, first.start())
@@ -103,12 +103,12 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
 def _not_a_number(cells: Cells, name: str, row: int, mark: str) -> ValueError:
     text = cells.column(name)[row]
     if _marks_that_fit(standard(text)) == [".,".replace(mark, "")]:
-        remedy = f"The column's decimal mark is {mark!r}. Mend the cell, or set `data.decimal`."
+        remedy = f"The column's decimal mark is {mark!r}. Correct the cell, or set `data.decimal`."
     elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
         remedy = "Write a negative number with a minus sign before it."
     else:
         remedy = (
-            "Mend it, list it in `data.missing` if it means a missing value, or set "
+            "Correct it, list it in `data.missing` if it means a missing value, or set "
             f"`data.skip_lines = [{cells.body.lines[row]}]` if the row is not data."
         )
     return ValueError(f"{cells.place(name, row)}: {text[:40]!r} is not a number. {remedy}")

@@ -59,6 +59,6 @@ def _counts_up(sample: list[str]) -> bool:
     """Whether these are whole numbers, such as years, that mostly rise by the same amount."""
     if len(sample) < 4 or not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in sample):
         return False
-    gaps = [int(later) - int(earlier) for earlier, later in itertools.pairwise(sample)]
-    usual = statistics.mode(gaps)
-    return usual != 0 and gaps.count(usual) >= 0.6 * len(gaps)
+    deltas = [int(later) - int(earlier) for earlier, later in itertools.pairwise(sample)]
+    usual = statistics.mode(deltas)
+    return usual != 0 and deltas.count(usual) >= 0.6 * len(deltas)

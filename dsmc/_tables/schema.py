@@ -3,19 +3,17 @@
 import re
 import typing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import pydantic
 from pydantic import BeforeValidator, Field
 
 
-def _beside_config(value: Any, info: pydantic.ValidationInfo) -> Path:
+def _beside_config(value: object, info: pydantic.ValidationInfo) -> Path:
     if not isinstance(value, str) or not value:
         raise ValueError("Input should be a path in quotes")
     if re.search(r"[\b\f\n\r\t]", value):
-        raise ValueError(
-            "has a backslash that TOML read as an escape. Write a path with / in its place"
-        )
+        raise ValueError("has a backslash that TOML read as an escape. Use / in a path")
     return typing.cast(Path, info.context) / Path(value).expanduser()
 
 

@@ -85,7 +85,8 @@ def _read_dates(
         if None in read:
             raise _not_a_date(cells, name, texts, int((codes == read.index(None)).argmax()))
     first_rows = np.unique(day_codes, return_index=True)[1].tolist()
-    dates = _in_one_order(cells, name, texts, first_rows, list(filter(None, parts)), config)
+    order = config.date_order or ""
+    dates = _in_one_order(cells, name, texts, first_rows, list(filter(None, parts)), order)
     since, ahead = np.array(clock)[time_codes].T
     local = pd.DatetimeIndex(dates[day_codes] + since.astype("timedelta64[us]"))
     if np.isnan(ahead).all():
@@ -102,15 +103,10 @@ def _read_dates(
 
 
 def _in_one_order(
-    cells: Cells,
-    name: str,
-    texts: list[str],
-    rows: list[int],
-    parts: list[Parts],
-    config: DataConfig,
+    cells: Cells, name: str, texts: list[str], rows: list[int], parts: list[Parts], order: str
 ) -> np.ndarray:
     """The dates, in the one order of day, month and year that all of them allow."""
-    orders = [config.date_order] if config.date_order else _likely_orders(texts[0], parts[0])
+    orders = [order] if order else _likely_orders(texts[0], parts[0])
     readings = {order: [read_date(each, order) for each in parts] for order in orders}
     whole = {order: dates for order, dates in readings.items() if None not in dates}
     if not whole:

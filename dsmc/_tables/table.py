@@ -71,18 +71,13 @@ def to_series(cells: Cells, config: DataConfig) -> list[Table]:
     line = _timeline(cells, time, config, series)
 
     ys = np.where(line.rows[:, None] < 0, np.nan, ys[line.rows])
-    arrays = (
-        ys[:, 0] if len(config.columns) == 1 else ys,
-        np.column_stack(inputs)[line.rows] if inputs else None,
-        line.times,
-    )
+    ys = ys[:, 0] if len(config.columns) == 1 else ys
+    arrays = np.column_stack(inputs)[line.rows] if inputs else None, line.times
     edges = np.searchsorted(line.series, np.arange(len(labels) + 1))
     tables = []
     for label, rows in zip(labels, map(slice, edges[:-1], edges[1:]), strict=True):
-        own_inputs, times = (None if array is None else array[rows] for array in arrays[1:])
-        tables.append(
-            Table(arrays[0][rows], own_inputs, times, label, line.stamps[rows], line.clock)
-        )
+        own_inputs, times = (None if array is None else array[rows] for array in arrays)
+        tables.append(Table(ys[rows], own_inputs, times, label, line.stamps[rows], line.clock))
     return tables
 
 

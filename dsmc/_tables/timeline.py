@@ -56,7 +56,7 @@ def timed(
         obstacle = _obstacle_to_filling(counts, config)
         at = int((counts == 0).argmax() if (counts == 0).any() else (counts != 1).argmax())
         what = f"{_step(cells, names, rows[at], rows[at + 1], 'follows')}, so the steps are uneven"
-        _report_gaps(what, obstacle, int(counts.sum()) - len(counts), config)
+        _report_uneven(what, obstacle, int(counts.sum()) - len(counts), config)
         line = line if obstacle else _filled(line, counts.astype(np.int64))
     return line._replace(times=clock.times(line.stamps))
 
@@ -98,7 +98,7 @@ def _in_order(
     if falls.any() and not sort and not (is_dated and falls[follows].all()):
         before, row = as_written[falls.argmax() :][:2]
         raise ValueError(
-            f"{_step(cells, names, before, row, 'is not after')}. Mend it, or set "
+            f"{_step(cells, names, before, row, 'is not after')}. Correct it, or set "
             "`data.sort = true` to sort the rows."
         )
     return by_time
@@ -106,7 +106,7 @@ def _in_order(
 
 def _obstacle_to_filling(counts: np.ndarray, config: DataConfig) -> str | None:
     if not counts.all():
-        return "the gaps are not whole numbers of steps"
+        return "the time steps are not multiples of one step"
     if config.inputs:
         return "their inputs are not known"
     steps = counts.sum() + 1
@@ -116,7 +116,7 @@ def _obstacle_to_filling(counts: np.ndarray, config: DataConfig) -> str | None:
     return None
 
 
-def _report_gaps(what: str, obstacle: str | None, num_skipped: int, config: DataConfig) -> None:
+def _report_uneven(what: str, obstacle: str | None, num_skipped: int, config: DataConfig) -> None:
     if config.gaps == "fill" and obstacle:
         raise ValueError(
             f'{what}. They cannot be filled, as {obstacle}. Set `data.gaps` to "keep" or "ignore".'
@@ -132,7 +132,7 @@ def _report_gaps(what: str, obstacle: str | None, num_skipped: int, config: Data
         warnings.warn(f"{what}. {outcome} {_CHOICES}", stacklevel=2)
 
 
-def _filled(line: Timeline, counts: Int[np.ndarray, " gaps"]) -> Timeline:
+def _filled(line: Timeline, counts: Int[np.ndarray, " deltas"]) -> Timeline:
     known = np.concatenate([[0], np.cumsum(counts)])
     rows = np.full(known[-1] + 1, -1)
     rows[known] = line.rows

@@ -14,6 +14,7 @@ from .config import DataConfig
 from .grid import Grid, as_text
 from .text import plain
 
+_UNREADABLE = calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError
 _CHUNK = 2**22
 _WIDE_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
 _ROW = re.compile(rb'row r="(\d{1,9})"')
@@ -28,13 +29,7 @@ def read_workbook(content: bytes, config: DataConfig) -> list[Grid]:
         _inspect(config.path, content)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         return [_read_sheet(book, name, config) for name in _sheets(book, config)]
-    except (
-        calamine.CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        RuntimeError,
-    ) as error:
+    except _UNREADABLE as error:
         raise ValueError(
             f"{config.path} is not a workbook that can be read ({error}). Save it again as xlsx "
             "or CSV."
@@ -65,7 +60,7 @@ def _inspect(path: Path, content: bytes) -> None:
             if has_blanks:
                 warnings.warn(
                     f"{path} has errors such as #DIV/0!, or formulas that were never calculated. "
-                    "Those cells are read as empty. Mend them and save it from a spreadsheet.",
+                    "Those cells are read as empty. Correct them and save it from a spreadsheet.",
                     stacklevel=2,
                 )
 

@@ -1,13 +1,12 @@
 import inspect
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.checks import check_choice, check_count, check_number
+from .._core.checks import check_count, check_keys, check_number, split_kind
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._linear_gaussian import LinearGaussian
 from ._local_level import LocalLevel
@@ -24,38 +23,32 @@ KINDS: dict[str, type[AbstractStateSpaceModel]] = {
 }
 
 
-def model_from_config(config: Mapping[str, Any]) -> AbstractStateSpaceModel:
+def model_from_config(config: Mapping[str, object]) -> AbstractStateSpaceModel:
     """Builds a ready-made model from `kind` and that class's constructor arguments.
 
     The kinds are `local_level`, `linear_gaussian`, `stochastic_volatility`, `lotka_volterra` and
-    `neural_state_space`. The last takes a whole number `seed`, by default 0, in place of `key`.
+    `neural_state_space`. The last takes an integer `seed`, by default 0, in place of `key`.
     An unknown key or a bad value raises `ValueError`.
     """
-    arguments = dict(config)
-    kind = arguments.pop("kind", None)
-    check_choice("kind", kind, KINDS)
-    names = ["seed" if n == "key" else n for n in inspect.signature(KINDS[kind]).parameters]
+    kind, arguments = split_kind("model", config, KINDS)
+    check_keys(f"a {kind!r} model", arguments, KINDS[kind])
     for name, value in arguments.items():
-        if name not in names:
-            raise ValueError(
-                f"Unknown key {name!r} for a {kind!r} model. Choose from {', '.join(names)}."
-            )
         check_numbers(name, value)
-    if "seed" in names:
+    if "key" in inspect.signature(KINDS[kind]).parameters:
         arguments["key"] = key_from_seed(arguments.pop("seed", 0))
     counts = ("_size", "width", "depth", "num_substeps", "key")
-    # A whole number as large as a variance can be would overflow JAX's int32.
+    # An integer as large as a variance can be would overflow JAX's int32.
     floats = {n: np.asarray(v, float) for n, v in arguments.items() if not n.endswith(counts)}
     return KINDS[kind](**arguments | floats)
 
 
-def key_from_seed(seed: Any) -> PRNGKeyArray:
+def key_from_seed(seed: object) -> PRNGKeyArray:
     check_count("seed", seed, minimum=0)
     check_number("seed", seed, 0, 2**32, "[)")
-    return jr.key(np.uint32(seed))
+    return jr.key(np.asarray(seed, np.uint32))
 
 
-def check_numbers(name: str, value: Any) -> None:
+def check_numbers(name: str, value: object) -> None:
     # A ragged list has lists among its elements.
     elements = np.asarray(value, dtype=object).ravel()
     if not all(isinstance(x, Real) and not isinstance(x, bool) for x in elements):

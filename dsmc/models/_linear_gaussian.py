@@ -1,4 +1,4 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,13 +10,13 @@ from .._core.parameters import parameter
 from .._core.series import float_dtype
 from .._distributions.built_in import MultivariateNormal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import check_parameters, input_vector
+from ._checks import Numbers, check_parameters, input_vector
 
 
 class LinearGaussian(AbstractStateSpaceModel):
     """x′ = Ax + Bu + N(0, Q) and y = Hx + N(0, R), where u is the step's inputs.
 
-    It moves in steps of one unit of time and refuses other gaps: give a skipped step a row of NaN.
+    It moves in steps of one unit of time and refuses any other: give a skipped step a row of NaN.
     For any matrix, a number means that multiple of the identity and a vector means a diagonal.
 
     **Arguments:**
@@ -41,31 +41,29 @@ class LinearGaussian(AbstractStateSpaceModel):
 
     def __init__(
         self,
-        transition_matrix: Any = 0.9,
-        state_covariance: Any = 1.0,
-        observation_matrix: Any = 1.0,
-        observation_covariance: Any = 1.0,
-        initial_mean: Any = 0.0,
-        initial_covariance: Any = 1.0,
-        input_matrix: Any = None,
+        transition_matrix: Numbers = 0.9,
+        state_covariance: Numbers = 1.0,
+        observation_matrix: Numbers = 1.0,
+        observation_covariance: Numbers = 1.0,
+        initial_mean: Numbers = 0.0,
+        initial_covariance: Numbers = 1.0,
+        input_matrix: Numbers | None = None,
         *,
         state_size: int | None = None,
         observation_size: int | None = None,
     ):
-        a, q, h, r = map(
-            jnp.asarray,
-            (transition_matrix, state_covariance, observation_matrix, observation_covariance),
-        )
-        mean, spread = jnp.asarray(initial_mean), jnp.asarray(initial_covariance)
+        a, q = jnp.asarray(transition_matrix), jnp.asarray(state_covariance)
+        h, r = jnp.asarray(observation_matrix), jnp.asarray(observation_covariance)
+        mean, p = jnp.asarray(initial_mean), jnp.asarray(initial_covariance)
         b = None if input_matrix is None else jnp.asarray(input_matrix)
-        d = _size("state_size", state_size, [a, q, mean, spread, h.T, b], 1)
+        d = _size("state_size", state_size, [a, q, mean, p, h.T, b], 1)
         e = _size("observation_size", observation_size, [h, r], d)
         self.transition_matrix = _matrix(a, d, d)
         self.state_covariance = _matrix(q, d, d)
         self.observation_matrix = _matrix(h, e, d)
         self.observation_covariance = _matrix(r, e, e)
         self.initial_mean = mean if mean.ndim else jnp.full(d, mean)
-        self.initial_covariance = _matrix(spread, d, d)
+        self.initial_covariance = _matrix(p, d, d)
         self.input_matrix = jnp.zeros((d, 0), float_dtype(a)) if b is None else _matrix(b, d, d)
 
     def __check_init__(self):

@@ -30,7 +30,7 @@ class LotkaVolterra(AbstractStateSpaceModel):
     - `observation_scale`: of the noise on each observation's logarithm.
     - `initial_populations`: the median of the first (prey, predators).
     - `initial_scale`: of the first log-populations. It is not trained.
-    - `num_substeps`: second-order steps across each gap. Keep 20 or more to a population cycle.
+    - `num_substeps`: second-order steps between observations. Use 20 or more for each cycle.
     """
 
     prey_growth: Float[Array, ""] = parameter(Positive(), default=0.5)

@@ -1,5 +1,3 @@
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
@@ -11,7 +9,7 @@ from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import check_parameters, input_vector
+from ._checks import Numbers, check_parameters, input_vector
 from ._reverting import revert
 
 
@@ -19,8 +17,8 @@ class NeuralStateSpace(AbstractStateSpaceModel):
     """A latent state with learnt dynamics f and a learnt decoder g, both perceptrons.
 
     The state starts from N(0, I), and a unit step is x′ = φx + (1 − φ) f(x, inputs) + N(0, σ²),
-    which stays bounded whatever the weights. Over any other gap it reverts to that value of f as
-    an Ornstein–Uhlenbeck process. Choose the unit of time so that a usual gap is about 1.
+    which stays bounded whatever the weights. Over any other time step it reverts to that value of
+    f as an Ornstein–Uhlenbeck process. Choose the unit of time so that a usual step is about 1.
     An observation is `data_mean + data_scale * (g(x) + noise)`.
 
     **Arguments:**
@@ -50,11 +48,11 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         input_size: int = 0,
         width: int = 32,
         depth: int = 1,
-        persistence: Any = 0.5,
-        state_scale: Any = 0.3,
-        observation_scale: Any = 0.5,
-        data_mean: Any = 0.0,
-        data_scale: Any = 1.0,
+        persistence: Numbers = 0.5,
+        state_scale: Numbers = 0.3,
+        observation_scale: Numbers = 0.5,
+        data_mean: Numbers = 0.0,
+        data_scale: Numbers = 1.0,
         key: PRNGKeyArray,
     ):
         check_count("state_size", state_size)
@@ -91,6 +89,6 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         return Normal(mean, self.data_scale * self.observation_scale)
 
 
-def _vector(value: Any, size: int) -> Array:
+def _vector(value: Numbers, size: int) -> Array:
     array = jnp.asarray(value)
     return array if array.ndim else jnp.full(size, array)

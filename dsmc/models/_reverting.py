@@ -13,7 +13,7 @@ def stationary_scale(persistence: Array, scale: Array) -> Array:
 def revert(
     x: Array, centre: ArrayLike, persistence: Array, scale: Array, dt: Float[Array, ""]
 ) -> Normal:
-    """The law after `dt`, where a unit step is centre + persistence (x − centre) + N(0, scale²)."""
+    """The state after `dt`, if a unit step is centre + persistence (x − centre) + N(0, scale²)."""
     log_decay = dt * jnp.log(persistence)
     renewed = -jnp.expm1(2 * log_decay)
     # The root's derivative is infinite at dt = 0.

@@ -13,8 +13,8 @@ from ._reverting import revert, stationary_scale
 class StochasticVolatility(AbstractStateSpaceModel):
     """Returns y = μ + β exp(x / 2) η, whose log-variance follows x′ = φx + σε.
 
-    The state starts from its stationary law. Times may be uneven: x is an Ornstein–Uhlenbeck
-    process, and each observation is a return over the same length of time.
+    The state starts from its stationary distribution. Times may be uneven: x is an
+    Ornstein–Uhlenbeck process, and each observation is a return over the same length of time.
 
     **Arguments:**
 

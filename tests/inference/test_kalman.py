@@ -12,12 +12,13 @@ from ..analysis_helpers import NILE, build, exact_nile, exact_posterior, nile_mo
 from ..helpers import ModelA, kalman
 
 
+@pytest.mark.core
 def test_nile_likelihoods_and_gradient(x64):
-    gaps = NILE.copy()
-    gaps[20:40] = gaps[60:80] = np.nan
+    holes = NILE.copy()
+    holes[20:40] = holes[60:80] = np.nan
     score = lambda ys, *variances: dsmc.kalman_filter(nile_model(*variances), ys).log_likelihood
     assert score(NILE) == pytest.approx(-638.683447, abs=1e-6)
-    assert score(gaps) == pytest.approx(-386.722125, abs=1e-6)
+    assert score(holes) == pytest.approx(-386.722125, abs=1e-6)
     slope = jax.grad(lambda logs: score(NILE, *jnp.exp(logs)))(jnp.log(jnp.array([1e4, 3e3])))
     np.testing.assert_allclose(slope, [9.83835, 1.11134], atol=1e-5)
 
@@ -58,8 +59,8 @@ def test_uneven_and_repeated_times():
     solution = dsmc.kalman_filter(dsmc.models.LocalLevel(2.0, 3.0), ys, times=times)
     exact = kalman(ys, r=2.0, q=3 * np.diff(times, prepend=0))
     found = solution.log_likelihood, solution.mean, solution.variance
-    for ours, due in zip(found, exact, strict=True):
-        np.testing.assert_allclose(ours, due, rtol=1e-5)
+    for ours, expected in zip(found, exact, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-5)
 
 
 def test_smoothing_a_dict_state_with_a_known_constant():
@@ -109,9 +110,9 @@ def test_refuses_under_jit_too():
 
 
 def test_names_other_causes():
-    with pytest.raises(TypeError, match=r"Custom\.observation` gave a Poisson"):
+    with pytest.raises(TypeError, match=r"Custom\.observation` returned a Poisson"):
         dsmc.kalman_filter(build(observation=lambda x, ctx: dsmc.Poisson(1.0)), np.ones(3))
     with pytest.raises(ValueError, match=r"step 1.*NaN"):
         dsmc.kalman_filter(ModelA(np.nan), np.ones(3))
-    with pytest.raises(ValueError, match=r"step 2.*earlier"):
+    with pytest.raises(ValueError, match=r"step 2.*non-decreasing"):
         dsmc.kalman_filter(ModelA(), np.ones(3), times=[0, 2, 1])

@@ -29,6 +29,7 @@ def after(dt, inputs=None):
     return dsmc.Context(jnp.asarray(1), jnp.asarray(dt), jnp.asarray(dt), inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_has_a_finite_gradient_with_gaps_and_repeated_times(kind):
     model = models.model_from_config({"kind": kind})
@@ -48,14 +49,14 @@ def test_each_kind_has_a_finite_gradient_with_gaps_and_repeated_times(kind):
     [
         ({}, "'local_level', 'linear_gaussian'"),
         ({"kind": "level"}, "Unknown `kind` 'level'"),
-        ({"kind": "local_level", "variance": 1}, "observation_variance, state_variance"),
+        ({"kind": "local_level", "variance": 1}, "'observation_variance', 'state_variance'"),
         ({"kind": "local_level", "state_variance": -1}, "`state_variance` must be positive"),
         ({"kind": "local_level", "state_variance": "1"}, "to a number"),
         ({"kind": "local_level", "state_variance": True}, "to a number"),
         ({"kind": "local_level", "state_variance": [1, 2]}, "one number"),
         ({"kind": "local_level", "initial_mean": float("nan")}, "must be finite"),
         ({"kind": "stochastic_volatility", "persistence": 1}, "between 0 and 1"),
-        ({"kind": "lotka_volterra", "num_substeps": 2.5}, "whole number"),
+        ({"kind": "lotka_volterra", "num_substeps": 2.5}, "an integer"),
         ({"kind": "linear_gaussian", "state_covariance": [[1, 2], [2, 1]]}, "positive definite"),
         ({"kind": "linear_gaussian", "state_covariance": [[1, 0.5], [0, 1]]}, "symmetric"),
         ({"kind": "linear_gaussian", "transition_matrix": [[1, 2], [1]]}, "rows of one length"),
@@ -70,6 +71,7 @@ def test_bad_configs_name_the_cause(config, message):
         models.model_from_config(config)
 
 
+@pytest.mark.core
 def test_config_values_arrive():
     level = models.model_from_config({"kind": "local_level", "initial_variance": 10**12})
     assert level.initial_variance == pytest.approx(1e12)
@@ -105,9 +107,9 @@ def test_linear_gaussian_refuses_other_gaps_and_stray_inputs():
 
 
 def test_volatility_over_a_long_gap_is_several_short_steps():
-    law = models.StochasticVolatility(0.9, 0.3).transition(jnp.asarray(2.0), after(3.0))
-    assert law.loc == pytest.approx(2 * 0.9**3)
-    assert law.scale**2 == pytest.approx(0.09 * (1 + 0.9**2 + 0.9**4), rel=1e-5)
+    move = models.StochasticVolatility(0.9, 0.3).transition(jnp.asarray(2.0), after(3.0))
+    assert move.loc == pytest.approx(2 * 0.9**3)
+    assert move.scale**2 == pytest.approx(0.09 * (1 + 0.9**2 + 0.9**4), rel=1e-5)
 
 
 def test_volatility_likelihood_against_quadrature():
@@ -117,6 +119,7 @@ def test_volatility_likelihood_against_quadrature():
     assert_likelihood_is(over_keys(lambda key: run(key).log_likelihood, 400), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_volatility_benchmark_on_simulated_data(tmp_path):
     truth = models.StochasticVolatility(0.9, 0.5, 0.7)
@@ -133,15 +136,16 @@ def test_lotka_volterra_follows_its_equations_at_second_order(x64):
     rates, start = (0.55, 0.028, 0.8, 0.024), np.array([30.0, 4.0])
     field = lambda t, z: [(0.55 - 0.028 * z[1]) * z[0], (0.024 * z[0] - 0.8) * z[1]]
     exact = np.log(integrate.solve_ivp(field, (0, 2.5), start, rtol=1e-10).y[:, -1])
-    law = lambda n: models.LotkaVolterra(*rates, num_substeps=n).transition(
+    move = lambda n: models.LotkaVolterra(*rates, num_substeps=n).transition(
         jnp.log(start), after(2.5)
     )
-    coarse, fine = (np.abs(law(n).loc - exact).max() for n in (8, 16))
+    coarse, fine = (np.abs(move(n).loc - exact).max() for n in (8, 16))
     assert coarse < 0.01
     assert coarse / fine == pytest.approx(4, rel=0.05)
-    assert law(8).scale == pytest.approx(0.3 * 2.5**0.5)
+    assert move(8).scale == pytest.approx(0.3 * 2.5**0.5)
 
 
+@pytest.mark.slow
 def test_the_neural_model_learns_dynamics():
     rng = np.random.default_rng(0)
     pushes = rng.normal(size=60)

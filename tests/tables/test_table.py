@@ -137,6 +137,7 @@ def test_files_without_times(tmp_path, content, keys, expected):
     assert (stamps.tolist(), times) == ([len(expected), len(expected) + 1], None)
 
 
+@pytest.mark.core
 def test_columns_inputs_and_series(tmp_path):
     content = "id,t,y,z,u\nbé,1,1,2,3\n007,1,4,5,6\nbe\u0301,2,7,8,9\n"
     first, second = load(tmp_path, content, columns=["z", "y"], inputs="u", series="id")
@@ -263,6 +264,7 @@ def test_text_is_the_same_in_any_encoding(tmp_path, encoding):
     assert read_text(write(tmp_path, "é = 1\r\n".encode(encoding))) == "é = 1\n"
 
 
+@pytest.mark.slow
 def test_the_reader_needs_no_jax():
     script = "import sys, dsmc._tables; assert 'jax' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

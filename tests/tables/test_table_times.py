@@ -60,7 +60,7 @@ def test_periods_and_dates_in_parts(tmp_path, header, times, expected, is_named)
     assert table.stamps.tolist() == list(map(pd.Timestamp, expected))
 
 
-RHYTHMS = {
+FREQUENCIES = {
     "YS": "year",
     "YE": "year",
     "5YS": "5 years",
@@ -77,7 +77,8 @@ RHYTHMS = {
 }
 
 
-@pytest.mark.parametrize("frequency", RHYTHMS)
+@pytest.mark.slow
+@pytest.mark.parametrize("frequency", FREQUENCIES)
 @given(start=st.dates(pd.Timestamp("1700").date(), pd.Timestamp("2100").date()), data=st.data())
 def test_a_calendar_has_unit_steps_filled_gaps_and_a_future(
     tmp_path_factory, frequency, start, data
@@ -86,7 +87,7 @@ def test_a_calendar_has_unit_steps_filled_gaps_and_a_future(
     skipped = data.draw(st.sets(st.integers(1, 14), max_size=3))
     kept = [row for row in range(16) if row not in skipped]
     (table,) = load(tmp_path_factory.mktemp("calendar"), csv(dates[kept]), gaps="fill")
-    assert (table.time_unit, table.times.tolist()) == (RHYTHMS[frequency], list(range(16)))
+    assert (table.time_unit, table.times.tolist()) == (FREQUENCIES[frequency], list(range(16)))
     assert table.stamps.tolist() == dates[:16].tolist()
     assert set(np.flatnonzero(np.isnan(table.ys))) == skipped
     assert table.ys[kept].tolist() == list(range(len(kept)))

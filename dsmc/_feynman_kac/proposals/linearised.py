@@ -57,17 +57,12 @@ class AbstractSteeringProposal(AbstractModelProposal):
         """`linear` is `None` if the observation is not Gaussian."""
 
     def _propose(
-        self,
-        distribution: Distribution,
-        method: str,
-        y: PyTree,
-        ctx: Context,
-        last_x: PyTree = None,
+        self, distribution: Distribution, method: str, y: PyTree, ctx: Context, x: PyTree = None
     ) -> Distribution:
         model = self._bound_model()
         name = method_name(model, method)
         # Only its shapes are used, so the draw is never computed.
-        like = trees.sample(distribution, jr.key(0), name, like=last_x)
+        like = trees.sample(distribution, jr.key(0), name, like=x)
         prior = as_gaussian(distribution, like)
         if prior is None:
             raise self._not_gaussian(method)
@@ -85,9 +80,9 @@ class AbstractSteeringProposal(AbstractModelProposal):
 
     def _not_gaussian(self, method: str) -> TypeError:
         return TypeError(
-            f"`{type(self).__name__}` needs `{method_name(self.model, method)}` to give a "
-            "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other distribution, "
-            "write a `dsmc.AbstractProposal`."
+            f"`{type(self).__name__}` needs `{method_name(self.model, method)}` to return a "
+            "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other "
+            "distribution, write a `dsmc.AbstractProposal`."
         )
 
 
