@@ -55,7 +55,7 @@ def timed(
     if not is_even and config.gaps != "keep":
         obstacle = _obstacle_to_filling(counts, config)
         at = int((counts == 0).argmax() if (counts == 0).any() else (counts != 1).argmax())
-        what = f"{_step(cells, names, rows[at], rows[at + 1], 'follows')}, so the steps are uneven"
+        what = _step(cells, names, int(rows[at]), int(rows[at + 1]), "follows")
         _report_uneven(what, obstacle, int(counts.sum()) - len(counts), config)
         line = line if obstacle else _filled(line, counts.astype(np.int64))
     return line._replace(times=clock.times(line.stamps))
@@ -85,7 +85,7 @@ def _in_order(
     as_written, by_time = np.argsort(series, kind="stable"), np.lexsort((ticks, series))
     follows = np.diff(series[by_time]) == 0
     if (repeats := follows & (np.diff(ticks[by_time]) == 0)).any():
-        before, row = by_time[repeats.argmax() :][:2]
+        before, row = by_time[repeats.argmax() :][:2].tolist()
         has_hours = is_dated and (ticks % (86400 * 10**6)).any()
         raise ValueError(
             f"{_step(cells, names, before, row, 'repeats')} from line {cells.body.lines[before]}. "
@@ -96,7 +96,7 @@ def _in_order(
     falls = follows & (np.diff(ticks[as_written]) < 0)
     # Dates often come newest first. Falling numbers might be ages, which count the other way.
     if falls.any() and not sort and not (is_dated and falls[follows].all()):
-        before, row = as_written[falls.argmax() :][:2]
+        before, row = as_written[falls.argmax() :][:2].tolist()
         raise ValueError(
             f"{_step(cells, names, before, row, 'is not after')}. Correct it, or set "
             "`data.sort = true` to sort the rows."
@@ -117,6 +117,7 @@ def _obstacle_to_filling(counts: np.ndarray, config: DataConfig) -> str | None:
 
 
 def _report_uneven(what: str, obstacle: str | None, num_skipped: int, config: DataConfig) -> None:
+    what += ", so the steps are uneven"
     if config.gaps == "fill" and obstacle:
         raise ValueError(
             f'{what}. They cannot be filled, as {obstacle}. Set `data.gaps` to "keep" or "ignore".'
