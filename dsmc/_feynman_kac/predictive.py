@@ -69,7 +69,7 @@ def log_predictive_by_pairs(
 def _standardise(
     model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context
 ) -> tuple[Array, Array, Array, Array] | None:
-    """The children and each parent's mean and scales, in units of the heaviest parent's distribution.
+    """The children and each parent's mean and scales, standardised by the heaviest parent's.
 
     Also the log-determinant of that change. `None` unless the transition is Gaussian, with either
     independent elements or one covariance for all states.

@@ -10,15 +10,15 @@ from .base import AbstractResampler
 
 
 class SoftResampler(AbstractResampler):
-    """Draws ancestors from a blend of the weights and an even distribution, and corrects by weighting.
+    """Draws ancestors from a blend of the weights and equal ones, and corrects by weighting.
 
     From Karkus, Hsu and Lee (2018). The new weights are uneven, and carry part of the old ones'
     derivative, so the gradient is biased. It takes O(N) time, and any dtype of state.
 
     **Arguments:**
 
-    - `alpha`: in [0, 1]. Ancestors are drawn from αw + (1 − α) / N, over the live particles. At 1
-        this is classical resampling; lower passes more gradient, and evens the weights less.
+    - `alpha`: in [0, 1]. Ancestors are drawn from αw + (1 − α) / N, over the particles of non-zero weight.
+        At 1 this is classical resampling; lower passes more gradient, and evens the weights less.
     - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     """
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dsmc
-from dsmc._resampling.diffusion.settings import SOLVERS
+from dsmc._resampling.diffusion.settings import DIFFRAX_SOLVERS
 from dsmc._training.optimisers import _OPTIMISERS
 
 
@@ -29,10 +29,12 @@ def test_a_toml_table_names_a_solver_and_nested_references():
     assert config == before
 
 
-@pytest.mark.parametrize("solver", _DIFFRAX_SOLVERS)
+@pytest.mark.parametrize("solver", DIFFRAX_SOLVERS)
 def test_each_named_diffrax_solver_is_accepted(solver):
     config = {"kind": "diffusion", "solver": solver, "horizon": 2, "stochastic": solver == "shark"}
     assert type(dsmc.resampler_from_config(config).solver).__name__.lower() == solver
+    arguments = {name: value for name, value in config.items() if name != "kind"}
+    assert dsmc.DiffusionResampler(**arguments) == dsmc.resampler_from_config(config)
 
 
 @pytest.mark.parametrize(

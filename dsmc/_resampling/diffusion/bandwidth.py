@@ -29,7 +29,7 @@ def default_sharpening(n: int, bandwidth: float) -> float:
 
 
 def sharpen(ensemble: Ensemble, u: Float[Array, "n d"], bandwidth: float) -> Float[Array, "n d"]:
-    """Finishes the flow in one step, which is exact if the particle set is Gaussian around each point.
+    """Finishes the flow in one step, which is exact if the particles are locally Gaussian.
 
     For a Gaussian of any mean and variance, the flow takes u to D + c·(u/α − D). Here D is the
     denoised point, c = √r / (1 + √r), and r = α² Var(z | u)/σ² is the slope of αD in u. So a narrow

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import diffrax as dfx
 import equinox as eqx
@@ -56,7 +56,9 @@ class DiffusionResampler(AbstractResampler):
         end.
     """
 
-    solver: settings.SolverName | dfx.AbstractSolver = "adams_bashforth"
+    solver: settings.SolverName | dfx.AbstractSolver = eqx.field(
+        default="adams_bashforth", converter=settings.build_diffrax_solver
+    )
     num_steps: int = 8
     horizon: float = math.inf
     stochastic: bool = False
@@ -81,7 +83,7 @@ class DiffusionResampler(AbstractResampler):
         return isinstance(as_diffrax(self.adjoint), dfx.ForwardMode)
 
     @classmethod
-    def paper(cls, **changes: Any) -> Self:
+    def paper(cls, **changes: object) -> Self:
         """The paper's Algorithm 3: by default the ODE, in 4 Euler steps over a horizon of 1.
 
         It has `bandwidth=0`, `reference="diagonal"` and `quasi_random=False`. Any argument of the
@@ -111,8 +113,8 @@ class DiffusionResampler(AbstractResampler):
             increasing = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
             if not (increasing and grid[0] == 0 and grid[-1] == 1):
                 raise ValueError(
-                    f"Set `grid` to `num_steps` + 1 = {self.num_steps + 1} increasing numbers from 0 "
-                    f"to 1, not {self.grid}."
+                    f"Set `grid` to `num_steps` + 1 = {self.num_steps + 1} increasing numbers "
+                    f"from 0 to 1, not {self.grid}."
                 )
         solver = settings.find_solver(self.solver)
         settings.check_solver(solver, self.stochastic, self.horizon)
@@ -172,6 +174,7 @@ class DiffusionResampler(AbstractResampler):
         if self.horizon <= stop:
             raise ValueError(
                 f"A bandwidth of {bandwidth:.3g} stops the diffusion at time {stop:.3g}, which is "
-                f"not before the `horizon` of {self.horizon}. Increase `horizon` or lower `bandwidth`."
+                f"not before the `horizon` of {self.horizon}. Increase `horizon` or lower "
+                "`bandwidth`."
             )
         return self.horizon, stop

@@ -4,6 +4,7 @@ import math
 from typing import Literal, get_args
 
 import diffrax as dfx
+from jaxtyping import PyTree
 
 from ..._core.checks import check_choice
 from .adjoints import ADJOINTS, Adjoint, as_diffrax
@@ -32,6 +33,8 @@ SOLVERS = {
     "jentzen_kloeden": JentzenKloeden(),
     "lord_rougemont": LordRougemont(),
     "tweedie": Tweedie(),
+}
+DIFFRAX_SOLVERS = {
     "heun": dfx.Heun(),
     "midpoint": dfx.Midpoint(),
     "ralston": dfx.Ralston(),
@@ -49,10 +52,15 @@ REFERENCES = {
 }
 
 
+def build_diffrax_solver(solver: PyTree) -> PyTree:
+    """A name of one of Diffrax's solvers becomes that solver. Anything else stays as it is."""
+    return DIFFRAX_SOLVERS.get(solver, solver) if isinstance(solver, str) else solver
+
+
 def find_solver(solver: object) -> dfx.AbstractSolver:
     if isinstance(solver, dfx.AbstractSolver):
         return solver
-    check_choice("solver", solver, SOLVERS, "a Diffrax solver such as `diffrax.Heun()`")
+    check_choice("solver", solver, SOLVERS | DIFFRAX_SOLVERS, "a Diffrax solver such as `diffrax.Heun()`")
     return SOLVERS[str(solver)]
 
 
@@ -75,7 +83,7 @@ def check_solver(solver: dfx.AbstractSolver, stochastic: bool, horizon: float) -
         raise ValueError(f"{cause} needs a finite `horizon`. Pass one, such as `horizon=3.0`.")
     if isinstance(solver, dfx.AbstractImplicitSolver):
         raise ValueError(
-            f"The solver `{name}` is implicit, and would build the Jacobian of the whole particle set. "
+            f"The solver `{name}` is implicit, and needs the Jacobian of all the particles. "
             "Choose an explicit one."
         )
     if stochastic and not isinstance(

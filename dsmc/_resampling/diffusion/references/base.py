@@ -20,7 +20,7 @@ class AbstractReference(eqx.Module):
     def whiten(
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
-        """Returns the particle set in the new coordinates, and a function that leads back from them.
+        """Returns the particles in the new coordinates, and the inverse of that change.
 
         Each row of `x` is a particle's leaves, flattened and joined in PyTree order. A zero-weight
         particle has a log-weight of `-inf` and a harmless value.
