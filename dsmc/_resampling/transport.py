@@ -112,7 +112,7 @@ class OptimalTransportResampler(AbstractResampler):
 def _without_outliers(
     places: Float[Array, "n d"], live: Float[Array, "n d"]
 ) -> Float[Array, "n d"]:
-    """Puts at 0 each zero-weight particle that is so far off that it would set the particles' scale."""
+    """Puts at 0 each zero-weight particle that is far enough off to set the others' scale."""
     distance = jnp.abs(jax.lax.stop_gradient(places))
     typical = jnp.nanmedian(jnp.where(jnp.isfinite(distance), distance, jnp.nan), axis=0)
     reach = 10 * jnp.maximum(typical, jnp.max(jnp.abs(live), axis=0))

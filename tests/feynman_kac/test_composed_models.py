@@ -161,6 +161,7 @@ class Sharp(dsmc.AbstractStateSpaceModel):
         return dsmc.Normal(x, 0.1)
 
 
+@pytest.mark.slow
 def test_a_proposal_learnt_with_the_model_steadies_the_likelihood():
     rng, xs = np.random.default_rng(0), [0.0]
     for _ in range(30):

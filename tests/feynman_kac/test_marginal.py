@@ -11,7 +11,7 @@ from dsmc._feynman_kac.predictive import log_predictive, log_predictive_by_pairs
 
 from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over_keys
 
-CTX = dsmc.Context(np.int32(1), np.float32(1), np.float32(1))
+CTX = dsmc.Context(jnp.int32(1), jnp.float32(1), jnp.float32(1))
 
 
 class Linear(dsmc.AbstractStateSpaceModel):
@@ -58,7 +58,7 @@ def estimates(build, theta, ys, num_particles, count, **options):
 
 
 @pytest.mark.parametrize("wrap", ["plain", "guided and auxiliary"])
-def test_gradient_is_the_kalman_filters_with_gaps_and_adaptive_resampling(wrap):
+def test_gradient_is_the_kalman_filters_with_missing_values_and_adaptive_resampling(wrap):
     theta, ys = np.array([0.5, 0.8, 0.6, 0.9]), np.array([1.0, 2.0, np.nan, 0.5, -1.0, 0.0])
     exact = lambda t: kalman(ys, mean=t[0], a=t[1], q=t[2], r=t[3])[0]
 
@@ -71,9 +71,10 @@ def test_gradient_is_the_kalman_filters_with_gaps_and_adaptive_resampling(wrap):
 
     values, slopes = estimates(build, theta, ys, 300, 200, ess_threshold=0.7)
     assert_likelihood_is(values, exact(theta))
-    assert_mean_is(slopes, differences(exact, theta), bias=0.01)
+    assert_mean_is(slopes, differences(exact, theta))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [dsmc.Marginal, dsmc.Bootstrap])
 def test_score_estimators_give_second_derivatives(wrap):
     def run(a, key):
@@ -83,7 +84,7 @@ def test_score_estimators_give_second_derivatives(wrap):
     ys = np.array([1.0, 2.0, 3.0])
     curvatures = over_keys(lambda key: jax.hessian(run)(1.0, key), 50)
     ahead, here, behind = (kalman(ys, a)[0] for a in (1.001, 1, 0.999))
-    assert_mean_is(curvatures, (ahead - 2 * here + behind) / 1e-6, bias=0.03)
+    assert_mean_is(curvatures, (ahead - 2 * here + behind) / 1e-6)
 
 
 def test_integer_states_and_killed_particles_match_the_forward_algorithm():
@@ -120,11 +121,12 @@ def test_integer_states_and_killed_particles_match_the_forward_algorithm():
     theta, ys = np.array([0.3, 1.0]), np.array([0, 1, 1, 0, 0])
     values, slopes = estimates(lambda t: dsmc.Marginal(Chain(t)), theta, ys, 200, 100)
     assert_likelihood_is(values, exact(theta))
-    assert_mean_is(slopes, differences(exact, theta), bias=0.005)
+    assert_mean_is(slopes, differences(exact, theta))
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
-def test_gradient_on_kitagawas_model_is_within_half_its_norm():
+def test_gradient_on_kitagawas_model_is_mostly_within_half_its_norm():
     def mean(theta, x, j, xp=np):
         return theta[0] * x + 25 * x / (1 + x**2) + 8 * xp.cos(1.2 * j)
 
@@ -165,7 +167,8 @@ def test_gradient_on_kitagawas_model_is_within_half_its_norm():
 
     exact = differences(by_quadrature, theta).T
     slopes = jax.lax.map(lambda row: jax.grad(run)(theta, *row), (ys.T, jr.split(jr.key(0), count)))
-    assert np.median(np.linalg.norm(slopes - exact, axis=1) / np.linalg.norm(exact, axis=1)) < 0.5
+    near = np.linalg.norm(slopes - exact, axis=1) < np.linalg.norm(exact, axis=1) / 2
+    assert near.mean() - 2 * near.std() / np.sqrt(count) > 0.5
 
 
 LAWS = {

@@ -10,14 +10,15 @@ from dsmc._numerics.exponential import exp_of_logits
 
 
 def textbook(queries, keys, bias, values):
-    logits = queries @ keys.T + bias
+    logits = queries @ keys.T + bias[None]
     return jax.nn.softmax(logits) @ values, jax.nn.logsumexp(logits, axis=1)
 
 
 def inputs(m, n, d, e):
     rng = np.random.default_rng(0)
     bias = np.where(np.arange(n) % 7 == 3, -np.inf, rng.normal(size=n))
-    return rng.normal(size=(m, d)), rng.normal(size=(n, d)), bias, rng.normal(size=(n, e))
+    arrays = rng.normal(size=(m, d)), rng.normal(size=(n, d)), bias, rng.normal(size=(n, e))
+    return tuple(map(jnp.asarray, arrays))
 
 
 def loss(kernel):

@@ -25,7 +25,7 @@ WEIGHTS = np.array([0.5, 0.3, 0.15, 0.05])
 @jax.jit
 def offspring(resampler, weights, key):
     chosen = resampler.ancestors(jnp.log(weights), key=key)
-    return jnp.sum(chosen[:, None] == jnp.arange(len(weights)), axis=0)
+    return jnp.sum(chosen[:, None] == jnp.arange(len(weights))[None], axis=0)
 
 
 def test_weights_far_below_underflow():

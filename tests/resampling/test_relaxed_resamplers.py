@@ -103,3 +103,8 @@ def test_a_gradient_holds_no_square_array(kind):
     n = 20_000
     program = outcome(kind()).lower(jnp.zeros(n)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 4 * n**2 / 10
+
+
+def test_gumbel_takes_a_traced_temperature():
+    run = lambda temperature: dsmc.GumbelResampler(temperature)(tilted(TILT), key=jr.key(0)).values
+    np.testing.assert_allclose(jax.jit(run)(0.5), run(0.5), rtol=1e-5)

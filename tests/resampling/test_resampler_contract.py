@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import dsmc
+from dsmc._resampling import config
 
-from ..helpers import ModelA, assert_mean_is, over_keys
+from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, over_keys
 
-COPYING = ["multinomial", "stratified", "systematic", "residual", "stop_gradient", "soft"]
-KINDS = [*COPYING, "gumbel", "optimal_transport", "kernel", "diffusion"]
+KINDS = list(config.RESAMPLERS)
 RESAMPLERS = {kind: dsmc.resampler_from_config({"kind": kind}) for kind in KINDS} | {
     "unrolled": dsmc.OptimalTransportResampler(gradient="unrolled"),
     "kernel_score": dsmc.KernelResampler(gradient="score"),
@@ -25,7 +25,15 @@ RESAMPLERS = {kind: dsmc.resampler_from_config({"kind": kind}) for kind in KINDS
     "shrinkage": dsmc.DiffusionResampler(reference="shrinkage"),
     "mixture": dsmc.DiffusionResampler(reference=dsmc.MixtureReference()),
 }
-every_resampler = pytest.mark.parametrize("name", RESAMPLERS)
+USUAL = ["systematic", "stop_gradient", "diffusion"]
+
+
+def for_each(names):
+    marks = lambda name: [] if name in USUAL else pytest.mark.slow
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
+
+
+every_resampler = for_each(RESAMPLERS)
 
 N = 24
 X = np.random.default_rng(0).normal(size=(N, 3))
@@ -42,8 +50,14 @@ CLOUDS = {
     "tiny": (X * 1e-12, LOG_WEIGHTS),
     "huge": (X * 1e12, LOG_WEIGHTS),
     "shifted": (X + 1e4, LOG_WEIGHTS),
-    "dead at inf": (np.where(FIRST[:, None], np.inf, X), np.where(FIRST, -np.inf, LOG_WEIGHTS)),
-    "dead at nan": (np.where(FIRST[:, None], np.nan, X), np.where(FIRST, -np.inf, LOG_WEIGHTS)),
+    "zero weight at inf": (
+        np.where(FIRST[:, None], np.inf, X),
+        np.where(FIRST, -np.inf, LOG_WEIGHTS),
+    ),
+    "zero weight at nan": (
+        np.where(FIRST[:, None], np.nan, X),
+        np.where(FIRST, -np.inf, LOG_WEIGHTS),
+    ),
     "faint at 1e20": (np.where(FIRST[:, None], 1e20, X), np.where(FIRST, -1e4, LOG_WEIGHTS)),
 }
 
@@ -119,13 +133,14 @@ def test_the_mean_is_kept(name):
     for keys in batches:
         _, (values, log_weights, _) = run(name, [CLOUDS["ordinary"]] * len(keys), keys)
         means.extend(np.einsum("bn,bnd->bd", np.exp(log_weights), values))
-    # A few solver steps, or weights normalised afresh, leave a bias of a few percent of the spread.
-    exact = name in ["multinomial", "stratified", "systematic", "residual", "stop_gradient"]
+    # A few solver steps, or weights normalised afresh, leave a bias. It must be small beside the
+    # standard error of the mean of N independent draws.
+    allowed = 0 if RESAMPLERS[name].has_unbiased_likelihood else 1 / np.sqrt(N) / 5
     expected = np.average(X, axis=0, weights=np.exp(LOG_WEIGHTS))
-    assert_mean_is(means, expected, bias=0 if exact else 0.05)
+    assert_mean_is(means, expected, bias=allowed)
 
 
-@pytest.mark.parametrize("name", [*KINDS, "kernel_score"])
+@for_each([*KINDS, "kernel_score"])
 def test_one_particle_is_left_as_it_is(name):
     one = jax.jit(jax.grad(functools.partial(resample, name), has_aux=True))
     gradient, (values, log_weights, succeeded) = one(jnp.asarray(X[:1]), jnp.zeros(1), jr.key(0))
@@ -148,7 +163,7 @@ def test_integer_leaves_are_copied_or_refused(name):
     values = {"label": jnp.arange(N), "place": jnp.arange(N) / 2}
     cloud = dsmc.Particles(values, jax.nn.log_softmax(jnp.asarray(LOG_WEIGHTS)))
     call = jax.jit(lambda: RESAMPLERS[name](cloud, key=jr.key(0)).values)
-    if name not in COPYING:
+    if not RESAMPLERS[name].copies_particles:
         with pytest.raises(TypeError, match=r"values\['label'\]"):
             call()
         return
@@ -169,14 +184,15 @@ def test_nan_weights_stay_visible(name):
     assert np.isnan(log_weights).all()
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.core
+@for_each(KINDS)
 def test_defaults_give_the_likelihood_of_a_linear_model(name):
     def log_likelihood(a, key):
         options = {"num_particles": 500, "resampler": RESAMPLERS[name], "throw": False}
         return dsmc.smc(ModelA(a), np.array([1.0, 2.0, 3.0]), key=key, **options).log_likelihood
 
     values, slopes = over_keys(lambda key: jax.value_and_grad(log_likelihood)(1.0, key), 12)
-    assert abs(values.mean() + 5.231598) < 0.12
+    assert_likelihood_is(values, -5.231598)
     assert np.isfinite(slopes).all()
-    if name in ["stop_gradient", "kernel", "diffusion"]:
-        assert_mean_is(slopes, 1.408284, bias=0.02)
+    if RESAMPLERS[name].has_consistent_gradient or name == "kernel":
+        assert_mean_is(slopes, 1.408284)

@@ -48,6 +48,7 @@ def test_values_and_gradients_match_the_dense_plan(gradient, x64):
     assert slope == pytest.approx(np.sum(probe * (ahead - behind)) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_implicit_second_derivatives_match_the_dense_plan(x64):
     resampler = dsmc.OptimalTransportResampler(0.5, relative=False, tolerance=1e-11)
     ours = jax.jit(jax.hessian(lambda t: jnp.sum(moved(resampler, X, t * LOGITS) ** 2)))(1.0)
@@ -91,6 +92,7 @@ def test_non_convergence_is_raised_by_a_call_and_coded_by_an_attempt():
     assert np.isnan(solution.log_likelihood)
 
 
+@pytest.mark.slow
 def test_both_gradients_agree_in_a_batch_of_adaptive_filters():
     def slopes(gradient):
         resampler = dsmc.OptimalTransportResampler(gradient=gradient, tolerance=1e-4)

@@ -69,7 +69,7 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
 
 
 def noise_term(
-    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray, PyTree
+    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
 ) -> dfx.ControlTerm:
     """`scale` dW, with a path of its own for every element of the particle set."""
     levy_area = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)

@@ -25,7 +25,7 @@ class AbstractProcess(eqx.Module):
 
 
 class OrnsteinUhlenbeck(AbstractProcess):
-    """dZ = −Z dt + √2 dW, for a whitened particle set. By time t, z has become αz + σξ with α = e⁻ᵗ."""
+    """dZ = −Z dt + √2 dW, for whitened particles. By time t, z is αz + σξ with α = e⁻ᵗ."""
 
     ensemble: Ensemble
 

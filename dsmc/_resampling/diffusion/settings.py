@@ -60,7 +60,9 @@ def build_diffrax_solver(solver: PyTree) -> PyTree:
 def find_solver(solver: object) -> dfx.AbstractSolver:
     if isinstance(solver, dfx.AbstractSolver):
         return solver
-    check_choice("solver", solver, SOLVERS | DIFFRAX_SOLVERS, "a Diffrax solver such as `diffrax.Heun()`")
+    check_choice(
+        "solver", solver, SOLVERS | DIFFRAX_SOLVERS, "a Diffrax solver such as `diffrax.Heun()`"
+    )
     return SOLVERS[str(solver)]
 
 

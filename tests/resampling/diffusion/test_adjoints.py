@@ -12,7 +12,7 @@ import dsmc
 
 from ...helpers import ModelA
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 SETTINGS = {
     "default": {},
     "sde": {"solver": "jentzen_kloeden", "horizon": 2.0, "stochastic": True, "bandwidth": 0.4},
@@ -44,6 +44,7 @@ def test_exact_adjoints_under_vmap_with_adaptive_resampling(adjoint, name):
     np.testing.assert_allclose(found, finite_differences(name), rtol=0, atol=5e-8)
 
 
+@pytest.mark.lenient  # Diffrax's own adjoint promotes an integer
 def test_backsolve_runs_under_vmap_with_adaptive_resampling():
     slope = jax.grad(lambda a, ys: filtered(a, ys, "backsolve", "default").log_likelihood)
     found = jax.jit(jax.vmap(slope, (None, 0)))(0.9, YS)

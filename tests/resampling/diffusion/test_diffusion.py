@@ -59,7 +59,10 @@ STEPS = {
 def test_the_papers_algorithm_exactly(solver, stochastic, d, x64):
     particles = cloud(20, d)
     start_key, noise_key = jr.split(KEY) if stochastic else (KEY, KEY)
-    start, noise = jr.normal(start_key, (20, d)), stochastic * jr.normal(noise_key, (5, 20, d))
+    start, noise = (
+        jr.normal(start_key, (20, d)),
+        float(stochastic) * jr.normal(noise_key, (5, 20, d)),
+    )
     step = lambda u, s, xi, h: STEPS[solver](u, (1 + stochastic) * s, xi, h)
     resampler = DiffusionResampler.paper(
         solver=solver, stochastic=stochastic, horizon=2.0, num_steps=5
@@ -68,6 +71,7 @@ def test_the_papers_algorithm_exactly(solver, stochastic, d, x64):
     np.testing.assert_allclose(resampler(particles, key=KEY).values, expected, atol=1e-9)
 
 
+@pytest.mark.core
 def test_the_angle_flow_is_the_quantile_map_of_the_blurred_cloud(x64):
     particles, bandwidth = cloud(40, 1), 0.3
     mean, scale = particles.mean[0], np.sqrt(particles.variance[0])
@@ -131,6 +135,7 @@ def test_sharpening_gives_narrow_modes_their_width_back():
     assert width(1.0) == pytest.approx(0.2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_the_error_falls_with_the_number_of_particles():
     """The paper's Corollary 1, for importance samples of a skewed law."""
@@ -147,6 +152,7 @@ def test_the_error_falls_with_the_number_of_particles():
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_the_gradient_stays_bounded_with_few_particles_in_many_dimensions():
     problem = PROBLEMS["linear, d = 32, σ = 0.1"]
@@ -165,6 +171,7 @@ def test_the_gradient_stays_bounded_with_few_particles_in_many_dimensions():
     ],
     ids=["Tsit5", "Heun", "SEA", "uneven grid"],
 )
+@pytest.mark.slow
 def test_stock_solvers_and_uneven_grids_reach_the_cloud(settings):
     law = stats.gamma(3)
     new = DiffusionResampler(**settings)(quantile_cloud(law, 500), key=KEY).values

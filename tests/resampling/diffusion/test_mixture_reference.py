@@ -28,7 +28,7 @@ def test_the_map_carries_the_mixtures_density_and_inverts_far_into_the_tails(x64
 
     z, restored, forward, backward = both_ways(x)
     np.testing.assert_allclose(restored, x, atol=1e-7)
-    np.testing.assert_allclose(backward @ forward - np.eye(2), 0, atol=1e-5)
+    np.testing.assert_allclose(np.asarray(backward @ forward) - np.eye(2), 0, atol=1e-5)
     white = np.linalg.solve(ROOTS, x.T - MEANS[..., None])
     parts = np.log(SHARES / np.linalg.det(ROOTS))[:, None] - np.sum(white**2, axis=1) / 2
     carried = np.linalg.slogdet(forward)[1] - np.sum(z**2, axis=1) / 2
@@ -49,6 +49,7 @@ def test_narrow_modes_keep_their_shares_and_widths():
     assert np.median(distances.min(axis=1)) == pytest.approx(0.1 * np.sqrt(2 * np.log(2)), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_the_fit(x64):
     x = np.repeat([-1.0, 1.0], 10)[:, None] + 0.2 * RNG.normal(size=(20, 2))
     direction = RNG.normal(size=x.shape)

@@ -96,7 +96,7 @@ def _invert(
     def excess(x: Array) -> Array:
         return side * (_log_rank(log_shares, side[None] * (x[None] - mean) / scale) - wanted)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         above = excess(middle) > 0
