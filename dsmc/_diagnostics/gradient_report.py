@@ -3,11 +3,12 @@
 import dataclasses
 import math
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
 
 # An optimiser averages noise away over about this many steps, but keeps all of a bias.
@@ -19,7 +20,7 @@ _MOST_FAILED = 0.1
 class GradientRow(NamedTuple):
     """One estimator's line in a [`dsmc.GradientReport`][], which describes the fields."""
 
-    model: Any
+    model: Model
     resampler: AbstractResampler
     log_likelihood: float
     likelihood_spread: float
@@ -32,6 +33,10 @@ class GradientRow(NamedTuple):
     num_failed: int
     seconds: float
     bias: float = math.nan
+    # The tuple keeps its released field names.
+    likelihood_std = property(lambda self: self.likelihood_spread)
+    std = property(lambda self: self.spread)
+    clipped_std = property(lambda self: self.clipped_spread)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,16 +53,10 @@ class GradientReport:
     - `advice`: all of that in words.
     - `reference`: the consistent estimator that biases were measured against, or `None`.
     - `not_applicable`: why each estimator that was left out cannot run on this model.
-    - `rows`: for each name, a named tuple of
-        `model` and `resampler`;
-        `log_likelihood` and `likelihood_spread`, the mean and standard deviation over keys;
-        `mean`, the mean gradient by parameter;
-        `spread`, a gradient's root-mean-square distance from that mean;
-        `clipped_mean` and `clipped_spread`, the same with the farthest tenth of the gradients
-        pulled in and the parameters end to end, so that no few keys decide a comparison;
-        `tail`, the greatest distance from the median gradient over the median distance;
-        `bias`, the distance from its clipped mean to the reference's;
-        `exploding`; `num_failed`, the keys that gave no finite gradient; and `seconds`, for one.
+    - `rows`: for each name, a named tuple of its `model`, its `resampler`, and the table's figures:
+        `log_likelihood`, `likelihood_std`, `mean` (by parameter), `std`, `clipped_mean`,
+        `clipped_std`, `tail`, `bias`, `exploding`, `num_failed` and `seconds`. Each `std` is also
+        there under its older name, `spread`.
     """
 
     rows: dict[str, GradientRow]
@@ -71,7 +70,7 @@ class GradientReport:
         return tuple(name for name, row in self.rows.items() if row.exploding)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         return self._chosen().model
 
     @property
@@ -113,7 +112,7 @@ def compare(
 
     def error(name: str) -> float:
         row = rows[name]
-        return math.hypot(np.nan_to_num(row.bias), row.clipped_spread / math.sqrt(_STEPS_AVERAGED))
+        return math.hypot(np.nan_to_num(row.bias), row.clipped_std / math.sqrt(_STEPS_AVERAGED))
 
     best = min((name for name in shown if name in usable), key=error, default=None)
     lines = [_verdict(rows, best, reference, best in consistent, num_keys)]
@@ -132,8 +131,8 @@ def _reference(rows: dict[str, GradientRow], trusted: list[str], num_keys: int) 
     reference = trusted[0] if trusted else None
     for name in trusted[1:]:
         old, new = rows[reference or name], rows[name]
-        standard_error = math.hypot(old.clipped_spread, new.clipped_spread) / math.sqrt(num_keys)
-        if new.clipped_spread < old.clipped_spread and _distance(old, new) < 3 * standard_error:
+        standard_error = math.hypot(old.clipped_std, new.clipped_std) / math.sqrt(num_keys)
+        if new.clipped_std < old.clipped_std and _distance(old, new) < 3 * standard_error:
             reference = name
     return reference
 
@@ -151,17 +150,17 @@ def _verdict(
             "a density, a `gradient_discount` below 1, or short windows of the series."
         )
     row = rows[best]
-    norm, noise = np.linalg.norm(row.clipped_mean), row.clipped_spread
+    norm, noise = np.linalg.norm(row.clipped_mean), row.clipped_std
     sentences = [f"Use {best!r}. Its gradient has a norm of {norm:.3g}, and noise of {noise:.3g}."]
     if reference is None:
         sentences.append("It is biased, and no consistent estimator ran well enough to measure it.")
     elif best != reference:
-        doubt = rows[reference].clipped_spread / math.sqrt(num_keys)
-        sentences.append(f"Its bias against {reference!r} is {row.bias:.3g} ± {doubt:.2g}.")
+        error = rows[reference].clipped_std / math.sqrt(num_keys)
+        sentences.append(f"Its bias against {reference!r} is {row.bias:.3g} ± {error:.2g}.")
     if not consistent:
         sentences.append("More particles will not remove that bias.")
-    if row.spread > 2 * noise:
-        sentences.append("A few keys give wild gradients, so clip them.")
+    if row.std > 2 * noise:
+        sentences.append("A few keys give outliers, so clip the gradient.")
     if noise > norm:
         sentences.append("Unless this is near a maximum, raise `num_particles` or `num_keys`.")
     return " ".join(sentences)
@@ -170,20 +169,20 @@ def _verdict(
 def _warning(name: str, row: GradientRow, num_keys: int) -> str:
     if row.exploding:
         return (
-            f"The gradients of {name!r} are exploding: their spread is {row.spread:.3g}, and the "
+            f"The gradients of {name!r} are exploding: their std is {row.std:.3g}, and the "
             f"worst key is {row.tail:.3g} times as far out as the usual one. Do not train with it."
         )
     return f"{name!r} gave no finite gradient for {row.num_failed} of {num_keys} keys."
 
 
 def _cells(row: GradientRow) -> dict[str, str]:
-    figures: dict[str, Any] = {"likelihood spread": row.likelihood_spread}
+    figures = {"likelihood std": row.likelihood_std}
     if len(row.clipped_mean) <= _MOST_COMPONENTS:
         for name, mean in row.mean.items():
             figures |= {f"mean gradient: {name}{list(i) or ''}": x for i, x in np.ndenumerate(mean)}
     else:
         figures["norm of the mean gradient"] = math.hypot(*map(np.linalg.norm, row.mean.values()))
-    figures |= {"gradient spread": row.spread, "the same, clipped": row.clipped_spread}
+    figures |= {"gradient std": row.std, "the same, clipped": row.clipped_std}
     figures |= {"gradient tail": row.tail, "bias": row.bias}
     return {
         "log-likelihood": f"{row.log_likelihood:.2f}",

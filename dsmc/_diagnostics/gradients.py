@@ -3,16 +3,16 @@
 import math
 import time
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
 from .._core.errors import FilterError
-from .._feynman_kac.base import AbstractFeynmanKac
-from .._feynman_kac.bootstrap import AbstractStateSpaceFilter, Bootstrap
+from .._feynman_kac.base import AbstractFeynmanKac, Model, supplies_gradient
+from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.guided import Guided
 from .._feynman_kac.marginal import Marginal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
@@ -26,11 +26,8 @@ from .._training.data import Dataset, as_series
 from .._training.explosion import has_heavy_tails
 from .._training.objective import Objective
 from .._training.parameters import Free, split_parameters
-from .._training.step import explain
 from .gradient_report import GradientReport as GradientReport
 from .gradient_report import GradientRow, compare
-
-Model = AbstractFeynmanKac | AbstractStateSpaceModel
 
 
 class _Estimator(NamedTuple):
@@ -38,27 +35,20 @@ class _Estimator(NamedTuple):
     resampler: AbstractResampler
 
 
-class _Draws(NamedTuple):
-    log_likelihoods: Float[np.ndarray, " keys"]
-    gradients: dict[str, Float[np.ndarray, "keys ..."]]
-    seconds: float
-    failure: str | None
-
-
 @typechecked
 def diagnose_gradients(
     model: Model,
-    ys: Any,
+    ys: PyTree,
     *,
     num_particles: Count,
     key: PRNGKeyArray,
-    estimators: Mapping[str, Any] | Sequence[Any] | None = None,
+    estimators: Mapping[str, object] | Sequence[object] | None = None,
     num_keys: Count = 64,
     ess_threshold: float = 1.0,
     inputs: PyTree = None,
-    times: Any = None,
+    times: PyTree = None,
     checkpoint_steps: bool = False,
-    constraints: Mapping[str, Any] | None = None,
+    constraints: Mapping | None = None,
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
 ) -> GradientReport:
@@ -79,32 +69,32 @@ def diagnose_gradients(
     data = Dataset(as_series("ys", ys, inputs, times), model)
     trained, _ = split_parameters(model, constraints, frozen, unfrozen)
 
-    def draw(estimator: _Estimator) -> _Draws:
+    def measure(estimator: _Estimator) -> tuple[GradientRow, FilterError | None]:
         free, rebuild = split_parameters(estimator.model, constraints, frozen, unfrozen)
         options = (estimator.resampler, float(ess_threshold), checkpoint_steps)
         objective = Objective(rebuild, data, as_key(key), int(num_particles), *options)
-        return _draw(objective, free, trained, int(num_keys))
+        return _measure(estimator, objective, free, trained, int(num_keys))
 
     chosen = _usual(model) if estimators is None else _named(model, estimators)
-    # Stop-gradient runs on any model, so it serves as a yardstick. By default it also goes first,
+    # Stop-gradient runs on any model, so it serves as a reference. By default it also goes first,
     # where an error must be the model's own.
     tried = dict(chosen)
-    if all(_distrust(estimator) == math.inf for estimator in chosen.values()):
+    if not any(map(_is_consistent, chosen.values())):
         tried["stop_gradient (as a yardstick)"] = _Estimator(model, StopGradientResampler())
     rows, not_applicable, failure = {}, {}, None
     for name, estimator in tried.items():
         try:
-            draws = draw(estimator)
+            rows[name], failed = measure(estimator)
+            failure = failure or failed
         except (TypeError, ValueError) as error:
             if estimators is not None or not rows:
                 raise
             not_applicable[name] = str(error)
-        else:
-            rows[name], failure = _summarise(estimator, draws), failure or draws.failure
     if failure and all(math.isnan(row.log_likelihood) for row in rows.values()):
-        raise FilterError(failure)
-    trusted = sorted(rows, key=lambda name: _distrust(tried[name]))
-    consistent = [name for name in trusted if _distrust(tried[name]) < math.inf]
+        raise failure
+    # Those that assume the least come first.
+    rank = lambda x: (not supplies_gradient(rows[x].model), not rows[x].resampler.copies_particles)
+    consistent = sorted((name for name in rows if _is_consistent(tried[name])), key=rank)
     shown = [name for name in chosen if name in rows]
     return compare(rows, shown, consistent, not_applicable, int(num_keys))
 
@@ -137,26 +127,20 @@ def _with_marginal(model: Model, marginal: bool) -> Model | None:
     return model.model if proposal is None else Guided(model.model, proposal)
 
 
-def _is_marginal(model: Any) -> bool:
-    if isinstance(model, AbstractStateSpaceFilter | AbstractStateSpaceModel | None):
-        return isinstance(model, Marginal)
-    return _is_marginal(getattr(model, "model", None))
-
-
-def _named(model: Model, given: Mapping[str, Any] | Sequence[Any]) -> dict[str, _Estimator]:
+def _named(model: Model, given: Mapping[str, object] | Sequence[object]) -> dict[str, _Estimator]:
     if not given or isinstance(given, str):
         raise ValueError("Set `estimators` to a list or a dict of resamplers, or leave it out.")
     if isinstance(given, Mapping):
         return {name: _as_estimator(model, item) for name, item in given.items()}
     named = {}
     for index, item in enumerate(given):
-        estimator = _as_estimator(model, item)
-        name = "Marginal" if _is_marginal(estimator.model) else type(estimator.resampler).__name__
+        own, how = estimator = _as_estimator(model, item)
+        name = "Marginal" if supplies_gradient(own) else type(how).__name__
         named[f"{name} [{index}]" if name in named else name] = estimator
     return named
 
 
-def _as_estimator(model: Model, item: Any) -> _Estimator:
+def _as_estimator(model: Model, item: object) -> _Estimator:
     match item:
         case AbstractResampler():
             return _Estimator(model, item)
@@ -167,21 +151,13 @@ def _as_estimator(model: Model, item: Any) -> _Estimator:
     raise TypeError(f"An estimator is a resampler, or a pair of a model and one, not {item!r}.")
 
 
-def _distrust(estimator: _Estimator) -> float:
-    """Ranks estimators by how much they assume. Infinite for one not known to be consistent."""
-    resampler = estimator.resampler
-    if _is_marginal(estimator.model):
-        return 0
-    if getattr(resampler, "gradient_discount", 1) < 1:
-        return math.inf
-    if isinstance(resampler, StopGradientResampler):
-        return 1
-    if isinstance(resampler, DiffusionResampler) and resampler.horizon == math.inf:
-        return math.inf if resampler.bandwidth else 2
-    return math.inf
+def _is_consistent(estimator: _Estimator) -> bool:
+    return supplies_gradient(estimator.model) or bool(estimator.resampler.has_consistent_gradient)
 
 
-def _draw(objective: Objective, free: Free, names: Collection[str], num_keys: int) -> _Draws:
+def _measure(
+    estimator: _Estimator, objective: Objective, free: Free, names: Collection[str], num_keys: int
+) -> tuple[GradientRow, FilterError | None]:
     if absent := [name for name in names if name not in free]:
         raise ValueError(
             f"An estimator's model has no parameter {absent[0]!r}. Wrap `model` itself."
@@ -189,44 +165,38 @@ def _draw(objective: Objective, free: Free, names: Collection[str], num_keys: in
     losses, gradients, seconds, cause = [], [], [], None
     for index in range(num_keys):
         start = time.perf_counter()
-        step = np.int32(index)
-        loss, grad, failure = jax.device_get(objective.value_and_grad(free, step))
+        loss, grad, failure = jax.device_get(objective.value_and_grad(free, np.int32(index)))
         seconds.append(time.perf_counter() - start)
         losses.append(loss)
         gradients.append(grad)
-        cause = cause or explain(failure, len(objective.data.lengths))
+        cause = cause or failure.error(len(objective.data.lengths))
     stacked = {name: -np.array([grad[name] for grad in gradients], float) for name in names}
-    # The median leaves out the call that compiled.
-    return _Draws(-np.array(losses, float), stacked, float(np.median(seconds)), cause)
-
-
-def _summarise(estimator: _Estimator, draws: _Draws) -> GradientRow:
-    flat = np.hstack([x.reshape(len(x), -1) for x in draws.gradients.values()])
-    ran = np.isfinite(draws.log_likelihoods)
+    flat, losses = np.hstack([x.reshape(len(x), -1) for x in stacked.values()]), np.array(losses)
+    ran = np.isfinite(losses)
     good = ran & np.isfinite(flat).all(axis=1)
-    log_likelihood, likelihood_spread = _moments(draws.log_likelihoods[ran])
+    log_likelihood, likelihood_std = _moments(-losses[ran].astype(float))
     exploding, tail, flat = bool(np.isinf(flat[ran]).any()), math.nan, flat[good]
     clipped = flat
     if good.any():
-        exploding |= has_heavy_tails(-draws.log_likelihoods[good], np.linalg.norm(flat, axis=1))
+        exploding |= has_heavy_tails(losses[good], np.linalg.norm(flat, axis=1))
         centre = np.median(flat, axis=0)
         distances = np.maximum(np.linalg.norm(flat - centre, axis=1, keepdims=True), 1e-30)
         tail = float(distances.max() / np.median(distances))
         clipped = centre + (flat - centre) * np.minimum(np.quantile(distances, 0.9) / distances, 1)
-    clipped_mean, clipped_spread = _moments(clipped)
+    clipped_mean, clipped_std = _moments(clipped)
     return GradientRow(
         *estimator,
         log_likelihood=float(log_likelihood),
-        likelihood_spread=float(likelihood_spread),
-        mean={name: _moments(x[good])[0] for name, x in draws.gradients.items()},
+        likelihood_spread=float(likelihood_std),
+        mean={name: _moments(x[good])[0] for name, x in stacked.items()},
         spread=float(np.linalg.norm(_moments(flat)[1])),
         clipped_mean=clipped_mean,
-        clipped_spread=float(np.linalg.norm(clipped_spread)),
+        clipped_spread=float(np.linalg.norm(clipped_std)),
         tail=tail,
         exploding=exploding,
         num_failed=int((~good).sum()),
-        seconds=draws.seconds,
-    )
+        seconds=float(np.median(seconds)),  # which leaves out the call that compiled
+    ), cause
 
 
 def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

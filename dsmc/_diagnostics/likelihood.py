@@ -19,17 +19,18 @@ class LikelihoodEstimate:
 
     **Attributes:**
 
-    - `spread`: the standard deviation of one run's log-likelihood.
+    - `std`: the standard deviation of one run's log-likelihood. `spread` is its older name.
     - `log_likelihood`: the logarithm of the runs' mean likelihood, which is less biased than the
         mean of their logarithms.
-    - `standard_error`: of `log_likelihood`. It is too small if `spread` is above about 2.
+    - `standard_error`: of `log_likelihood`. It is too small if `std` is above about 2.
     - `runs`: each run's log-likelihood.
     """
 
     spread: float
     log_likelihood: float
     standard_error: float
-    runs: Float[np.ndarray, " repeats"] = dataclasses.field(repr=False)
+    runs: Float[np.ndarray, " keys"] = dataclasses.field(repr=False)
+    std = property(lambda self: self.spread)
 
 
 @typechecked
@@ -38,6 +39,7 @@ def likelihood_error(
     ys: PyTree,
     *,
     num_particles: Count,
+    num_keys: Count | None = None,
     num_repeats: Count = 32,
     key: PRNGKeyArray,
     **options: Any,
@@ -46,14 +48,15 @@ def likelihood_error(
 
     **Arguments:**
 
-    - `num_repeats`: how many filters to run.
+    - `num_keys`: how many filters to run, 32 by default. `num_repeats` is its older name.
     - The rest are those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
 
     **Returns:** a [`dsmc.LikelihoodEstimate`][].
     """
-    check_count("num_repeats", num_repeats, minimum=2)
+    name, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
+    check_count(name, count, minimum=2)
     run = lambda key: smc(model, ys, num_particles=num_particles, key=key, **options)
-    runs = np.array([run(key).log_likelihood for key in jr.split(key, int(num_repeats))], float)
+    runs = np.array([run(key).log_likelihood for key in jr.split(key, int(count))], float)
     pooled = lambda runs: np.logaddexp.reduce(runs) - math.log(len(runs))
     jackknife = [pooled(np.delete(runs, i)) for i in range(len(runs))]
     error = np.std(jackknife) * math.sqrt(len(runs) - 1)

@@ -31,7 +31,7 @@ class PredictiveCheck(eqx.Module):
     **Attributes:**
 
     - `pit`: shaped like the observations. Each element's probability integral transform: the
-        chance of a smaller value, given all earlier steps. NaN where the element is missing.
+        probability of a smaller value, given all earlier steps. NaN where it is missing.
     - `residuals`: the standard Gaussian quantiles of `pit`.
     - `times`: of the steps.
     """
@@ -69,51 +69,47 @@ def _check(
 ) -> PredictiveCheck:
     n = solution.particles.num_particles
 
-    def tails(cloud: Particles | None, y: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
+    def tails(particles: Particles | None, y: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
         move_key, rank_key = jr.split(jr.fold_in(key, ctx.index))
         keys = jr.split(move_key, n)
-        if cloud is None:
+        if particles is None:
             start = lambda key: trees.sample(model.initial(ctx), key, method_name(model, "initial"))
-            cloud = Particles(jax.vmap(start)(keys), jnp.full(n, -math.log(n), ctx.time.dtype))
+            particles = Particles(jax.vmap(start)(keys), jnp.full(n, -math.log(n), ctx.time.dtype))
         else:
             name = method_name(model, "transition")
             move = lambda x, key: trees.sample(model.transition(x, ctx), key, name, like=x)
-            cloud = Particles(jax.vmap(move)(cloud.values, keys), cloud.log_weights)
+            particles = Particles(jax.vmap(move)(particles.values, keys), particles.log_weights)
         y = jax.tree.map(lambda y: jnp.where(ctx.index < solution.length, y, jnp.nan), y)
-        return _tails(model, cloud, y, ctx, rank_key)
+        return _tails(model, particles, y, ctx, rank_key)
 
     ys = jax.tree.map(lambda y: y.astype(float_dtype(solution.ess, y)), solution.observations)
     rows = ys, solution.contexts
     first = tails(None, *jax.tree.map(lambda x: x[0], rows))
-    clouds = jax.tree.map(lambda x: x[:-1], solution.history)
-    later = jax.lax.map(lambda row: tails(*row), (clouds, *jax.tree.map(lambda x: x[1:], rows)))
+    history = jax.tree.map(lambda x: x[:-1], solution.history)
+    later = jax.lax.map(lambda row: tails(*row), (history, *jax.tree.map(lambda x: x[1:], rows)))
     lower, upper = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
     return PredictiveCheck(lower, jax.tree.map(_residual, lower, upper), solution.contexts.time)
 
 
 def _tails(
-    model: AbstractStateSpaceModel, cloud: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray
+    model: AbstractStateSpaceModel, states: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[PyTree, PyTree]:
-    """The chances of a smaller and of a larger value. Near 1, one alone would lose its digits."""
+    """The probabilities of a smaller and of a larger value. Near 1, one alone loses precision."""
     leaves, structure = jax.tree.flatten(y)
     draw_key, *tie_keys = jr.split(key, len(leaves) + 1)
 
     def scores(x: PyTree) -> list[Array | None]:
-        parts, arrangement = jax.tree.flatten(
-            model.observation(x, ctx), is_leaf=trees.is_distribution
-        )
-        return (
-            list(map(_score, parts, leaves)) if arrangement == structure else [None] * len(leaves)
-        )
+        parts, tree = jax.tree.flatten(model.observation(x, ctx), is_leaf=trees.is_distribution)
+        return list(map(_standardise, parts, leaves)) if tree == structure else [None] * len(leaves)
 
-    exact = jax.vmap(scores)(cloud.values)
+    exact = jax.vmap(scores)(states.values)
     draws = leaves
     if any(score is None for score in exact):
         draw = lambda x, key: jax.tree.leaves(observe(model, x, ctx, y, key))
-        draws = jax.vmap(draw)(cloud.values, jr.split(draw_key, cloud.num_particles))
+        draws = jax.vmap(draw)(states.values, jr.split(draw_key, states.num_particles))
 
     def average(x: Array) -> Array:
-        weights = per_particle(cloud.weights, x)
+        weights = per_particle(states.weights, x)
         return jnp.sum(jnp.where(weights > 0, weights * x.astype(weights.dtype), 0), axis=0)
 
     lower, upper = [], []
@@ -122,7 +118,7 @@ def _tails(
             draw = draw.astype(leaf.dtype)
             below, above = average(draw < leaf[None]), average(draw > leaf[None])
             # The observation counts as one more draw, so that its rank is never 0 or 1.
-            below, above = (share * cloud.ess / (cloud.ess + 1) for share in (below, above))
+            below, above = (share * states.ess / (states.ess + 1) for share in (below, above))
             u, tied = jr.uniform(tie_key, leaf.shape, below.dtype), 1 - below - above
             below, above = below + u * tied, above + (1 - u) * tied
         else:
@@ -132,15 +128,15 @@ def _tails(
     return structure.unflatten(lower), structure.unflatten(upper)
 
 
-def _score(law: Distribution, y: Array) -> Array | None:
-    """How many standard deviations each element of `y` lies above its mean, for a Gaussian law."""
-    if type(law) is MultivariateNormal:
-        law = Normal(law.loc, jnp.sqrt(jnp.diag(law.covariance)))
-    elif type(law) is LogNormal:
-        law, y = Normal(law.loc, law.scale), jnp.log(y)
-    if type(law) is not Normal:
+def _standardise(dist: Distribution, y: Array) -> Array | None:
+    """How many standard deviations each element of `y` lies above its mean, for a Gaussian."""
+    if type(dist) is MultivariateNormal:
+        dist = Normal(dist.loc, jnp.sqrt(jnp.diag(dist.covariance)))
+    elif type(dist) is LogNormal:
+        dist, y = Normal(dist.loc, dist.scale), jnp.log(y)
+    if type(dist) is not Normal:
         return None
-    value, loc, scale = jnp.broadcast_arrays(y, law.loc, law.scale)
+    value, loc, scale = jnp.broadcast_arrays(y, dist.loc, dist.scale)
     return ((value - loc) / scale).reshape(y.shape)
 
 

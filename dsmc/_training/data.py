@@ -1,18 +1,19 @@
 """Holds many series as one block of rows, and draws each step's batch from it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, Key, PRNGKeyArray, PyTree
 
-from .._core.checks import check_count, shapes
+from .._core.checks import Count, check_count, shapes
 from .._core.context import Context
-from .._core.series import as_arrays, float_dtype, make_contexts, series_length
+from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
+
+Keys = Key[Array, " runs"]
 
 
 class Series(eqx.Module):
@@ -25,11 +26,11 @@ class Series(eqx.Module):
 
     ys: PyTree
     inputs: PyTree = eqx.field(default=None, kw_only=True)
-    times: Any = eqx.field(default=None, kw_only=True)
+    times: Times | None = eqx.field(default=None, kw_only=True)
 
 
 class Runs(eqx.Module):
-    """Stretches of the data to filter, one for each member of a batch.
+    """Segments of the data to filter, one for each member of a batch.
 
     A run starts at row `start` of its series. Its rows from `first` up to `last` are scored.
     """
@@ -53,7 +54,13 @@ class Dataset(eqx.Module):
 
     def __init__(self, series: Sequence[Series], model: PyTree):
         rows = [_rows(one, model, index, len(series)) for index, one in enumerate(series)]
-        _check_alike(rows)
+        first, *others = (_layout(*one) for one in rows)
+        for index, layout in enumerate(others, 1):
+            if layout != first:
+                raise ValueError(
+                    f"A row of series {index} has shapes {layout}, but one of series 0 has "
+                    f"{first}. Series may differ only in length."
+                )
         lengths = np.array([len(contexts.index) for _, contexts in rows], np.int32)
         self.ys, self.contexts = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *rows)
         self.offsets = jnp.asarray(np.cumsum(lengths, dtype=np.int32) - lengths)
@@ -74,7 +81,7 @@ class Dataset(eqx.Module):
         return ys, contexts, length if self.shortest < size else None
 
 
-def _plain(count: Any) -> Any:
+def _plain(count: Count | None) -> int | None:
     """`jit` would trace a NumPy integer, and these set shapes."""
     return int(count) if isinstance(count, np.integer) else count
 
@@ -106,7 +113,7 @@ class Batching(eqx.Module):
     def rows(self, data: Dataset) -> int:
         return min(self.window or data.longest, data.longest)
 
-    def draw(self, data: Dataset, step: Int[Array, ""], key: PRNGKeyArray) -> Runs:
+    def draw(self, data: Dataset, step: Int[ArrayLike, ""], key: PRNGKeyArray) -> Runs:
         """The runs of any step follow from its number alone, so a fit can resume anywhere."""
         if self.window is not None:
             return self._windows(data, self.window, jr.fold_in(key, step))
@@ -136,7 +143,7 @@ class Batching(eqx.Module):
         return Runs(series, start, first, last, jnp.full(size, ends[-1] / (scored * size)))
 
 
-def as_series(name: str, data: Any, inputs: PyTree = None, times: Any = None) -> list[Series]:
+def as_series(name: str, data: PyTree, inputs: PyTree = None, times: PyTree = None) -> list[Series]:
     """Reads bare observations, one `Series`, or a list of them."""
     items = list(data) if isinstance(data, list | tuple) else [data]
     wrapped = [isinstance(item, Series) for item in items]
@@ -167,13 +174,3 @@ def _rows(series: Series, model: PyTree, index: int, count: int) -> tuple[PyTree
 
 def _layout(ys: PyTree, contexts: Context) -> dict[str, PyTree]:
     return {"ys": shapes(ys, 1), "inputs": shapes(contexts.inputs, 1)}
-
-
-def _check_alike(rows: list[tuple[PyTree, Context]]) -> None:
-    layouts = [_layout(*one) for one in rows]
-    for index, layout in enumerate(layouts):
-        if layout != layouts[0]:
-            raise ValueError(
-                f"A row of series {index} has shapes {layout}, but one of series 0 has "
-                f"{layouts[0]}. Series may differ only in length."
-            )

@@ -1,7 +1,6 @@
-"""Shares a batch among devices, which may belong to several processes."""
+"""Shards a batch over devices, which may belong to several processes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,17 +8,17 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from .._numerics.random import is_key
-from .data import Runs
+from .data import Keys, Runs
 
 
 def sum_over_devices(
-    function: Callable[[PyTree, Runs, PRNGKeyArray], tuple[PyTree, PyTree]],
+    function: Callable[[PyTree, Runs, Keys], tuple[PyTree, PyTree]],
     shared: PyTree,
     runs: Runs,
-    keys: PRNGKeyArray,
+    keys: Keys,
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree]:
     """Calls `function` on each device's own runs. Sums its first outputs and joins its second."""
@@ -33,13 +32,13 @@ def sum_over_devices(
     arrays, static = eqx.partition(shared, eqx.is_array)
     axes = mesh.axis_names
 
-    def local(arrays: PyTree, runs: Runs, keys: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    def local(arrays: PyTree, runs: Runs, keys: Keys) -> tuple[PyTree, PyTree]:
         total, each = function(eqx.combine(arrays, static), runs, keys)
         return jax.lax.psum(total, axes), jax.lax.all_gather(each, axes, tiled=True)
 
     whole, own = PartitionSpec(), PartitionSpec(axes)
-    specs: dict[str, Any] = {"in_specs": (whole, own, own), "out_specs": whole}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, runs, keys)
+    shard = jax.shard_map(in_specs=(whole, own, own), out_specs=whole, mesh=mesh, check_vma=False)
+    return shard(local)(arrays, runs, keys)
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
@@ -51,7 +50,7 @@ def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
 
 
 def localise(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    """Undoes `replicate`, with no word to other processes."""
+    """Undoes `replicate`, without communicating with other processes."""
     return tree if mesh is None else _move(tree, jnp.asarray)
 
 
@@ -69,16 +68,16 @@ def processes_agree(number: int, mesh: Mesh | None) -> bool:
     return bool(np.all(np.asarray(jax.jit(jnp.asarray, out_shardings=whole)(numbers)) == number))
 
 
-def to_numpy(leaf: Any) -> np.ndarray:
+def to_numpy(leaf: PyTree) -> np.ndarray:
     return np.asarray(jr.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def from_numpy(array: np.ndarray, like: Any, put: Callable[[Any], Array] = jnp.asarray) -> Array:
+def from_numpy(array: np.ndarray, like: PyTree, put: Callable = jnp.asarray) -> Array:
     """Undoes `to_numpy`, giving the dtype of `like`."""
     if is_key(like):
         return jr.wrap_key_data(put(array), impl=jr.key_impl(like))
     return put(array.astype(jax.dtypes.canonicalize_dtype(like.dtype)))
 
 
-def _move(tree: PyTree, put: Callable[[Any], Array]) -> PyTree:
+def _move(tree: PyTree, put: Callable[[np.ndarray], Array]) -> PyTree:
     return jax.tree.map(lambda x: from_numpy(to_numpy(x), x, put) if eqx.is_array(x) else x, tree)

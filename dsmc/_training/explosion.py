@@ -37,11 +37,11 @@ def _running_median(x: Draws) -> Draws:
     return np.median(around, axis=2).max(axis=0)
 
 
-def _excess(norms: Draws, usual: Draws) -> Draws:
+def _excess(norms: Draws, usual: Draws | np.floating) -> Draws:
     """The log of how far each is past five times the usual, capped so that no one draw decides."""
     return np.log(np.clip(norms / np.maximum(5 * usual, 1e-30), 1, 20))
 
 
-def _lost_track(losses: Draws, usual: Draws) -> Bool[np.ndarray, " n"]:
+def _lost_track(losses: Draws, usual: Draws | np.floating) -> Bool[np.ndarray, " n"]:
     """A filter that loses the state has a huge loss, and rightly a huge gradient to go with it."""
     return losses - usual > 10 + 5 * np.median(np.abs(losses - usual))

@@ -3,16 +3,15 @@
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import jax.random as jr
 import optax
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_choice, check_count, typechecked
-from .._feynman_kac.base import AbstractFeynmanKac
-from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._feynman_kac.base import Model
 from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
@@ -29,8 +28,8 @@ from .storage.checkpoints import Checkpoint, identify
 
 @typechecked
 def fit(
-    model: AbstractFeynmanKac | AbstractStateSpaceModel,
-    ys: Any,
+    model: Model,
+    ys: PyTree,
     optimiser: optax.GradientTransformation,
     *,
     num_steps: Count,
@@ -40,18 +39,18 @@ def fit(
     resampler: AbstractResampler = DiffusionResampler(),
     ess_threshold: float = 1.0,
     inputs: PyTree = None,
-    times: Any = None,
+    times: PyTree = None,
     checkpoint_steps: bool = False,
-    constraints: Mapping[str, Any] | None = None,
+    constraints: Mapping | None = None,
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
-    penalty: Callable[[Any], Any] | None = None,
+    penalty: Callable[..., ArrayLike] | None = None,
     num_keys: Count = 1,
     fixed_key: bool = False,
     batch_size: Count | None = None,
     window: Count | None = None,
     burn_in: Count = 0,
-    validation: Any = None,
+    validation: PyTree = None,
     validate_every: Count = 10,
     patience: Count | None = None,
     callbacks: Sequence[Callback] = (),
@@ -60,6 +59,7 @@ def fit(
     max_skipped: Count = 10,
     throw: bool = True,
     mesh: Mesh | None = None,
+    shard: Literal["batch", "particles"] | None = None,
     spread: str = "batch",
 ) -> FitResult:
     """Trains a model's float arrays to maximise the filter's log-likelihood.
@@ -82,8 +82,8 @@ def fit(
     - `num_keys`: how many independent filters to average over, for each series at each step.
     - `fixed_key`: use the same random numbers at every step, as `optax.lbfgs` needs.
     - `batch_size`: how many series, or windows, a step uses. The default is the number of series.
-    - `window`: filter random stretches of this many rows, each started from the initial law.
-    - `burn_in`: how many of a window's first rows only settle the filter, and are not scored.
+    - `window`: filter random segments of this many rows, each from the initial distribution.
+    - `burn_in`: how many of a window's first rows only warm up the filter, and are not scored.
     - `validation`: held-out data, in any form that `ys` takes. The model that scores best on it
         is returned.
     - `validate_every`: the number of steps between validations.
@@ -94,14 +94,19 @@ def fit(
     - `max_skipped`: a step that is not finite is skipped, and this many in a row end the fit.
     - `throw`: then raise [`dsmc.FitError`][]. If `False`, read the result's `stop_reason`.
     - `mesh`: a `jax.sharding.Mesh` of devices to work on.
-    - `spread`: what the devices share: the `"batch"` of series and keys, or the `"particles"`.
+    - `shard`: the `"batch"` of series and keys (the default), or the `"particles"`. `spread` is
+        its older name.
 
     **Returns:** a [`dsmc.FitResult`][], whose `model` is the fitted model.
     """
-    _check_counts(num_steps=num_steps, num_particles=num_particles, num_keys=num_keys)
-    _check_counts(validate_every=validate_every, save_every=save_every, max_skipped=max_skipped)
-    _check_patience(patience, validation)
-    check_choice("spread", spread, ("batch", "particles"))
+    counts = {"num_steps": num_steps, "num_particles": num_particles, "num_keys": num_keys}
+    counts |= {"validate_every": validate_every, "save_every": save_every}
+    counts |= {"max_skipped": max_skipped} | ({} if patience is None else {"patience": patience})
+    for name, count in counts.items():
+        check_count(name, count)
+    if patience is not None and validation is None:
+        raise ValueError("`patience` counts validations. Give `validation` data too.")
+    check_choice("shard" if shard else "spread", shard or spread, ("batch", "particles"))
     mesh = None if mesh is None else with_automatic_axes(mesh)
 
     free, rebuild = split_parameters(model, constraints, frozen, unfrozen)
@@ -118,14 +123,18 @@ def fit(
         num_keys=int(num_keys),
         fixed_key=fixed_key,
         penalty=penalty,
-        batch_mesh=mesh if spread == "batch" else None,
-        particle_mesh=mesh if spread == "particles" else None,
+        batch_mesh=mesh if (shard or spread) == "batch" else None,
+        particle_mesh=mesh if (shard or spread) == "particles" else None,
     )
     objective.check(free)
     held_out = None
     if validation is not None:
         data = Dataset(as_series("validation", validation), model)
-        _check_same_kind(objective.data, data)
+        if data.layout != objective.data.layout:
+            raise ValueError(
+                f"A row of `validation` has shapes {data.layout}, but one of the training data has "
+                f"{objective.data.layout}. To give it inputs, wrap it in a `dsmc.Series`."
+            )
         held_out = dataclasses.replace(
             objective, data=data, key=validation_key, batching=Batching(), penalty=None
         )
@@ -156,23 +165,3 @@ def fit(
             result,
         )
     return result
-
-
-def _check_counts(**counts: Count) -> None:
-    for name, count in counts.items():
-        check_count(name, count)
-
-
-def _check_patience(patience: Count | None, validation: Any) -> None:
-    if patience is not None:
-        check_count("patience", patience)
-        if validation is None:
-            raise ValueError("`patience` counts validations. Give `validation` data too.")
-
-
-def _check_same_kind(training: Dataset, validation: Dataset) -> None:
-    if validation.layout != training.layout:
-        raise ValueError(
-            f"A row of `validation` has shapes {validation.layout}, but one of the training data "
-            f"has {training.layout}. To give it inputs, wrap it in a `dsmc.Series`."
-        )

@@ -5,10 +5,10 @@ import inspect
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from .devices import is_first_process, localise, processes_agree, replicate
 from .explosion import RECENT, keeps_spiking
@@ -16,10 +16,10 @@ from .objective import Objective
 from .parameters import Free
 from .progress import show_progress
 from .result import ExplodingGradientWarning, FitResult, FitStep, StopReason
-from .step import Optimiser, State, explain, take_step, validate
+from .step import Optimiser, State, take_step, validate
 from .storage.checkpoints import Checkpoint
 
-Callback = Callable[[FitStep], Any]
+Callback = Callable[[FitStep], object]
 
 
 @dataclasses.dataclass
@@ -42,14 +42,14 @@ class Loop:
     def __post_init__(self):
         self.rebuild = self.objective.rebuild
         self.objective, self.validation = replicate((self.objective, self.validation), self.mesh)
-        self.speaks = is_first_process(self.mesh)
+        self.is_first = is_first_process(self.mesh)
         self.warned = False
 
     def run(self, fresh: State) -> FitResult:
         state = self._start(fresh)
         reason = self._reason_to_stop(state)
         try:
-            with show_progress(self.progress and self.speaks, state.step, self.num_steps) as show:
+            with show_progress(self.progress and self.is_first, state.step, self.num_steps) as show:
                 while reason is None:
                     state = self._advance(state)
                     show(state)
@@ -78,22 +78,18 @@ class Loop:
                 )
         if self.checkpoint is not None and not processes_agree(state.step, self.mesh):
             raise ValueError(
-                f"The processes found different things at {self.checkpoint.path}. Keep the "
+                f"The processes read different checkpoints from {self.checkpoint.path}. Keep the "
                 "checkpoint on a file system that they all share."
             )
         state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
         if self.validation is not None and not state.validation_steps:
-            state = self._first_validation(state, self.validation)
+            state = validate(state, self.validation)
+            if state.best is None:
+                failure = self.validation.value(state.free, np.int32(0))[1]
+                cause = failure.error(len(self.validation.data.lengths))
+                raise ValueError(f"The starting model cannot score the validation data. {cause}")
         # A path that cannot be written is better found now than after an hour.
         self._save(state)
-        return state
-
-    def _first_validation(self, state: State, validation: Objective) -> State:
-        state = validate(state, validation)
-        if state.best is None:
-            failure = validation.value(state.free, np.int32(0))[1]
-            cause = explain(failure, len(validation.data.lengths))
-            raise ValueError(f"The starting model cannot score the validation data. {cause}")
         return state
 
     def _advance(self, state: State) -> State:
@@ -123,30 +119,31 @@ class Loop:
         return any(getattr(a, "dtype", type(a)) == bool and np.all(a) for a in answers)  # noqa: E721
 
     def _warn_if_exploding(self, state: State) -> None:
-        if self.warned or not self.speaks or (state.step % 5 and state.step < self.num_steps):
+        if self.warned or not self.is_first or (state.step % 5 and state.step < self.num_steps):
             return
         losses, norms = np.array(state.history[-RECENT:]).T
         if keeps_spiking(losses, norms):
             self.warned = True
-            message = (
+            warning = ExplodingGradientWarning(
                 f"The gradients are exploding: by step {state.step} their norm has a median of "
-                f"{np.nanmedian(norms):.3g} but leaps to {np.nanmax(norms):.3g}, so the fit may go "
-                "nowhere. `dsmc.diagnose_gradients` compares the remedies: `dsmc.Marginal(model)` "
-                "if the transition has a density, or else a `gradient_discount` below 1."
+                f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit "
+                "may not converge.",
+                "`dsmc.diagnose_gradients` compares the remedies: `dsmc.Marginal(model)` if the "
+                "transition has a density, or else a `gradient_discount` below 1.",
             )
-            warnings.warn(message, ExplodingGradientWarning, stacklevel=_level_of_caller())
+            warnings.warn(warning, stacklevel=_level_of_caller())
 
-    def _save(self, state: State, model: Any = None) -> None:
-        if self.checkpoint is not None and self.speaks:
+    def _save(self, state: State, model: PyTree = None) -> None:
+        if self.checkpoint is not None and self.is_first:
             local = state.map_arrays(lambda tree: localise(tree, self.mesh))
             self.checkpoint.save(local, self.rebuild(local.fitted) if model is None else model)
 
-    def _model(self, free: Free) -> Any:
+    def _model(self, free: Free) -> PyTree:
         return self.rebuild(localise(free, self.mesh))
 
     def _result(self, state: State, reason: StopReason) -> FitResult:
         if self.validation is not None and state.validation_steps[-1] != state.step:
-            # Not saved, so that a fit carried on from here matches one that never stopped.
+            # Not saved, so that a fit resumed from here matches one that never stopped.
             state = validate(state, self.validation)
         losses, norms = np.array(state.history[: state.step]).T
         return FitResult(
@@ -157,14 +154,13 @@ class Loop:
             validation_losses=np.array(state.validation_losses, float),
             stop_reason=reason,
             failure=state.failure,
+            error=state.error,
         )
 
 
 def _level_of_caller() -> int:
     """How far up the user's own code is, past the type checker's wrappers."""
-    packages = (
-        frame.f_globals.get("__name__", "")
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
     ours = ("dsmc.", "jaxtyping.", "beartype.")
-    return next((level for level, name in enumerate(packages) if not name.startswith(ours)), 1)
+    return next((level for level, name in enumerate(modules) if not name.startswith(ours)), 1)

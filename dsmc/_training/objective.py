@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.results import RESULTS
+from .._core.errors import FilterError
+from .._core.results import RESULTS, filter_error
 from .._inference.filter import ParticleFilter
 from .._inference.smc import run_filter
 from .._resampling.base import AbstractResampler
-from .data import Batching, Dataset, Runs
+from .data import Batching, Dataset, Keys, Runs
 from .devices import sum_over_devices
 from .parameters import Free, Rebuild
 
@@ -28,8 +28,21 @@ class Failure(eqx.Module):
     """How each run of a batch ended, and where in which series."""
 
     result: RESULTS
-    series: Int[Array, "*batch"]
-    row: Int[Array, "*batch"]
+    series: Int[ArrayLike, "*batch"]
+    row: Int[ArrayLike, "*batch"]
+
+    def error(self, num_series: int) -> FilterError | None:
+        """The error of the first run that failed, if any did."""
+        (codes,), (success,) = jax.tree.leaves(self.result), jax.tree.leaves(RESULTS.successful)
+        if not (failed := np.asarray(codes) != success).any():
+            return None
+        first = jax.tree.map(lambda x: np.asarray(np.asarray(x)[failed.argmax()]), self)
+        error = filter_error(first.result, int(first.row))
+        if num_series > 1:
+            error.series = int(first.series)
+            place = f"step {error.step} of series {error.series}"
+            error.args = (f"The filter failed at {place}. {RESULTS[first.result]}",)
+        return error
 
 
 class Objective(eqx.Module):
@@ -45,7 +58,7 @@ class Objective(eqx.Module):
     batching: Batching = eqx.field(default_factory=Batching)
     num_keys: int = 1
     fixed_key: bool = False
-    penalty: Callable[[Any], Float[Array, ""]] | None = None
+    penalty: Callable[..., ArrayLike] | None = None
     batch_mesh: Mesh | None = eqx.field(default=None, static=True)
     particle_mesh: Mesh | None = eqx.field(default=None, static=True)
 
@@ -54,12 +67,12 @@ class Objective(eqx.Module):
         self.filter(free)
         self.batching.check(self.data)
         if self.penalty is not None and jnp.shape(self.penalty(self.rebuild(free))) != ():
-            raise ValueError("`penalty` must give a scalar. Sum it over its elements.")
+            raise ValueError("`penalty` must return a scalar. Sum it over its elements.")
         alone = self.batching.size(self.data) * self.num_keys == 1
         if alone and self.batch_mesh is not None and self.batch_mesh.size > 1:
             raise ValueError(
                 f"One series and one key leave nothing for {self.batch_mesh.size} devices to "
-                "share. Give more series, raise `num_keys`, or pass `spread='particles'`."
+                "share. Give more series, raise `num_keys`, or pass `shard='particles'`."
             )
 
     def filter(self, free: Free) -> ParticleFilter:
@@ -72,7 +85,7 @@ class Objective(eqx.Module):
             throw=False,
         )
 
-    def draw(self, step: Step) -> tuple[Runs, PRNGKeyArray]:
+    def draw(self, step: Step) -> tuple[Runs, Keys]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
         step = jnp.asarray(0 if self.fixed_key else step, "int32")
         batch_key, filter_key = jr.split(self.key)
@@ -96,7 +109,7 @@ class Objective(eqx.Module):
         return loss, grad, failure
 
 
-def _loss(shared: tuple[Free, Objective], runs: Runs, keys: PRNGKeyArray) -> tuple[Array, Failure]:
+def _loss(shared: tuple[Free, Objective], runs: Runs, keys: Keys) -> tuple[Array, Failure]:
     free, objective = shared
     one = functools.partial(_loss_of_run, objective, objective.filter(free))
     if len(keys) == 1:
@@ -119,7 +132,7 @@ def _loss_of_run(
 
 
 def _loss_and_grad(
-    shared: tuple[Free, Objective], runs: Runs, keys: PRNGKeyArray
+    shared: tuple[Free, Objective], runs: Runs, keys: Keys
 ) -> tuple[PyTree, Failure]:
     free, objective = shared
 

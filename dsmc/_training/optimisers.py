@@ -27,7 +27,7 @@ _OPTIMISERS = (
 _SCHEDULE_KEYS = ("schedule", "decay_steps", "final_learning_rate")
 
 
-def optimiser_from_config(config: Mapping[str, Any]) -> optax.GradientTransformation:
+def optimiser_from_config(config: Mapping[str, object]) -> optax.GradientTransformation:
     """Builds the Optax optimiser that `config["kind"]` names, such as `"adam"`.
 
     **Keys:**
@@ -61,7 +61,7 @@ def optimiser_from_config(config: Mapping[str, Any]) -> optax.GradientTransforma
 
 
 def _learning_rate(
-    rate: Any, schedule: Any = "constant", decay_steps: Any = None, final_learning_rate: Any = None
+    rate: Any, schedule: str = "constant", decay_steps: Any = None, final_learning_rate: Any = None
 ) -> float | optax.Schedule:
     check_number("learning_rate", rate, 0, ends="()")
     check_choice("schedule", schedule, ("constant", "cosine", "linear", "exponential"))
@@ -82,8 +82,8 @@ def _learning_rate(
     return optax.exponential_decay(rate, decay_steps, final / rate, end_value=final)
 
 
-def _check_like_defaults(arguments: Mapping[str, Any], build: Callable) -> None:
-    """Optax checks nothing itself, and would take the text "false" for true."""
+def _check_like_defaults(arguments: Mapping[str, object], build: Callable) -> None:
+    """Optax checks nothing itself, and would take the string "false" as true."""
     parameters = inspect.signature(build).parameters
     for name, value in arguments.items():
         if isinstance(parameters[name].default, bool):

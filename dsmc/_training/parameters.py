@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import AbstractBijection
+from .._core.checks import is_traced
 from .._feynman_kac.base import AbstractFeynmanKac
 
 Free = dict[str, Float[Array, "..."]]
@@ -23,7 +24,7 @@ class Leaf(NamedTuple):
     """One leaf of a model, with what `dsmc.parameter` declared on the way down to it."""
 
     name: str
-    value: Any
+    value: PyTree
     constraint: AbstractBijection | None = None
     frozen: bool = False
 
@@ -42,7 +43,7 @@ class Rebuild(eqx.Module):
             for name, constraint in self.constraints.items()
         }
 
-    def __call__(self, free: Free) -> Any:
+    def __call__(self, free: Free) -> PyTree:
         leaves, structure = jax.tree.flatten(self.rest)
         natural = self.natural(free)
         pairs = zip(self.names, leaves, strict=True)
@@ -66,13 +67,22 @@ def split_parameters(
 ) -> tuple[Free, Rebuild]:
     """The trainable parameters, unconstrained and by name, and the way back to a model.
 
-    A name stands for all that is below it, and the longest name that fits a parameter wins.
+    A name covers everything below it, and the longest name that matches a parameter wins.
     """
     leaves = named_leaves(model)
     parameters = [leaf for leaf in leaves if eqx.is_inexact_array(leaf.value)]
     names = [leaf.name for leaf in parameters]
-    constraints = _checked_constraints(constraints or {}, names)
-    freezing = _checked_freezing(frozen, unfrozen, names)
+    constraints = constraints or {}
+    _check_names(names, constraints=constraints, frozen=frozen, unfrozen=unfrozen)
+    for name, constraint in constraints.items():
+        if not isinstance(constraint, AbstractBijection | None):
+            raise TypeError(
+                f"The constraint on {name!r} must be an instance of `dsmc.AbstractBijection`, "
+                f"such as `dsmc.Positive()`, not {constraint!r}."
+            )
+    if both := sorted(set(frozen) & set(unfrozen)):
+        raise ValueError(f"{both[0]!r} is in both `frozen` and `unfrozen`. Remove it from one.")
+    freezing = dict.fromkeys(frozen, True) | dict.fromkeys(unfrozen, False)
 
     free, used = {}, {}
     for leaf in parameters:
@@ -100,12 +110,7 @@ def named_leaves(model: PyTree) -> list[Leaf]:
     return [leaf._replace(name=name) for leaf, name in zip(leaves, names, strict=True)]
 
 
-def _is_wrapper(node: Any) -> bool:
-    """Whether this is a Feynman–Kac model built around another model, as `Marginal` is."""
-    return isinstance(node, AbstractFeynmanKac) and hasattr(node, "model")
-
-
-def dotted(*parts: Any) -> str:
+def dotted(*parts: object) -> str:
     return ".".join(filter(None, map(str, parts)))
 
 
@@ -119,7 +124,8 @@ def _walk(parent: Leaf) -> Iterator[Leaf]:
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
         part = jax.tree_util.keystr(path, simple=True)
         declared = metadata.get(part, {})
-        name = parent.name if part == "model" and _is_wrapper(node) else dotted(parent.name, part)
+        is_wrapped = part == "model" and isinstance(node, AbstractFeynmanKac)
+        name = parent.name if is_wrapped else dotted(parent.name, part)
         constraint = declared.get("constraint") or parent.constraint
         yield from _walk(Leaf(name, child, constraint, declared.get("frozen") or parent.frozen))
 
@@ -133,42 +139,22 @@ def _setting_for(name: str, settings: Mapping[str, _Setting], declared: _Setting
     return settings[max(fitting, key=len)] if fitting else declared
 
 
-def _check_names(argument: str, given: Collection[str], names: list[str]) -> None:
-    if isinstance(given, str):
-        raise ValueError(f"Set `{argument}` to a list of names, such as [{given!r}].")
-    for prefix in given:
-        if not (isinstance(prefix, str) and any(_covers(prefix, name) for name in names)):
-            raise ValueError(
-                f"`{argument}` names {prefix!r}, which is not among the model's float arrays. "
-                f"Choose from {', '.join(map(repr, names))}, or give a part before a dot."
-            )
-
-
-def _checked_constraints(constraints: Constraints, names: list[str]) -> Constraints:
-    _check_names("constraints", constraints, names)
-    for name, constraint in constraints.items():
-        if not isinstance(constraint, AbstractBijection | None):
-            raise TypeError(
-                f"The constraint on {name!r} must be an instance of `dsmc.AbstractBijection`, "
-                f"such as `dsmc.Positive()`, not {constraint!r}."
-            )
-    return constraints
-
-
-def _checked_freezing(
-    frozen: Collection[str], unfrozen: Collection[str], names: list[str]
-) -> dict[str, bool]:
-    _check_names("frozen", frozen, names)
-    _check_names("unfrozen", unfrozen, names)
-    if both := sorted(set(frozen) & set(unfrozen)):
-        raise ValueError(f"{both[0]!r} is in both `frozen` and `unfrozen`. Take it out of one.")
-    return dict.fromkeys(frozen, True) | dict.fromkeys(unfrozen, False)
+def _check_names(names: list[str], **arguments: Collection[str]) -> None:
+    for argument, given in arguments.items():
+        if isinstance(given, str):
+            raise ValueError(f"Set `{argument}` to a list of names, such as [{given!r}].")
+        for prefix in given:
+            if not (isinstance(prefix, str) and any(_covers(prefix, name) for name in names)):
+                raise ValueError(
+                    f"`{argument}` names {prefix!r}, which is not among the model's float arrays. "
+                    f"Choose from {', '.join(map(repr, names))}, or give a part before a dot."
+                )
 
 
 def _unconstrain(leaf: Leaf, constraint: AbstractBijection | None) -> Array:
     value = jnp.asarray(leaf.value)
     free = value if constraint is None else constraint.unconstrain(value)
-    if not isinstance(free, jax.core.Tracer) and not np.isfinite(free).all():  # pyright: ignore[reportAttributeAccessIssue]
+    if not is_traced(free) and not np.isfinite(free).all():
         allowed = "finite" if constraint is None else f"strictly inside its constraint {constraint}"
         start = np.array2string(np.asarray(value), threshold=8)
         raise ValueError(f"The parameter {leaf.name!r} starts at {start}. It must be {allowed}.")

@@ -1,4 +1,4 @@
-"""What `fit` gives back, passes to callbacks, raises and warns."""
+"""What `fit` returns, passes to callbacks, raises and warns."""
 
 import dataclasses
 import functools
@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from .._core.errors import FilterError
 
 StopReason = Literal["finished", "early_stopping", "callback", "failed"]
 
@@ -29,7 +31,7 @@ class FitStep:
     gradient_norm: float
     skipped: bool
     validation_loss: float | None
-    _build_model: Callable[[], Any] = dataclasses.field(repr=False, compare=False)
+    _build_model: Callable = dataclasses.field(repr=False, compare=False)
 
     @functools.cached_property
     def model(self) -> Any:
@@ -51,6 +53,7 @@ class FitResult:
         the validation data was measured, and what it was.
     - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`.
     - `failure`: the cause of the last skipped step, or `None`.
+    - `error`: that cause as a [`dsmc.FilterError`][], if it was a failure of the filter.
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
     """
 
@@ -61,6 +64,7 @@ class FitResult:
     validation_losses: Float[np.ndarray, " validations"]
     stop_reason: StopReason
     failure: str | None
+    error: FilterError | None = None
 
     @property
     def num_steps(self) -> int:
@@ -78,16 +82,24 @@ class FitResult:
 
 
 class FitError(RuntimeError):
-    """Raised when a run of steps is not finite. `error.result.model` is the last good model."""
+    """Raised when several steps in a row are not finite. `result.model` is the last good model.
+
+    `step` and `series` are those of `result.error`: where in the data the filter failed.
+    """
 
     def __init__(self, message: str, result: FitResult):
         super().__init__(message)
         self.result = result
+        self.step, self.series = (getattr(result.error, x, None) for x in ("step", "series"))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         # Lets the error cross from a worker process.
         return type(self), (str(self), self.result)
 
 
 class ExplodingGradientWarning(RuntimeWarning):
-    """[`dsmc.fit`][] met gradients so heavy-tailed that they say little of the likelihood."""
+    """[`dsmc.fit`][] met very heavy-tailed gradients. `cause` is the message without its advice."""
+
+    def __init__(self, cause: str = "", advice: str = ""):
+        super().__init__(f"{cause} {advice}".strip())
+        self.cause = cause

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.results import RESULTS
+from .._core.errors import FilterError
 from .._numerics.random import is_key
-from .objective import Failure, Objective, Step
+from .objective import Objective, Step
 from .parameters import Free
 
 Optimiser = optax.GradientTransformation
@@ -21,7 +21,7 @@ Optimiser = optax.GradientTransformation
 
 @dataclasses.dataclass(frozen=True)
 class State:
-    """It is replaced whole, so an interrupt at any moment finds one that can be saved."""
+    """A fit's state. It is replaced whole, so an interrupt always finds one that can be saved."""
 
     free: Free
     optimiser: PyTree
@@ -30,6 +30,7 @@ class State:
     step: int = 0
     failures_in_a_row: int = 0
     failure: str | None = None
+    error: FilterError | None = None
     validation_steps: tuple[int, ...] = ()
     validation_losses: tuple[float, ...] = ()
     # A loss and a gradient norm for each step. States share the list: only `step` rows count.
@@ -69,9 +70,9 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser) -> State
         state = dataclasses.replace(state, failures_in_a_row=0, **changes)
     else:
         record = math.nan, math.nan
-        cause = explain(failure, len(objective.data.lengths)) or _explain_numbers(loss, grad)
-        failures = state.failures_in_a_row + 1
-        state = dataclasses.replace(state, failures_in_a_row=failures, failure=cause)
+        error = failure.error(len(objective.data.lengths))
+        changes = {"error": error, "failure": str(error or _explain_numbers(loss, grad))}
+        state = dataclasses.replace(state, failures_in_a_row=state.failures_in_a_row + 1, **changes)
     state.history[state.step :] = [record]
     return dataclasses.replace(state, step=state.step + 1)
 
@@ -98,18 +99,9 @@ def propose(
 ) -> tuple[PyTree, PyTree]:
     """Calls the optimiser with all that line searches and plateau schedules ask for."""
     update = optax.with_extra_args_support(optimiser).update
-    return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn)
-
-
-def explain(failure: Failure, num_series: int) -> str | None:
-    """The message of the first run that failed, if any did."""
-    failure = jax.tree.map(np.asarray, failure)
-    (codes,), (success,) = jax.tree.leaves(failure.result), jax.tree.leaves(RESULTS.successful)
-    if np.all(codes == success):
-        return None
-    first = jax.tree.map(lambda x: np.asarray(x[np.argmax(codes != success)]), failure)
-    series = f" of series {first.series}" if num_series > 1 else ""
-    return f"The filter failed at step {first.row}{series}. {RESULTS[first.result]}"
+    # Optax promotes implicitly, which the user may have switched off.
+    with jax.numpy_dtype_promotion("standard"):
+        return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn)
 
 
 def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
@@ -118,7 +110,7 @@ def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
     if bad := [name for name, g in grad.items() if not np.isfinite(np.asarray(g)).all()]:
         return (
             f"The loss is finite, but its gradient in {', '.join(map(repr, bad[:5]))} is not. Look "
-            "for a root or a logarithm at 0, or NaN in the unused side of a `where`. If the "
+            "for a square root or a log at 0, or NaN in the unused branch of a `where`. If the "
             "gradient overflows, `dsmc.diagnose_gradients` will suggest another estimator."
         )
     return (

@@ -16,6 +16,7 @@ SMALL = {"num_particles": 256, "key": jr.key(0)}
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_on_the_growth_model_diffusion_explodes_and_marginal_is_recommended(seed):
     ys = growth_data(seed)
     report = dsmc.diagnose_gradients(Growth(), ys, num_particles=128, key=jr.key(seed))
@@ -28,15 +29,18 @@ def test_on_the_growth_model_diffusion_explodes_and_marginal_is_recommended(seed
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_fit_warns_once_of_exploding_gradients_at_the_callers_line():
     options = {"num_steps": 80, "num_particles": 128, "key": jr.key(0), "progress": False}
     with pytest.warns(dsmc.ExplodingGradientWarning, match="Marginal") as caught:
         dsmc.fit(Growth(), growth_data(0), optax.adam(0.01), **options)
+    assert "dsmc." not in caught[0].message.cause
     assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.filterwarnings("error::dsmc.ExplodingGradientWarning")
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_fit_does_not_warn_of_the_remedy():
     options = {"num_steps": 200, "num_particles": 128, "key": jr.key(0), "progress": False}
     options["resampler"] = dsmc.SystematicResampler()
@@ -49,7 +53,7 @@ def test_a_steady_but_biased_estimator_does_not_win():
     report = dsmc.diagnose_gradients(ModelA(0.5), YS, estimators=estimators, **SMALL)
     blind, honest = report.rows.values()
     exact = (kalman(YS, a=0.5001)[0] - kalman(YS, a=0.4999)[0]) / 0.0002
-    assert blind.spread < honest.spread
+    assert blind.std < honest.std == honest.spread
     assert report.recommended == "honest"
     assert abs(honest.mean["a"] - exact) < 4 * honest.spread / 8
     assert abs(blind.bias - abs(blind.mean["a"] - exact)) < 4 * honest.spread / 8
@@ -73,7 +77,7 @@ def test_estimators_that_cannot_run_are_left_out_with_the_reason():
             return self.initial(ctx)
 
         def observation(self, x, ctx):
-            return dsmc.Normal(self.a * x, 1.0)
+            return dsmc.Normal(self.a * x.astype(float), 1.0)
 
     report = dsmc.diagnose_gradients(Counting(), YS, **SMALL)
     assert set(report.not_applicable) == {"diffusion", "diffusion 0.1", "Marginal"}
@@ -95,8 +99,9 @@ def test_nothing_is_recommended_if_no_gradient_is_finite():
 
 def test_refusals():
     stop = [dsmc.StopGradientResampler()]
-    with pytest.raises(dsmc.FilterError, match="step 0"):
+    with pytest.raises(dsmc.FilterError, match="step 0") as info:
         dsmc.diagnose_gradients(ModelA(), YS * np.inf, estimators=stop, **SMALL)
+    assert info.value.step == 0
     with pytest.raises(TypeError, match="An estimator is a resampler"):
         dsmc.diagnose_gradients(ModelA(), YS, estimators=["diffusion"], **SMALL)
     with pytest.raises(ValueError, match="`num_keys`"):

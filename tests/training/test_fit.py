@@ -21,6 +21,7 @@ def assert_is_the_maximum(model, tolerance):
     assert (model.mean, model.scale) == pytest.approx((YS.mean(), YS.std()), rel=tolerance)
 
 
+@pytest.mark.core
 def test_a_step_follows_the_gradient_in_the_free_parameters(strict):
     result = quick_fit(Fixed(), YS, optax.sgd(0.01))
     slopes = YS.sum(), (YS**2 - 1).sum()
@@ -84,6 +85,7 @@ def test_each_step_has_a_fresh_key_unless_it_is_fixed():
     assert len(set(quick_fit(ModelA(), YS, STILL, num_steps=3, fixed_key=True).losses)) == 1
 
 
+@pytest.mark.slow
 def test_the_forward_adjoint_trains_as_the_scan_does():
     def train(adjoint):
         resampler = dsmc.DiffusionResampler(num_steps=2, adjoint=adjoint)
@@ -126,11 +128,13 @@ def test_a_bad_step_is_skipped_and_changes_nothing():
 
 
 def test_a_run_of_bad_steps_stops_with_the_cause_and_the_last_good_model():
-    with pytest.raises(dsmc.FitError, match=r"3 in a row.*at step 2\. The model gave NaN") as info:
+    with pytest.raises(dsmc.FitError, match=r"3 in a row.*at step 2\. The model .* NaN") as info:
         quick_fit(Cliff(), YS, ADAM, num_steps=100, max_skipped=3)
     result = pickle.loads(pickle.dumps(info.value)).result
     assert 0.85 < result.model.mean <= 1
     assert (result.num_skipped, result.stop_reason) == (3, "failed")
+    assert (result.error.step, result.error.series) == (2, None)
+    assert result.error.result == dsmc.RESULTS.nan_from_model
     assert_same_fit(result, quick_fit(Cliff(), YS, ADAM, num_steps=100, max_skipped=3, throw=False))
 
 
@@ -147,6 +151,7 @@ def test_a_bad_gradient_or_update_is_named():
     assert info.value.result.model.scale == 1
 
 
+@pytest.mark.core
 def test_early_stopping_returns_the_best_model():
     held_out = YS - 1.5
     result = quick_fit(Fixed(), YS, ADAM, num_steps=200, validation=held_out, patience=2)

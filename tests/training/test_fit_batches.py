@@ -27,6 +27,7 @@ class Driven(ModelA):
         return dsmc.Normal(self.a * x + ctx.inputs, jnp.sqrt(ctx.dt))
 
 
+@pytest.mark.slow
 def test_a_batch_of_unequal_series_is_the_sum_of_the_separate_runs():
     series = [
         dsmc.Series(YS, inputs=-YS, times=np.cumsum(YS)),
@@ -83,13 +84,16 @@ def test_windows_weigh_every_row_alike_after_its_burn_in(lengths, scored, burn_i
 def test_a_window_keeps_its_rows_times_and_inputs():
     class Clocked(Fixed):
         def init(self, y, ctx, *, key):
-            wrong = (y != ctx.time) | (ctx.inputs != -y) | (ctx.dt != (ctx.index > 0))
+            wrong = (
+                (y != ctx.time) | (ctx.inputs != -y) | (ctx.dt != jnp.where(ctx.index > 0, 1.0, 0))
+            )
             return jnp.zeros(()), jnp.where(wrong, jnp.nan, self.mean)
 
     rows = np.arange(30.0)
     assert quick_fit(Clocked(), rows, STILL, inputs=-rows, window=4, num_steps=20).num_skipped == 0
 
 
+@pytest.mark.slow
 def test_more_keys_average_the_noise_away():
     one, many = (quick_fit(ModelA(), YS, STILL, num_steps=300, num_keys=k).losses for k in (1, 16))
     assert_mean_is(one - many, 0.0)
@@ -98,24 +102,28 @@ def test_more_keys_average_the_noise_away():
 
 def test_a_failure_names_its_series():
     series = [dsmc.Series(YS), dsmc.Series([1.0]), dsmc.Series([1.0, np.inf, 1.0])]
-    with pytest.raises(dsmc.FitError, match="step 1 of series 2"):
+    with pytest.raises(dsmc.FitError, match="step 1 of series 2") as info:
         quick_fit(Fixed(), series, SGD, mesh=jax.make_mesh((4,), ("devices",)))
+    assert (info.value.step, info.value.series) == (1, 2)
+    assert info.value.result.error.result == dsmc.RESULTS.no_possible_particle
 
 
-@pytest.mark.parametrize(("spread", "shape"), [("batch", (2, 2)), ("particles", (4, 1))])
-def test_devices_give_the_single_device_fit(spread, shape, tmp_path):
+@pytest.mark.parametrize(("shard", "shape"), [("batch", (2, 2)), ("particles", (4, 1))])
+@pytest.mark.slow
+def test_devices_give_the_single_device_fit(shard, shape, tmp_path):
     # Six runs do not divide among four devices.
     options = {"resampler": dsmc.StopGradientResampler(), "num_keys": 2, "num_steps": 3}
     alone = quick_fit(ModelA(), UNEQUAL, SGD, **options)
     options |= {"mesh": jax.make_mesh(shape, ("a", "b")), "checkpoint_file": tmp_path / "fit"}
-    quick_fit(ModelA(), UNEQUAL, SGD, spread=spread, **options | {"num_steps": 1})
-    shared = quick_fit(ModelA(), UNEQUAL, SGD, spread=spread, **options)
+    quick_fit(ModelA(), UNEQUAL, SGD, spread=shard, **options | {"num_steps": 1})
+    shared = quick_fit(ModelA(), UNEQUAL, SGD, shard=shard, **options)
     np.testing.assert_allclose(shared.losses, alone.losses, rtol=1e-5)
     np.testing.assert_allclose(shared.gradient_norms, alone.gradient_norms, rtol=1e-4)
     np.testing.assert_allclose(shared.model.a, alone.model.a, rtol=1e-5)
     assert len(shared.model.a.devices()) == 1
 
 
+@pytest.mark.slow
 def test_a_line_search_and_validation_run_on_devices():
     options = {"mesh": jax.make_mesh((4,), ("devices",)), "num_keys": 4, "validation": YS}
     model = quick_fit(Fixed(), YS, optax.lbfgs(), num_steps=20, **options).model
@@ -123,5 +131,5 @@ def test_a_line_search_and_validation_run_on_devices():
 
 
 def test_one_run_cannot_be_shared():
-    with pytest.raises(ValueError, match="spread='particles'"):
+    with pytest.raises(ValueError, match="shard='particles'"):
         quick_fit(Fixed(), YS, SGD, mesh=jax.make_mesh((4,), ("devices",)))

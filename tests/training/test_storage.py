@@ -59,6 +59,7 @@ busy_fit(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_it_saves_resumes_to_the_same_result(unbroken, tmp_path):
     command = [sys.executable, "-c", KILLED, tmp_path / "fit"]
     with subprocess.Popen(command, cwd=STORED.parents[1], stdout=subprocess.PIPE) as process:
@@ -126,8 +127,9 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(change, message, tmp_pa
     options = {"model": Fixed(), "ys": YS, "optimiser": ADAM, "checkpoint_file": path}
     quick_fit(**options, num_steps=3)
     content = path.read_bytes()
-    with pytest.raises(dsmc.StorageError, match=message):
+    with pytest.raises(dsmc.StorageError, match=message) as info:
         quick_fit(**options | change, num_steps=6)
+    assert str(info.value).startswith(f"{info.value.problem} To start afresh")
     assert path.read_bytes() == content
 
 
@@ -222,11 +224,13 @@ def test_a_full_disk_leaves_the_older_file(tmp_path, monkeypatch):
 # The files in tests/stored are as the first release wrote them. Never write them again.
 
 
+@pytest.mark.core
 def test_a_version_1_model_opens():
     model = dsmc.load_model(STORED / "model-1.safetensors", dsmc.models.LocalLevel())
     assert jax.tree.leaves(model) == [15000, 1500, 1000, 10000]
 
 
+@pytest.mark.core
 def test_a_version_1_checkpoint_resumes(tmp_path):
     path = shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path)
     steps, options = [], {"num_steps": 8, "validation": YS[::-1], "validate_every": 2}

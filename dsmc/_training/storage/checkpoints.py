@@ -1,8 +1,9 @@
-"""Saves a fit's state, and takes it up again only in the fit that it belongs to."""
+"""Saves a fit's state, and resumes it only in the fit that it belongs to."""
 
 import dataclasses
+import functools
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -11,20 +12,12 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from ..devices import to_numpy
+from ..devices import from_numpy, to_numpy
 from ..objective import Objective
 from ..parameters import Free
 from ..step import Optimiser, State, propose
 from . import files as storage
-from .description import (
-    Description,
-    are_close,
-    describe,
-    describe_model,
-    digest,
-    first_difference,
-    sketch,
-)
+from .description import Description, are_close, describe, digest, first_difference, sketch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +30,7 @@ class Checkpoint:
 
     def save(self, state: State, model: PyTree) -> None:
         """`model` is there for `load_model`. Resuming does not read it."""
-        arrays = storage.model_arrays(model)
+        arrays = {}
         for prefix, group in _groups(state).items():
             arrays |= {f"{prefix}/{name}": to_numpy(x) for name, x in group.items()}
         arrays["history"] = np.array(state.history[: state.step], float).reshape(-1, 2)
@@ -45,13 +38,12 @@ class Checkpoint:
         arrays["validation_losses"] = np.array(state.validation_losses, float)
         info = {
             "kind": "checkpoint",
-            "model": describe_model(model),
             "identity": self.identity,
             "probe": self._probe(state),
             "failures_in_a_row": state.failures_in_a_row,
             "failure": state.failure,
         }
-        storage.write_file(self.path, arrays, info)
+        storage.write_file(self.path, model, arrays, info)
 
     def load(self, fresh: State) -> State:
         """The saved state, laid out like `fresh`."""
@@ -60,25 +52,23 @@ class Checkpoint:
             self._refuse("holds a saved model, not a checkpoint")
         for part, description in self.identity.items():
             if problem := first_difference(info["identity"].get(part, {}), description):
-                self._refuse(f"is from a fit with {_OTHER[part]}: {problem}")
+                other = "another model" if part == "model" else f"other {part}"
+                self._refuse(f"is from a fit with {other}: {problem}")
         state = self._state(arrays, info, fresh)
         if not are_close(info["probe"], self._probe(state)):
             self._refuse("is from a fit with another optimiser, learning rate or schedule")
         return state
 
-    def _state(self, arrays: storage.Arrays, info: dict[str, Any], fresh: State) -> State:
+    def _state(self, arrays: storage.Arrays, info: storage.Info, fresh: State) -> State:
         if storage.section(arrays, "best"):
             fresh = dataclasses.replace(fresh, best=fresh.free)
         groups = {}
-        for prefix, due in _groups(fresh).items():
+        for prefix, expected in _groups(fresh).items():
             saved = storage.section(arrays, prefix)
-            if problem := storage.misfit(saved, due):
-                if prefix == "optimiser":
-                    self._refuse(
-                        "is from a fit with another optimiser: its state is not this one's"
-                    )
-                self._refuse(f"is from a fit of other parameters: {problem}")
-            groups[prefix] = storage.restore(saved, due)
+            if problem := storage.mismatch(saved, expected):
+                other = "another optimiser" if prefix == "optimiser" else "other parameters"
+                self._refuse(f"is from a fit with {other}: in its state, {problem}")
+            groups[prefix] = {name: from_numpy(saved[name], x) for name, x in expected.items()}
         return State(
             free=groups["free"],
             optimiser=jax.tree.structure(fresh.optimiser).unflatten(groups["optimiser"].values()),
@@ -94,23 +84,22 @@ class Checkpoint:
 
     def _probe(self, state: State) -> list[float]:
         """An optimiser is a pair of closures, so it is known by what it would do next."""
-        slopes = [np.asarray(slope, np.float32) for slope in (1e-3, 1e3)]
-        updates = [
-            _update_on_a_bowl(self.optimiser, state.free, state.optimiser, s) for s in slopes
-        ]
-        return [number for update in updates for number in sketch(update)]
+        update = functools.partial(_quadratic_update, self.optimiser, state.free, state.optimiser)
+        return [number for slope in (1e-3, 1e3) for number in sketch(update(np.float32(slope)))]
 
     def _refuse(self, problem: str) -> NoReturn:
-        raise storage.StorageError(
-            f"{self.path} {problem}. To start afresh, remove the file or name another."
-        )
-
-
-_OTHER = {"model": "another model", "data": "other data", "settings": "other settings"}
+        problem = f"{self.path} {problem}."
+        error = storage.StorageError(f"{problem} To start afresh, remove the file or name another.")
+        error.problem = problem
+        raise error
 
 
 def identify(
-    model: PyTree, free: Free, objective: Objective, validation: Objective | None, **settings: Any
+    model: PyTree,
+    free: Free,
+    objective: Objective,
+    validation: Objective | None,
+    **settings: object,
 ) -> dict[str, Description]:
     """All that decides the course of a fit, but for its optimiser. The devices do not."""
     data: Description = {"validation": "None"}
@@ -138,7 +127,7 @@ def identify(
     }
 
 
-def _groups(state: State) -> dict[str, dict[str, Any]]:
+def _groups(state: State) -> dict[str, dict[str, PyTree]]:
     # By position, since the names of an optimiser's fields are Optax's to change.
     moments = {str(index): x for index, x in enumerate(jax.tree.leaves(state.optimiser))}
     best = state.best or {}
@@ -146,9 +135,10 @@ def _groups(state: State) -> dict[str, dict[str, Any]]:
 
 
 @eqx.filter_jit
-def _update_on_a_bowl(optimiser: Optimiser, free: Free, moments: PyTree, slope: Any) -> PyTree:
-    def bowl(point: Free) -> jax.Array:
+def _quadratic_update(optimiser: Optimiser, free: Free, moments: PyTree, slope: PyTree) -> PyTree:
+    def loss(point: Free) -> jax.Array:
         offset = jax.tree.map(lambda x, centre: x - centre + 1, point, free)
-        return slope * optax.tree.norm(offset, squared=True) / 2
+        squares = optax.tree.norm(offset, squared=True)
+        return slope.astype(squares.dtype) * squares / 2
 
-    return propose(optimiser, free, moments, *jax.value_and_grad(bowl)(free), bowl)[0]
+    return propose(optimiser, free, moments, *jax.value_and_grad(loss)(free), loss)[0]

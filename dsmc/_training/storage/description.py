@@ -4,29 +4,29 @@ import dataclasses
 import hashlib
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._feynman_kac.base import unwrap
+from ..._feynman_kac.base import Model, unwrap
 from ..devices import to_numpy
 from ..parameters import dotted
 
-# A text must match exactly. Numbers need only be close, as another machine would round them.
+# A string must match exactly. Numbers need only be close, as another machine would round them.
 Description = dict[str, str | list[float]]
 
 
-def describe(node: Any, name: str, values: bool = True) -> Description:
+def describe(node: PyTree, name: str, values: bool = True) -> Description:
     """The class or the value of everything in `node`, static fields too, by dotted name."""
     return dict(_entries(node, name, values))
 
 
 def describe_model(model: PyTree) -> Description:
     """All but the arrays of the model inside any wrappers."""
-    return describe(unwrap(model), "model", values=False)
+    inner = unwrap(model) if isinstance(model, Model) else model
+    return describe(inner, "model", values=False)
 
 
 def first_difference(saved: Description, given: Description) -> str | None:
@@ -64,7 +64,7 @@ def digest(tree: PyTree) -> str:
     return sha.hexdigest()[:16]
 
 
-def _entries(node: Any, name: str, values: bool) -> Iterator[tuple[str, str | list[float]]]:
+def _entries(node: PyTree, name: str, values: bool) -> Iterator[tuple[str, str | list[float]]]:
     children = {}
     if eqx.is_array(node):
         if values:

@@ -25,6 +25,7 @@ from .description import describe_model, first_difference
 FORMAT_VERSION = 1
 
 Arrays = dict[str, np.ndarray]
+Info = dict[str, Any]  # JSON
 
 _Model = TypeVar("_Model")
 
@@ -32,10 +33,12 @@ _Model = TypeVar("_Model")
 class StorageError(ValueError):
     """A stored file is damaged, is of a newer format, or belongs to another model or fit."""
 
+    problem: str | None = None  # For a checkpoint of another fit: the message without its advice.
+
 
 def save_model(path: FilePath, model: PyTree) -> None:
     """Writes a model's arrays to a safetensors file. A crash leaves any older file whole."""
-    write_file(path, model_arrays(model), {"kind": "model", "model": describe_model(model)})
+    write_file(path, model, {}, {"kind": "model"})
 
 
 def load_model(path: FilePath, like: _Model) -> _Model:
@@ -49,18 +52,16 @@ def load_model(path: FilePath, like: _Model) -> _Model:
     **Returns:** `like` with the saved arrays, in its own precision.
     """
     arrays, info = read_file(path)
-    leaves = named_leaves(like)
-    due = {leaf.name: leaf.value for leaf in leaves if eqx.is_array(leaf.value)}
-    problem = first_difference(info["model"], describe_model(like))
-    if problem := problem or misfit(section(arrays, "model"), due):
+    saved, expected = section(arrays, "model"), _named_arrays(like)
+    problem = first_difference(info["model"], describe_model(like)) or mismatch(saved, expected)
+    if problem:
         raise StorageError(f"{path} holds another model: {problem}. Build `like` to match it.")
-    saved = restore(section(arrays, "model"), due)
-    return jax.tree.structure(like).unflatten([saved.get(x.name, x.value) for x in leaves])
+    load = lambda x: from_numpy(saved[x.name], x.value) if x.name in saved else x.value
+    return jax.tree.structure(like).unflatten(map(load, named_leaves(like)))
 
 
-def model_arrays(model: PyTree) -> Arrays:
-    leaves = [leaf for leaf in named_leaves(model) if eqx.is_array(leaf.value)]
-    return {f"model/{leaf.name}": to_numpy(leaf.value) for leaf in leaves}
+def _named_arrays(model: PyTree) -> dict[str, PyTree]:
+    return {leaf.name: leaf.value for leaf in named_leaves(model) if eqx.is_array(leaf.value)}
 
 
 def section(arrays: Arrays, prefix: str) -> Arrays:
@@ -68,11 +69,11 @@ def section(arrays: Arrays, prefix: str) -> Arrays:
     return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}
 
 
-def misfit(saved: Arrays, due: Mapping[str, Any]) -> str | None:
-    """Why the saved arrays cannot stand in for those that are due, if they cannot."""
-    if extra := sorted(saved.keys() - due.keys()):
+def mismatch(saved: Arrays, expected: Mapping[str, PyTree]) -> str | None:
+    """Why the saved arrays cannot stand in for the expected ones, if they cannot."""
+    if extra := sorted(saved.keys() - expected.keys()):
         return f"only the file has an array {extra[0]!r}"
-    for name, like in due.items():
+    for name, like in expected.items():
         if name not in saved:
             return f"the file has no array {name!r}"
         there, here = saved[name], to_numpy(like)
@@ -84,18 +85,16 @@ def misfit(saved: Arrays, due: Mapping[str, Any]) -> str | None:
     return None
 
 
-def restore(saved: Arrays, due: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: from_numpy(saved[name], like) for name, like in due.items()}
-
-
-def write_file(path: FilePath, arrays: Arrays, info: dict[str, Any]) -> None:
+def write_file(path: FilePath, model: PyTree, arrays: Arrays, info: Info) -> None:
+    """Writes the model, with further arrays and JSON values beside it."""
+    arrays = arrays | {f"model/{name}": to_numpy(x) for name, x in _named_arrays(model).items()}
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    text = json.dumps(info)
+    text = json.dumps(info | {"model": describe_model(model)})
     metadata = {"dsmc_format": str(FORMAT_VERSION), "info": text, "sha256": _checksum(arrays, text)}
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
-def read_file(path: FilePath) -> tuple[Arrays, dict[str, Any]]:
+def read_file(path: FilePath) -> tuple[Arrays, Info]:
     # Python's own errors name a missing or unreadable file better than safetensors' do.
     Path(path).open("rb").close()
     try:
