@@ -91,7 +91,7 @@ class Batching(eqx.Module):
 
     batch_size: int | None = eqx.field(default=None, converter=_plain)
     window: int | None = eqx.field(default=None, converter=_plain)
-    burn_in: int = eqx.field(default=0, converter=_plain)
+    burn_in: int = 0
 
     def check(self, data: Dataset) -> None:
         check_count("burn_in", self.burn_in, 0)

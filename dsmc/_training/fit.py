@@ -119,7 +119,7 @@ def fit(
         resampler=resampler,
         ess_threshold=float(ess_threshold),
         checkpoint_steps=checkpoint_steps,
-        batching=Batching(batch_size, window, burn_in),
+        batching=Batching(batch_size, window, int(burn_in)),
         num_keys=int(num_keys),
         fixed_key=fixed_key,
         penalty=penalty,

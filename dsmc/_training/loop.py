@@ -114,7 +114,7 @@ class Loop:
             state.validation_losses[-1] if validated else None,
             lambda: self._model(state.free),
         )
-        answers = [callback(report) for callback in self.callbacks]
+        answers: list = [callback(report) for callback in self.callbacks]
         # Not any true value: `lambda step: file.write(...)` returns a count.
         return any(getattr(a, "dtype", type(a)) == bool and np.all(a) for a in answers)  # noqa: E721
 
