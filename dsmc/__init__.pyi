@@ -43,6 +43,7 @@ from ._inference.simulate import forecast as forecast
 from ._inference.simulate import simulate as simulate
 from ._inference.smc import smc as smc
 from ._inference.smooth import smooth as smooth
+from ._inference.smooth import smooth_paths as smooth_paths
 from ._inference.tempering import tempered_smc as tempered_smc
 from ._reporting.frames import to_frame as to_frame
 from ._resampling.base import AbstractResampler as AbstractResampler

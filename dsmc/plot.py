@@ -5,7 +5,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Save one 
 
 - `element`: which element of a state or an observation to show, by its position or by the name
     that [`dsmc.to_frame`][] gives it.
-- `data`: values to show as dots, one for each step. NaN leaves a gap.
+- `data`: values to show as dots, one for each step. NaN is left out.
 - `index`: positions on the time axis in place of the times, such as dates.
 - `levels`: the probability inside each central band.
 - `label`: for the vertical axis. It is shown as it is, never read as mathematics.

@@ -60,7 +60,7 @@ solution = dsmc.smc(
     save_history=True,
     key=filter_key,
 )
-levels = dsmc.smooth(model, solution, num_paths=50 if QUICK else 500, key=smooth_key)
+levels = dsmc.smooth_paths(model, solution, num_paths=50 if QUICK else 500, key=smooth_key)
 future = dsmc.forecast(model, solution, num_steps=20, num_paths=4000, key=forecast_key)
 
 figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, layout="constrained")

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
-from typing import Any, Literal, TypeVar, cast
+from typing import Literal, TypeVar, cast
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ def check_flag(name: str, value: object) -> None:
         raise ValueError(f"Set `{name}` to true or false, not {value!r}.")
 
 
-def split_kind(what: str, config: object, kinds: Collection[str]) -> tuple[str, dict[str, Any]]:
+def split_kind(what: str, config: object, kinds: Collection[str]) -> tuple[str, dict]:
     """A config's `kind`, and a copy of its other keys."""
     if not isinstance(config, Mapping) or "kind" not in config:
         raise ValueError(

@@ -49,10 +49,8 @@ class Particles(eqx.Module):
         """The weighted variance of each element of each leaf."""
 
         def variance(x: Array, mean: Array) -> Array:
-            centre = jnp.expand_dims(mean, self.log_weights.ndim - 1)
-            return self._average(
-                self._without_negligible(self._without_negligible(x) - centre) ** 2
-            )
+            offsets = self._without_negligible(x) - jnp.expand_dims(mean, self.log_weights.ndim - 1)
+            return self._average(self._without_negligible(offsets) ** 2)
 
         return jax.tree.map(variance, self.values, self.mean)
 
@@ -82,12 +80,9 @@ def is_negligible(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch 
 def replace_negligible(particles: Particles, negligible: Bool[Array, " n"]) -> PyTree:
     """The values, with the heaviest in place of each negligible one, which may be `inf`."""
     heaviest = jnp.argmax(particles.log_weights)
-    return jax.tree.map(
-        lambda x: jnp.where(
-            per_particle(negligible, x), jax.lax.stop_gradient(x[heaviest])[None], x
-        ),
-        particles.values,
-    )
+    filler = lambda x: jax.lax.stop_gradient(x[heaviest])[None]
+    replace = lambda x: jnp.where(per_particle(negligible, x), filler(x), x)
+    return jax.tree.map(replace, particles.values)
 
 
 def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, ""]]:

@@ -24,8 +24,8 @@ class RESULTS(eqx.Enumeration):
         "guided proposal."
     )
     nan_from_model = (
-        "The model returned NaN in a state or a log-density, or a log-density of +inf. Look for a NaN "
-        "parameter or input, a scale that is not positive, or a state outside its support."
+        "The model returned NaN in a state or a log-density, or a log-density of +inf. Look for "
+        "a NaN parameter or input, a scale that is not positive, or a state outside its support."
     )
     partly_missing = (
         "Part of the observation is missing (NaN), and cannot be marginalised out of the joint "

@@ -21,7 +21,8 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
-Times = ArrayLike | Sequence[float] | SupportsArray
+Numbers = ArrayLike | Sequence | SupportsArray
+Times = Numbers
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
@@ -56,14 +57,12 @@ def series_length(name: str, tree: PyTree, expected: int | None = None) -> int:
     """The length of the first axis, which every leaf must share, and which must be `expected`."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if leaf.ndim == 0:
-            raise ValueError(
-                f"{leaf_name(name, path)} is a scalar. Give it a time axis, as its first."
-            )
+            raise ValueError(f"{leaf_name(name, path)} is a scalar. Give it a leading time axis.")
         expected = len(leaf) if expected is None else expected
         if len(leaf) != expected:
             raise ValueError(
-                f"{leaf_name(name, path)} has {len(leaf)} rows, but the series has {expected} steps. "
-                "Give one row for each step, with time as the first axis."
+                f"{leaf_name(name, path)} has {len(leaf)} rows, but the series has {expected} "
+                "steps. Give one row for each step, with time as the first axis."
             )
     if not expected:
         raise ValueError(f"`{name}` is empty. Give at least one observation.")

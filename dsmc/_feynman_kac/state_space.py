@@ -28,7 +28,7 @@ class AbstractStateSpaceModel(eqx.Module):
 
     @abc.abstractmethod
     def transition(self, x: PyTree, ctx: Context) -> Distribution:
-        """The distribution of the state at step `ctx.index`, given the state `x` at the step before."""
+        """The distribution of the state at step `ctx.index`, given the previous state `x`."""
 
     @abc.abstractmethod
     def observation(self, x: PyTree, ctx: Context) -> Distribution:
@@ -53,7 +53,7 @@ class AbstractProposal(eqx.Module):
 
     @abc.abstractmethod
     def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        """The distribution to draw the next state from, given the last state `x` and the new `y`."""
+        """The distribution to draw the next state from, given the last one `x` and the new `y`."""
 
 
 def method_name(owner: object, method: str) -> str:

@@ -15,13 +15,13 @@ from .._core.context import Context
 from .._core.particles import Particles, normalise, replace_negligible
 from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
 from .._core.series import as_arrays, float_dtype
-from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.base import AbstractFeynmanKac, Model
 from .._feynman_kac.bootstrap import as_feynman_kac
-from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._numerics import random
 from .._numerics.blocks import shard, with_automatic_axes
 from .._resampling.base import AbstractResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
+from .guards import invalid_times
 
 
 class FilterState(eqx.Module):
@@ -62,7 +62,7 @@ class ParticleFilter(eqx.Module):
 
     def __init__(
         self,
-        model: AbstractFeynmanKac | AbstractStateSpaceModel,
+        model: Model,
         *,
         num_particles: Count,
         resampler: AbstractResampler = DiffusionResampler(),
@@ -123,11 +123,9 @@ def start(pf: ParticleFilter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> Fil
     # A constant potential is a Python number, whose type says nothing of the precision wanted.
     dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)
     even = jnp.full(n, -math.log(n), dtype)
-    zero, none = jnp.zeros((), dtype), jnp.asarray(-1, "int32")
-    blank = FilterState(
-        Particles(values, even), zero, zero, ctx.index, ctx.time, RESULTS.successful, none, key
-    )
-    return _weigh(pf, blank, blank.particles, log_potentials, RESULTS.successful, y, ctx)
+    zero, none, ok = jnp.zeros((), dtype), jnp.asarray(-1, "int32"), RESULTS.successful
+    blank = FilterState(Particles(values, even), zero, zero, ctx.index, ctx.time, ok, none, key)
+    return _weigh(pf, blank, blank.particles, log_potentials, ok, y, ctx)
 
 
 def advance(pf: ParticleFilter, state: FilterState, y: PyTree, ctx: Context) -> FilterState:
@@ -188,7 +186,7 @@ def _weigh(
     log_weights, increment = normalise(log_weights)
 
     fault = first_failure(
-        fail_if(~(jnp.isfinite(ctx.time) & (ctx.dt >= 0)), RESULTS.invalid_time),
+        fail_if(invalid_times(ctx), RESULTS.invalid_time),
         resampling,
         pf.model.check_observation(jax.tree.map(lambda x: x[0], moved.values), y, ctx),
         fail_if(~(increment < jnp.inf), RESULTS.nan_from_model),

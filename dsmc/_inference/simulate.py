@@ -1,19 +1,19 @@
-"""Runs a model forwards, from its initial law or from the end of a filter."""
+"""Runs a model forwards, from its initial distribution or from the end of a filter."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, shapes, typechecked
 from .._core.context import Context
 from .._core.particles import Particles
-from .._core.series import as_arrays, float_dtype, make_contexts, series_length
+from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
 from .._distributions import trees
 from .._feynman_kac.base import Model
@@ -21,9 +21,11 @@ from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._resampling.ancestors import multinomial, take
 from .guards import check_times, refuse_if, state_space_model, successful
 
+Levels = ArrayLike | Sequence[float]
+
 
 class Paths(eqx.Module):
-    """Draws of a model's states and observations, from [`dsmc.simulate`][] or [`dsmc.forecast`][].
+    """Draws from [`dsmc.simulate`][], [`dsmc.smooth_paths`][] or [`dsmc.forecast`][].
 
     **Attributes:**
 
@@ -37,21 +39,18 @@ class Paths(eqx.Module):
     times: Float[Array, " time"]
     num_paths: int | None = eqx.field(static=True)
 
-    def quantiles(self, levels: Any = (0.05, 0.5, 0.95)) -> "Paths":
+    def quantiles(self, levels: Levels = (0.05, 0.5, 0.95)) -> "Paths":
         """Each element's quantiles at each time, with one level in place of each path."""
         if self.num_paths is None:
             raise ValueError("A single path has no quantiles. Simulate with `num_paths`.")
         levels = check_levels(levels)
 
-        def quantiles(x: Array) -> Array:
-            dtype = float_dtype(x)
-            return jnp.quantile(x.astype(dtype), jnp.asarray(levels, dtype), axis=0)
-
-        states, observations = jax.tree.map(quantiles, (self.states, self.observations))
-        return Paths(states, observations, self.times, len(levels))
+        floats = jax.tree.map(lambda x: x.astype(float_dtype(x)), (self.states, self.observations))
+        found = jax.tree.map(lambda x: jnp.quantile(x, jnp.asarray(levels, x.dtype), 0), floats)
+        return Paths(*found, self.times, len(levels))
 
 
-def check_levels(levels: Any) -> np.ndarray:
+def check_levels(levels: Levels) -> np.ndarray:
     array = np.atleast_1d(np.asarray(levels, float))
     if array.ndim != 1 or not array.size or not np.all((array >= 0) & (array <= 1)):
         raise ValueError(f"Give levels from 0 to 1, such as (0.05, 0.95), not {levels!r}.")
@@ -65,10 +64,10 @@ def simulate(
     num_steps: Count | None = None,
     num_paths: Count | None = None,
     inputs: PyTree = None,
-    times: Any = None,
+    times: Times | None = None,
     key: PRNGKeyArray,
 ) -> Paths:
-    """Draws states and observations from a model. An observation has the shape of its law.
+    """Draws states and observations from a model.
 
     **Arguments:**
 
@@ -79,14 +78,12 @@ def simulate(
     **Returns:** a [`dsmc.Paths`][].
     """
     model = state_space_model(model, "simulate")
-    if num_paths is not None:
-        check_count("num_paths", num_paths)
+    check_count("num_paths", 1 if num_paths is None else num_paths)
     steps = _count_steps(num_steps, inputs, times)
     contexts = check_times(model, make_contexts(steps, times, inputs, float_dtype(model)))
+    draws = _from_start(model, contexts, int(num_paths or 1), key)
     if num_paths is None:
-        states, ys = jax.tree.map(lambda x: x[0], _from_start(model, contexts, jr.split(key, 1)))
-        return Paths(states, ys, contexts.time, None)
-    draws = _from_start(model, contexts, jr.split(key, int(num_paths)))
+        return Paths(*jax.tree.map(lambda x: x[0], draws), contexts.time, None)
     return Paths(*draws, contexts.time, int(num_paths))
 
 
@@ -98,7 +95,7 @@ def forecast(
     num_steps: Count | None = None,
     num_paths: Count,
     inputs: PyTree = None,
-    times: Any = None,
+    times: Times | None = None,
     key: PRNGKeyArray,
 ) -> Paths:
     """Draws the future, given every observation that the filter saw.
@@ -109,7 +106,7 @@ def forecast(
     - `num_steps`: how far ahead. It may be left out if `inputs` or `times` show it.
     - `num_paths`: how many futures.
     - `inputs`: a row for each future step, if the filter had inputs.
-    - `times`: of the future steps. By default they go on by the series' median gap.
+    - `times`: of the future steps. By default they go on by the series' median time step.
 
     **Returns:** a [`dsmc.Paths`][], whose first step is the one after the last observation.
     """
@@ -117,19 +114,14 @@ def forecast(
     check_count("num_paths", num_paths)
     solution = successful(solution)
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
-    contexts = check_times(model, contexts)
-    like = jax.tree.map(lambda y: y[0], solution.observations)
-    draws = _from_cloud(model, solution.particles, contexts, like, int(num_paths), key)
-    spoilt = [jnp.isnan(x).any(axis=(0, *range(2, x.ndim))) for x in jax.tree.leaves(draws)]
-    draws = refuse_if(
-        draws,
-        jnp.stack(spoilt).any(0),
-        "The model gave NaN in the forecast. Look for NaN in `inputs`, or a state that overflows.",
-    )
+    draws = _from_particles(model, solution, check_times(model, contexts), int(num_paths), key)
+    has_nan = [jnp.isnan(x).any(axis=(0, *range(2, x.ndim))) for x in jax.tree.leaves(draws)]
+    problem = "The model returned NaN. Look for NaN in `inputs`, or a state that overflows."
+    draws = refuse_if(draws, jnp.stack(has_nan).any(0), problem)
     return Paths(*draws, contexts.time, int(num_paths))
 
 
-def _count_steps(num_steps: Count | None, inputs: PyTree, times: Any) -> int:
+def _count_steps(num_steps: Count | None, inputs: PyTree, times: Times | None) -> int:
     if num_steps is not None:
         check_count("num_steps", num_steps)
         return int(num_steps)
@@ -139,7 +131,9 @@ def _count_steps(num_steps: Count | None, inputs: PyTree, times: Any) -> int:
     return series_length(name, as_arrays(name, rows))
 
 
-def _future_contexts(solution: Solution, steps: int, inputs: PyTree, times: Any) -> Context:
+def _future_contexts(
+    solution: Solution, steps: int, inputs: PyTree, times: Times | None
+) -> Context:
     past = solution.contexts
     future = make_contexts(steps, times, inputs, past.time.dtype)
     if shapes(future.inputs, 1) != shapes(past.inputs, 1):
@@ -151,21 +145,21 @@ def _future_contexts(solution: Solution, steps: int, inputs: PyTree, times: Any)
     now = past.time[solution.length - 1]
     if times is None:
         real = (past.index < solution.length) & (past.dt > 0)
-        gap = jnp.nan_to_num(jnp.nanquantile(jnp.where(real, past.dt, jnp.nan), 0.5), nan=1.0)
-        time, dt = now + gap * (future.time + 1), jnp.full_like(future.dt, gap)
+        step = jnp.nan_to_num(jnp.nanquantile(jnp.where(real, past.dt, jnp.nan), 0.5), nan=1.0)
+        time, dt = now + step * (future.time + 1), jnp.full_like(future.dt, step)
     else:
         time, dt = future.time, future.dt.at[0].set(future.time[0] - now)
         dt = refuse_if(
             dt,
             _too_coarse(past.time, now, dt)[None],
-            f"The times are too large beside their gaps for {dt.dtype} to hold. Count them from "
+            f"The times are too large beside their steps for {dt.dtype} to hold. Count them from "
             "the first observation, here and in `smc`.",
         )
     return Context(future.index + solution.length, time, dt, future.inputs)
 
 
 def _too_coarse(past: Float[Array, " time"], now: Array, dt: Float[Array, " steps"]) -> Array:
-    """Whether rounding may have changed the gap between past and future by a twentieth."""
+    """Whether rounding may have changed the step between past and future by a twentieth."""
     rounding = jnp.abs(jnp.spacing(now))
     whole = jnp.all(past == jnp.round(past)) & jnp.all(dt == jnp.round(dt)) & (rounding <= 1)
     return ~whole & (dt[0] >= 0) & (rounding > jnp.where(dt[0] > 0, dt[0], 1) / 20)
@@ -173,7 +167,7 @@ def _too_coarse(past: Float[Array, " time"], now: Array, dt: Float[Array, " step
 
 @eqx.filter_jit
 def _from_start(
-    model: AbstractStateSpaceModel, contexts: Context, keys: PRNGKeyArray
+    model: AbstractStateSpaceModel, contexts: Context, num_paths: int, key: PRNGKeyArray
 ) -> tuple[PyTree, PyTree]:
     first, later = (jax.tree.map(lambda x, at=at: x[at], contexts) for at in (0, slice(1, None)))
 
@@ -184,61 +178,60 @@ def _from_start(
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), x, rest)
         return states, _observe_all(model, states, contexts, None, observe_key)
 
-    return jax.vmap(path)(keys)
+    return jax.vmap(path)(jr.split(key, num_paths))
 
 
 @eqx.filter_jit
-def _from_cloud(
+def _from_particles(
     model: AbstractStateSpaceModel,
-    cloud: Particles,
+    solution: Solution,
     contexts: Context,
-    like: PyTree,
     num_paths: int,
     key: PRNGKeyArray,
 ) -> tuple[PyTree, PyTree]:
+    like = jax.tree.map(lambda y: y[0], solution.observations)
+
     def path(x: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         move_key, observe_key = jr.split(key)
         states = _walk(model, x, contexts, move_key)
         return states, _observe_all(model, states, contexts, like, observe_key)
 
     start_key, path_key = jr.split(key)
-    return jax.vmap(path)(draw_from(cloud, num_paths, start_key), jr.split(path_key, num_paths))
+    starts = draw_from(solution.particles, num_paths, start_key)
+    return jax.vmap(path)(starts, jr.split(path_key, num_paths))
 
 
-def draw_from(cloud: Particles, count: int, key: PRNGKeyArray) -> PyTree:
-    """Independent draws, in memory linear in `count` and in the cloud's size."""
-    keys = jr.split(key, -(-count // cloud.num_particles))
-    chosen = jax.vmap(lambda key: multinomial(cloud.log_weights, key))(keys)
-    return take(cloud.values, chosen.ravel()[:count])
+def draw_from(particles: Particles, count: int, key: PRNGKeyArray) -> PyTree:
+    """Independent draws, in memory linear in `count` and in the number of particles."""
+    keys = jr.split(key, -(-count // particles.num_particles))
+    chosen = jax.vmap(lambda key: multinomial(particles.log_weights, key))(keys)
+    return take(particles.values, chosen.ravel()[:count])
 
 
-def _walk(model: AbstractStateSpaceModel, x: PyTree, contexts: Context, key: PRNGKeyArray):
+def _walk(
+    model: AbstractStateSpaceModel, x: PyTree, contexts: Context, key: PRNGKeyArray
+) -> PyTree:
     def step(x: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
-        law, method = model.transition(x, ctx), method_name(model, "transition")
-        x = trees.sample(law, jr.fold_in(key, ctx.index), method, like=x)
+        method = method_name(model, "transition")
+        x = trees.sample(model.transition(x, ctx), jr.fold_in(key, ctx.index), method, like=x)
         return x, x
 
     return jax.lax.scan(step, x, contexts)[1]
 
 
 def _observe_all(
-    model: AbstractStateSpaceModel,
-    states: PyTree,
-    contexts: Context,
-    like: PyTree,
-    key: PRNGKeyArray,
+    model: AbstractStateSpaceModel, xs: PyTree, contexts: Context, like: PyTree, key: PRNGKeyArray
 ) -> PyTree:
     one = lambda x, ctx: observe(model, x, ctx, like, jr.fold_in(key, ctx.index))
-    return jax.vmap(one)(states, contexts)
+    return jax.vmap(one)(xs, contexts)
 
 
 def observe(
     model: AbstractStateSpaceModel, x: PyTree, ctx: Context, like: PyTree, key: PRNGKeyArray
 ) -> PyTree:
-    """Draws an observation. Where its law broadcasts to `like`, each copy has its own noise."""
-    draw = lambda key: trees.sample(
-        model.observation(x, ctx), key, method_name(model, "observation")
-    )
+    """Draws an observation. Where it broadcasts to `like`, each copy has its own noise."""
+    method = method_name(model, "observation")
+    draw = lambda key: trees.sample(model.observation(x, ctx), key, method)
     if like is None:
         return draw(key)
     drawn = jax.eval_shape(draw, key)
@@ -249,6 +242,6 @@ def observe(
 def _tile(draws: Array, like: Array) -> Array:
     """Fills `like`'s shape with a different one of `draws` at each place that broadcasts."""
     own = ((1,) * like.ndim + draws.shape[1:])[draws.ndim - 1 :]
-    repeats = tuple(due // max(size, 1) for due, size in zip(like.shape, own, strict=True))
+    repeats = tuple(full // max(size, 1) for full, size in zip(like.shape, own, strict=True))
     which = np.arange(math.prod(repeats)).reshape(1, *repeats)
     return jnp.take_along_axis(draws.reshape(len(draws), *own), which, axis=0)[0]

@@ -14,8 +14,7 @@ from .._core.context import Context
 from .._core.results import throw_if_failed
 from .._core.series import as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
-from .._feynman_kac.base import AbstractFeynmanKac
-from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
 from .filter import FilterState, ParticleFilter, advance, start
@@ -23,7 +22,7 @@ from .filter import FilterState, ParticleFilter, advance, start
 
 @typechecked
 def smc(
-    model: AbstractFeynmanKac | AbstractStateSpaceModel,
+    model: Model,
     ys: PyTree,
     *,
     num_particles: Count,
@@ -68,7 +67,6 @@ def smc(
         resampler=resampler,
         ess_threshold=ess_threshold,
         mesh=mesh,
-        throw=False,
     )
     ys = as_arrays("ys", ys)
     steps = series_length("ys", ys)
@@ -94,9 +92,9 @@ def run_filter(
     """The scan itself, over contexts that are already made."""
 
     def record(state: FilterState) -> PyTree:
-        cloud = state.particles
-        history = cloud if save_history else None
-        return state.increment, cloud.mean, cloud.variance, cloud.ess, history
+        particles = state.particles
+        history = particles if save_history else None
+        return state.increment, particles.mean, particles.variance, particles.ess, history
 
     def step(state: FilterState, row: tuple[PyTree, Context]) -> tuple[FilterState, PyTree]:
         new = advance(pf, state, *row)

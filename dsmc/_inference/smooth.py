@@ -12,16 +12,15 @@ from .._distributions import trees
 from .._feynman_kac.base import Model
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.blocks import map_rows
-from .._resampling.ancestors import take
 from .guards import refuse_if, state_space_model, successful
-from .simulate import draw_from
+from .simulate import Paths, draw_from
 
 # How many pairs of a path and a particle, times the state's size, are held at once.
 _BLOCK_ELEMENTS = 2**18
 
 
 @typechecked
-def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> PyTree:
+def smooth_paths(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> Paths:
     """Draws whole paths of the state, given all the observations, by backward sampling.
 
     From Godsill, Doucet and West (2004). It needs no ancestry, so it works after any resampler.
@@ -33,7 +32,7 @@ def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyAr
     - `solution`: from [`dsmc.smc`][] with `save_history=True`.
     - `num_paths`: how many paths to draw.
 
-    **Returns:** states whose leaves have shape `(paths, time, ...)`. In a padded series, the
+    **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
     padding repeats the last real state.
     """
     model = state_space_model(model, "smooth")
@@ -47,15 +46,18 @@ def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyAr
         paths, stuck = _backward_pass(model, successful(solution), int(num_paths), key)
     except trees.NoDensityError as error:
         raise trees.NoDensityError(
-            f"Smoothing needs a transition density. {error} Return a law that has one, such as "
-            "`dsmc.Normal`."
+            f"Smoothing needs a transition density. {error} Use one such as `dsmc.Normal`."
         ) from None
-    return refuse_if(
-        paths,
-        stuck,
+    problem = (
         "Smoothing found no particle with a positive, finite transition density to the next "
-        "state. Give every element of the state some noise, and pass the model that was filtered.",
+        "state. Give every element of the state some noise, and pass the model that was filtered."
     )
+    return Paths(refuse_if(paths, stuck, problem), None, solution.contexts.time, int(num_paths))
+
+
+def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> PyTree:
+    """The `states` of [`dsmc.smooth_paths`][], whose leaves have shape `(paths, time, ...)`."""
+    return smooth_paths(model, solution, num_paths=num_paths, key=key).states
 
 
 @eqx.filter_jit
@@ -67,29 +69,30 @@ def _backward_pass(
     block_size = max(_BLOCK_ELEMENTS // size, 1)
 
     def step(later: PyTree, row: tuple[Particles, Context]) -> tuple[PyTree, PyTree]:
-        cloud, ctx = row
+        particles, ctx = row
         keys = jr.split(jr.fold_in(key, ctx.index), num_paths)
-        choose = lambda path, cloud: _step_back(model, cloud, path[0], ctx, path[1])
-        earlier, stuck = map_rows(choose, (later, keys), cloud, block_size=block_size)
+        choose = lambda path, particles: _step_back(model, particles, path[0], ctx, path[1])
+        earlier, stuck = map_rows(choose, (later, keys), particles, block_size=block_size)
         # Where no time passes and there is no density, the state has not moved.
         still = (stuck.all() & (ctx.dt == 0)) | (ctx.index >= solution.length)
         earlier = jax.tree.map(lambda a, b: jnp.where(still, a, b), later, earlier)
         return earlier, (earlier, stuck.any() & ~still)
 
     last = draw_from(solution.particles, num_paths, last_key)
-    clouds = jax.tree.map(lambda x: x[:-1], solution.history)
+    history = jax.tree.map(lambda x: x[:-1], solution.history)
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
-    _, (paths, stuck) = jax.lax.scan(step, last, (clouds, contexts), reverse=True)
+    _, (paths, stuck) = jax.lax.scan(step, last, (history, contexts), reverse=True)
     join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
     return jax.tree.map(join, paths, last), stuck
 
 
 def _step_back(
-    model: AbstractStateSpaceModel, cloud: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
+    model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, ""]]:
     method = method_name(model, "transition")
     density = lambda x: trees.log_density(model.transition(x, ctx), later, method)
-    logits = cloud.log_weights + jax.vmap(density)(cloud.values).astype(cloud.log_weights.dtype)
-    logits = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, logits)
+    logits = now.log_weights + jax.vmap(density)(now.values).astype(now.log_weights.dtype)
+    logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
     top = logits.max()
-    return take(cloud.values, jr.categorical(key, logits - top)), ~jnp.isfinite(top)
+    chosen = jr.categorical(key, logits - top)
+    return jax.tree.map(lambda x: x[chosen], now.values), ~jnp.isfinite(top)

@@ -37,7 +37,7 @@ def tempered_smc(
     save_history: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Samples a posterior and estimates its evidence, through the distributions prior × likelihoodᵝ.
+    """Samples a posterior and estimates its evidence, through the targets prior × likelihoodᵝ.
 
     From Del Moral, Doucet and Jasra (2006). Each step resamples, makes Metropolis moves, and
     raises β. The moves are scaled to the particle set and need no tuning or derivatives.
@@ -89,8 +89,8 @@ def _powers(schedule: object) -> Float[np.ndarray, " k"]:
     listed = powers.ndim == 1 and powers.size > 0 and powers.dtype.kind in "iuf"
     if not (listed and np.all(np.diff(powers, prepend=0) > 0) and powers[-1] == 1):
         raise ValueError(
-            "Set `schedule` to a number of steps, or to powers that increase from above 0 to exactly "
-            f"1, not {schedule!r}."
+            "Set `schedule` to a number of steps, or to powers that increase from above 0 to "
+            f"exactly 1, not {schedule!r}."
         )
     return powers.astype(float)
 
@@ -103,8 +103,7 @@ class _Bridge(AbstractFeynmanKac):
     num_moves: int
 
     def init(self, y: Array, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        x = trees.sample(self.prior, key, "prior")
-        return self.step(x, y, ctx, key=key)
+        return self.step(trees.sample(self.prior, key, "prior"), y, ctx, key=key)
 
     def step(self, x: PyTree, y: Array, ctx: Context, *, key: PRNGKeyArray) -> Move:
         """Weighs only: the moves need the whole particle set."""
@@ -136,14 +135,13 @@ class _Bridge(AbstractFeynmanKac):
         last_score = derivative_only(jax.nn.logsumexp(scored))
         return x, log_potentials + self._score(Particles(x, log_potentials), y[1]) - last_score
 
-    def _score(self, cloud: Particles, power: Array) -> Float[Array, " n"]:
-        return derivative_only(
-            self._log_target(replace_negligible(cloud, is_negligible(cloud.log_weights)), power)
-        )
+    def _score(self, particles: Particles, power: Array) -> Float[Array, " n"]:
+        values = replace_negligible(particles, is_negligible(particles.log_weights))
+        return derivative_only(self._log_target(values, power))
 
-    def _metropolis(self, cloud: Particles, power: Array, key: PRNGKeyArray) -> PyTree:
-        """Crank–Nicolson moves, which keep the particles' Gaussian fit and so suit any dimension."""
-        x, log_weights, unflatten = flatten_particles(cloud, self)
+    def _metropolis(self, particles: Particles, power: Array, key: PRNGKeyArray) -> PyTree:
+        """Crank–Nicolson moves, which keep the particles' Gaussian fit, so suit any dimension."""
+        x, log_weights, unflatten = flatten_particles(particles, self)
         u, restore = whiten_auto(x, log_weights)
         n, d = x.shape
 

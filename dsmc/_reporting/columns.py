@@ -1,20 +1,21 @@
 """A PyTree over time as named columns, for tables and plots."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Sequence, Sized
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._core.solution import Solution
 from .._inference.guards import check_single
 from .._inference.kalman import KalmanSolution
 
+AnySolution = Solution | KalmanSolution
 Columns = dict[str, np.ndarray]
 Names = Sequence[str] | str | None
+Labels = Sized | None
 
 
 def columns(tree: PyTree, root: str, names: Names = None, *, axes: int = 1) -> Columns:
@@ -29,9 +30,8 @@ def columns(tree: PyTree, root: str, names: Names = None, *, axes: int = 1) -> C
             alone = math.prod(leaf.shape[axes:]) == 1
             labels.append(name if alone else f"{name}[{','.join(map(str, at))}]")
             arrays.append(leaf[(..., *at)])
-    given = (
-        labels if names is None else [names] if isinstance(names, str) else list(map(str, names))
-    )
+    names = [names] if isinstance(names, str) else names
+    given = labels if names is None else list(map(str, names))
     if len(given) != len(labels) or len(set(given)) != len(given):
         raise ValueError(
             f"Give {len(labels)} different names, one for each of {', '.join(labels[:8])}"
@@ -40,15 +40,15 @@ def columns(tree: PyTree, root: str, names: Names = None, *, axes: int = 1) -> C
     return dict(zip(given, arrays, strict=True))
 
 
-def real_rows(solution: Solution | KalmanSolution) -> slice:
+def real_rows(solution: AnySolution) -> slice:
     """The steps that are not padding."""
     check_single(solution)
     return slice(int(solution.length) if isinstance(solution, Solution) else None)
 
 
-def time_index(times: Any, index: Any) -> pd.Index:
+def time_index(times: ArrayLike, index: Labels) -> pd.Index:
     if index is None:
         return pd.Index(np.asarray(times), name="time")
-    if len(index) != len(times):
-        raise ValueError(f"`index` has {len(index)} labels, but there are {len(times)} steps.")
-    return pd.Index(index)
+    if len(index) != np.size(times):
+        raise ValueError(f"`index` has {len(index)} labels, but there are {np.size(times)} steps.")
+    return pd.Index(index)  # pyright: ignore[reportArgumentType]

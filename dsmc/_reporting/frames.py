@@ -1,26 +1,24 @@
 """Results as pandas data frames."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from .._core.solution import Solution
 from .._diagnostics.predictive import PredictiveCheck
-from .._inference.kalman import KalmanSolution
-from .._inference.simulate import Paths, check_levels
+from .._inference.simulate import Levels, Paths, check_levels
 from .._training.result import FitResult
-from .columns import Columns, Names, columns, real_rows, time_index
+from .columns import AnySolution, Columns, Labels, Names, columns, real_rows, time_index
 
 
 def to_frame(
-    result: Solution | KalmanSolution | Paths | PredictiveCheck | FitResult | Mapping[str, Any],
+    result: AnySolution | Paths | PredictiveCheck | FitResult | Mapping,
     *,
-    index: Any = None,
+    index: Labels = None,
     state_names: Names = None,
     observation_names: Names = None,
-    quantiles: Sequence[float] | None = None,
+    quantiles: Levels | None = None,
 ) -> pd.DataFrame:
     """A result as a data frame, with a column for each element of a state or an observation.
 
@@ -41,16 +39,15 @@ def to_frame(
     """
     if quantiles is not None and getattr(result, "num_paths", None) is None:
         raise ValueError("`quantiles` summarise a `dsmc.Paths` of many paths. Leave them out.")
-    if isinstance(result, Solution | KalmanSolution):
+    if isinstance(result, AnySolution):
         return _solution_frame(result, index, state_names)
     if isinstance(result, Paths):
         return _paths_frame(result, index, state_names, observation_names, quantiles)
     if isinstance(result, PredictiveCheck):
         pit = columns(result.pit, "observation", observation_names)
         residual = columns(result.residuals, "observation", observation_names)
-        return pd.DataFrame(
-            _side_by_side(pit=pit, residual=residual), time_index(result.times, index)
-        )
+        table = _side_by_side(pit=pit, residual=residual)
+        return pd.DataFrame(table, time_index(result.times, index))
     if isinstance(result, FitResult):
         return _fit_frame(result)
     if isinstance(result, Mapping):
@@ -58,12 +55,11 @@ def to_frame(
         return pd.Series(values, dtype=float).rename_axis("parameter").to_frame("value")
     raise TypeError(
         f"`to_frame` does not take a {type(result).__name__}. Pass a solution, paths, a predictive "
-        "check, a fit or a dict of parameters. For the draws of `smooth`, pass "
-        "`dsmc.Paths(draws, None, solution.contexts.time, num_paths)`."
+        "check, a fit or a dict of parameters. For smoothing, use `dsmc.smooth_paths`."
     )
 
 
-def _solution_frame(solution: Solution | KalmanSolution, index: Any, names: Names) -> pd.DataFrame:
+def _solution_frame(solution: AnySolution, index: Labels, names: Names) -> pd.DataFrame:
     rows = real_rows(solution)
     mean, variance = (columns(x, "state", names) for x in (solution.mean, solution.variance))
     table = _side_by_side(mean=mean, sd={name: np.sqrt(x) for name, x in variance.items()})
@@ -75,11 +71,11 @@ def _solution_frame(solution: Solution | KalmanSolution, index: Any, names: Name
 
 
 def _paths_frame(
-    paths: Paths, index: Any, state_names: Names, observation_names: Names, quantiles: Any
+    paths: Paths, index: Labels, state_names: Names, y_names: Names, quantiles: Levels | None
 ) -> pd.DataFrame:
     axes = 1 if paths.num_paths is None else 2
     states = columns(paths.states, "state", state_names, axes=axes)
-    seen = columns(paths.observations, "observation", observation_names, axes=axes)
+    seen = columns(paths.observations, "observation", y_names, axes=axes)
     if states.keys() & seen.keys():
         states = {f"state.{name}": x for name, x in states.items()}
         seen = {f"observation.{name}": x for name, x in seen.items()}
@@ -89,9 +85,7 @@ def _paths_frame(
     if quantiles is None:
         rows = pd.MultiIndex.from_product([pd.RangeIndex(paths.num_paths, name="path"), times])
         return pd.DataFrame({name: x.ravel() for name, x in table.items()}, rows)
-    each = lambda summary, *args: {
-        k: summary(x.astype(float), *args, axis=0) for k, x in table.items()
-    }
+    each = lambda f, *args: {k: f(x.astype(float), *args, axis=0) for k, x in table.items()}
     levels = {f"q{level:g}": each(np.quantile, level) for level in check_levels(quantiles)}
     return pd.DataFrame(_side_by_side(mean=each(np.mean), sd=each(np.std), **levels), times)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,22 +12,22 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from .._core.checks import check_number
+from .._core.series import Numbers
 from .._core.solution import Solution
-from .._inference.kalman import KalmanSolution
 from .._inference.simulate import Paths
 from .._training.result import FitResult
-from .columns import columns, real_rows, time_index
+from .columns import AnySolution, Labels, columns, real_rows, time_index
 
 _LEVELS = (0.5, 0.9)
 _BLUE, _ORANGE, _INK = "#2166ac", "#d95f02", "#333333"
 
 
 def bands(
-    solution: Solution | KalmanSolution,
+    solution: AnySolution,
     *,
     element: int | str = 0,
-    data: Any = None,
-    index: Any = None,
+    data: Numbers | None = None,
+    index: Labels = None,
     levels: Sequence[float] = _LEVELS,
     label: str | None = None,
     ax: Axes | None = None,
@@ -42,11 +41,9 @@ def bands(
     name, mean = _pick(solution.mean, "state", element)
     if isinstance(solution, Solution) and solution.history is not None:
         values = _pick(solution.history.values, "state", element, axes=2)[1]
-        weights = np.asarray(solution.history.weights, float)
         # A failed step has NaN weights, and is left blank.
-        edges = np.quantile(
-            values, tails, axis=1, weights=np.nan_to_num(weights, nan=1), method="inverted_cdf"
-        )
+        weights = np.nan_to_num(np.asarray(solution.history.weights, float), nan=1)
+        edges = np.quantile(values, tails, axis=1, weights=weights, method="inverted_cdf")
         edges = np.where(np.isnan(mean), np.nan, edges)
     else:
         sd = np.sqrt(_pick(solution.variance, "state", element)[1])
@@ -57,19 +54,19 @@ def bands(
 
 
 def smoothed(
-    paths: PyTree,
+    paths: Paths | PyTree,
     solution: Solution,
     *,
     element: int | str = 0,
-    data: Any = None,
-    index: Any = None,
+    data: Numbers | None = None,
+    index: Labels = None,
     levels: Sequence[float] = _LEVELS,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and quantile bands of the `paths` that [`dsmc.smooth`][] drew from `solution`."""
+    """The mean and quantile bands of the `paths` that were smoothed from `solution`."""
     rows, tails = real_rows(solution), _tails(levels)
-    name, draws = _pick(paths, "state", element, axes=2)
+    name, draws = _pick(paths.states if isinstance(paths, Paths) else paths, "state", element, 2)
     draws, times = draws[:, rows], _times(solution.contexts.time[rows], index)
     ax = _fan(ax, times, draws.mean(0), "mean", np.quantile(draws, tails, axis=0), tails, _BLUE)
     return _finish(_dots(ax, times, data), _time_label(index), label or name)
@@ -80,7 +77,7 @@ def forecast(
     solution: Solution | None = None,
     *,
     element: int | str = 0,
-    index: Any = None,
+    index: Labels = None,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     label: str | None = None,
     ax: Axes | None = None,
@@ -104,7 +101,7 @@ def forecast(
     return _finish(ax, _time_label(index), label or name)
 
 
-def ess(solution: Solution, *, index: Any = None, ax: Axes | None = None) -> Axes:
+def ess(solution: Solution, *, index: Labels = None, ax: Axes | None = None) -> Axes:
     """The effective sample size at each step. A dip marks an observation that surprised."""
     rows, n, ax = real_rows(solution), solution.particles.num_particles, _axes(ax)
     times = _times(solution.contexts.time[rows], index)
@@ -134,7 +131,7 @@ def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
 
 
 def likelihood_slice(
-    values: Any, log_likelihoods: Any, *, label: str = "parameter", ax: Axes | None = None
+    values: Numbers, log_likelihoods: Numbers, *, label: str = "parameter", ax: Axes | None = None
 ) -> Axes:
     """The log-likelihood along one parameter, with its highest point marked.
 
@@ -181,12 +178,12 @@ def _tails(levels: Sequence[float]) -> np.ndarray:
     return 0.5 + np.outer(sorted(levels, reverse=True), [-0.5, 0.5])
 
 
-def _times(times: Any, index: Any) -> np.ndarray:
+def _times(times: Numbers, index: Labels) -> np.ndarray:
     labels = time_index(times, index)
     return np.asarray(labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels)
 
 
-def _time_label(index: Any) -> str:
+def _time_label(index: Labels) -> str:
     return str(getattr(index, "name", None) or "time")
 
 
@@ -213,10 +210,10 @@ def _fan(
     return ax
 
 
-def _dots(ax: Axes, times: np.ndarray, data: Any) -> Axes:
+def _dots(ax: Axes, times: np.ndarray, data: Numbers | None) -> Axes:
     if data is not None:
         if np.size(data) != len(times):
-            raise ValueError(f"`data` has shape {np.shape(data)}, but ({len(times)},) is due.")
+            raise ValueError(f"`data` has shape {np.shape(data)}; expected ({len(times)},).")
         size = 4 if len(times) < 300 else 1.5
         ax.plot(times, np.asarray(data, float).ravel(), ".", color=_INK, ms=size, label="data")
     return ax
@@ -237,12 +234,6 @@ def _finish(ax: Axes, across: str, up: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.2)
     # Above the axes, where it can hide no data.
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=6,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(ncols=6, frameon=False, fontsize="small", **above)
     return ax

@@ -22,9 +22,9 @@ from .._core.series import float_dtype
 def flatten_particles(
     particles: Particles, resampler: object
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"], Callable[[Float[Array, "n d"]], Particles]]:
-    """Returns the matrix, its log-weights, and a function from a new matrix to an even particle set.
+    """Returns the matrix, its log-weights, and the map from a new matrix to even particles.
 
-    A zero-weight particle gets a log-weight of `-inf` and a live particle's value, so that the
+    A zero-weight particle gets a log-weight of `-inf` and the heaviest one's value, so that the
     matrix is safe for any arithmetic.
     """
     n = check_particles(particles)
@@ -41,9 +41,7 @@ def flatten_particles(
     negligible = is_negligible(log_weights)
     leaves, structure = jax.tree.flatten(replace_negligible(particles, negligible))
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
-    columns = [
-        leaf.reshape(n, size).astype(dtype) for leaf, size in zip(leaves, sizes, strict=True)
-    ]
+    columns = [x.reshape(n, size).astype(dtype) for x, size in zip(leaves, sizes, strict=True)]
 
     def unflatten(x: Float[Array, "n d"]) -> Particles:
         parts = zip(jnp.split(x, np.cumsum(sizes)[:-1], axis=1), leaves, strict=True)

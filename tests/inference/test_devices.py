@@ -1,4 +1,4 @@
-"""Spreading the particles over devices changes nothing but the rounding."""
+"""Sharding the particles over devices changes nothing but the rounding."""
 
 import json
 import os
@@ -39,6 +39,7 @@ def mesh():
     ],
     ids=["default", "sde", "marginal"],
 )
+@pytest.mark.slow
 def test_the_value_and_gradient_are_the_single_devices(options, mesh):
     found, expected = value_and_grad(mesh, **options), value_and_grad(None, **options)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
@@ -60,6 +61,7 @@ def test_the_particles_must_divide_evenly(mesh):
         dsmc.smc(ModelA(), jnp.ones(3), num_particles=10, key=jr.key(0), mesh=mesh)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dsmc
+from dsmc._core.results import throw_if_failed
 
 from ..helpers import ModelA
 
@@ -40,8 +41,35 @@ def test_an_impossible_observation_gives_minus_infinity_and_its_step(resampler):
     assert found.failed_step == 2
     assert np.isfinite(found.mean[:2]).all()
     assert np.isnan(found.mean[2:]).all(), "the filter must not start again in silence"
-    with pytest.raises(dsmc.FilterError, match=r"step 2\. No particle"):
+    with pytest.raises(dsmc.FilterError, match=r"step 2\. All particle weights") as caught:
         run(COUNTS, ys, resampler=resampler)
+    error = caught.value
+    assert (error.result, error.step, error.series) == (found.result, 2, None)
+
+
+def test_an_error_in_a_batch_names_its_series():
+    batch = jax.vmap(lambda a: run(ModelA(a), throw=False))(jnp.array([1, np.nan]))
+    with pytest.raises(dsmc.FilterError) as caught:
+        throw_if_failed(None, batch.result, batch.failed_step)
+    error = caught.value
+    assert (error.result, error.step, error.series) == (dsmc.RESULTS.nan_from_model, 1, 1)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("times", "result"), [([0, 1, 3], "uneven_times"), ([1, 2, 0], "invalid_time")]
+)
+def test_bad_times_raise_one_error_everywhere(times, result):
+    model = model_with(needs_unit_steps=True)
+    for call in (
+        lambda: run(model, times=times),
+        lambda: dsmc.simulate(model, times=times, key=jr.key(0)),
+        lambda: dsmc.kalman_filter(model, YS, times=times),
+    ):
+        with pytest.raises(dsmc.FilterError) as caught:
+            call()
+        assert isinstance(caught.value, ValueError)
+        assert (caught.value.result, caught.value.step) == (getattr(dsmc.RESULTS, result), 2)
 
 
 @pytest.mark.parametrize("ys", [YS, np.array([1.0, np.nan, np.nan])], ids=["seen", "unseen"])
@@ -61,7 +89,7 @@ def test_success_has_no_failed_step():
 def test_a_compiled_gradient_throws_only_on_a_failure():
     slopes = jax.jit(jax.vmap(jax.grad(lambda a: run(ModelA(a)).log_likelihood)))
     assert np.isfinite(slopes(jnp.array([1.0, 0.5]))).all()
-    with pytest.raises(Exception, match=r"step 1\. The model gave NaN.*member \[1\]"):
+    with pytest.raises(Exception, match=r"step 1\. The model returned NaN.*member \[1\]"):
         slopes(jnp.array([1.0, np.nan])).block_until_ready()
 
 
@@ -76,7 +104,7 @@ def test_bad_times_are_a_failure(times):
         run(times=times)
 
 
-def test_a_unit_step_model_refuses_other_gaps():
+def test_a_unit_step_model_refuses_other_steps():
     with pytest.raises(dsmc.FilterError, match=r"step 2\. The model moves in steps of one"):
         run(model_with(needs_unit_steps=True), times=[5, 6, 8])
 
@@ -117,24 +145,24 @@ def test_bad_arguments(options, message):
     [
         (
             {"transition": lambda self, x, ctx: dsmc.Normal(x + jnp.zeros(2), 1.0)},
-            r"`Mine.transition` gave a state of shape \(2,\), but shape \(\) is due",
+            r"`Mine.transition` returned a state of shape \(2,\); expected \(\)",
         ),
         (
             {"observation": lambda self, x, ctx: dsmc.Normal(x + jnp.zeros(2), 1.0)},
-            r"`Mine.observation` gave a law of shape \(2,\), but shape \(\) is due",
+            r"`Mine.observation` returned a distribution of shape \(2,\); expected \(\)",
         ),
-        ({"initial": lambda self, ctx: 0.0}, "`Mine.initial` gave a value of type float"),
+        ({"initial": lambda self, ctx: 0.0}, "`Mine.initial` returned a value of type float"),
         (
             {"initial": lambda self, ctx: dsmc.Poisson(1.0)},
-            "`Mine.transition` gave a state of dtype float32",
+            "`Mine.transition` returned a state of dtype float32",
         ),
         (
             {"observation": lambda self, x, ctx: dsmc.Simulator(lambda key: x)},
-            "`Mine.observation` gave a Simulator, which has no density",
+            "`Mine.observation` returned a Simulator, which has no density",
         ),
     ],
 )
-def test_a_model_is_told_what_it_gave_and_what_was_due(methods, message):
+def test_a_model_is_told_what_it_returned_and_what_was_expected(methods, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(model_with(**methods))
 
@@ -147,7 +175,7 @@ def test_a_potential_must_be_one_number():
         def step(self, x, y, ctx, *, key):
             return x, jnp.zeros(2)
 
-    with pytest.raises(ValueError, match=r"`Unsummed.step` gave a log-potential of shape \(2,\)"):
+    with pytest.raises(ValueError, match=r"`Unsummed.step` returned a log-potential.*\(2,\)"):
         run(Unsummed())
 
 
@@ -162,27 +190,28 @@ class ForeignLogNormal:
         return jax.scipy.stats.norm.logpdf(jnp.log(y), self.loc) - jnp.log(y)
 
 
-@pytest.mark.parametrize("law", [ForeignLogNormal, lambda loc: dsmc.LogNormal(loc, 1.0)])
-def test_a_gap_under_a_log_normal_law_has_a_finite_gradient(law):
-    def slope(law, ys):
-        model = lambda shift: model_with(observation=lambda self, x, ctx: law(x + shift))
+@pytest.mark.parametrize("distribution", [ForeignLogNormal, lambda loc: dsmc.LogNormal(loc, 1.0)])
+@pytest.mark.slow
+def test_a_missing_log_normal_value_has_a_finite_gradient(distribution):
+    def slope(distribution, ys):
+        model = lambda shift: model_with(observation=lambda self, x, ctx: distribution(x + shift))
         return jax.grad(lambda shift: run(model(shift), ys).log_likelihood)(0.1)
 
     ys = np.array([1.0, np.nan, 3.0])
     # The Jacobian of the logarithm does not depend on the parameter.
     expected = slope(lambda x: dsmc.Normal(x, 1.0), np.log(ys))
-    np.testing.assert_allclose(slope(law, ys), float(expected), rtol=1e-4, equal_nan=False)
+    np.testing.assert_allclose(slope(distribution, ys), float(expected), rtol=1e-4, equal_nan=False)
 
 
 class Joint:
     def __init__(self, x):
-        self.law = dsmc.Normal(x + jnp.zeros(2), 1.0)
+        self.distribution = dsmc.Normal(x + jnp.zeros(2), 1.0)
 
     def sample(self, key):
-        return self.law.sample(key)
+        return self.distribution.sample(key)
 
     def log_prob(self, y):
-        return self.law.log_prob(y).sum()
+        return self.distribution.log_prob(y).sum()
 
 
 def test_a_joint_density_drops_a_whole_observation_but_not_a_part():
@@ -196,7 +225,7 @@ def test_a_joint_density_drops_a_whole_observation_but_not_a_part():
     assert np.isnan(found.log_likelihood)
 
 
-def test_a_dead_particle_at_infinity_harms_nothing_when_it_is_kept():
+def test_a_zero_weight_particle_at_infinity_harms_nothing_when_it_is_kept():
     class Escaping(dsmc.AbstractFeynmanKac):
         a: jax.Array
 
@@ -211,7 +240,8 @@ def test_a_dead_particle_at_infinity_harms_nothing_when_it_is_kept():
     assert slope == pytest.approx(-2)
 
 
-def test_a_gap_in_unit_steps_gives_no_number_and_no_gradient():
+@pytest.mark.slow
+def test_a_skipped_unit_step_gives_no_number_and_no_gradient():
     def log_likelihood(model):
         solution = run(model, times=[0.0, 1.0, 3.0], throw=False)
         return solution.log_likelihood, solution

@@ -1,6 +1,5 @@
 """The real packages, against quadrature over one parameter of model A."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -17,6 +16,7 @@ blackjax = pytest.importorskip("blackjax")
 numpyro = pytest.importorskip("numpyro")
 optx = pytest.importorskip("optimistix")
 dist = numpyro.distributions
+pytestmark = pytest.mark.lenient
 
 YS = np.array([1.0, 2.0, np.nan, 3.0, 2.0])
 GRID = np.linspace(-3, 3, 601)
@@ -28,7 +28,7 @@ def estimate(model, ys, key, num_particles=128, **options):
     return dsmc.smc(model, ys, num_particles=num_particles, key=key, **options).log_likelihood
 
 
-def test_numpyro_laws_with_gaps():
+def test_numpyro_distributions_with_missing_values():
     model = build(
         lambda ctx: dist.Normal(0.0, 1.0),
         lambda x, ctx: dist.Normal(x, 1.0),
@@ -36,12 +36,19 @@ def test_numpyro_laws_with_gaps():
     )
     runs = over_keys(lambda key: estimate(model, np.exp(YS), key, resampler=SYSTEMATIC), 300)
     assert_likelihood_is(runs, kalman(YS)[0] - np.nansum(YS))
-    solution = dsmc.smc(model, np.exp(YS), num_particles=4000, resampler=SYSTEMATIC, key=jr.key(0))
-    ahead = dsmc.forecast(model, solution, num_steps=1, num_paths=4000, key=jr.key(1))
-    assert_mean_is(np.log(ahead.observations), kalman(YS)[1][-1], bias=0.05)
+
+    def forecast_mean(key):
+        filter_key, key = jr.split(key)
+        solution = dsmc.smc(
+            model, np.exp(YS), num_particles=4000, resampler=SYSTEMATIC, key=filter_key
+        )
+        ahead = dsmc.forecast(model, solution, num_steps=1, num_paths=4000, key=key)
+        return jnp.log(ahead.observations).mean()
+
+    assert_mean_is(over_keys(forecast_mean, 20), kalman(YS)[1][-1])
 
 
-def test_a_gap_under_a_numpyro_law_reaches_no_gradient():
+def test_a_missing_value_under_numpyro_reaches_no_gradient():
     def score(scale):
         model = build(observation=lambda x, ctx: dist.LogNormal(0.0, scale))
         return estimate(model, np.exp(YS), jr.key(0), 2, ess_threshold=0)
@@ -59,6 +66,7 @@ def test_a_joint_density_drops_whole_observations_only():
         score([[1, 2], [np.nan, 1]])
 
 
+@pytest.mark.slow
 def test_pseudo_marginal_blackjax_is_exact_with_few_particles():
     def step(state, key):
         filter_key, move_key = jr.split(key)
@@ -77,30 +85,37 @@ def test_pseudo_marginal_blackjax_is_exact_with_few_particles():
     assert_mean_is(np.stack([ends, ends**2], axis=1), MOMENTS)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_numpyro_nuts_at_a_fixed_key():
-    def posterior():
-        a = numpyro.sample("a", dist.Normal(0.0, 1.0))
-        numpyro.factor("ys", estimate(ModelA(a), YS, jr.key(0), 128, throw=False))
+    def moments(key):
+        filter_key, chain_key = jr.split(key)
 
-    sampler = numpyro.infer.NUTS(
-        posterior, init_strategy=numpyro.infer.init_to_value(values={"a": 1.0})
-    )
-    mcmc = numpyro.infer.MCMC(sampler, num_warmup=50, num_samples=200, progress_bar=False)
-    mcmc.run(jr.key(1))
-    draws, sd = mcmc.get_samples()["a"], np.sqrt(MOMENTS[1] - MOMENTS[0] ** 2)
-    assert draws.mean() == pytest.approx(MOMENTS[0], abs=0.4 * sd)
-    assert draws.std() == pytest.approx(sd, rel=0.3)
+        def posterior():
+            a = numpyro.sample("a", dist.Normal(0.0, 1.0))
+            numpyro.factor("ys", estimate(ModelA(a), YS, filter_key, 64, throw=False))
+
+        start = numpyro.infer.init_to_value(values={"a": 1.0})
+        sampler = numpyro.infer.NUTS(posterior, init_strategy=start, max_tree_depth=4)
+        mcmc = numpyro.infer.MCMC(sampler, num_warmup=30, num_samples=60, progress_bar=False)
+        mcmc.run(chain_key)
+        draws = mcmc.get_samples()["a"]
+        return jnp.stack([draws.mean(), (draws**2).mean()])
+
+    # Each chain has a filter's key of its own, so the standard error covers both kinds of noise.
+    assert_mean_is(over_keys(moments, 16), MOMENTS)
 
 
+@pytest.mark.slow
 def test_quasi_newton_fits_at_a_fixed_key(x64):
-    @eqx.filter_jit
-    def loss(a, _=None):
-        return -estimate(ModelA(a[0]), YS, jr.key(0), 256, throw=False)
+    def loss(a, key):
+        return -estimate(ModelA(a[0]), YS, key, 256, throw=False)
 
-    by_scipy = optimize.minimize(jax.value_and_grad(loss), [0.2], jac=True, method="L-BFGS-B")
-    by_optimistix = optx.minimise(loss, optx.BFGS(rtol=1e-6, atol=1e-6), jnp.array([0.2]))
+    keys, with_slope = jr.split(jr.key(0), 12), jax.jit(jax.value_and_grad(loss))
+    fits = [optimize.minimize(with_slope, [0.2], (k,), jac=True, method="L-BFGS-B") for k in keys]
+    solver = optx.BFGS(rtol=1e-6, atol=1e-6)
+    by_optimistix = optx.minimise(loss, solver, jnp.array([0.2]), keys[0])
     exact = optimize.minimize_scalar(lambda a: -kalman(YS, a)[0], bounds=(0, 2)).x
-    assert by_scipy.success
-    assert by_scipy.x[0] == pytest.approx(float(by_optimistix.value[0]), abs=1e-3)
-    assert by_scipy.x[0] == pytest.approx(exact, abs=0.05)
+    assert all(fit.success for fit in fits)
+    assert fits[0].x[0] == pytest.approx(float(by_optimistix.value[0]), abs=1e-3)
+    assert_mean_is([fit.x[0] for fit in fits], exact)

@@ -26,6 +26,7 @@ def solutions(model, ys, count=200, num_particles=200, resampler=SYSTEMATIC, **o
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("threshold", [0.0, 0.5, 1.0])
+@pytest.mark.slow
 def test_likelihood_and_gradient_at_each_threshold(threshold):
     def log_likelihood(a, key):
         return dsmc.smc(
@@ -40,14 +41,15 @@ def test_likelihood_and_gradient_at_each_threshold(threshold):
 @pytest.mark.parametrize(
     ("ys", "expected"),
     [([1.0], -1.515512), ([1.0, np.nan, 3.0], -3.953689), ([[1.0, np.nan]], -1.515512)],
-    ids=["no transition first", "a gap", "one of two sensors"],
+    ids=["no transition first", "missing", "one of two sensors"],
 )
+@pytest.mark.core
 def test_exact_likelihoods(ys, expected):
     assert_likelihood_is(solutions(ModelA(), ys).log_likelihood, expected)
 
 
 @pytest.mark.heavy
-def test_a_gap_reaches_no_gradient():
+def test_a_missing_value_reaches_no_gradient():
     def log_likelihood(a, key):
         return dsmc.smc(ModelA(a), [1.0, np.nan, 3.0], num_particles=300, key=key).log_likelihood
 
@@ -82,17 +84,19 @@ class Nile(dsmc.AbstractStateSpaceModel):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("gaps", "expected"), [([], -638.683447), (np.r_[20:40, 60:80], -386.722125)]
+    ("missing", "expected"), [([], -638.683447), (np.r_[20:40, 60:80], -386.722125)]
 )
-def test_nile_likelihood(gaps, expected):
+@pytest.mark.slow
+def test_nile_likelihood(missing, expected):
     ys = NILE.copy()
-    ys[gaps] = np.nan
+    ys[missing] = np.nan
     assert kalman(ys, 1, 1469.1, 15099, 1000, 1e4)[0] == pytest.approx(expected, abs=1e-6)
     found = solutions(Nile(jnp.log(jnp.array([15099, 1469.1]))), ys, 100, 1000)
     assert_likelihood_is(found.log_likelihood, expected)
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_nile_gradient():
     def log_likelihood(theta, key):
         return dsmc.smc(Nile(theta), NILE, num_particles=256, key=key).log_likelihood
@@ -158,6 +162,7 @@ def test_pytrees_inputs_and_uneven_times():
     np.testing.assert_array_equal(found.contexts.dt[0], [0, 0.5, 2.5])
 
 
+@pytest.mark.core
 def test_the_online_filter_gives_the_same_numbers():
     times, key = np.array([2.0, 2.5, 5.0]), jr.key(1)
     ys, push = {"a": YS, "b": YS + 1}, np.array([0.0, 1.0, -1.0])
@@ -182,6 +187,7 @@ def value_and_slope(ys, **options):
     return jax.jit(jax.value_and_grad(run))(0.9)
 
 
+@pytest.mark.slow
 def test_padding_and_checkpoints_change_nothing():
     ys = np.sin(np.arange(12.0))
     plain = value_and_slope(ys)
@@ -247,7 +253,7 @@ def test_without_throw_no_callback_is_compiled(adjoint):
     assert "callback" not in program(throw=False, resampler=resampler)
 
 
-def test_the_forward_pass_holds_one_cloud():
+def test_the_forward_pass_holds_one_particle_set():
     def memory(steps):
         options = {"num_particles": 10_000, "key": jr.key(0), "resampler": SYSTEMATIC}
         run = jax.jit(lambda ys: dsmc.smc(ModelA(), ys, **options).log_likelihood)

@@ -11,7 +11,7 @@ from ..analysis_helpers import NILE, SYSTEMATIC, build, exact_nile, nile_model
 from ..helpers import ModelA, assert_mean_is
 
 KEY = jr.key(1)
-GAP = np.where((np.arange(100) >= 40) & (np.arange(100) < 55), np.nan, NILE)
+PARTLY_MISSING = np.where((np.arange(100) >= 40) & (np.arange(100) < 55), np.nan, NILE)
 
 
 def run(model, ys, **options):
@@ -21,13 +21,16 @@ def run(model, ys, **options):
 
 @pytest.fixture(scope="module")
 def nile():
-    return dsmc.smc(nile_model(), GAP, num_particles=1000, save_history=True, key=jr.key(0))
+    return dsmc.smc(
+        nile_model(), PARTLY_MISSING, num_particles=1000, save_history=True, key=jr.key(0)
+    )
 
 
 @pytest.mark.heavy
-def test_smoothing_a_gap_after_diffusion_resampling(nile):
+@pytest.mark.slow
+def test_smoothing_missing_values_after_diffusion_resampling(nile):
     paths = dsmc.smooth(dsmc.Marginal(nile_model()), nile, num_paths=500, key=KEY)
-    _, mean, sd = exact_nile(GAP)
+    _, mean, sd = exact_nile(PARTLY_MISSING)
     assert paths.shape == (500, 100)
     assert np.sqrt(np.mean(((paths.mean(0) - mean) / sd) ** 2)) < 0.2
     assert np.sqrt(np.mean((paths.std(0) / sd - 1) ** 2)) < 0.15
@@ -35,9 +38,10 @@ def test_smoothing_a_gap_after_diffusion_resampling(nile):
     assert np.diff(paths[:, 40:55]).std() == pytest.approx(1469.1**0.5, rel=0.1)
 
 
-def test_forecast_spread_and_quantiles(nile):
+@pytest.mark.slow
+def test_forecast_std_and_quantiles(nile):
     paths = dsmc.forecast(nile_model(), nile, num_steps=10, num_paths=4000, key=KEY)
-    _, mean, sd = (np.ravel(x)[-10:] for x in exact_nile(np.append(GAP, [np.nan] * 10)))
+    _, mean, sd = (np.ravel(x)[-10:] for x in exact_nile(np.append(PARTLY_MISSING, [np.nan] * 10)))
     np.testing.assert_array_equal(paths.times, np.arange(100, 110))
     np.testing.assert_allclose(paths.states.std(0), sd, rtol=0.08)
     np.testing.assert_allclose(paths.observations.std(0), np.sqrt(sd**2 + 15099), rtol=0.08)
@@ -45,6 +49,7 @@ def test_forecast_spread_and_quantiles(nile):
     assert np.abs((levels - stats.norm.ppf([[0.1], [0.9]], mean, sd)) / sd).max() < 0.25
 
 
+@pytest.mark.slow
 def test_smoothing_memory_is_linear_in_the_particles():
     def draw(ys):
         solution = run(ModelA(), ys, num_particles=20_000)
@@ -67,21 +72,22 @@ def test_padding_changes_nothing():
     np.testing.assert_array_equal(short[:, 1], short[:, 2])
 
 
+@pytest.mark.core
 def test_future_times_inputs_and_two_sensors():
     def move(x, ctx):
-        return dsmc.Normal(x + ctx.inputs["push"] * ctx.dt + ctx.index, 1e-3)
+        return dsmc.Normal(x + ctx.inputs["push"] * ctx.dt + ctx.index.astype(float), 1e-3)
 
     model = build(lambda ctx: dsmc.Normal(0.0, 1e-3), move)
     solution = run(model, np.zeros((2, 2)), times=[0, 1], inputs={"push": np.zeros(2)})
     options = {"num_paths": 2000, "key": KEY}
-    paths = dsmc.forecast(model, solution, times=[3, 3.5], inputs={"push": [10, 2]}, **options)
+    paths = dsmc.forecast(model, solution, times=[3, 3.5], inputs={"push": [10.0, 2.0]}, **options)
     np.testing.assert_allclose(paths.states.mean(0), [1 + 20 + 2, 23 + 1 + 3], atol=1e-2)
     noise = np.asarray(paths.observations - paths.states[..., None])[:, 0]
     assert_mean_is(noise[:, :, None] * noise[:, None, :], np.eye(2))
     with pytest.raises(ValueError, match="row for each future step"):
         dsmc.forecast(model, solution, num_steps=2, **options)
-    with pytest.raises(ValueError, match="earlier"):
-        dsmc.forecast(model, solution, times=[0.5], inputs={"push": [1]}, **options)
+    with pytest.raises(ValueError, match="non-decreasing"):
+        dsmc.forecast(model, solution, times=[0.5], inputs={"push": [1.0]}, **options)
     with pytest.raises(ValueError, match=r"step 1.*NaN"):
         dsmc.forecast(model, solution, inputs={"push": [1, np.nan]}, **options)
 
@@ -104,11 +110,13 @@ def test_simulated_moments_over_uneven_times(strict):
 def test_dict_states_with_integers():
     model = build(
         lambda ctx: {"count": dsmc.Poisson(2.0), "pair": dsmc.Normal(jnp.zeros(2), 1.0)},
-        lambda x, ctx: {"count": dsmc.Poisson(x["count"] + 1.0), "pair": dsmc.Normal(x["pair"], 1)},
+        lambda x, ctx: {"count": dsmc.Poisson(x["count"] + 1), "pair": dsmc.Normal(x["pair"], 1)},
         lambda x, ctx: dsmc.Normal(x["count"], 0.01),
     )
     truth = dsmc.simulate(model, num_steps=4, key=KEY)
-    paths = dsmc.smooth(model, run(model, truth.observations), num_paths=5, key=KEY)
+    smoothed = dsmc.smooth_paths(model, run(model, truth.observations), num_paths=5, key=KEY)
+    paths = smoothed.states
+    np.testing.assert_array_equal(smoothed.times, truth.times)
     assert paths["pair"].shape == (5, 4, 2)
     np.testing.assert_array_equal(
         paths["count"], np.tile(truth.states["count"], (5, 1)), strict=True

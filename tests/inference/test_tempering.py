@@ -17,13 +17,14 @@ DATA = DESIGN @ [1.0, -2.0, 0.5] + 0.3 * RNG.normal(size=12)
 
 def exact_regression(theta):
     """The log-evidence, and the first coefficient's posterior mean."""
-    spread = theta[0] ** 2 * DESIGN @ DESIGN.T + theta[1] ** 2 * np.eye(len(DATA))
-    pull = np.linalg.solve(spread, DATA)
-    evidence = -(DATA @ pull + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+    covariance = theta[0] ** 2 * DESIGN @ DESIGN.T + theta[1] ** 2 * np.eye(len(DATA))
+    pull = np.linalg.solve(covariance, DATA)
+    evidence = -(DATA @ pull + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
     return np.array([evidence, theta[0] ** 2 * DESIGN[:, 0] @ pull])
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_evidence_mean_and_their_gradients_match_bayesian_regression():
     def run(theta, key):
         prior = {"first": dsmc.Normal(0.0, theta[0]), "rest": dsmc.Normal(jnp.zeros(2), theta[0])}
@@ -35,7 +36,7 @@ def test_evidence_mean_and_their_gradients_match_bayesian_regression():
     theta = np.array([2.0, 0.4])
     slopes, values = over_keys(lambda key: jax.jacrev(run, has_aux=True)(theta, key), 40)
     ahead, behind = ([exact_regression(theta + s) for s in h * np.eye(2)] for h in (1e-5, -1e-5))
-    # Scaling the moves to the cloud leaves a bias of order 1 / N.
+    # Scaling the moves to the particles leaves a bias of order 1 / N.
     assert_mean_is(values, exact_regression(theta), bias=[0.05, 0.002])
     assert_mean_is(slopes, np.subtract(ahead, behind).T / 2e-5, bias=0.01)
 
@@ -48,7 +49,9 @@ def test_two_narrow_modes_get_their_shares():
         solution = dsmc.tempered_smc(
             dsmc.Normal(0.0, 2.0), log_likelihood, num_particles=500, key=key
         )
-        return solution.log_likelihood, solution.particles.weights @ (solution.particles.values > 0)
+        return solution.log_likelihood, solution.particles.weights.sum(
+            where=solution.particles.values > 0
+        )
 
     values, shares = over_keys(run, 40)
     masses = np.exp(-np.array([1, 4]) / (2 * 4.0025)) / np.sqrt(2 * np.pi * 4.0025)
@@ -56,6 +59,7 @@ def test_two_narrow_modes_get_their_shares():
     assert_mean_is(shares, masses[1] / masses.sum())
 
 
+@pytest.mark.lenient
 def test_moves_stay_in_a_numpyro_priors_support():
     prior = pytest.importorskip("numpyro.distributions").Exponential(1.0, validate_args=False)
     options = {"num_particles": 500, "schedule": [0.25, 0.5, 1]}

@@ -69,6 +69,7 @@ def test_solutions_as_frames():
     np.testing.assert_allclose(padded.state_mean, mean[:2], atol=0.1)
 
 
+@pytest.mark.core
 def test_paths_as_frames(paths):
     long = dsmc.to_frame(paths)
     assert long.loc[(7, 4.0)].to_dict() == {"x[0]": 1007, "x[1]": -1007, "observation": 2014}
@@ -103,7 +104,7 @@ def test_fans_and_smoothed_bands(paths):
     fan = dsmc.plot.forecast(paths, run(YS), levels=[0.8])
     np.testing.assert_allclose(band(fan, 0), [[20, 2020], [180, 2180]])
     np.testing.assert_array_equal(fan.lines[-1].get_ydata(), YS)
-    ax = dsmc.plot.smoothed(paths.states, run(YS, length=2), element="x[1]")
+    ax = dsmc.plot.smoothed(paths, run(YS, length=2), element="x[1]")
     np.testing.assert_allclose(band(ax, 1), [[-75, -1075], [-25, -1025]])
 
 
