@@ -7,6 +7,8 @@ from typer.testing import CliRunner
 
 from dsmc._cli.main import app
 
+from ..released.command_line import assert_keeps_its_json_keys
+
 ROOT = Path(__file__).parents[2]
 DATA = "t,y\n2001,1\n2002,2\n2003,NA\n2004,3\n"
 YS = [1, 2, float("nan"), 3]
@@ -39,7 +41,9 @@ def facts(*arguments):
     """Of a command that must succeed."""
     result = invoke(*arguments, "--json")
     assert result.exit_code == 0, result.stderr
-    return json.loads(result.stdout, parse_constant=_refuse)
+    outcome = json.loads(result.stdout, parse_constant=_refuse)
+    assert_keeps_its_json_keys(arguments[0], outcome)
+    return outcome
 
 
 def refusal(*arguments, code=2):

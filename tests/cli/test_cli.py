@@ -21,6 +21,7 @@ from dsmc._cli.runs import memory
 from dsmc._training import loop
 
 from ..helpers import kalman
+from ..released.command_line import RELEASED
 from .helpers import DATA, ROOT, SMALL, YS, facts, invoke, refusal, write
 
 NILE = ROOT / "tutorials" / "nile.toml"
@@ -77,6 +78,7 @@ def assert_moments(frame, name, mean, variance, draws):
     np.testing.assert_array_less(np.abs(frame[f"{name}_sd"] - np.sqrt(variance)), 4 * error)
 
 
+@pytest.mark.slow
 def test_the_installed_command_fits_the_nile():
     shutil.copytree(NILE.parent, "tutorials", ignore=shutil.ignore_patterns("runs"))
     program = shutil.which("dsmc", path=sysconfig.get_path("scripts"))
@@ -95,6 +97,7 @@ def test_the_installed_command_fits_the_nile():
 
 @pytest.mark.filterwarnings("error::dsmc.ExplodingGradientWarning")
 @pytest.mark.heavy
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_nile_config_needs_no_lucky_seed(seed):
     config = read_config(NILE)
@@ -113,13 +116,13 @@ def test_filter_smooth_and_forecast_of_a_moved_run_match_kalman():
     assert not jax.config.jax_enable_x64
     Path(fit["folder"]).rename("moved")
     Path("data.csv").unlink()
-    (r, q), (total, means, spreads) = variances(fit).values(), kalman(YS, **variances(fit))
+    (r, q), (total, means, filtered) = variances(fit).values(), kalman(YS, **variances(fit))
     assert_likelihood(fit, total)
 
     assert_likelihood(facts("filter", "moved"), total)
     frame = pd.read_csv("moved/filter-1/filter.csv")
     assert frame["t"].tolist() == [2001, 2002, 2003, 2004]
-    assert_moments(frame, "state", means, spreads, frame["ess"].min() / 2)
+    assert_moments(frame, "state", means, filtered, frame["ess"].min() / 2)
 
     facts("smooth", "moved/config.toml")
     prior = 1 + q * np.minimum.outer(np.arange(4), np.arange(4))
@@ -131,7 +134,7 @@ def test_filter_smooth_and_forecast_of_a_moved_run_match_kalman():
     assert f"{name} median" in invoke("forecast", "moved", "--steps", 3).stdout
     frame = pd.read_csv("moved/forecast-1/forecast.csv")
     assert frame["t"].tolist() == [2005, 2006, 2007]
-    assert_moments(frame, f"'{name}", means[-1], spreads[-1] + q * np.arange(1, 4) + r, 1000)
+    assert_moments(frame, f"'{name}", means[-1], filtered[-1] + q * np.arange(1, 4) + r, 1000)
     for picture in "fit", "loss", "filter-1/filter", "smooth-1/smooth", "forecast-1/forecast":
         assert Path(f"moved/{picture}.png").read_bytes().startswith(b"\x89PNG")
 
@@ -151,7 +154,7 @@ def test_a_config_stands_for_its_newest_fit_and_no_run_is_overwritten_unasked():
     assert found["fitted_model"] is None
     assert_likelihood(found, kalman([*YS[:3], -1], q=2)[0])
     assert_likelihood(facts("filter", first["folder"], "--untrained"), kalman(YS)[0])
-    assert "settled" in refusal("filter", first["folder"], "--set", "model.state_variance=2")
+    assert "fixed when" in refusal("filter", first["folder"], "--set", "model.state_variance=2")
 
     assert "--overwrite" in refusal("train", config, "--output", second["folder"])
     again = facts("train", first["folder"], "--output", second["folder"], "--overwrite")
@@ -182,6 +185,7 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does(monkeypatch):
     assert "has changed since" in refusal(*command, "--resume")
 
 
+@pytest.mark.core
 def test_a_run_of_format_1_still_opens_and_resumes():
     shutil.copytree(ROOT / "tests/stored/run-1", "run")
     stored = json.loads(Path("run/run.json").read_text())["results"]
@@ -189,6 +193,7 @@ def test_a_run_of_format_1_still_opens_and_resumes():
     assert facts("train", "run", "--resume", "--set", "training.num_steps=6")["num_steps"] == 6
 
 
+@pytest.mark.slow
 def test_an_own_model_with_inputs_uneven_times_and_several_series():
     Path("own.py").write_text(OWN)
     Path("units.py").write_text("PUSH = 10")
@@ -200,6 +205,7 @@ def test_an_own_model_with_inputs_uneven_times_and_several_series():
     push = 10 * fit["parameters"]["gain"]
     assert push > 0
     assert fit["best_step"] == 4
+    assert set(RELEASED["json"]["train with validation"]) <= set(fit)
     a = kalman([1, -1, 0.5], q=np.array([0, 3, 1]), push=push * np.array([0, -0.2, 0.1]))
     b = kalman([2])
     assert_likelihood(fit, a[0] + b[0])
@@ -218,6 +224,7 @@ def test_an_own_model_with_inputs_uneven_times_and_several_series():
     assert_moments(frame, "y", mean, np.array([a[2][-1] + 1, b[2][-1] + 4]) + 1, 1000)
 
 
+@pytest.mark.slow
 def test_an_own_feynman_kac_model_trains_and_filters():
     Path("own.py").write_text(
         "import dsmc\ndef wrapped(): return dsmc.Marginal(dsmc.models.LocalLevel())"
@@ -229,6 +236,7 @@ def test_an_own_feynman_kac_model_trains_and_filters():
     assert_likelihood(facts("filter", "small.toml"), kalman(YS, **variances(fit))[0])
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_run():
     shutil.copytree(ROOT / "tutorials", "tutorials", ignore=shutil.ignore_patterns("runs"))
     Path("tutorials/nile.csv").write_text(DATA)
@@ -242,7 +250,9 @@ def test_the_manuals_commands_run():
     assert (scan["estimator"], backsolve["estimator"]) == ("scan", "backsolve")
     assert scan["log_likelihood"] == pytest.approx(backsolve["log_likelihood"], abs=1e-9)
     assert scan["gradient_norm"] != backsolve["gradient_norm"]
-    assert outcome["settings"] in ([], ["resampler.adjoint=backsolve"])
+    for adjoint, settings in ("scan", []), ("backsolve", ["resampler.adjoint=backsolve"]):
+        outcome = facts("compare", "nile.toml", "--adjoint", adjoint)
+        assert (outcome["recommended"], outcome["settings"]) == (adjoint, settings)
 
 
 def test_a_failed_fit_says_where_in_the_data():
@@ -269,6 +279,7 @@ def test_too_much_memory_is_refused_with_what_to_lower(command, setting, remedy)
 
 
 @pytest.mark.parametrize("checkpoint_steps", [False, True])
+@pytest.mark.slow
 def test_the_memory_estimate_is_near_the_compilers_own(checkpoint_steps):
     options = {"resampler": dsmc.StopGradientResampler(), "checkpoint_steps": checkpoint_steps}
     options |= {"num_particles": 10_000, "key": jr.key(0), "throw": False}

@@ -21,6 +21,7 @@ from dsmc._cli.config.overrides import apply_overrides, parse_overrides
 from dsmc._cli.config.schema import Config, read_config
 from dsmc._cli.config.starting_values import STARTS
 from dsmc._cli.config.toml_writer import Noted, toml_value, write_toml
+from dsmc._cli.options import Request
 from dsmc._cli.runs import jobs
 from dsmc._cli.runs.prepare import prepared
 from dsmc._resampling.config import RESAMPLERS
@@ -43,7 +44,7 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 
 def setup_of(config):
-    with prepared(jobs.training_job(jobs.Request(Path(config), {}))) as setup:
+    with prepared(jobs.training_job(Request(Path(config), {}))) as setup:
         return setup
 
 
@@ -158,13 +159,13 @@ def test_a_config_chooses_its_filter():
 
 def test_the_manual_lists_every_key():
     sections = dict(re.findall(r"## `\[(\w+)\]`\n(.*?)(?=\n## )", MANUAL, re.DOTALL))
-    due = {
+    expected = {
         name: [*getattr(field.annotation, "model_fields", ())]
         for name, field in Config.model_fields.items()
         if name != "data"
     }
-    due["optimiser"] = [*_OPTIMISERS, "clip_norm", "schedule", "decay_steps"]
-    for name, keys in due.items():
+    expected["optimiser"] = [*_OPTIMISERS, "clip_norm", "schedule", "decay_steps"]
+    for name, keys in expected.items():
         assert name in sections or f"| `{name}` |" in MANUAL
         assert [key for key in keys if f"`{key}`" not in sections[name]] == []
     for kind, make in RESAMPLERS.items():

@@ -61,7 +61,7 @@ class Filtering:
         error = math.hypot(*(estimate.standard_error for estimate in estimates))
         report.add(
             f"log-likelihood: {value:.3f} ± {error:.3f}",
-            f"(Monte Carlo standard error, of {repeats} filters of {self.num_particles} particles)",
+            f"(Monte Carlo standard error; {repeats} filters of {self.num_particles} particles)",
             log_likelihood=value,
             log_likelihood_error=error,
         )
