@@ -24,6 +24,8 @@ from ..helpers import kalman
 from ..released.command_line import RELEASED
 from .helpers import DATA, ROOT, SMALL, YS, facts, invoke, refusal, write
 
+pytestmark = pytest.mark.lenient  # Optax's Adam mixes dtypes
+
 NILE = ROOT / "tutorials" / "nile.toml"
 VOLUMES = np.loadtxt(NILE.with_suffix(".csv"), delimiter=",", skiprows=1)[:, 1]
 MAXIMUM = -638.682657

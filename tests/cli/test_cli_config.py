@@ -78,7 +78,7 @@ def test_help_version_and_init_do_not_import_jax(arguments, text):
         ("local_level", "model.py", "file.py:ClassName"),
         ("data.csv", "absent.csv", "absent.csv: No such file"),
         ("data.csv", "C:\\Users\\data.csv", "Write a path with /"),
-        ("data.csv", "files\\nile.csv", "Write a path with /"),
+        ("data.csv", "files\\nile.csv", "Use / in a path"),
         ('"y"', "“y”", "straight quotes"),
         ('"y"', "y", "Put text in quotes"),
         ("true", "True", "lower case"),
@@ -173,6 +173,7 @@ def test_the_manual_lists_every_key():
         assert set(re.findall(r"`(\w+)`", row)) == set(inspect.signature(make).parameters)
 
 
+@pytest.mark.lenient
 def test_the_manuals_configs_build():
     Path("tutorials").mkdir()
     Path("tutorials/nile.csv").write_text("volume\n1\n5\n")
@@ -207,6 +208,7 @@ def test_init_starts_a_local_level_near_the_truth(unit):
         (["-m", "lotka_volterra"], "lotka_volterra", ['"hares" # \\', "foxes"]),
     ],
 )
+@pytest.mark.lenient
 def test_init_writes_a_config_whose_model_fits_the_columns(options, kind, columns):
     assert STARTS.keys() == KINDS.keys()
     phase = np.arange(24) / 2

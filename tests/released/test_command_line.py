@@ -64,6 +64,7 @@ def test_an_error_keeps_its_exit_code_and_json_keys(error, code, monkeypatch):
     assert set(RELEASED["json"]["error"]) <= set(json.loads(result.stdout))
 
 
+@pytest.mark.lenient
 def test_times_that_fail_inside_a_filter_are_a_failure_and_not_bad_input(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     config = write(data="t,y\n1,1\n2,2\n1e300,3\n4e300,3\n")

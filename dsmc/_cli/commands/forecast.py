@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -50,7 +49,7 @@ def forecast(job: Job) -> Report:
         with new_folder(job, setup.config, report) as folder:
             for number, (table, solution, key) in enumerate(filtering.solutions()):
                 future = futures[number]
-                paths = jax.device_get(draw(future, solution, key))
+                paths = draw(future, solution, key)
                 frames.append((table, _summarise(paths, future, names)))
                 fan = functools.partial(_fan, paths, solution, table, future)
                 panels = [functools.partial(fan, *x) for x in enumerate(names[:MOST_PANELS])]
@@ -83,7 +82,7 @@ def _fan(
     first = len(table.ys) - max(10 * len(future.stamps), 100)
     if first > 0:
         past = table.ys.reshape(len(table.ys), -1)[first:, i]
-        draws = paths.observations.reshape(*paths.observations.shape[:2], -1)[..., i]
+        draws = np.asarray(paths.observations).reshape(*paths.observations.shape[:2], -1)[..., i]
         shown = np.concatenate([past, np.quantile(draws, [0.025, 0.975], axis=0).ravel()])
         low, high = np.nanmin(shown), np.nanmax(shown)
         ax.set_xlim(index[first], index[-1])

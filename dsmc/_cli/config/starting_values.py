@@ -186,7 +186,7 @@ def _initial_state(sample: Sample, variance: str, columns: int | slice) -> dict[
     }
 
 
-def _noted(value: float | np.ndarray, comment: str, digits: int = 3) -> Noted:
+def _noted(value: float | np.floating | np.ndarray, comment: str, digits: int = 3) -> Noted:
     if not np.isfinite(value).all():
         raise ValueError("The data are too large for their squares to be held. Rescale them.")
     rounded = np.vectorize(lambda x: float(f"{x:.{digits}g}"))(value)

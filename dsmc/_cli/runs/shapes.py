@@ -52,8 +52,9 @@ def observes_state(model: Model, table: Table) -> bool:
         return x, seen.loc if isinstance(seen, Normal | MultivariateNormal) else None
 
     x, centre = jax.jit(state_and_centre)()
-    arrays = centre is not None and isinstance(x, jax.Array)
-    return arrays and np.array_equal(np.ravel(x), np.ravel(centre))
+    if centre is None or not isinstance(x, jax.Array):
+        return False
+    return np.array_equal(np.ravel(x), np.ravel(centre))
 
 
 def _first_context(model: Model, table: Table) -> Context:
