@@ -48,11 +48,12 @@ class Loop:
     def run(self, fresh: State) -> FitResult:
         state = self._start(fresh)
         reason = self._reason_to_stop(state)
+        shown = self.progress and self.is_first and reason is None
         try:
-            with show_progress(self.progress and self.is_first, state.step, self.num_steps) as show:
+            with show_progress(shown, "Fitting", self.num_steps, state.step) as show:
                 while reason is None:
                     state = self._advance(state)
-                    show(state)
+                    show(state.step, _status(state))
                     self._warn_if_exploding(state)
                     told_to_stop = self._call_back(state)
                     reason = self._reason_to_stop(state) or ("callback" if told_to_stop else None)
@@ -156,6 +157,13 @@ class Loop:
             failure=state.failure,
             error=state.error,
         )
+
+
+def _status(state: State) -> str:
+    parts = ["skipped" if state.failures_in_a_row else f"loss {state.history[-1][0]:.6g}"]
+    if state.validation_losses:
+        parts.append(f"validation {state.validation_losses[-1]:.6g}")
+    return "  ".join(parts)
 
 
 def _level_of_caller() -> int:

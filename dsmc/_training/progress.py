@@ -1,4 +1,4 @@
-"""Shows how a fit is going, on standard error: a bar in a terminal, and a few lines in a log."""
+"""Shows progress on standard error: a bar in a terminal, and a few lines in a log."""
 
 import contextlib
 import math
@@ -7,25 +7,34 @@ from collections.abc import Callable, Iterator
 from rich import progress as columns
 from rich.console import Console
 
-from .step import State
-
 _LOG_LINES = 10
 
 
+def say(text: str) -> None:
+    Console(stderr=True, markup=False, highlight=False).print(text, soft_wrap=True)
+
+
 @contextlib.contextmanager
-def show_progress(shown: bool, start: int, total: int) -> Iterator[Callable[[State], None]]:
-    """Gives a function to call after each step."""
+def show_progress(
+    shown: bool, label: str, total: int, start: int = 0
+) -> Iterator[Callable[[int, str], None]]:
+    """Gives a function to call after each step, with the step's number and a status."""
     if not shown or start == total:
-        yield lambda state: None
+        yield lambda step, status: None
         return
-    console = Console(stderr=True, markup=False, highlight=False)
     if start:
-        console.print(f"Resuming after step {start}.")
+        say(f"Resuming after step {start}.")
+    console = Console(stderr=True, markup=False, highlight=False)
+
+    def log(step: int, status: str) -> None:
+        if step in (1, total) or step % math.ceil(total / _LOG_LINES) == 0:
+            say(f"{label}: step {step}/{total}  {status}")
+
     if not (console.is_interactive or console.is_jupyter):
-        yield lambda state: _log(console, state, total)
+        yield log
         return
     bar = columns.Progress(
-        columns.TextColumn("Fitting"),
+        columns.TextColumn(label),
         columns.BarColumn(),
         columns.MofNCompleteColumn(),
         columns.TimeRemainingColumn(elapsed_when_finished=True),
@@ -37,16 +46,4 @@ def show_progress(shown: bool, start: int, total: int) -> Iterator[Callable[[Sta
     )
     task = bar.add_task("compiling", total=total, completed=start)
     with bar:
-        yield lambda state: bar.update(task, completed=state.step, description=_status(state))
-
-
-def _log(console: Console, state: State, total: int) -> None:
-    if state.step in (1, total) or state.step % math.ceil(total / _LOG_LINES) == 0:
-        console.print(f"step {state.step}/{total}  {_status(state)}", soft_wrap=True)
-
-
-def _status(state: State) -> str:
-    parts = ["skipped" if state.failures_in_a_row else f"loss {state.history[-1][0]:.6g}"]
-    if state.validation_losses:
-        parts.append(f"validation {state.validation_losses[-1]:.6g}")
-    return "  ".join(parts)
+        yield lambda step, status: bar.update(task, completed=step, description=status)
