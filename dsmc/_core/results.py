@@ -46,6 +46,14 @@ class RESULTS(eqx.Enumeration):
         "The resampler turned finite particles into NaN or inf. Check that every state lies in "
         "the support of its reference, and that a supplied covariance is positive definite."
     )
+    not_linear = (
+        "The model is not linear and Gaussian: a mean is not linear in the state, or a noise "
+        "depends on it. Use the particle filter, `dsmc.smc`, for this model."
+    )
+    impossible_observation = (
+        "The observation is infinite, or is not positive though its noise is log-normal. Correct "
+        "it, mark it missing with NaN, or choose another distribution."
+    )
 
 
 def first_failure(*results: RESULTS) -> RESULTS:

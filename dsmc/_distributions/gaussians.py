@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.series import float_dtype
+from .._numerics.factors import semidefinite_root
 from .base import Distribution
 from .built_in import MultivariateNormal, Normal
 from .trees import is_distribution
@@ -41,7 +42,7 @@ class Gaussian(NamedTuple):
 
 
 def as_gaussian(
-    distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None
+    distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None, singular: bool = False
 ) -> Gaussian | None:
     """The distribution of `flatten(x)`, for `x` shaped as `like`, if every part is Gaussian."""
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
@@ -50,6 +51,7 @@ def as_gaussian(
     if not gaussian or structure != jax.tree.structure(like):
         return None
     dtype = float_dtype(like) if dtype is None else dtype
+    root = semidefinite_root if singular else jnp.linalg.cholesky
 
     def vector(numbers: ArrayLike, leaf: Array) -> Array:
         array = jnp.asarray(numbers, dtype)
@@ -58,7 +60,7 @@ def as_gaussian(
     def one(part: Normal | MultivariateNormal, leaf: Array) -> Gaussian:
         if isinstance(part, Normal):
             return Gaussian(vector(part.loc, leaf), vector(part.scale, leaf))
-        return Gaussian(part.loc.astype(dtype), jnp.linalg.cholesky(part.covariance.astype(dtype)))
+        return Gaussian(part.loc.astype(dtype), root(part.covariance.astype(dtype)))
 
     blocks = [one(part, leaf) for part, leaf in zip(parts, jax.tree.leaves(like), strict=True)]
     loc = jnp.concatenate([block.loc for block in blocks])

@@ -1,25 +1,27 @@
 """The exact filter and smoother of a linear Gaussian model."""
 
-import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import jax.scipy.linalg as jsl
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import typechecked
 from .._core.context import Context
-from .._core.results import RESULTS
+from .._core.errors import FilterError
+from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._distributions import trees
-from .._distributions.gaussians import flatten
+from .._distributions.built_in import LogNormal, Normal
+from .._distributions.gaussians import flatten, unflatten
 from .._feynman_kac.base import Model
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
-from .guards import check_times, invalid_times, refuse_if, state_space_model
-from .linearise import Linear, Moments, linearise, moments
+from .._numerics.factors import Factor, triangularise
+from .guards import invalid_times, state_space_model
+from .kalman_steps import Belief, Innovation, predict, step_back, update
+from .linearise import Linear, gaussian, linearise
 
 
 class KalmanSolution(eqx.Module):
@@ -27,9 +29,14 @@ class KalmanSolution(eqx.Module):
 
     **Attributes:**
 
-    - `log_likelihood`, `increments`, `contexts`, `observations`: as in a [`dsmc.Solution`][].
     - `mean`, `variance`: the filtering or smoothing moments, shaped like a state with time first.
     - `covariance`: of the state's elements, concatenated in the order of its leaves.
+    - `predicted`: each observed element's distribution given the steps before: a `Normal` or a
+        `LogNormal` for each leaf of the observations, with time first.
+    - `residuals`: each element's error in standard deviations of `predicted`, or NaN if it is
+        missing. They are independent standard Gaussians over time if the model is right.
+    - `log_likelihood`, `increments`, `contexts`, `observations`, `length`, `result`,
+        `failed_step`: as in a [`dsmc.Solution`][].
     """
 
     log_likelihood: Float[Array, ""]
@@ -39,6 +46,20 @@ class KalmanSolution(eqx.Module):
     covariance: Float[Array, "time d d"]
     contexts: Context
     observations: PyTree
+    predicted: PyTree = None
+    residuals: PyTree = None
+    result: RESULTS = eqx.field(default_factory=lambda: RESULTS.successful)
+    failed_step: Int[ArrayLike, ""] = -1
+    # Forecasts start from this, as a root of the rounded `covariance` may have lost its digits.
+    _last_root: Float[Array, "d d"] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def length(self) -> int:
+        return self.increments.shape[-1]
+
+
+class _KalmanError(FilterError, ValueError):
+    """An exact filter fails only on a model or data that do not suit it."""
 
 
 @typechecked
@@ -52,10 +73,11 @@ def kalman_filter(
 ) -> KalmanSolution:
     """The exact likelihood and filtering moments of a linear Gaussian model. It is differentiable.
 
-    The model must return `Normal` or `MultivariateNormal`, with means that are linear
-    in the state and noise that does not depend on it. They may vary with `ctx` in any way. The
-    matrices come from automatic differentiation. Each step tests the model at six states, up to
-    five standard deviations from the mean, and a model that is not linear there is refused.
+    The model must return `Normal`, `MultivariateNormal` or `PointMass`, or `LogNormal` for an
+    observation, with locations that are linear in the state and noise that does not depend on it.
+    They may vary with `ctx` in any way, and covariances may be singular. The matrices come from
+    automatic differentiation. Each step tests the model at six states, up to five standard
+    deviations from the mean, and a model that is not linear there is refused.
 
     **Arguments:**
 
@@ -64,7 +86,8 @@ def kalman_filter(
 
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
-    return _solve(model, ys, inputs, times, throw, False)
+    model = state_space_model(model, "kalman_filter")
+    return _checked(_solve(model, *_rows(model, ys, inputs, times), False), throw)
 
 
 @typechecked
@@ -80,126 +103,220 @@ def kalman_smoother(
 
     From Rauch, Tung and Striebel (1965). Parts of the state may be free of noise.
     """
-    return _solve(model, ys, inputs, times, throw, True)
+    model = state_space_model(model, "kalman_smoother")
+    return _checked(_solve(model, *_rows(model, ys, inputs, times), True), throw)
 
 
-def _solve(
-    model: Model, ys: PyTree, inputs: PyTree, times: Times | None, throw: bool, smooth: bool
-) -> KalmanSolution:
-    model = state_space_model(model, "kalman_smoother" if smooth else "kalman_filter")
-    ys = as_arrays("ys", ys)
-    contexts = make_contexts(series_length("ys", ys), times, inputs, float_dtype(model, ys))
-    if not throw:
-        return _run(model, ys, contexts, smooth)[0]
-    solution, nonlinear = _run(model, ys, check_times(model, contexts), smooth)
-    solution = refuse_if(
-        solution,
-        nonlinear,
-        f"`{type(model).__name__}` is not linear and Gaussian: a mean is not linear in the state, "
-        "or a noise depends on it. Use `dsmc.smc` for this model.",
-    )
-    return refuse_if(solution, ~jnp.isfinite(solution.increments), RESULTS[RESULTS.nan_from_model])
+def kalman_increments(
+    model: Model, ys: PyTree, contexts: Context, length: Int[Array, ""] | None = None
+) -> tuple[Float[Array, " time"], RESULTS, Int[Array, ""]]:
+    """The increments, the result and the failed step. Rows past `length` are padding."""
+    run = _filter(state_space_model(model, "fit(exact=True)"), ys, contexts, length)
+    return run.innovations.increment * run.validity, run.result, run.failed_step
+
+
+def draw_last(solution: KalmanSolution, num_paths: int, key: PRNGKeyArray) -> PyTree:
+    """Exact draws of the last state."""
+    mean, root = jax.tree.map(lambda x: x[-1], solution.mean), solution._last_root
+    assert root is not None
+    noise = jr.normal(key, (num_paths, len(root)), root.dtype)
+    return jax.vmap(lambda z: unflatten(flatten(mean) + root @ z, mean))(noise)
 
 
 @eqx.filter_jit
-def _run(
+@jax.default_matmul_precision("highest")
+def draw_paths(
+    model: AbstractStateSpaceModel, solution: KalmanSolution, num_paths: int, key: PRNGKeyArray
+) -> PyTree:
+    """Exact draws of whole paths, by backward sampling (Carter and Kohn, 1994)."""
+    run = _filter(model, solution.observations, solution.contexts)
+    centres = run.states.centre
+
+    def step(later: Array, row: tuple) -> tuple[Array, Array]:
+        factor, move, shift, key = row
+        change, factor = step_back(factor, move, later)
+        change += factor.root @ jr.normal(key, later.shape, later.dtype)
+        return change + shift[:, None], change
+
+    start = jnp.zeros((centres.shape[1], num_paths), centres.dtype)
+    rows = *_backward_rows(run), jr.split(key, len(centres))
+    changes = jax.lax.scan(step, start, rows, reverse=True)[1]
+    paths = (centres[..., None] + changes) * run.validity[-1]
+    return jax.vmap(jax.vmap(lambda x: unflatten(x, run.like)), in_axes=2)(paths)
+
+
+def _rows(model: Model, ys: PyTree, inputs: PyTree, times: Times | None) -> tuple[PyTree, Context]:
+    ys = as_arrays("ys", ys)
+    return ys, make_contexts(series_length("ys", ys), times, inputs, float_dtype(model, ys))
+
+
+def _checked(solution: KalmanSolution, throw: bool) -> KalmanSolution:
+    if not throw:
+        return solution
+    try:
+        return throw_if_failed(solution, solution.result, jnp.asarray(solution.failed_step))
+    except FilterError as error:
+        if isinstance(error, ValueError):
+            raise
+        raise _KalmanError(*error.args, **vars(error)) from None
+
+
+class _Run(NamedTuple):
+    """`moves[j]` leaves step j. `validity` is 1, and NaN from a failure on."""
+
+    like: PyTree
+    logged: list[bool]
+    states: Belief
+    innovations: Innovation
+    moves: Linear
+    validity: Float[Array, " time"]
+    result: RESULTS
+    failed_step: Int[Array, ""]
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _solve(
     model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, smooth: bool
-) -> tuple[KalmanSolution, Bool[Array, " time"]]:
-    dtype = contexts.time.dtype
-    rows = jax.tree.map(lambda y: y.astype(dtype), ys), contexts
-    first_y, first_ctx = jax.tree.map(lambda x: x[0], rows)
-    like = _blank_state(model, first_y, first_ctx)
-    unravel = ravel_pytree(like)[1]
+) -> KalmanSolution:
+    run = _filter(model, ys, contexts)
+    mean, factor = _smooth(run) if smooth else (run.states.centre, run.states.factor)
+    # A factor, so that the gradient is spoilt along with the value.
+    validity = (run.validity[-1:] if smooth else run.validity)[:, None]
+    increments, covariance = run.innovations.increment * run.validity, factor.covariance
+    as_state = jax.vmap(lambda x: unflatten(x, run.like))
+    mean, variance = as_state(mean * validity), as_state(factor.variances * validity)
 
-    def linear(method: str, state: Moments, like: PyTree, ctx: Context) -> Linear:
-        function, name = getattr(model, method), method_name(model, method)
-        return linearise(lambda x: moments(function(unravel(x), ctx), like, name), state)
-
-    def observe(predicted: Moments, y: PyTree, ctx: Context, nonlinear: Array) -> PyTree:
-        sensor = linear("observation", predicted, y, ctx)
-        state, increment = _update(predicted, sensor, flatten(y))
-        nonlinear |= sensor.nonlinear
-        failed = nonlinear | invalid_times(ctx) | ~jnp.isfinite(state.mean).all()
-        # A factor, so that the gradient is spoilt along with the value.
-        factor = jnp.where(failed, jnp.nan, 1).astype(dtype)
-        return *jax.tree.map(lambda x: x * factor, (state, increment)), nonlinear
-
-    def step(state: Moments, row: tuple[PyTree, Context]) -> tuple[Moments, PyTree]:
-        move = linear("transition", state, like, row[1])
-        record = observe(_predict(state, move), *row, move.nonlinear)
-        return record[0], (record, move)
-
-    with jax.default_matmul_precision("highest"):
-        prior = moments(model.initial(first_ctx), like, method_name(model, "initial"))
-        first = observe(prior, first_y, first_ctx, jnp.array(False))
-        _, (later, moves) = jax.lax.scan(step, first[0], jax.tree.map(lambda x: x[1:], rows))
-        prepend = lambda head, tail: jnp.concatenate([head[None], tail])
-        states, increments, nonlinear = jax.tree.map(prepend, first, later)
-        mean, covariance = _smooth(states, moves) if smooth else states
-    mean, variance = map(jax.vmap(unravel), (mean, jnp.diagonal(covariance, axis1=1, axis2=2)))
-    solution = KalmanSolution(
-        increments.sum(), increments, mean, variance, covariance, contexts, ys
+    row = jax.tree.map(lambda y: y[0].astype(increments.dtype), ys)
+    as_leaves = lambda x: jax.tree.leaves(jax.vmap(lambda x: unflatten(x, row))(x))
+    scale = jnp.sqrt(run.innovations.variance) * run.validity[:, None]
+    missing = jnp.isnan(jax.vmap(flatten)(ys))
+    residuals = as_leaves(jnp.where(missing, jnp.nan, run.innovations.residual / scale))
+    parts = zip(run.logged, as_leaves(run.innovations.mean), as_leaves(scale), strict=True)
+    predicted = [(LogNormal if logged else Normal)(*moments) for logged, *moments in parts]
+    return KalmanSolution(
+        *(increments.sum(), increments, mean, variance, covariance * validity[..., None]),
+        *(contexts, ys, *map(jax.tree.structure(ys).unflatten, (predicted, residuals))),
+        *(run.result, run.failed_step, jax.tree.map(lambda x: x[-1], factor).root),
     )
-    return solution, nonlinear
 
 
-def _blank_state(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> PyTree:
-    """Zeros shaped like a state, once the model has passed the particle filter's shape checks."""
+@jax.default_matmul_precision("highest")
+def _filter(
+    model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, length: Array | None = None
+) -> _Run:
+    dtype, steps = contexts.time.dtype, len(contexts.time)
+    ys = jax.tree.map(lambda y: y.astype(dtype), ys)
+    first_y, first_ctx = jax.tree.map(lambda x: x[0], (ys, contexts))
+    like, logged = _inspect(model, first_y, first_ctx)
+    values, missing, jacobian = _on_gaussian_scale(ys, logged)
+
+    def linear(method: str, state: Belief, ctx: Context) -> Linear:
+        def gaussian_at(x: Array) -> PyTree:
+            found, name = (
+                getattr(model, method)(unflatten(x, like), ctx),
+                method_name(model, method),
+            )
+            if method == "transition":
+                return gaussian(found, like, name)
+            return gaussian(jax.tree.map(_logarithm, found, is_leaf=_is_log_normal), first_y, name)
+
+        return linearise(gaussian_at, state.centre, state.factor.variances)
+
+    # A step ends with the move to the next, so that step 0 needs no program of its own.
+    def step(prior: Belief, row: tuple) -> tuple[Belief, tuple]:
+        y, missing, ctx, next_ctx = row
+        sensor = linear("observation", prior, ctx)
+        state, innovation = update(prior, sensor, y, missing)
+        move = linear("transition", state, next_ctx)
+        # The last move repeats the one before, and is ignored. A lone step has none to repeat.
+        prior = predict(state, move) if steps > 1 else prior
+        return prior, (state, innovation, move, sensor.nonlinear)
+
+    mean, root = gaussian(model.initial(first_ctx), like, method_name(model, "initial"))
+    wide = Factor(jnp.pad(root, ((0, 0), (0, len(root)))), jnp.ones(2 * len(root), dtype))
+    next_contexts = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), contexts)
+    rows = values, missing, contexts, next_contexts
+    outputs = jax.lax.scan(step, Belief(mean, jnp.zeros_like(mean), wide), rows)[1]
+    states, innovations, moves, nonlinear = outputs
+    innovations = innovations._replace(increment=innovations.increment + jacobian)
+
+    later = jnp.arange(steps) > 0
+    finite = jnp.isfinite(innovations.increment + (states.centre + states.factor.weights).sum(1))
+    causes = [
+        (invalid_times(contexts), RESULTS.invalid_time),
+        (later & (jnp.abs(contexts.dt - 1) > 1e-4) & model.needs_unit_steps, RESULTS.uneven_times),
+        (nonlinear | (later & jnp.roll(moves.nonlinear, 1)), RESULTS.not_linear),
+        ((~missing & ~jnp.isfinite(values)).any(1), RESULTS.impossible_observation),
+        (~finite, RESULTS.nan_from_model),
+    ]
+    return _Run(like, logged, states, innovations, moves, *_first_failure(causes, length, dtype))
+
+
+def _first_failure(
+    causes: list[tuple[Array, RESULTS]], length: Array | None, dtype: jnp.dtype
+) -> tuple[Array, RESULTS, Array]:
+    bad = jnp.stack([where for where, _ in causes])
+    index = jnp.arange(bad.shape[1], dtype="int32")
+    failed = bad.any(0) & (True if length is None else index < length)
+    step = jnp.min(jnp.where(failed, index, len(index)))
+    found = (bad & (index == step)[None]).any(1)
+    result = first_failure(*(fail_if(found[i], code) for i, (_, code) in enumerate(causes)))
+    validity = jnp.where(index < step, 1, jnp.nan).astype(dtype)
+    return validity, result, jnp.where(step < len(index), step, -1)
+
+
+def _inspect(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> tuple[PyTree, list[bool]]:
+    """Zeros shaped like a state, and which leaves of `y` are log-normal. It checks all shapes."""
+    logged = []
 
     def state() -> PyTree:
         x = trees.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
         trees.sample(model.transition(x, ctx), jr.key(0), method_name(model, "transition"), like=x)
-        trees.log_density(model.observation(x, ctx), y, method_name(model, "observation"))
+        seen = model.observation(x, ctx)
+        trees.log_density(seen, y, method_name(model, "observation"))
+        logged.extend(map(_is_log_normal, jax.tree.leaves(seen, is_leaf=trees.is_distribution)))
         return x
 
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, ctx.time.dtype), jax.eval_shape(state))
+    like = jax.tree.map(lambda x: jnp.zeros(x.shape, ctx.time.dtype), jax.eval_shape(state))
+    # If the counts differ, the observation is refused as not Gaussian.
+    size = len(jax.tree.leaves(y))
+    return like, (logged + [False] * size)[:size]
 
 
-def _predict(state: Moments, move: Linear) -> Moments:
-    return Moments(move.mean, move.matrix @ state.covariance @ move.matrix.T + move.noise)
+def _is_log_normal(node: object) -> bool:
+    return type(node) is LogNormal
 
 
-def _update(state: Moments, sensor: Linear, y: Float[Array, " e"]) -> tuple[Moments, Array]:
-    # A missing element becomes an independent unit Gaussian at its mean, which says nothing.
-    missing = jnp.isnan(y)
-    residual = jnp.where(missing, 0, y - sensor.mean)
-    matrix = jnp.where(missing[:, None], 0, sensor.matrix)
-    eye = jnp.eye(len(y), dtype=y.dtype)
-    noise = jnp.where(missing[:, None] | missing[None, :], eye, sensor.noise)
-
-    root = jnp.linalg.cholesky(matrix @ state.covariance @ matrix.T + noise)
-    gain = jsl.cho_solve((root, True), matrix @ state.covariance).T
-    white = jsl.solve_triangular(root, residual, lower=True)
-    terms = white**2 / 2 + jnp.log(jnp.diag(root)) + math.log(2 * math.pi) / 2
-    covariance = _joseph(state.covariance, gain, matrix, noise)
-    return Moments(state.mean + gain @ residual, covariance), -jnp.sum(jnp.where(missing, 0, terms))
+def _logarithm(node: PyTree) -> PyTree:
+    return Normal(node.loc, node.scale) if _is_log_normal(node) else node
 
 
-def _joseph(covariance: Array, gain: Array, matrix: Array, noise: Array) -> Float[Array, "d d"]:
-    """A sum of squares. The usual difference loses every digit under a vague prior in float32."""
-    kept = jnp.eye(len(covariance), dtype=covariance.dtype) - gain @ matrix
-    new = kept @ covariance @ kept.T + gain @ noise @ gain.T
-    return (new + new.T) / 2
+def _on_gaussian_scale(ys: PyTree, logged: list[bool]) -> tuple[Array, Bool[Array, "t e"], Array]:
+    """The flat observations or their logarithms, which are missing, and the log-Jacobian."""
+    flat = jax.vmap(flatten)(ys)
+    missing = jnp.isnan(flat)
+    pairs = zip(jax.tree.leaves(ys), logged, strict=True)
+    is_log = jnp.array([[flag for leaf, flag in pairs for _ in range(leaf[0].size)]]) & ~missing
+    logs = jnp.log(jnp.where(is_log, flat, 1))
+    return jnp.where(is_log, logs, flat), missing, -logs.sum(1)
 
 
-def _smooth(filtered: Moments, moves: Linear) -> Moments:
-    def step(later: Moments, row: tuple[Moments, Linear]) -> tuple[Moments, Moments]:
-        state, move = row
-        predicted = _predict(state, move)
-        gain = state.covariance @ move.matrix.T @ _pseudo_inverse(predicted.covariance)
-        covariance = _joseph(state.covariance, gain, move.matrix, move.noise + later.covariance)
-        state = Moments(state.mean + gain @ (later.mean - predicted.mean), covariance)
-        return state, state
-
-    earlier, last = (jax.tree.map(lambda x, at=at: x[at], filtered) for at in (slice(-1), -1))
-    _, smoothed = jax.lax.scan(step, last, (earlier, moves), reverse=True)
-    return jax.tree.map(lambda head, last: jnp.concatenate([head, last[None]]), smoothed, last)
+def _backward_rows(run: _Run) -> tuple[Factor, Linear, Array]:
+    """No step follows the last, so its move is made one that tells nothing of it."""
+    moves = jax.tree.map(lambda x: x.at[-1].set(jnp.zeros((), x.dtype)), run.moves)
+    return run.states.factor, moves, run.innovations.shift
 
 
-def _pseudo_inverse(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """Through the correlations, so that an element in small units is not taken for a constant."""
-    variances = jax.lax.stop_gradient(jnp.diag(covariance))
-    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    units = jnp.outer(scales, scales)
-    rtol = len(scales) * float(jnp.finfo(scales.dtype).eps)
-    return jnp.linalg.pinv(covariance / units, rtol=rtol, hermitian=True) / units
+def _smooth(run: _Run) -> tuple[Float[Array, "time d"], Factor]:
+    def step(later: tuple[Array, Factor], row: tuple) -> tuple[tuple, tuple]:
+        (offset, uncertain), (factor, move, shift) = later, row
+        columns = jnp.concatenate([offset[:, None], uncertain.matrix], axis=1)
+        carried, factor = step_back(factor, move, columns)
+        matrix = jnp.concatenate([carried[:, 1:], factor.matrix], axis=1)
+        factor = triangularise(Factor(matrix, jnp.concatenate([uncertain.weights, factor.weights])))
+        return (carried[:, 0] + shift, factor), (carried[:, 0], factor)
+
+    start = jax.tree.map(lambda x: jnp.zeros_like(x[0]), (run.states.centre, run.states.factor))
+    changes, factors = jax.lax.scan(step, start, _backward_rows(run), reverse=True)[1]
+    return run.states.centre + (run.states.remainder + changes), factors

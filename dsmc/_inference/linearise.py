@@ -9,59 +9,64 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._distributions.base import Distribution
-from .._distributions.gaussians import as_gaussian
-from .._numerics.attention import matmul
-
-
-class Moments(NamedTuple):
-    mean: Float[Array, " d"]
-    covariance: Float[Array, "d d"]
+from .._distributions.gaussians import Gaussian, as_gaussian
 
 
 class Linear(NamedTuple):
-    """The distribution N(mean + matrix @ (x − m), noise), about the state's mean m."""
+    """The distribution N(mean + matrix @ (x − m), root @ rootᵀ), about the point m.
 
-    mean: Float[Array, " e"]
-    matrix: Float[Array, "e d"]
-    noise: Float[Array, "e e"]
-    nonlinear: Bool[Array, ""]
+    `intercept` is the mean at x = 0, which is of use only if the model is linear that far.
+    """
+
+    mean: Float[Array, "*time e"]
+    matrix: Float[Array, "*time e d"]
+    root: Float[Array, "*time e e"]
+    intercept: Float[Array, "*time e"]
+    nonlinear: Bool[Array, "*time"]
 
 
-def moments(distribution: Distribution, like: PyTree, method: str) -> Moments:
-    """Of a value shaped as `like`, flattened."""
-    gaussian = as_gaussian(distribution, like)
-    if gaussian is None:
+def gaussian(distribution: Distribution, like: PyTree, method: str) -> Gaussian:
+    """Of a value shaped as `like`, flattened, with a matrix for its root."""
+    found = as_gaussian(distribution, like, singular=True)
+    if found is None:
         raise TypeError(
             f"The Kalman filter needs `dsmc.Normal` or `dsmc.MultivariateNormal`, but "
             f"`{method}` returned a {type(distribution).__name__}. Use `dsmc.smc` for this model."
         )
     # Squaring would pass a negative scale for its absolute value.
-    root = jnp.where(jnp.any(gaussian.scales < 0), jnp.nan, gaussian.root_matrix)
-    return Moments(gaussian.loc, matmul(root, root.T))
+    return Gaussian(found.loc, jnp.where(found.scales[:, None] < 0, jnp.nan, found.root_matrix))
 
 
-def linearise(moments_at: Callable[[Float[Array, " d"]], Moments], state: Moments) -> Linear:
-    mean, noise = moments_at(state.mean)
-    matrix = jax.jacfwd(lambda x: moments_at(x).mean)(state.mean)
+def linearise(
+    gaussian_at: Callable[[Float[Array, " d"]], Gaussian],
+    centre: Float[Array, " d"],
+    variances: Float[Array, " d"],
+) -> Linear:
+    """About `centre`. The test of linearity reaches as far as the state's `variances` say."""
+    both = lambda x: (lambda found: (found.loc, found))(gaussian_at(x))
+    matrix, (mean, root) = jax.jacfwd(both, has_aux=True)(centre)
+    fixed = jax.lax.stop_gradient((centre, variances, mean, matrix, root))
+    return Linear(mean, matrix, root, *jax.lax.stop_gradient(_probe(gaussian_at, *fixed)))
+
+
+def _probe(
+    gaussian_at: Callable, centre: Array, variances: Array, mean: Array, matrix: Array, root: Array
+) -> tuple[Array, Bool[Array, ""]]:
     eps = float(jnp.finfo(mean.dtype).eps)
-    scales = jnp.sqrt(jnp.diag(noise))
-
-    def departs(offset: Float[Array, " d"]) -> Bool[Array, ""]:
-        there = moments_at(state.mean + offset)
-        size = jnp.abs(mean) + matmul(jnp.abs(matrix), jnp.abs(state.mean) + jnp.abs(offset))
-        slack = 32 * eps * size + eps**0.5 * scales
-        straight = jnp.abs(there.mean - mean - matmul(matrix, offset)) <= slack
-        steady = jnp.abs(there.covariance - noise) <= 32 * eps * jnp.outer(scales, scales)
-        return ~(straight.all() & steady.all())
-
-    offsets = jnp.asarray(_probes(len(state.mean)), mean.dtype)
-    departed = jax.vmap(departs)(offsets * jnp.sqrt(jnp.diag(state.covariance))[None])
+    offsets = _directions(len(centre)).astype(mean.dtype) * jnp.sqrt(variances)[None]
+    points = jnp.concatenate([jnp.zeros_like(centre)[None], centre[None] + offsets])
+    means, roots = jax.vmap(gaussian_at)(points)
+    scales = jnp.sqrt(jnp.sum(root**2, axis=1))[None]
+    size = jnp.abs(mean)[None] + (jnp.abs(centre)[None] + jnp.abs(offsets)) @ jnp.abs(matrix).T
+    slack = 32 * eps * size + eps**0.5 * scales
+    straight = jnp.abs(means[1:] - mean[None] - offsets @ matrix.T) <= slack
+    steady = jnp.abs(roots[1:] - root[None]) <= 32 * eps * scales[..., None]
     # A NaN in the model itself has another cause, and is reported as such.
-    finite = jnp.isfinite(mean).all() & jnp.isfinite(noise).all()
-    return Linear(mean, matrix, noise, departed.any() & finite)
+    finite = jnp.isfinite(mean.sum() + scales.sum() + variances.sum())
+    return means[0], ~(straight.all() & steady.all()) & finite
 
 
-def _probes(size: int) -> np.ndarray:
+def _directions(size: int) -> np.ndarray:
     """Where to test the model, in standard deviations: irregular points out to 5, on both sides."""
     directions = np.random.default_rng(0).uniform(0.5, 1, (3, size))
     directions[1:] *= np.random.default_rng(1).choice([-1, 1], (2, size))

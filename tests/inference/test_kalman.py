@@ -1,9 +1,12 @@
+import dataclasses
+from decimal import Decimal, localcontext
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsmc
@@ -116,3 +119,132 @@ def test_names_other_causes():
         dsmc.kalman_filter(ModelA(np.nan), np.ones(3))
     with pytest.raises(ValueError, match=r"step 2.*non-decreasing"):
         dsmc.kalman_filter(ModelA(), np.ones(3), times=[0, 2, 1])
+
+
+class Matrices(dsmc.AbstractStateSpaceModel):
+    """Unlike the ready-made model, it takes singular covariances."""
+
+    a: jax.Array
+    q: jax.Array
+    h: jax.Array
+    r: jax.Array
+    mean: jax.Array
+    covariance: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.MultivariateNormal(self.mean, self.covariance)
+
+    def transition(self, x, ctx):
+        return dsmc.MultivariateNormal(self.a @ x, self.q)
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(self.h @ x, jnp.sqrt(self.r))
+
+
+def in_decimals(model, ys):
+    """The textbook filter and smoother in 100 digits: log-likelihood, means and variances."""
+    exact = np.vectorize(lambda x: Decimal(float(x)), otypes=[object])
+    a, q, h, r, m, p = map(exact, jax.tree.leaves(model))
+    total, steps = 0, []
+    with localcontext(prec=100):
+        for y in map(exact, ys):
+            known = not y.item().is_nan()
+            s, error = h @ p @ h + r, y - h @ m if known else 0
+            gain = p @ h / s * known
+            total -= known * ((Decimal(2 * np.pi) * s).ln() + error**2 / s) / 2
+            steps.append((m, p, error / s, h * known / s, a - np.outer(a @ gain, h)))
+            m, p = a @ (m + gain * error), a @ (p - np.outer(gain, gain) * s) @ a.T + q
+        # De Jong's backward pass, which inverts nothing.
+        pull, weight, moments = m * 0, p * 0, []
+        for m, p, error, scaled, kept in reversed(steps):
+            pull, weight = h * error + pull @ kept, np.outer(scaled, h) + kept.T @ weight @ kept
+            moments.append((m + p @ pull, np.diag(p - p @ weight @ p)))
+    return total, *np.array(moments[::-1], float).swapaxes(0, 1)
+
+
+def hard_case(seed, prior=1.0, process=1.0, noise=1.0, offset=0.0, missing=slice(0), rank=3):
+    """A level, a slope and an autoregression, seen as one sum. All is rounded to float32."""
+    rng = np.random.default_rng(seed)
+    a = np.array([[1, 1, 0], [0, 1, 0], [0, 0, rng.uniform(-0.8, 0.3)]])
+    h = np.array([1, 0, rng.uniform(0.5, 2)])
+    # Few digits, so that a singular covariance is still singular in float32.
+    root = (np.diag([1, 0.125, 1]) @ (np.eye(3) + rng.integers(-2, 3, (3, 3)) / 8))[:, :rank]
+    root *= 2 ** np.round(np.log2(process) / 2)
+    mean = x = np.array([offset, 0, 0])
+    ys = np.empty(300, np.float32)
+    for j in range(len(ys)):
+        ys[j], x = h @ x + noise**0.5 * rng.normal(), a @ x + root @ rng.normal(size=rank)
+    ys[missing] = np.nan
+    parts = a, root @ root.T, h, noise, mean, prior * np.eye(3)
+    return Matrices(*(jnp.asarray(np.float32(part)) for part in parts)), ys
+
+
+HARD = {
+    "vague prior": {"prior": 1e14},
+    "vague prior, late start": {"prior": 1e10, "missing": slice(20)},
+    "tiny observation noise": {"noise": 1e-12, "prior": 1e4},
+    "tiny process noise": {"process": 1e-12, "prior": 1e6},
+    "long run of missing values": {"missing": slice(5, 290), "noise": 1e-4},
+    "large offset": {"offset": 1e6, "process": 1e-4},
+    "singular noise": {"rank": 1},
+    "singular noise, fixed start": {"rank": 1, "prior": 0.0},
+}
+
+
+@pytest.mark.parametrize("case", HARD)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 10**6))
+def test_float32_keeps_its_digits(case, seed):
+    model, ys = hard_case(seed, **HARD[case])
+    total, means, variances = in_decimals(model, ys)
+    solution = dsmc.kalman_smoother(model, ys)
+    assert solution.mean.dtype == np.float32
+    assert solution.log_likelihood == pytest.approx(float(total), abs=5e-3)
+    np.testing.assert_allclose(solution.variance, variances, rtol=1e-2, atol=1e-12)
+    slack = 0.02 * np.sqrt(variances) + 2 * np.spacing(np.abs(solution.mean))
+    np.testing.assert_array_less(np.abs(np.asarray(solution.mean) - means), slack + 1e-9)
+
+
+@eqx.filter_jit
+def slopes(model, ys):
+    return eqx.filter_grad(lambda m: dsmc.kalman_filter(m, ys, throw=False).log_likelihood)(model)
+
+
+@pytest.mark.parametrize("case", ["vague prior", "tiny process noise", "singular noise"])
+def test_float32_gradients_keep_their_digits(case):
+    model, ys = hard_case(0, **HARD[case])
+    found = slopes(model, ys)
+    # Along directions that keep the covariance's rank.
+    for name, direction in [("a", np.diag([0, 0, 1])), ("h", [0, 0, 1]), ("r", 1), ("q", model.q)]:
+        value, direction = np.asarray(getattr(model, name), float), np.asarray(direction, float)
+        moved = lambda by: dataclasses.replace(model, **{name: value + by * direction})  # noqa: B023
+        exact = (
+            float(in_decimals(moved(2**-20), ys)[0] - in_decimals(moved(-(2**-20)), ys)[0]) * 2**19
+        )
+        ours = np.sum(np.asarray(getattr(found, name)) * direction)
+        assert ours == pytest.approx(exact, rel=2e-3, abs=2e-3), name
+
+
+@pytest.mark.slow
+def test_second_derivatives(x64):
+    ys = np.array([1, np.nan, 3, 2.5])
+    found = jax.hessian(lambda a: dsmc.kalman_filter(ModelA(a), ys).log_likelihood)(0.8)
+    below, at, above = (kalman(ys, a=0.8 + h)[0] for h in (-1e-4, 0, 1e-4))
+    assert found == pytest.approx((below - 2 * at + above) / 1e-8, rel=1e-5)
+
+
+def test_log_normal_observations_predictions_and_residuals():
+    model = build(observation=lambda x, ctx: dsmc.LogNormal(x, 1.0))
+    ys = np.array([2.0, 0.5, np.nan, np.nan])
+    solution = dsmc.kalman_filter(model, ys)
+    total, means, variances = kalman(np.log(ys))
+    assert solution.log_likelihood == pytest.approx(total - np.nansum(np.log(ys)), abs=1e-5)
+    loc, scale = np.append(0, means[:-1]), np.sqrt(np.append(0, variances[:-1]) + 2)
+    assert type(solution.predicted) is dsmc.LogNormal
+    np.testing.assert_allclose(solution.predicted.loc, loc, atol=1e-6)
+    np.testing.assert_allclose(solution.predicted.scale, scale, rtol=1e-6)
+    np.testing.assert_allclose(solution.residuals, (np.log(ys) - loc) / scale, rtol=1e-5)
+    for value in 0.0, -1.0, np.inf:
+        with pytest.raises(ValueError, match=r"step 1.*not positive") as caught:
+            dsmc.kalman_filter(model, np.array([1, value, 1, 1]))
+        assert caught.value.step == 1
