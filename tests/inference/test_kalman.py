@@ -4,15 +4,17 @@ from decimal import Decimal, localcontext
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsmc
+from dsmc._inference.kalman import draw_last, draw_paths
 
 from ..analysis_helpers import NILE, build, exact_nile, exact_posterior, nile_model
-from ..helpers import ModelA, kalman
+from ..helpers import ModelA, assert_mean_is, kalman
 
 
 @pytest.mark.core
@@ -248,3 +250,18 @@ def test_log_normal_observations_predictions_and_residuals():
         with pytest.raises(ValueError, match=r"step 1.*not positive") as caught:
             dsmc.kalman_filter(model, np.array([1, value, 1, 1]))
         assert caught.value.step == 1
+
+
+def test_draws_of_paths_are_exact():
+    model = Matrices(*map(jnp.float32, ([[1, 1], [0, 1]], [[1, 2], [2, 4]], [1, 0], 1, [0, 1], np.eye(2))))
+    ys = np.array([1.0, np.nan, 3.0, 2.0])
+    a, q, h, r, mean, covariance = (np.asarray(x, float) for x in jax.tree.leaves(model))
+    _, means, covariances = exact_posterior(ys, a, q, h, r, mean, covariance)
+    solution = dsmc.kalman_filter(model, ys)
+    paths = np.asarray(draw_paths(model, solution, 4000, jr.key(0)))
+    for draws, at in (paths, slice(None)), (draw_last(solution, 4000, jr.key(1)), -1):
+        errors = np.asarray(draws) - means[at]
+        assert_mean_is(errors, 0)
+        assert_mean_is(errors[..., None] * errors[..., None, :], covariances[at])
+    # Each path's noise lies along (1, 2), as the model's does.
+    np.testing.assert_allclose((paths[:, 1:] - paths[:, :-1] @ a.T) @ [2, -1], 0, atol=1e-4)
