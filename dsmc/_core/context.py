@@ -1,6 +1,11 @@
+import dataclasses
+
 import equinox as eqx
+import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .supports import Supports
 
 
 class Context(eqx.Module):
@@ -10,9 +15,11 @@ class Context(eqx.Module):
 
     - `index`: the step's number, from 0.
     - `time`: its time. Times default to 0, 1, 2, …
-    - `dt`: the time since the step before, and 0 at step 0.
+    - `dt`: the time since the step before, or at step 0 since any `initial_time`.
     - `inputs`: this step's row of the `inputs` given to the filter, or `None`.
     - `mesh`: the devices that the particles are sharded over, or `None`. Models can ignore it.
+    - `support`: for a resampler, the support of each leaf of the state, or `None` if all are real.
+    - `starts_earlier`: whether an `initial_time` puts a transition before step 0.
     """
 
     index: Int[Array, "*batch"]
@@ -20,3 +27,18 @@ class Context(eqx.Module):
     dt: Float[Array, "*batch"]
     inputs: PyTree = None
     mesh: Mesh | None = eqx.field(default=None, static=True)
+    support: Supports = eqx.field(default=None, static=True)
+    starts_earlier: bool = eqx.field(default=False, static=True)
+
+    @property
+    def has_transition(self) -> Bool[Array, "*batch"]:
+        """Whether a transition leads to this step."""
+        return (self.index > 0) | self.starts_earlier
+
+
+def initial_context(first: Context) -> Context:
+    """The context of the initial state, from that of step 0."""
+    if not first.starts_earlier:
+        return first
+    time, dt = first.time - first.dt, jnp.zeros_like(first.dt)
+    return dataclasses.replace(first, time=time, dt=dt, starts_earlier=False)

@@ -8,6 +8,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .checks import leaf_name
+from .supports import AbstractSupport, Circular, Supports, map_supports
 
 
 def _as_arrays(tree: PyTree) -> PyTree:
@@ -21,10 +22,12 @@ class Particles(eqx.Module):
 
     - `values`: any PyTree of arrays, each with the particle axis first.
     - `log_weights`: normalised, so that their exponentials sum to 1.
+    - `support`: that of each leaf, or `None` if all are real. The filter sets it.
     """
 
     values: PyTree = eqx.field(converter=_as_arrays)
     log_weights: Float[Array, "*batch n"] = eqx.field(converter=_as_arrays)
+    support: Supports = eqx.field(default=None, static=True)
 
     @property
     def num_particles(self) -> int:
@@ -41,18 +44,30 @@ class Particles(eqx.Module):
 
     @property
     def mean(self) -> PyTree:
-        """The weighted mean of each leaf."""
-        return jax.tree.map(lambda x: self._average(self._without_negligible(x)), self.values)
+        """The weighted mean of each leaf. That of an angle is its circular mean."""
+        return map_supports(self._mean, self.support, self.values)
 
     @property
     def variance(self) -> PyTree:
         """The weighted variance of each element of each leaf."""
+        return map_supports(self._variance, self.support, self.values, self.mean)
 
-        def variance(x: Array, mean: Array) -> Array:
-            offsets = self._without_negligible(x) - jnp.expand_dims(mean, self.log_weights.ndim - 1)
-            return self._average(self._without_negligible(offsets) ** 2)
+    def _mean(self, support: AbstractSupport, x: Array) -> Array:
+        if not isinstance(support, Circular):
+            return self._average(self._without_negligible(x))
 
-        return jax.tree.map(variance, self.values, self.mean)
+        def circular_mean(x: Array, log_weights: Array) -> Array:
+            safe = replace_negligible(Particles(x, log_weights), is_negligible(log_weights))
+            return support.mean(safe, jax.nn.softmax(log_weights))[0]
+
+        for _ in self.log_weights.shape[:-1]:
+            circular_mean = jax.vmap(circular_mean)
+        return circular_mean(x, self.log_weights)
+
+    def _variance(self, support: AbstractSupport, x: Array, mean: Array) -> Array:
+        x, centre = self._without_negligible(x), jnp.expand_dims(mean, self.log_weights.ndim - 1)
+        x = support.nearest(x, centre) if isinstance(support, Circular) else x
+        return self._average(self._without_negligible(x - centre) ** 2)
 
     def _without_negligible(self, x: Array) -> Array:
         dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else self.log_weights.dtype

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Real
 
-from .checks import leaf_name
+from .checks import is_traced, leaf_name
 from .context import Context
+from .errors import TimesError
+from .results import RESULTS
+from .precision import check_range, check_series, check_time_digits
 
 
 @runtime_checkable
@@ -25,26 +28,47 @@ Numbers = ArrayLike | Sequence | SupportsArray
 Times = Numbers
 
 
-def as_arrays(name: str, tree: PyTree) -> PyTree:
-    """Converts NumPy arrays, lists of numbers and pandas objects. Masked entries become NaN."""
+def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
+    """Converts NumPy arrays, lists of numbers and pandas objects. Masked entries become NaN.
+
+    Integers beyond JAX's become floats. It warns if float32 has too few digits for the data.
+    """
 
     def convert(path: tuple, leaf: PyTree) -> Array:
-        if isinstance(leaf, jax.Array):
+        if is_traced(leaf):
             return leaf
         try:
-            if np.ma.isMaskedArray(leaf):
-                leaf = np.ma.filled(leaf.astype(float), np.nan)
-            elif hasattr(leaf, "to_numpy") and np.asarray(leaf).dtype == object:
-                leaf = leaf.to_numpy(dtype=float, na_value=np.nan)
-            array = np.asarray(leaf)
-            return jnp.asarray(array.astype(float) if array.dtype == object else array)
+            values = leaf if isinstance(leaf, jax.Array) else _as_numpy(leaf)
+            with np.errstate(over="ignore"):
+                array = jnp.asarray(values) if isinstance(values, np.ndarray) else values
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{leaf_name(name, path)} is not an array of numbers ({error}). "
                 "Convert it to one, with NaN for a missing value."
             ) from None
+        # Inputs reach the model as they are, but a density takes its observation as a float.
+        observed = name != "inputs"
+        rounded = observed or (values.dtype != array.dtype and eqx.is_inexact_array(array))
+        numeric = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
+        if rounded and numeric and float_dtype(array) == np.float32 and getattr(values, "is_fully_addressable", True):
+            values = np.asarray(values, np.float32 if values.dtype == np.float32 else float)
+            check_range(leaf_name(name, path), values)
+            if is_series and values.ndim and values.size:
+                check_series(leaf_name(name, path), values, noisy=observed)
+        return array
 
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def _as_numpy(leaf: PyTree) -> np.ndarray:
+    if np.ma.isMaskedArray(leaf):
+        leaf = np.ma.filled(leaf.astype(float), np.nan)
+    elif hasattr(leaf, "to_numpy") and np.asarray(leaf).dtype == object:
+        leaf = leaf.to_numpy(dtype=float, na_value=np.nan)
+    array = np.asarray(leaf)
+    integers = array.dtype.kind in "iu"
+    wraps = integers and np.any(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array)
+    return array.astype(float) if wraps or array.dtype == object else array
 
 
 def _is_list_of_numbers(node: object) -> bool:
@@ -76,28 +100,59 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
-def make_contexts(length: int, times: Times | None, inputs: PyTree, dtype: np.dtype) -> Context:
+def make_contexts(
+    length: int,
+    times: Times | None,
+    inputs: PyTree,
+    dtype: np.dtype,
+    initial_time: ArrayLike | None = None,
+) -> Context:
     """The contexts of steps 0 to `length` - 1, stacked with time first."""
     inputs = as_arrays("inputs", inputs)
     series_length("inputs", inputs, length)
-    time, dt = _times_and_steps(np.arange(length) if times is None else times, length)
-    index = jnp.asarray(np.arange(length, dtype=np.int32))
-    return Context(index, jnp.asarray(time, dtype), jnp.asarray(dt, dtype), inputs)
-
-
-def _times_and_steps(times: Times, length: int) -> tuple[Real[Array | np.ndarray, " time"], ...]:
+    given, times = times, as_times("times", np.arange(length) if times is None else times, (length,))
     # NumPy takes the differences where it can: float32 cannot tell Unix times a minute apart.
-    xp = jnp if isinstance(times, jax.Array) else np
-    times = xp.asarray(times)
+    xp = jnp if is_traced(times) else np
+    dt = xp.diff(times, prepend=times[:1]).astype(dtype)  # pyright: ignore[reportArgumentType]
+    if given is not None and xp is np and np.float32 in (dtype, times.dtype):
+        check_time_digits(np.asarray(times))
+    lead = None if initial_time is None else lead_time(initial_time, times[0])
+    if lead is not None:
+        xp = jnp if is_traced(lead) else xp
+        dt = xp.concatenate([xp.asarray(lead, dtype)[None], dt[1:]])
+    index = jnp.asarray(np.arange(length, dtype=np.int32))
+    time = jnp.asarray(times.astype(dtype))
+    return Context(index, time, jnp.asarray(dt), inputs, starts_earlier=lead is not None)
+
+
+def as_times(name: str, times: Times, shape: tuple[int, ...]) -> Real[Array | np.ndarray, "..."]:
+    """A NumPy array in the precision given, unless it is traced."""
+    times = jnp.asarray(times) if any(map(is_traced, jax.tree.leaves(times))) else np.asarray(times)
     if times.dtype.kind not in "iuf":
         raise ValueError(
-            f"`times` has dtype {times.dtype}. Convert it to numbers in the model's unit of time, "
+            f"`{name}` has dtype {times.dtype}. Convert it to numbers in the model's unit of time, "
             "such as `(dates - dates[0]) / np.timedelta64(1, 'D')`."
         )
-    if times.shape != (length,):
-        raise ValueError(
-            f"`times` has shape {times.shape}; expected ({length},), one time for each step."
+    if times.shape != shape:
+        meaning = "one time for each step" if shape else "one number"
+        raise ValueError(f"`{name}` has shape {times.shape}; expected {shape}, {meaning}.")
+    return times.astype(int) if times.dtype.kind in "iu" else times
+
+
+def lead_time(initial_time: ArrayLike, first: ArrayLike) -> ArrayLike | None:
+    """The time from the initial state to the first observation, or `None` if it is known to be 0."""
+    start = as_times("initial_time", initial_time, ())
+    if is_traced(start) or is_traced(first):
+        return jnp.asarray(first, float) - jnp.asarray(start, float)
+    first = np.asarray(first)
+    # A time that is already rounded is compared with one that is rounded alike.
+    if np.float32 in (start.dtype, first.dtype) and np.float32(start) == np.float32(first):
+        return None
+    if not -np.inf < start <= first:
+        raise TimesError(
+            f"`initial_time` is {start}, but must be finite and no later than the first time, "
+            f"{first}. Without `times`, the first time is 0.",
+            result=RESULTS.invalid_time,
+            step=0,
         )
-    if times.dtype.kind == "u":
-        times = times.astype(int)
-    return times, xp.diff(times, prepend=times[:1])  # pyright: ignore[reportArgumentType]
+    return first - start if start < first else None

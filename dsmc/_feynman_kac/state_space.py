@@ -14,7 +14,8 @@ class AbstractStateSpaceModel(eqx.Module):
     """A hidden Markov state with noisy observations. Its float arrays are its parameters.
 
     Each method gives a distribution: anything with `sample(key)` and `log_prob(x)`, or a PyTree
-    of those for independent parts. Observation 0 sees the initial state.
+    of those for independent parts. Observation 0 sees the initial state, unless the filter is
+    given an earlier `initial_time`.
 
     Set `needs_unit_steps = True` on a subclass that ignores `ctx.dt`, and the filter refuses
     any other spacing of the times.
@@ -24,7 +25,7 @@ class AbstractStateSpaceModel(eqx.Module):
 
     @abc.abstractmethod
     def initial(self, ctx: Context) -> Distribution:
-        """The distribution of the state at step 0."""
+        """The distribution of the state at step 0, or at `initial_time`."""
 
     @abc.abstractmethod
     def transition(self, x: PyTree, ctx: Context) -> Distribution:
@@ -33,6 +34,15 @@ class AbstractStateSpaceModel(eqx.Module):
     @abc.abstractmethod
     def observation(self, x: PyTree, ctx: Context) -> Distribution:
         """The distribution of the observation at step `ctx.index`, given that step's state `x`."""
+
+    def state_support(self) -> PyTree:
+        """Where the state lies, such as `{"heading": dsmc.Circular(), "speed": dsmc.Positive()}`.
+
+        Give one support for the whole state, or a prefix of its PyTree. An array may have a list,
+        with one for each element of its last axis. `None` leaves a part to be inferred from its
+        dtype and from the `support` of its transition.
+        """
+        return None
 
 
 class AbstractProposal(eqx.Module):
