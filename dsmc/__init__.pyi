@@ -6,10 +6,16 @@ from ._core.bijections import Positive as Positive
 from ._core.bijections import PositiveDefinite as PositiveDefinite
 from ._core.context import Context as Context
 from ._core.errors import FilterError as FilterError
+from ._core.errors import PrecisionWarning as PrecisionWarning
 from ._core.parameters import parameter as parameter
 from ._core.particles import Particles as Particles
 from ._core.results import RESULTS as RESULTS
 from ._core.solution import Solution as Solution
+from ._core.supports import Circular as Circular
+from ._core.supports import Discrete as Discrete
+from ._core.supports import NonNegative as NonNegative
+from ._core.supports import Real as Real
+from ._core.supports import Simplex as Simplex
 from ._diagnostics.gradients import GradientReport as GradientReport
 from ._diagnostics.gradients import diagnose_gradients as diagnose_gradients
 from ._diagnostics.likelihood import LikelihoodEstimate as LikelihoodEstimate

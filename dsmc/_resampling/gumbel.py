@@ -49,7 +49,7 @@ class GumbelResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        x, log_weights, unflatten = flatten_particles(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         # Blending offsets keeps the digits of a particle set that is far from 0.
         origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]
         mesh = None if ctx is None else ctx.mesh

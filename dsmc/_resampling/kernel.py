@@ -68,7 +68,7 @@ class KernelResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        x, log_weights, unflatten = flatten_particles(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         n, d = x.shape
         whiten = whiten_full if n >= 8 * d else whiten_diagonal
         z, restore = whiten(x, log_weights)

@@ -72,11 +72,11 @@ class OptimalTransportResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None) -> tuple[Particles, RESULTS]:
-        x, log_weights, unflatten = flatten_particles(particles, self)
+        x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]
         # Zero-weight particles give no mass but do receive it, so they need their own places.
-        unweighted = Particles(particles.values, jnp.zeros_like(log_weights))
-        places = _without_outliers(flatten_particles(unweighted, self)[0] - origin, x - origin)
+        places = flatten_particles(particles, self, ctx, keep_negligible=True)[0]
+        places = _without_outliers(places - origin, x - origin)
         problem = self._problem(places, log_weights, ctx)
         tolerance = float(self.tolerance)
         potential, error = _SOLVERS[self.gradient](problem, tolerance, int(self.max_steps))

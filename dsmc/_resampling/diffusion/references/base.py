@@ -1,4 +1,5 @@
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -14,7 +15,12 @@ class AbstractReference(eqx.Module):
 
     A reference is given by the change of coordinates that turns it into a standard Gaussian. The
     nearer it is to the particle set, the less the diffusion has to do. Subclasses write `whiten`.
+
+    One that assumes nothing about the state's scale sets `fits_any_scale = True`, and then gets
+    a positive or bounded state in unconstrained coordinates.
     """
+
+    fits_any_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def whiten(
