@@ -1,22 +1,23 @@
-"""The built-in distributions. Anything else with `sample(key)` and `log_prob(x)` works as well."""
+"""The built-in distributions of real values. Those of counts are in `discrete`."""
 
 import abc
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import jax.random as jr
 import jax.scipy.linalg as jsl
-from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.series import float_dtype
 from .._numerics import random
+from . import samplers
+from .saddle_point import log_poisson, stirling_remainder
 
 _HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 
-def _floats(*numbers: ArrayLike) -> list[Array]:
+def floats(*numbers: ArrayLike) -> list[Array]:
     """Broadcasts to one shape and float type, also where implicit promotion is switched off."""
     dtype = float_dtype([x for x in numbers if not getattr(x, "weak_type", False)])
     return list(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in numbers)))
@@ -29,7 +30,7 @@ class AbstractDistribution(eqx.Module):
     def log_prob(self, x: ArrayLike) -> Array: ...
 
     def log_prob_present(self, x: Array, missing: Bool[ArrayLike, "..."]) -> Array:
-        # 1 lies in the support of every elementwise distribution here, so no gradient meets a NaN.
+        # Every elementwise density here has a finite gradient at 1.
         return jnp.where(missing, 0, self.log_prob(jnp.where(missing, 1, x)))
 
 
@@ -40,13 +41,13 @@ class Normal(AbstractDistribution):
     scale: ArrayLike
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
-        loc, scale = _floats(self.loc, self.scale)
+        loc, scale = floats(self.loc, self.scale)
         # A negative scale would otherwise pass for its absolute value.
         scale = jnp.where(scale < 0, jnp.nan, scale)
         return loc + scale * random.normal(key, loc.shape, loc.dtype)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        x, loc, scale = _floats(x, self.loc, self.scale)
+        x, loc, scale = floats(x, self.loc, self.scale)
         log_scale = jnp.log(jnp.asarray(self.scale, x.dtype))
         constant = jnp.broadcast_to(log_scale + _HALF_LOG_TAU, x.shape)
         return -0.5 * ((x - loc) / scale) ** 2 - constant
@@ -62,45 +63,82 @@ class LogNormal(AbstractDistribution):
         return jnp.exp(Normal(self.loc, self.scale).sample(key))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        x, loc, scale = _floats(x, self.loc, self.scale)
+        x, loc, scale = floats(x, self.loc, self.scale)
         log_x = jnp.log(jnp.where(x <= 0, 1, x))
         return jnp.where(x <= 0, -jnp.inf, Normal(loc, scale).log_prob(log_x) - log_x)
 
 
-class Poisson(AbstractDistribution):
-    """Independent counts with mean `rate`. A negative or fractional count has probability 0.
+class StudentT(AbstractDistribution):
+    """Independent values with heavy tails: `loc` plus `scale` times a Student's t variate.
 
-    Where the rate is an exponential or a sigmoid, give its logarithm instead, as
-    `Poisson(log_rate=x)`. A rate that underflows makes every count above 0 impossible, and
-    leaves no gradient to recover by.
+    `df`, the degrees of freedom, is positive and finite. Near 4 it forgives outliers, and as it
+    grows the distribution tends to `Normal(loc, scale)`.
     """
 
-    rate: ArrayLike | None = None
-    log_rate: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    df: ArrayLike
+    loc: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
 
-    def __check_init__(self) -> None:
-        if (self.rate is None) == (self.log_rate is None):
-            raise TypeError("Give `Poisson` either a `rate` or a `log_rate`, and not both.")
-
-    def _rate_and_log(self, *others: ArrayLike) -> list[Array]:
-        """The rate, its logarithm and `others`, in one shape and float type."""
-        if self.log_rate is not None:
-            log_rate, *rest = _floats(self.log_rate, *others)
-            return [jnp.exp(log_rate), log_rate, *rest]
-        assert self.rate is not None
-        rate, *rest = _floats(self.rate, *others)
-        # Both sides of the outer `where` must have a finite derivative at a rate of 0.
-        return [rate, jnp.where(rate == 0, -jnp.inf, jnp.log(jnp.where(rate == 0, 1, rate))), *rest]
-
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return jr.poisson(key, self._rate_and_log()[0])
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
+        df, loc, scale = floats(self.df, self.loc, self.scale)
+        normal_key, gamma_key = random.split(key)
+        widening = jnp.sqrt(df / 2) * jax.lax.rsqrt(samplers.gamma(gamma_key, df / 2))
+        return Normal(loc, scale * widening).sample(normal_key)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        rate, log_rate, x = self._rate_and_log(x)
-        never = jnp.isneginf(log_rate)
-        impossible = (x < 0) | (x > jnp.floor(x)) | (never & (x > 0))
-        log_mass = x * jnp.where(never, 0, log_rate) - rate - gammaln(x + 1)
-        return jnp.where(impossible, -jnp.inf, log_mass)
+        x, df, loc, scale = floats(x, self.df, self.loc, self.scale)
+        half = df / 2
+        # log Γ(half + ½) − log Γ(half) − ½ log(π df), without the terms that cancel.
+        constant = stirling_remainder(half + 0.5) - stirling_remainder(half)
+        constant += (half - 0.5) * jnp.log1p(1 / df) - 0.5 - _HALF_LOG_TAU
+        return constant - jnp.log(scale) - (half + 0.5) * jnp.log1p(((x - loc) / scale) ** 2 / df)
+
+
+class Gamma(AbstractDistribution):
+    """Independent positive values with mean `concentration / rate` and variance `mean / rate`."""
+
+    concentration: ArrayLike
+    rate: ArrayLike = 1.0
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
+        concentration, rate = floats(self.concentration, self.rate)
+        draw = samplers.gamma(key, concentration) / jnp.where(rate > 0, rate, jnp.nan)
+        return jnp.maximum(draw, jnp.finfo(draw.dtype).tiny)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        x, a, rate = floats(x, self.concentration, self.rate)
+        inside = jnp.where(x <= 0, 1, x)
+        log_x, log_rate = jnp.log(inside), jnp.log(rate)
+        density = log_poisson(a, rate * inside, log_rate + log_x) + jnp.log(a) - log_x
+        at_zero = jnp.where(a == 1, log_rate, jnp.where(a < 1, jnp.inf, -jnp.inf))
+        density = jnp.where(x < 0, -jnp.inf, jnp.where(x == 0, at_zero, density))
+        return jnp.where((a > 0) & (rate > 0), density, jnp.nan)
+
+
+class PointMass(AbstractDistribution):
+    """All the probability on `value`, which is any PyTree: a known initial state, for example.
+
+    Gradients pass through the value, except under [`dsmc.Marginal`][].
+    """
+
+    value: PyTree
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return jax.tree.map(jnp.asarray, self.value)
+
+    def log_prob(self, x: PyTree) -> PyTree:
+        return self.log_prob_present(x, jax.tree.map(lambda _: False, x))
+
+    def log_prob_present(self, x: PyTree, missing: PyTree) -> PyTree:
+        def one(x: ArrayLike, value: ArrayLike, missing: ArrayLike) -> Array:
+            given, expected = floats(x, value)
+            # As floats, large integers that differ could be equal.
+            whole = jnp.result_type(x).kind == jnp.result_type(value).kind == "i"
+            equal = jnp.asarray(x, int) == jnp.asarray(value, int) if whole else given == expected
+            log_mass = jnp.where(equal, jnp.zeros_like(given), -jnp.inf)
+            return jnp.where(missing, 0, jnp.where(jnp.isnan(expected), jnp.nan, log_mass))
+
+        return jax.tree.map(one, x, self.value, missing)
 
 
 class MultivariateNormal(AbstractDistribution):
@@ -109,7 +147,8 @@ class MultivariateNormal(AbstractDistribution):
     **Arguments:**
 
     - `loc`: the mean, of shape `(d,)`.
-    - `covariance`: positive definite, of shape `(d, d)`.
+    - `covariance`: of shape `(d, d)`. If it is singular, as when one noise drives a position and
+        its velocity, the distribution can be sampled but has no density.
     """
 
     loc: Float[Array, " d"] = eqx.field(converter=jnp.asarray)
@@ -124,7 +163,7 @@ class MultivariateNormal(AbstractDistribution):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         dtype = float_dtype(self)
-        root = jnp.linalg.cholesky(self.covariance.astype(dtype))
+        root = _semidefinite_root(self.covariance.astype(dtype))
         return self.loc.astype(dtype) + root @ random.normal(key, self.loc.shape, dtype)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, ""]:
@@ -143,3 +182,15 @@ class MultivariateNormal(AbstractDistribution):
         white = jsl.solve_triangular(root, residual, lower=True)
         terms = white**2 / 2 + jnp.log(jnp.diag(root)) + _HALF_LOG_TAU
         return -jnp.sum(jnp.where(missing, 0, terms))
+
+
+def _semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The Cholesky factor, also of a singular matrix. NaN for an indefinite one."""
+    fixed = jax.lax.stop_gradient(covariance)
+    constant = jnp.all(fixed == 0, axis=1)
+    filler = jnp.diag(constant.astype(fixed.dtype))
+    singular = jnp.isnan(jnp.linalg.cholesky(fixed + filler)).any()
+    # No more than the factorisation's own rounding, and relative, so that units do not matter.
+    jitter = jnp.where(singular, 2 * len(fixed) * jnp.finfo(fixed.dtype).eps, 0)
+    root = jnp.linalg.cholesky(covariance + jitter * jnp.diag(jnp.diag(covariance)) + filler)
+    return jnp.where(constant[:, None], 0, root)

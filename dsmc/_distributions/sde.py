@@ -33,7 +33,8 @@ class SDEStep(eqx.Module):
     - `ctx`: the context that `transition` was given.
     - `solver`: a Diffrax SDE solver. Where the diffusion depends on the state, the solver decides
         between Itô (`Euler`, `ItoMilstein`) and Stratonovich (`Heun`, `GeneralShARK`).
-    - `num_substeps`: equal sub-steps in each time step, however long it is.
+    - `num_substeps`: equal sub-steps in each time step, however long it is. To set a largest
+        step size instead, make it the step of a [`dsmc.Substeps`][], with `num_substeps=1`.
     """
 
     drift: VectorField
@@ -56,7 +57,10 @@ class SDEStep(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> PyTree:
         start, unravel = ravel_pytree(self.x)
         if not all(jnp.result_type(leaf).kind == "f" for leaf in jax.tree.leaves(self.x)):
-            raise ValueError("`SDEStep` needs a state of floats. Make the initial state a float.")
+            raise ValueError(
+                "`SDEStep` moves real values, so it needs a state of floats. For counts, use "
+                "`dsmc.CompartmentStep`."
+            )
         terms = self._terms(start, unravel, key)
         grid = jnp.asarray(np.linspace(0, 1, self.num_substeps + 1), start.dtype)
 

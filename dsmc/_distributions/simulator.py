@@ -1,20 +1,45 @@
 from collections.abc import Callable
 
 import equinox as eqx
-from jaxtyping import Array, PRNGKeyArray, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core.checks import check_flag
+from .._core.series import float_dtype
+from .score import AbstractScoredSampler, score_term
 
 
-class Simulator(eqx.Module):
-    """A distribution known only by its sampler `fn(key)`: a network fed with noise, or an SDE step.
+class Simulator(AbstractScoredSampler):
+    """A distribution known only by its sampler, such as a network fed with noise.
 
     It has no density, so it can be the initial distribution or the transition of a bootstrap
     filter.
+
+    **Arguments:**
+
+    - `fn`: a function from a key to a draw.
+    - `returns_log_prob`: if `True`, `fn` returns `(draw, log_prob)`, with the log-probability of
+        the discrete draws that it made on the way. Without that, their parameters get no gradient.
+        Leave out continuous draws, whose gradient passes through their values.
     """
 
     fn: Callable[[PRNGKeyArray], PyTree]
+    returns_log_prob: bool = eqx.field(default=False, static=True, kw_only=True)
 
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        return self.fn(key)
+    def __check_init__(self):
+        check_flag("returns_log_prob", self.returns_log_prob)
+
+    def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, "..."] | None]:
+        output = self.fn(key)
+        if not self.returns_log_prob:
+            return output, None
+        if not isinstance(output, tuple) or len(output) != 2:
+            raise TypeError(
+                "With `returns_log_prob=True`, a `Simulator`'s function must return a pair "
+                f"`(draw, log_prob)`, not a value of type {type(output).__name__}."
+            )
+        log_prob = jnp.asarray(output[1], float_dtype(output[1]))
+        return output[0], score_term(log_prob, invalid=~jnp.isfinite(log_prob))
 
     def log_prob(self, x: PyTree) -> Array:
         raise NotImplementedError("A `Simulator` has no density: it can only be sampled.")

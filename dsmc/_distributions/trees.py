@@ -3,7 +3,7 @@
 Each function takes `method`, such as "Nile.transition", to name in its errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import shapes
+from .._core.series import float_dtype
 from .._numerics import random
 from .base import Distribution
 from .built_in import AbstractDistribution
+from .score import draw_with_score
 
 
 class NoDensityError(TypeError):
@@ -29,11 +31,26 @@ def sample(
     distribution: Distribution, key: PRNGKeyArray, method: str, like: PyTree = None
 ) -> PyTree:
     """One draw, which must have the structure and shapes of `like` if that is given."""
+    return _sample(lambda part, key: (part.sample(key), None), distribution, key, method, like)[0]
+
+
+def sample_scored(
+    distribution: Distribution, key: PRNGKeyArray, method: str, like: PyTree = None
+) -> tuple[PyTree, Float[Array, ""]]:
+    """The same draw as `sample`, and its score term: see `score.draw_with_score`."""
+    draw, scores = _sample(draw_with_score, distribution, key, method, like)
+    dtype = float_dtype(scores)
+    return draw, _total([jnp.zeros((), dtype), *(s.astype(dtype) for s in jax.tree.leaves(scores))])
+
+
+def _sample(
+    one: Callable, distribution: Distribution, key: PRNGKeyArray, method: str, like: PyTree
+) -> tuple[PyTree, PyTree]:
     parts, structure = _flatten(distribution, method)
     keys = [key] if len(parts) == 1 else random.split(key, len(parts))
-    draw = structure.unflatten([part.sample(k) for part, k in zip(parts, keys, strict=True)])
-    draw = jax.tree.map(jnp.asarray, draw)
-    return draw if like is None else conform(draw, like, method)
+    draws, scores = zip(*map(one, parts, keys), strict=True)
+    draw = jax.tree.map(jnp.asarray, structure.unflatten(draws))
+    return draw if like is None else conform(draw, like, method), scores
 
 
 def conform(state: PyTree, like: PyTree, method: str) -> PyTree:
@@ -49,7 +66,8 @@ def conform(state: PyTree, like: PyTree, method: str) -> PyTree:
         if jnp.issubdtype(new.dtype, jnp.inexact) and not jnp.issubdtype(old.dtype, jnp.inexact):
             raise ValueError(
                 f"`{method}` returned a state of dtype {new.dtype}, but the initial state has "
-                f"{old.dtype}. Make the initial state a float."
+                f"{old.dtype}. Give both one kind of number: integers for a count, and floats "
+                "for a real value."
             )
         return new.astype(old.dtype)
 
@@ -82,7 +100,7 @@ def _flatten(
         raise TypeError(
             f"`{method}` returned a value of type {type(distribution).__name__}; expected a "
             "distribution: something with `sample` and `log_prob` such as `dsmc.Normal`, a "
-            "`dsmc.Simulator`, or a PyTree of those."
+            "`dsmc.Simulator`, or a PyTree of those. For a known value, use `dsmc.PointMass`."
         )
     return parts, structure
 

@@ -4,6 +4,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._core.context import Context
 from .._core.results import RESULTS, fail_if, first_failure
 from .._distributions import trees
+from .._distributions.score import add_score
 from .base import AbstractFeynmanKac, Move
 from .state_space import AbstractStateSpaceModel, method_name
 
@@ -40,19 +41,21 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 class Bootstrap(AbstractStateSpaceFilter):
     """Moves particles by the model's own transition, and weighs them by the observation.
 
-    From Gordon, Salmond and Smith (1993). It needs no transition density.
+    From Gordon, Salmond and Smith (1993). It needs no transition density. A discrete draw adds
+    its score to the weight, which changes the gradient and not the value.
     """
 
     model: AbstractStateSpaceModel
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        x = trees.sample(self.model.initial(ctx), key, method_name(self.model, "initial"))
-        return x, self.log_observation(x, y, ctx)
+        method = method_name(self.model, "initial")
+        x, score = trees.sample_scored(self.model.initial(ctx), key, method)
+        return x, add_score(self.log_observation(x, y, ctx), score)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        distribution = self.model.transition(x, ctx)
-        x = trees.sample(distribution, key, method_name(self.model, "transition"), like=x)
-        return x, self.log_observation(x, y, ctx)
+        method = method_name(self.model, "transition")
+        x, score = trees.sample_scored(self.model.transition(x, ctx), key, method, like=x)
+        return x, add_score(self.log_observation(x, y, ctx), score)
 
 
 def as_feynman_kac(model: AbstractFeynmanKac | AbstractStateSpaceModel) -> AbstractFeynmanKac:

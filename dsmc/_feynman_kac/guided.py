@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from .._core.context import Context
 from .._distributions import trees
 from .._distributions.base import Distribution
+from .._distributions.built_in import PointMass
+from .._distributions.score import add_score
 from .base import Move
 from .bootstrap import AbstractStateSpaceFilter
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
@@ -40,7 +42,7 @@ class Guided(AbstractStateSpaceFilter):
     """Moves particles by a proposal, and weighs by observation × transition / proposal.
 
     Choose it when observations are sharp beside the process noise. The model's initial distribution
-    and transition need densities.
+    and transition need densities, or to be a [`dsmc.PointMass`][], which needs no proposal.
     """
 
     model: AbstractStateSpaceModel
@@ -73,18 +75,23 @@ class Guided(AbstractStateSpaceFilter):
         key: PRNGKeyArray,
     ) -> Move:
         ours, theirs = method_name(self.model, method), method_name(self.proposal, method)
-        unguided = trees.sample(prior, key, ours, like=last_x)
+        unguided, unguided_score = trees.sample_scored(prior, key, ours, like=last_x)
+        parts = jax.tree.leaves(prior, is_leaf=trees.is_distribution)
+        if all(isinstance(part, PointMass) for part in parts):
+            return unguided, self.log_observation(unguided, y, ctx)
 
         def guided(y: PyTree) -> Move:
             proposal = propose(y)
-            x = trees.sample(proposal, key, theirs, like=unguided)
-            return x, trees.log_density(prior, x, ours) - trees.log_density(proposal, x, theirs)
+            x, score = trees.sample_scored(proposal, key, theirs, like=unguided)
+            log_ratio = trees.log_density(prior, x, ours) - trees.log_density(proposal, x, theirs)
+            # A discrete proposal's score cancels its derivative in the ratio, as it must.
+            return x, add_score(log_ratio, score)
 
         if self.proposal.handles_missing:
             x, log_ratio = guided(y)
         else:
             is_missing, filled = fill_missing(y)
-            no_ratio = jnp.zeros_like(jax.eval_shape(guided, filled)[1])
+            no_ratio = add_score(jnp.zeros_like(jax.eval_shape(guided, filled)[1]), unguided_score)
             x, log_ratio = jax.lax.cond(
                 is_missing, lambda: (unguided, no_ratio), lambda: guided(filled)
             )

@@ -1,6 +1,7 @@
 """Ready-made state-space models, with parameters named and held in their natural units."""
 
 from ._config import model_from_config
+from ._epidemics import SEIR, SIR
 from ._linear_gaussian import LinearGaussian
 from ._local_level import LocalLevel
 from ._lotka_volterra import LotkaVolterra
@@ -8,6 +9,8 @@ from ._neural import NeuralStateSpace
 from ._volatility import StochasticVolatility
 
 __all__ = [
+    "SEIR",
+    "SIR",
     "LinearGaussian",
     "LocalLevel",
     "LotkaVolterra",

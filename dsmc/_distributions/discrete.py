@@ -1,0 +1,188 @@
+"""The built-in distributions of whole numbers.
+
+Each draws integers, and −1 where a parameter is NaN or out of range. Its `log_prob` is then NaN.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .._numerics import random
+from . import samplers
+from .built_in import AbstractDistribution, floats
+from .saddle_point import log_binomial, log_or_minus_inf, log_poisson
+
+
+class AbstractDiscreteDistribution(AbstractDistribution):
+    pass
+
+
+class Poisson(AbstractDiscreteDistribution):
+    """Independent counts with mean `rate`. A negative or fractional count has probability 0.
+
+    Where the rate is an exponential or a sigmoid, give its logarithm instead, as
+    `Poisson(log_rate=x)`. A rate that underflows makes every count above 0 impossible, and
+    leaves no gradient to recover by.
+    """
+
+    rate: ArrayLike | None = None
+    log_rate: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.rate is None) == (self.log_rate is None):
+            raise TypeError("Give `Poisson` either a `rate` or a `log_rate`, and not both.")
+
+    def _rate_and_log(self, *others: ArrayLike) -> list[Array]:
+        """The rate, its logarithm and `others`, in one shape and float type."""
+        if self.log_rate is not None:
+            log_rate, *rest = floats(self.log_rate, *others)
+            return [jnp.exp(log_rate), log_rate, *rest]
+        assert self.rate is not None
+        rate, *rest = floats(self.rate, *others)
+        return [rate, log_or_minus_inf(rate), *rest]
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        return samplers.poisson(key, self._rate_and_log()[0])
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        rate, log_rate, x = self._rate_and_log(x)
+        impossible = _is_no_count(x)
+        log_mass = log_poisson(_count(x, impossible), rate, log_rate)
+        return _masked(log_mass, impossible, valid=rate >= 0)
+
+
+class Binomial(AbstractDiscreteDistribution):
+    """Independent counts of the successes in `total_count` trials. One trial is a Bernoulli.
+
+    Give the chance of success as `probs`, or its log-odds as `logits`, which keep their digits
+    near 0 and 1. `total_count` is a whole number, held as an integer or a float.
+    """
+
+    total_count: ArrayLike
+    probs: ArrayLike | None = None
+    logits: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_probs_or_logits(self)
+
+    def _chances(self, *others: ArrayLike) -> list[Array]:
+        """Of success and of failure, their logarithms, and `others`, in one shape and type."""
+        if self.logits is not None:
+            z, *rest = floats(self.logits, *others)
+            logs = jax.nn.log_sigmoid(z), jax.nn.log_sigmoid(-z)
+            return [jax.nn.sigmoid(z), jax.nn.sigmoid(-z), *logs, *rest]
+        assert self.probs is not None
+        p, *rest = floats(self.probs, *others)
+        log_q = jnp.where(p == 1, -jnp.inf, jnp.log1p(-jnp.where(p == 1, 0, p)))
+        return [p, 1 - p, log_or_minus_inf(p), log_q, *rest]
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        p, q, *_ = self._chances(self.total_count)
+        return samplers.binomial(key, jnp.broadcast_to(as_count(self.total_count), p.shape), p, q)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        p, q, log_p, log_q, k, n = self._chances(x, self.total_count)
+        failures = n - k
+        if jnp.result_type(x).kind == jnp.result_type(self.total_count).kind == "i":
+            # The difference may be small where the counts are too large for floats to hold.
+            whole = lambda count: jnp.broadcast_to(jnp.asarray(count, int), k.shape)
+            failures = (whole(self.total_count) - whole(x)).astype(k.dtype)
+        impossible = _is_no_count(k) | (failures < 0)
+        k, failures = _count(k, impossible), _count(failures, impossible)
+        log_mass = log_binomial(k, failures, k * q - failures * p, log_p, log_q)
+        return _masked(log_mass, impossible, valid=(p >= 0) & (q >= 0) & ~_is_no_count(n))
+
+
+class NegativeBinomial(AbstractDiscreteDistribution):
+    """Independent overdispersed counts, with variance `mean + mean² / concentration`.
+
+    The concentration is R's `size`: positive and finite. As it grows, the distribution tends to
+    `Poisson(mean)`.
+    """
+
+    mean: ArrayLike
+    concentration: ArrayLike
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        mean, r = jax.lax.stop_gradient(floats(self.mean, self.concentration))
+        gamma_key, poisson_key = random.split(key)
+        rate = mean * (samplers.gamma(gamma_key, r) / r)
+        return samplers.poisson(poisson_key, jnp.where(mean >= 0, rate, jnp.nan))
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        x, mean, r = floats(x, self.mean, self.concentration)
+        impossible = _is_no_count(x)
+        x = _count(x, impossible)
+        log_p, log_q = log_or_minus_inf(mean) - jnp.log(r + mean), -jnp.log1p(mean / r)
+        log_mass = log_binomial(x, r, (x - mean) / (1 + mean / r), log_p, log_q) - jnp.log1p(x / r)
+        return _masked(log_mass, impossible, valid=(mean >= 0) & (r > 0))
+
+
+class Categorical(AbstractDiscreteDistribution):
+    """Independent choices among 0, …, K − 1, such as a regime.
+
+    Give `probs` or `logits`, with the K categories on the last axis. Either is normalised here.
+    """
+
+    probs: ArrayLike | None = eqx.field(default=None, converter=lambda x: _as_array(x))
+    logits: ArrayLike | None = eqx.field(
+        default=None, kw_only=True, converter=lambda x: _as_array(x)
+    )
+
+    def __check_init__(self) -> None:
+        _check_probs_or_logits(self)
+        shape = jnp.shape(*jax.tree.leaves(self))
+        if not shape or not shape[-1]:
+            raise ValueError(
+                f"`Categorical` needs a last axis of categories, but got shape {shape}. For yes "
+                "or no, use `dsmc.Binomial(1, probs)`."
+            )
+
+    def _log_probs(self) -> Float[Array, "... categories"]:
+        (given,) = floats(*jax.tree.leaves(self))
+        return jax.nn.log_softmax(given if self.probs is None else log_or_minus_inf(given))
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        log_probs = self._log_probs()
+        invalid = jnp.isnan(log_probs).any(axis=-1)
+        return jnp.where(invalid, samplers.INVALID, jr.categorical(key, log_probs))
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        log_probs = self._log_probs()
+        x, first = jnp.broadcast_arrays(jnp.asarray(x, log_probs.dtype), log_probs[..., 0])
+        size = log_probs.shape[-1]
+        impossible = _is_no_count(x) | (x >= size)
+        index = _count(x, impossible).astype(int)[..., None]
+        chosen = jnp.take_along_axis(jnp.broadcast_to(log_probs, (*x.shape, size)), index, -1)
+        return _masked(chosen[..., 0], impossible, valid=~jnp.isnan(first + x))
+
+
+def as_count(x: ArrayLike) -> Int[Array, "..."]:
+    """As integers, with −1 for whatever is not a whole number that an integer can hold."""
+    x = jnp.asarray(x)
+    whole = x.astype(int)
+    return jnp.where(whole.astype(x.dtype) == x, whole, samplers.INVALID)
+
+
+def _as_array(x: ArrayLike | list | tuple | None) -> Array | None:
+    return None if x is None else jnp.asarray(x)
+
+
+def _check_probs_or_logits(distribution: Binomial | Categorical) -> None:
+    if (distribution.probs is None) == (distribution.logits is None):
+        name = type(distribution).__name__
+        raise TypeError(f"Give `{name}` either `probs` or `logits`, and not both.")
+
+
+def _is_no_count(x: Float[Array, "..."]) -> Bool[Array, "..."]:
+    return (x < 0) | (x > jnp.floor(x)) | (x == jnp.inf)
+
+
+def _count(x: Float[Array, "..."], impossible: Bool[Array, "..."]) -> Float[Array, "..."]:
+    return jax.lax.stop_gradient(jnp.where(impossible, 0, x))
+
+
+def _masked(log_mass: Array, impossible: Array, *, valid: Array) -> Float[Array, "..."]:
+    return jnp.where(valid, jnp.where(impossible, -jnp.inf, log_mass), jnp.nan)

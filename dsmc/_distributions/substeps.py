@@ -1,0 +1,124 @@
+"""A transition made of many short ones."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, check_count, check_number, is_traced
+from .._core.context import Context
+from .._numerics import random
+from . import trees
+from .base import Distribution
+from .samplers import shift_key
+from .score import AbstractScoredSampler, add_score
+
+# Rounding in the times must not turn 20 substeps into 21.
+_SLACK = 1 - 1e-4
+
+
+def _as_names(names: str | Collection[str] | bool) -> tuple[str, ...] | bool:
+    if isinstance(names, bool):
+        return names
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+class Substeps(AbstractScoredSampler):
+    """Crosses the time step `ctx.dt` in the fewest equal substeps of at most `max_step_size`.
+
+    Return it from a model's `transition`. Gradients pass through every substep, discrete draws
+    included. It has no density, so it suits the bootstrap filter.
+
+    **Arguments:**
+
+    - `step`: a function of `(x, ctx)` that returns a distribution, just as `transition` does.
+        Its `ctx.dt` is the substep's length, and `ctx.time` is the substep's end.
+    - `x`, `ctx`: as `transition` was given them.
+    - `max_step_size`: in the unit of the times.
+    - `accumulators`: the names of the state's entries that restart from 0 at each row of the
+        data, such as the cases since the last report.
+    - `non_negative`: the names of entries to raise to 0 after any substep that leaves them below
+        it. `True` means the whole state.
+    - `max_substeps`: JAX needs a bound to differentiate a loop, and a time step that needs more
+        gives NaN. A tight bound is somewhat faster.
+    """
+
+    step: Callable[[PyTree, Context], Distribution]
+    x: PyTree
+    ctx: Context
+    _: dataclasses.KW_ONLY
+    max_step_size: float = eqx.field(static=True)
+    accumulators: Collection[str] | bool = eqx.field(default=(), static=True, converter=_as_names)
+    non_negative: Collection[str] | bool = eqx.field(default=(), static=True, converter=_as_names)
+    max_substeps: Count = eqx.field(default=128, static=True)
+
+    def __check_init__(self):
+        if not callable(self.step):
+            raise TypeError("`step` must be a function of `(x, ctx)` that returns a distribution.")
+        check_number("max_step_size", self.max_step_size, 0, jnp.inf, "()")
+        check_count("max_substeps", self.max_substeps)
+
+    def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
+        ctx, x = self.ctx, jax.tree.map(jnp.asarray, self.x)
+        restarts = _named(x, self.accumulators, "accumulators")
+        clipped = _named(x, self.non_negative, "non_negative")
+        method = getattr(self.step, "__qualname__", "step")
+        count, enough = self._count()
+        dt = ctx.dt / jnp.maximum(count, 1).astype(ctx.dt.dtype)
+        # Under `vmap` over series, a test for each would run every substep up to the bound.
+        most = eqxi.unvmap_max(count)
+        key = random.fold_in(random.as_key(key), 0)
+
+        def advance(carry: tuple[PyTree, Array], index: Int[Array, ""]) -> tuple[PyTree, Array]:
+            x, total = carry
+            left = jnp.maximum(count - 1 - index, 0).astype(dt.dtype)
+            distribution = self.step(x, dataclasses.replace(ctx, time=ctx.time - left * dt, dt=dt))
+            x, score = trees.sample_scored(distribution, shift_key(key, index, word=1), method, x)
+            x = jax.tree.map(lambda clip, x: jnp.where(x < 0, 0, x) if clip else x, clipped, x)
+            new = x, add_score(total, score)
+            return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), new, carry)
+
+        def substep(carry: tuple[PyTree, Array], index: Int[Array, ""]) -> tuple[PyTree, None]:
+            return jax.lax.cond(index < most, advance, lambda carry, _: carry, carry, index), None
+
+        # The gradient keeps one state for each observation, and recomputes the substeps.
+        def run(x: PyTree) -> tuple[PyTree, Array]:
+            indices = jnp.arange(self.max_substeps, dtype=count.dtype)
+            return jax.lax.scan(_checkpoint(substep), (x, jnp.zeros_like(dt)), indices)[0]
+
+        x = jax.tree.map(lambda restart, x: jnp.zeros_like(x) if restart else x, restarts, x)
+        x, score = _checkpoint(run)(x)
+        spoil = lambda x: jnp.where(enough, x, jnp.nan) if eqx.is_inexact_array(x) else x
+        return jax.tree.map(spoil, (x, score))
+
+    def _count(self) -> tuple[Int[Array, ""], Array]:
+        """The number of substeps, and whether the bound allows that many."""
+        needed = jnp.ceil(self.ctx.dt * (_SLACK / float(self.max_step_size)))
+        enough = needed <= int(self.max_substeps)
+        if not is_traced(enough) and needed > int(self.max_substeps):
+            raise ValueError(
+                f"A time step of {self.ctx.dt:g} needs {needed:.0f} substeps, but `max_substeps` "
+                f"is {self.max_substeps}. Raise it, or `max_step_size`."
+            )
+        return jnp.where(enough, needed, 0).astype("int32"), enough
+
+
+def _checkpoint(function: Callable) -> Callable:
+    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def _named(x: PyTree, names: Collection[str] | bool, argument: str) -> PyTree[bool]:
+    """Whether each leaf lies in one of the named entries of a dict, named tuple or module."""
+    if isinstance(names, bool):
+        return jax.tree.map(lambda _: names, x)
+    name_of = lambda path: jax.tree_util.keystr(path[:1], simple=True)
+    known = dict.fromkeys(name_of(path) for path, _ in jax.tree.leaves_with_path(x) if path)
+    for name in names:
+        if name not in known:
+            hint = f"Its entries are {', '.join(known)}." if known else "Make the state a dict."
+            raise ValueError(f"`{argument}` names {name!r}, which is not in the state. {hint}")
+    return jax.tree.map_with_path(lambda path, _: name_of(path) in names, x)
