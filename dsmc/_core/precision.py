@@ -30,12 +30,14 @@ def check_series(name: str, values: np.ndarray, noisy: bool) -> None:
     In `noisy` data the noise matters, however steep the trend. In other data, only a change that
     rounding makes.
     """
-    columns = values.reshape(len(values), -1)
+    columns = values.reshape(len(values), -1).astype(float, copy=False)
     finite = np.isfinite(columns)
-    low, high = (f(np.where(finite, columns, np.nan), axis=0) for f in (np.fmin.reduce, np.fmax.reduce))
+    low, high = (
+        f(np.where(finite, columns, np.nan), axis=0) for f in (np.fmin.reduce, np.fmax.reduce)
+    )
     size = np.maximum(np.abs(low), np.abs(high))
     for i in np.flatnonzero((low < high) & (high - low < size / 8) & (size < _FLOAT32.max)):
-        column = columns[finite[:, i], i].astype(float)
+        column = columns[finite[:, i], i]
         resolution = float(np.spacing(np.float32(size[i])))
         change = min(_typical(np.diff(column, n), size[i]) for n in ((1, 2) if noisy else (1,)))
         error = resolution / 2 if noisy else np.max(np.abs(column.astype(np.float32) - column))
@@ -48,9 +50,9 @@ def check_time_digits(times: np.ndarray) -> None:
     """Warns if rounding to float32 moves the times by much of a step, or may have done so."""
     size = float(np.max(np.abs(times), where=np.isfinite(times), initial=0))
     resolution = float(np.spacing(np.float32(size)))
-    step = _typical(np.diff(times.astype(float)), size)
+    step = _typical(np.diff(times).astype(float), 0)
     if times.dtype != np.float32:
-        lost = np.any(np.abs(times.astype(np.float32) - times.astype(float)) > step / 16)
+        lost = np.any(np.abs(np.diff(times.astype(np.float32)) - np.diff(times)) > step / 8)
         detail = f"but its steps are about {step:.2g}, so `ctx.time` is off (`ctx.dt` is not)"
     else:
         exact = resolution <= 1 and np.all(times == np.round(times))

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, PyTree, Real
 from .checks import is_traced, leaf_name
 from .context import Context
 from .errors import TimesError
-from .results import RESULTS
 from .precision import check_range, check_series, check_time_digits
+from .results import RESULTS
 
 
 @runtime_checkable
@@ -49,8 +49,15 @@ def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
         # Inputs reach the model as they are, but a density takes its observation as a float.
         observed = name != "inputs"
         rounded = observed or (values.dtype != array.dtype and eqx.is_inexact_array(array))
-        numeric = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
-        if rounded and numeric and float_dtype(array) == np.float32 and getattr(values, "is_fully_addressable", True):
+        numeric = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(
+            array.dtype, jnp.integer
+        )
+        if (
+            rounded
+            and numeric
+            and float_dtype(array) == np.float32
+            and getattr(values, "is_fully_addressable", True)
+        ):
             values = np.asarray(values, np.float32 if values.dtype == np.float32 else float)
             check_range(leaf_name(name, path), values)
             if is_series and values.ndim and values.size:
@@ -110,7 +117,10 @@ def make_contexts(
     """The contexts of steps 0 to `length` - 1, stacked with time first."""
     inputs = as_arrays("inputs", inputs)
     series_length("inputs", inputs, length)
-    given, times = times, as_times("times", np.arange(length) if times is None else times, (length,))
+    given, times = (
+        times,
+        as_times("times", np.arange(length) if times is None else times, (length,)),
+    )
     # NumPy takes the differences where it can: float32 cannot tell Unix times a minute apart.
     xp = jnp if is_traced(times) else np
     dt = xp.diff(times, prepend=times[:1]).astype(dtype)  # pyright: ignore[reportArgumentType]
@@ -140,7 +150,7 @@ def as_times(name: str, times: Times, shape: tuple[int, ...]) -> Real[Array | np
 
 
 def lead_time(initial_time: ArrayLike, first: ArrayLike) -> ArrayLike | None:
-    """The time from the initial state to the first observation, or `None` if it is known to be 0."""
+    """The time from the initial state to the first observation, or `None` if there is none."""
     start = as_times("initial_time", initial_time, ())
     if is_traced(start) or is_traced(first):
         return jnp.asarray(first, float) - jnp.asarray(start, float)

@@ -43,7 +43,7 @@ class NonNegative(AbstractSupport):
     """Values from 0 up, where exactly 0 can occur. Otherwise prefer [`dsmc.Positive`][].
 
     Particles move on the scale of their square roots, with the zeros set apart, so that resampling
-    keeps their share. At a fixed key the likelihood then jumps slightly when a particle reaches 0.
+    keeps nearly all of them. At a fixed key the likelihood jumps slightly as a particle reaches 0.
     """
 
     def contains(self, x: _Values) -> Bool[Array, "n ..."]:

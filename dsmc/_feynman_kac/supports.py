@@ -81,11 +81,14 @@ def declared_supports(model: Model, x: PyTree) -> _Known:
     return [None] * len(jax.tree.leaves(x))
 
 
-def distribution_supports(build: Callable[[PyTree], Distribution], x: PyTree, like: PyTree) -> _Known:
+def distribution_supports(
+    build: Callable[[PyTree], Distribution], x: PyTree, like: PyTree
+) -> _Known:
     """For each leaf of `like`, what the distribution `build(x)` says of it."""
     found = []
     jax.eval_shape(
-        lambda x: found.append(jax.tree.map(_support_of, build(x), is_leaf=trees.is_distribution)), x
+        lambda x: found.append(jax.tree.map(_support_of, build(x), is_leaf=trees.is_distribution)),
+        x,
     )
     try:
         return _for_each_leaf(found[0], like, ())
@@ -108,7 +111,10 @@ def _for_each_leaf(declared: PyTree, x: PyTree, path: tuple) -> _Known:
     if declared is None or isinstance(declared, Support):
         if isinstance(declared, Simplex) and any(not leaf.ndim for leaf in jax.tree.leaves(x)):
             raise ValueError(f"returned `Simplex()` {place}. Hold the shares in one array.")
-        if not all(isinstance(leaf, Hashable) and not eqx.is_array(leaf) for leaf in jax.tree.leaves(declared)):
+        if not all(
+            isinstance(leaf, Hashable) and not eqx.is_array(leaf)
+            for leaf in jax.tree.leaves(declared)
+        ):
             raise TypeError(f"returned a support that holds an array, {place}. Use Python numbers.")
         return [declared] * len(jax.tree.leaves(x))
     if jax.tree.leaves(declared) == [declared]:

@@ -54,7 +54,7 @@ ORDINARY = {
 
 
 @pytest.mark.parametrize("name", LOSSY)
-def test_lost_digits_are_reported_at_the_users_line(name):
+def test_lost_digits_are_reported(name):
     with pytest.warns(dsmc.PrecisionWarning, match="float32.*jax_enable_x64"):
         read(**LOSSY[name])
 
@@ -73,7 +73,9 @@ def test_the_remedy_works(x64):
     np.testing.assert_array_equal(contexts.inputs, 10**12 + STEPS)
 
 
-@hypothesis.given(st.lists(st.integers(-(2**70), 2**70) | st.integers(0, 2**33), min_size=1, max_size=3))
+@hypothesis.given(
+    st.lists(st.integers(-(2**70), 2**70) | st.integers(0, 2**33), min_size=1, max_size=3)
+)
 def test_no_integer_wraps(numbers):
     for given in numbers, np.array(numbers), np.array([abs(n) % 2**64 for n in numbers], "uint64"):
         found = np.asarray(as_arrays("ys", given, is_series=False), float)

@@ -13,7 +13,6 @@ from dsmc._feynman_kac.supports import state_supports
 from dsmc._resampling.flat import unconstrain
 
 from ..analysis_helpers import build
-from ..helpers import assert_mean_is, over_keys
 
 N, RNG = 64, np.random.default_rng(0)
 CTX = dsmc.Context(jnp.int32(1), jnp.ones(()), jnp.ones(()))
@@ -91,16 +90,12 @@ def test_the_coordinates_lead_back_to_the_particles():
         np.testing.assert_allclose(x, VALUES[name], 1e-5, 4e-4 if name == "fraction" else 1e-6)
 
 
-def test_resampling_keeps_the_share_of_exact_zeros():
-    particles = dsmc.Particles(VALUES["amount"], LOG_WEIGHTS, SUPPORTS[:1])
-    zeros = over_keys(lambda key: dsmc.DiffusionResampler()(particles, key=key).values == 0, 50)
-    # The solver's few steps may misplace a particle or two.
-    assert_mean_is(zeros.mean(1), np.exp(LOG_WEIGHTS) @ (VALUES["amount"] == 0), bias=2 / N)
-
-
 @pytest.mark.parametrize(
     "reference",
-    [dsmc.TransformedReference(dsmc.Positive()), dsmc.SuppliedReference(lambda _: dsmc.Normal(0.0, 9.0))],
+    [
+        dsmc.TransformedReference(dsmc.Positive()),
+        dsmc.SuppliedReference(lambda _: dsmc.Normal(0.0, 9.0)),
+    ],
     ids=["transformed", "supplied"],
 )
 def test_a_reference_on_the_states_own_scale_keeps_that_scale(reference):

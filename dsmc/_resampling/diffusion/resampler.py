@@ -130,10 +130,11 @@ class DiffusionResampler(AbstractResampler):
 
     @eqx.filter_jit
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        x, log_weights, unflatten = flatten_particles(particles, self)
+        reference = settings.find_reference(self.reference)
+        keep_scale = not reference.fits_any_scale
+        x, log_weights, unflatten = flatten_particles(particles, self, ctx, keep_scale=keep_scale)
         if len(x) == 1:
             return unflatten(discount_gradient(x, self.gradient_discount))
-        reference = settings.find_reference(self.reference)
         z, restore = reference.whiten(x, log_weights, ctx)
         mesh = None if ctx is None else ctx.mesh
         ensemble = Ensemble(z, log_weights, mesh, allows_forward_mode(self.adjoint))

@@ -26,6 +26,7 @@ class GaussianReference(AbstractReference):
     """
 
     covariance: Literal["auto", "diagonal", "full"] = "auto"
+    fits_any_scale = True
 
     def __check_init__(self):
         check_choice("covariance", self.covariance, _WHITENINGS)
@@ -48,6 +49,7 @@ class ShrinkageReference(AbstractReference):
     """
 
     shrinkage: float | None = None
+    fits_any_scale = True
 
     def __check_init__(self):
         if self.shrinkage is not None:

@@ -34,6 +34,7 @@ class MixtureReference(AbstractReference):
     num_components: int = 2
     num_steps: int = 8
     background: float = 0.02
+    fits_any_scale = True
 
     def __check_init__(self):
         check_count("num_components", self.num_components)
