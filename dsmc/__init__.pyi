@@ -62,6 +62,7 @@ from ._inference.smooth import smooth_paths as smooth_paths
 from ._inference.tempering import tempered_smc as tempered_smc
 from ._reporting.frames import to_frame as to_frame
 from ._resampling.base import AbstractResampler as AbstractResampler
+from ._resampling.block import BlockResampler as BlockResampler
 from ._resampling.classical import MultinomialResampler as MultinomialResampler
 from ._resampling.classical import ResidualResampler as ResidualResampler
 from ._resampling.classical import StratifiedResampler as StratifiedResampler
@@ -85,6 +86,7 @@ from ._resampling.diffusion.solvers import LordRougemont as LordRougemont
 from ._resampling.diffusion.solvers import Tweedie as Tweedie
 from ._resampling.gumbel import GumbelResampler as GumbelResampler
 from ._resampling.kernel import KernelResampler as KernelResampler
+from ._resampling.projected import ProjectedResampler as ProjectedResampler
 from ._resampling.soft import SoftResampler as SoftResampler
 from ._resampling.stop_gradient import StopGradientResampler as StopGradientResampler
 from ._resampling.transport import OptimalTransportResampler as OptimalTransportResampler

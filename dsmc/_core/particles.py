@@ -94,8 +94,9 @@ def is_negligible(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch 
 
 def replace_negligible(particles: Particles, negligible: Bool[Array, " n"]) -> PyTree:
     """The values, with the heaviest in place of each negligible one, which may be `inf`."""
-    heaviest = jnp.argmax(particles.log_weights)
-    filler = lambda x: jax.lax.stop_gradient(x[heaviest])[None]
+    # On a mesh, a scalar index would gather every particle to every device.
+    heaviest = jnp.argmax(particles.log_weights, keepdims=True)
+    filler = lambda x: jax.lax.stop_gradient(x[heaviest])
     replace = lambda x: jnp.where(per_particle(negligible, x), filler(x), x)
     return jax.tree.map(replace, particles.values)
 

@@ -30,6 +30,8 @@ class AbstractFeynmanKac(eqx.Module):
 
     # Whether the model gives a consistent gradient by itself, whatever the resampler.
     supplies_gradient: ClassVar[bool] = False
+    # Whether `step_cloud` must get its ancestors as `Ancestors`, which only copying can give.
+    needs_ancestry: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
@@ -96,6 +98,10 @@ def unwrap(model: Model) -> Model:
 
 def supplies_gradient(model: Model) -> bool:
     return any(getattr(layer, "supplies_gradient", False) for layer in layers(model))
+
+
+def needs_ancestry(model: Model) -> bool:
+    return any(getattr(layer, "needs_ancestry", False) for layer in layers(model))
 
 
 def _checked(move: Move, method: str) -> tuple[PyTree, Array]:

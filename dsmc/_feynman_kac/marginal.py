@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._core.checks import check_count
 from .._core.context import Context
 from .._core.particles import Particles, is_negligible, replace_negligible
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._numerics.score import derivative_only
+from .ancestry import Ancestors
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
-from .predictive import log_predictive
+from .predictive import log_predictive, log_predictive_in_blocks
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
 
 
@@ -28,22 +30,32 @@ class Marginal(AbstractStateSpaceFilter):
     parameters.
 
     Values are those of `Bootstrap(model)` or `Guided(model, proposal)`, at the same cost. A
-    gradient takes O(N²) time and O(N) memory. Pair it with `dsmc.SystematicResampler()`: a
-    differentiable resampler adds only cost and bias.
+    gradient takes O(N²) time, or O(NB) in blocks, and is consistent either way. Pair it with
+    `dsmc.SystematicResampler()`: a differentiable resampler adds only cost and bias.
 
     **Arguments:**
 
     - `model`: a state-space model.
     - `proposal`: as for [`dsmc.Guided`][]. Its own parameters get no gradient.
+    - `block_size`: B. Each particle averages over a block of B resampled particles that holds its
+        own parent, as in PaRIS (Olsson and Westerborn, 2017). At equal time, 8 is usually more
+        accurate than the default, all N. It needs a resampler that copies particles.
     """
 
     model: AbstractStateSpaceModel
     proposal: AbstractProposal | None = None
+    block_size: int | None = eqx.field(default=None, static=True)
     supplies_gradient: ClassVar[bool] = True
+
+    @property
+    def needs_ancestry(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.block_size is not None
 
     def __check_init__(self):
         if self.proposal is not None:
             check_proposal(self.proposal)
+        if self.block_size is not None:
+            check_count("block_size", self.block_size)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         return self._sampler().init(y, ctx, key=key)
@@ -79,12 +91,17 @@ class Marginal(AbstractStateSpaceFilter):
         own = lambda old, new: self._log_density(self.model.transition(old, ctx), new, "transition")
         log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
 
-        negligible = is_negligible(previous.log_weights)
-        parents = Particles(
-            replace_negligible(previous, negligible),
-            jnp.where(negligible, -jnp.inf, previous.log_weights),
-        )
-        log_prior = lambda x: log_predictive(self.model, parents, x, ctx)
+        def log_prior(x: PyTree) -> Float[Array, " n"]:
+            if self.block_size is None:
+                return log_predictive(self.model, _finite(previous), x, ctx)
+            if not isinstance(ancestors, Ancestors):
+                raise TypeError(
+                    "`Marginal` with a `block_size` must get the filter's own `ancestors`. A model "
+                    "that wraps it must keep it in a field `model`, and pass them on unchanged."
+                )
+            parents = _finite(Particles(ancestors.values, ancestors.filtering_log_weights))
+            return log_predictive_in_blocks(self.model, parents, x, ctx, self.block_size)
+
         log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
         return x, log_potentials + self._score(Particles(x, log_weights), log_prior, y, ctx)
 
@@ -94,11 +111,11 @@ class Marginal(AbstractStateSpaceFilter):
         return Bootstrap(model) if proposal is None else Guided(model, proposal)
 
     def _score(
-        self, cloud: Particles, log_prior: Callable[[PyTree], Array], y: PyTree, ctx: Context
+        self, particles: Particles, log_prior: Callable[[PyTree], Array], y: PyTree, ctx: Context
     ) -> Float[Array, " n"]:
         """Zero, with the derivative of the unnormalised filtering density at each particle."""
         # A zero-weight particle's derivative counts for nothing, but may be NaN.
-        x = replace_negligible(cloud, is_negligible(cloud.log_weights))
+        x = replace_negligible(particles, is_negligible(particles.log_weights))
         observed = jax.vmap(lambda x: self.log_observation(x, y, ctx))(x)
         return derivative_only(observed + log_prior(x).astype(observed.dtype))
 
@@ -107,8 +124,8 @@ class Marginal(AbstractStateSpaceFilter):
             return trees.log_density(distribution, x, method_name(self.model, method))
         except trees.NoDensityError as error:
             raise trees.NoDensityError(
-                f"{error} `Marginal` needs one. Diffusion resampling does not: pass the model "
-                "itself, with `resampler=dsmc.DiffusionResampler()`."
+                f"{error} `Marginal` needs one. Pass the model itself, with "
+                "`resampler=dsmc.ProjectedResampler()` or `dsmc.DiffusionResampler()`."
             ) from None
 
 
@@ -117,3 +134,9 @@ def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, 
     return jnp.where(
         (log_density < jnp.inf) | (log_potentials == -jnp.inf), log_potentials, jnp.nan
     )
+
+
+def _finite(particles: Particles) -> Particles:
+    negligible = is_negligible(particles.log_weights)
+    log_weights = jnp.where(negligible, -jnp.inf, particles.log_weights)
+    return Particles(replace_negligible(particles, negligible), log_weights)

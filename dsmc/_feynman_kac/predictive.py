@@ -14,7 +14,7 @@ from .._core.particles import Particles
 from .._distributions import trees
 from .._distributions.gaussians import Gaussian, as_gaussian, flatten
 from .._numerics.attention import attend
-from .._numerics.blocks import map_rows
+from .._numerics.blocks import deal, map_rows
 from .state_space import AbstractStateSpaceModel, method_name
 
 # The most that rounding may add to a logit of the attention.
@@ -60,10 +60,36 @@ def log_predictive_by_pairs(
         model, parents, ctx = eqx.combine(arrays, rest)
         density = lambda parent: trees.log_density(model.transition(parent, ctx), child, method)
         logits = jax.vmap(density)(parents.values).astype(parents.log_weights.dtype)
-        # The floor gives a child that no parent can reach a derivative of 0, in place of NaN.
-        return logsumexp(jnp.maximum(logits + parents.log_weights, jnp.finfo(logits.dtype).min))
+        return _log_sum(logits + parents.log_weights)
 
     return map_rows(row, children, arrays, mesh=ctx.mesh)
+
+
+def log_predictive_in_blocks(
+    model: AbstractStateSpaceModel, parents: Particles, children: PyTree, ctx: Context, most: int
+) -> Float[Array, " n"]:
+    """Each child's sum is over a block of parents that holds its own, the one at its index.
+
+    A block's children sample that partial sum, so its derivative is an unbiased score for them.
+    Copies lie side by side, and dealing them out gives each block parents from all over.
+    """
+    method = method_name(model, "transition")
+    (dealt, children), is_real = deal((parents, children), most)
+    log_weights = jnp.where(is_real, dealt.log_weights, -jnp.inf)
+
+    def from_one_parent(parent: PyTree, children: PyTree) -> Float[Array, " size"]:
+        distribution = model.transition(parent, ctx)
+        return jax.vmap(lambda child: trees.log_density(distribution, child, method))(children)
+
+    # The blocks lie along the last axis, where a CPU's vector units work.
+    pairs = jax.vmap(jax.vmap(from_one_parent, (0, 1), 1), (0, None))
+    logits = pairs(dealt.values, children).astype(log_weights.dtype) + log_weights[:, None]
+    return _log_sum(logits).ravel()[: parents.num_particles]
+
+
+def _log_sum(logits: Float[Array, "parents *children"]) -> Float[Array, "*children"]:
+    # The floor gives a child that no parent can reach a derivative of 0, in place of NaN.
+    return logsumexp(jnp.maximum(logits, jnp.finfo(logits.dtype).min), axis=0)
 
 
 def _standardise(

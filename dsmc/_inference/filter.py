@@ -15,12 +15,14 @@ from .._core.context import Context
 from .._core.particles import Particles, normalise, replace_negligible
 from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
 from .._core.series import as_arrays, float_dtype
-from .._feynman_kac.base import AbstractFeynmanKac, Model
+from .._core.supports import has_discrete, leaf_supports
+from .._feynman_kac.ancestry import with_ancestry
+from .._feynman_kac.base import AbstractFeynmanKac, Model, needs_ancestry, supplies_gradient
 from .._feynman_kac.bootstrap import as_feynman_kac
 from .._numerics import random
 from .._numerics.blocks import shard, with_automatic_axes
-from .._resampling.base import AbstractResampler
-from .._resampling.diffusion.resampler import DiffusionResampler
+from .._resampling.base import AbstractResampler, TrialMove, check_resampler
+from .default import resampler_for
 from .guards import invalid_times
 
 
@@ -59,24 +61,22 @@ class ParticleFilter(eqx.Module):
     ess_threshold: float = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    _by_default: bool = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
         *,
         num_particles: Count,
-        resampler: AbstractResampler = DiffusionResampler(),
+        resampler: AbstractResampler | None = None,
         ess_threshold: float = 1.0,
         mesh: Mesh | None = None,
         throw: bool = True,
     ):
         check_count("num_particles", num_particles)
         check_number("ess_threshold", ess_threshold, 0, 1)
-        if not isinstance(resampler, AbstractResampler):
-            raise TypeError(
-                "`resampler` must be an instance of `dsmc.AbstractResampler`, such as "
-                f"`dsmc.DiffusionResampler()`, not {resampler!r}."
-            )
+        if resampler is not None:
+            check_resampler(resampler)
         if mesh is not None:
             if num_particles % mesh.size:
                 raise ValueError(
@@ -85,7 +85,14 @@ class ParticleFilter(eqx.Module):
                 )
             mesh = with_automatic_axes(mesh)
         self.model = as_feynman_kac(model)
-        self.resampler = resampler
+        self._by_default = resampler is None
+        self.resampler = resampler or resampler_for(model, int(num_particles), discrete=False)
+        if needs_ancestry(model) and not self.resampler.copies_particles:
+            raise ValueError(
+                "`Marginal` with a `block_size` needs each particle's ancestor, and "
+                f"`{type(resampler).__name__}` does not declare that it copies particles. Leave "
+                "`resampler` out, or pass `dsmc.SystematicResampler()`."
+            )
         self.num_particles = int(num_particles)
         self.ess_threshold = float(ess_threshold)
         self.mesh = mesh
@@ -133,7 +140,11 @@ def advance(pf: ParticleFilter, state: FilterState, y: PyTree, ctx: Context) -> 
     resample_key = random.fold_in(state.key, 2 * ctx.index - 1)
     move_key = random.fold_in(state.key, 2 * ctx.index)
     tilted = pf.model.before_resampling(state.particles, y, ctx)
-    ancestors, result = _resample_if_needed(pf, tilted, ctx, resample_key)
+    resample = lambda particles: _resample_if_needed(pf, particles, y, ctx, resample_key)
+    if needs_ancestry(pf.model):
+        ancestors, result = with_ancestry(resample, tilted, state.particles)
+    else:
+        ancestors, result = resample(tilted)
     ancestors = shard(ancestors, pf.mesh)
     values, log_potentials = pf.model.step_cloud(ancestors, state.particles, y, ctx, key=move_key)
     moved = Particles(values, ancestors.log_weights)
@@ -145,13 +156,22 @@ _compiled_advance = eqx.filter_jit(advance)
 
 
 def _resample_if_needed(
-    pf: ParticleFilter, particles: Particles, ctx: Context, key: PRNGKeyArray
+    pf: ParticleFilter, particles: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[Particles, RESULTS]:
+    resampler = pf.resampler
+    if pf._by_default:
+        discrete = has_discrete(leaf_supports(ctx.support, particles.values))
+        resampler = resampler_for(pf.model, pf.num_particles, discrete)
+
     def resample() -> tuple[Particles, RESULTS]:
-        new, result = pf.resampler.attempt(particles, ctx, key=key)
+        if supplies_gradient(pf.model):
+            new, result = resampler.attempt(particles, ctx, key=key)
+        else:
+            move = _trial_move(pf.model, y, ctx, key)
+            new, result = resampler.attempt_before(move, particles, ctx, key=key)
         if shapes(new.values) != shapes(particles.values):
             raise ValueError(
-                f"`{type(pf.resampler).__name__}` returned values of shape {shapes(new.values)}; "
+                f"`{type(resampler).__name__}` returned values of shape {shapes(new.values)}; "
                 f"expected {shapes(particles.values)}."
             )
         has_nan = fail_if(_has_nan(new.values).any(), RESULTS.nan_from_resampler)
@@ -168,6 +188,19 @@ def _resample_if_needed(
     if pf.ess_threshold == 0:
         return keep()
     return jax.lax.cond(particles.ess < pf.ess_threshold * pf.num_particles, resample, keep)
+
+
+def _trial_move(model: AbstractFeynmanKac, y: PyTree, ctx: Context, key: PRNGKeyArray) -> TrialMove:
+    """The coming step, with no derivative and with noise of its own."""
+
+    def move(values: PyTree) -> tuple[PyTree, Array]:
+        arrays, rest = eqx.partition((model, y, dataclasses.replace(ctx, mesh=None)), eqx.is_array)
+        fixed, *row = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        n = len(jax.tree.leaves(values)[0])
+        few = Particles(values, jnp.full(n, -math.log(n), ctx.time.dtype))
+        return fixed.step_cloud(few, few, *row, key=key)
+
+    return move
 
 
 def _weigh(

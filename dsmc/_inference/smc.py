@@ -16,7 +16,6 @@ from .._core.series import as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
-from .._resampling.diffusion.resampler import DiffusionResampler
 from .filter import FilterState, ParticleFilter, advance, start
 
 
@@ -27,7 +26,7 @@ def smc(
     *,
     num_particles: Count,
     key: PRNGKeyArray,
-    resampler: AbstractResampler = DiffusionResampler(),
+    resampler: AbstractResampler | None = None,
     ess_threshold: float = 1.0,
     inputs: PyTree = None,
     times: PyTree = None,
@@ -47,7 +46,8 @@ def smc(
     - `ys`: the observations, any PyTree with time first. NaN marks a missing element.
     - `num_particles`: N.
     - `key`: the source of all randomness.
-    - `resampler`: decides how the gradient passes from one step to the next.
+    - `resampler`: decides how the gradient passes from one step to the next. The default is
+        diffusion, in blocks above 512 particles, or the projected resampler for a discrete state.
     - `ess_threshold`: resample before a move when ESS / N is below this. 1 is always, 0 never.
     - `inputs`: any PyTree with time first. The model gets each row as `ctx.inputs`.
     - `times`: one for each observation, non-decreasing. The default is 0, 1, 2, …

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 
 def split_rows(rows: PyTree, most: int) -> PyTree:
@@ -23,6 +24,23 @@ def split_rows(rows: PyTree, most: int) -> PyTree:
 
 def join_rows(blocks: PyTree, n: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:n], blocks)
+
+
+def deal(rows: PyTree, most: int) -> tuple[PyTree, Bool[np.ndarray, "size blocks"]]:
+    """Deals (n, …) like cards into the columns of (size, blocks, …), with size ≤ `most`.
+
+    Also says which places are real. The last row pads the rest, at most one in a column.
+    """
+    n = len(jax.tree.leaves(rows)[0])
+    blocks = -(-n // most)
+    size = -(-n // blocks)
+
+    def lay_out(x: jax.Array) -> jax.Array:
+        if size * blocks > n:
+            x = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (size * blocks - n, *x.shape[1:]))])
+        return x.reshape(size, blocks, *x.shape[1:])
+
+    return jax.tree.map(lay_out, rows), np.arange(size * blocks).reshape(size, blocks) < n
 
 
 def map_rows(

@@ -27,7 +27,7 @@ def _standardise(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> tup
     """The new coordinates, and the mean and the standard deviation as rows."""
     weights = jnp.exp(log_weights)[:, None]
     # Working in [-1, 1] keeps squares in range whatever the units.
-    origin = x[jnp.argmax(log_weights)][None]
+    origin = x[jnp.argmax(log_weights, keepdims=True)]
     unit = jnp.max(jnp.abs(x - origin), axis=0, keepdims=True)
     x = (x - origin) * _inverse(unit)
     mean = jnp.sum(weights * x, axis=0, keepdims=True)

@@ -1,15 +1,19 @@
 import abc
+from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS
+from .._numerics.score import derivative_only
 
 _Tree = TypeVar("_Tree")
+# From any number of particles' values to their values and log-potentials one step later.
+TrialMove = Callable[[PyTree], tuple[PyTree, Array]]
 
 
 class AbstractResampler(eqx.Module):
@@ -48,10 +52,24 @@ class AbstractResampler(eqx.Module):
         """As a call, but gives any failure as a code. Override it in a resampler that can fail."""
         return self(particles, ctx, key=key), RESULTS.successful
 
+    def attempt_before(
+        self, move: TrialMove, particles: Particles, ctx: Context, *, key: PRNGKeyArray
+    ) -> tuple[Particles, RESULTS]:
+        """What the filter calls. Override it to try out the coming step with `move(values)`."""
+        return self.attempt(particles, ctx, key=key)
+
+
+def check_resampler(resampler: object) -> None:
+    if not isinstance(resampler, AbstractResampler):
+        raise TypeError(
+            "`resampler` must be an instance of `dsmc.AbstractResampler`, such as "
+            f"`dsmc.DiffusionResampler()`, not {resampler!r}."
+        )
+
 
 def discount_gradient(tree: _Tree, factor: float) -> _Tree:
-    """Scales the derivative of every leaf by `factor`, and leaves the finite values alone."""
+    """Scales the derivative of every leaf by `factor`, and leaves the values alone."""
     if factor == 1:
         return tree
     fixed = jax.lax.stop_gradient(tree)
-    return jax.tree.map(lambda x, value: value + factor * (x - value), tree, fixed)
+    return jax.tree.map(lambda x, value: value + factor * derivative_only(x), tree, fixed)

@@ -7,6 +7,7 @@ from .._core.bijections import Interval, Positive
 from .._core.checks import check_keys, split_kind
 from . import classical
 from .base import AbstractResampler
+from .block import BlockResampler
 from .diffusion.references.base import AbstractReference
 from .diffusion.references.gaussian import GaussianReference, ShrinkageReference
 from .diffusion.references.mixture import MixtureReference
@@ -15,6 +16,7 @@ from .diffusion.resampler import DiffusionResampler
 from .diffusion.settings import find_reference
 from .gumbel import GumbelResampler
 from .kernel import KernelResampler
+from .projected import ProjectedResampler
 from .soft import SoftResampler
 from .stop_gradient import StopGradientResampler
 from .transport import OptimalTransportResampler
@@ -30,6 +32,11 @@ RESAMPLERS: dict[str, Callable[..., AbstractResampler]] = {
     "gumbel": GumbelResampler,
     "optimal_transport": OptimalTransportResampler,
     "kernel": KernelResampler,
+    "projected": ProjectedResampler,
+    "block": lambda resampler="diffusion", block_size=64: BlockResampler(
+        resampler_from_config({"kind": resampler} if isinstance(resampler, str) else resampler),
+        block_size,
+    ),
 }
 
 
@@ -37,9 +44,10 @@ def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
     """Builds the resampler that `config["kind"]` names, with the other keys as its arguments.
 
     The kinds are `diffusion`, `multinomial`, `stratified`, `systematic`, `residual`,
-    `stop_gradient`, `soft`, `gumbel`, `optimal_transport` and `kernel`.
+    `stop_gradient`, `soft`, `gumbel`, `optimal_transport`, `kernel`, `projected` and `block`.
 
     For `diffusion`, `reference` may be a dict, such as `{"kind": "mixture", "num_components": 3}`.
+    For `block`, `resampler` is a kind or a dict like this one, and `"diffusion"` by default.
 
     An unknown key or value raises a `ValueError` that lists the valid ones.
     """

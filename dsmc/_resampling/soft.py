@@ -17,7 +17,7 @@ class SoftResampler(AbstractResampler):
 
     **Arguments:**
 
-    - `alpha`: in [0, 1]. Ancestors are drawn from αw + (1 − α) / N, over the particles of non-zero weight.
+    - `alpha`: in [0, 1]. Ancestors are drawn from αw + (1 − α) / N, never from a zero weight.
         At 1 this is classical resampling; lower passes more gradient, and evens the weights less.
     - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     """

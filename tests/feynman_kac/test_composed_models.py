@@ -15,7 +15,7 @@ from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over
 YS = np.array([1.0, 2.0, np.nan, 3.0, 1.5])
 SYSTEMATIC = dsmc.SystematicResampler()
 OPTIMAL = dsmc.OptimalGaussianProposal()
-CTX = dsmc.Context(np.int32(1), np.float32(1), np.float32(1))
+CTX = dsmc.Context(jnp.int32(1), jnp.float32(1), jnp.float32(1))
 
 
 def predictive(x, y, ctx):
@@ -162,6 +162,7 @@ class Sharp(dsmc.AbstractStateSpaceModel):
 
 
 @pytest.mark.slow
+@pytest.mark.lenient
 def test_a_proposal_learnt_with_the_model_steadies_the_likelihood():
     rng, xs = np.random.default_rng(0), [0.0]
     for _ in range(30):

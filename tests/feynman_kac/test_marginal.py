@@ -57,16 +57,17 @@ def estimates(build, theta, ys, num_particles, count, **options):
     return jax.jit(jax.vmap(value, (None, 0)))(jnp.asarray(theta), jr.split(jr.key(0), count))
 
 
+@pytest.mark.parametrize("block_size", [7, pytest.param(None, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("wrap", ["plain", "guided and auxiliary"])
-def test_gradient_is_the_kalman_filters_with_missing_values_and_adaptive_resampling(wrap):
+def test_gradient_is_kalmans_with_missing_values_and_adaptive_resampling(wrap, block_size):
     theta, ys = np.array([0.5, 0.8, 0.6, 0.9]), np.array([1.0, 2.0, np.nan, 0.5, -1.0, 0.0])
     exact = lambda t: kalman(ys, mean=t[0], a=t[1], q=t[2], r=t[3])[0]
 
     def build(theta):
         if wrap == "plain":
-            return dsmc.Marginal(Linear(theta))
+            return dsmc.Marginal(Linear(theta), block_size=block_size)
         look_ahead = lambda x, y, ctx: dsmc.Normal(theta[1] * x, 1.5).log_prob(y)
-        guided = dsmc.Marginal(Linear(theta), dsmc.OptimalGaussianProposal())
+        guided = dsmc.Marginal(Linear(theta), dsmc.OptimalGaussianProposal(), block_size)
         return dsmc.Auxiliary(guided, look_ahead)
 
     values, slopes = estimates(build, theta, ys, 300, 200, ess_threshold=0.7)
@@ -87,7 +88,9 @@ def test_score_estimators_give_second_derivatives(wrap):
     assert_mean_is(curvatures, (ahead - 2 * here + behind) / 1e-6)
 
 
-def test_integer_states_and_killed_particles_match_the_forward_algorithm():
+@pytest.mark.lenient
+@pytest.mark.parametrize("block_size", [2, None])
+def test_integer_states_and_killed_particles_match_the_forward_algorithm(block_size):
     class Choice(eqx.Module):
         log_odds: jax.Array
 
@@ -119,7 +122,8 @@ def test_integer_states_and_killed_particles_match_the_forward_algorithm():
         return np.log(forward.sum())
 
     theta, ys = np.array([0.3, 1.0]), np.array([0, 1, 1, 0, 0])
-    values, slopes = estimates(lambda t: dsmc.Marginal(Chain(t)), theta, ys, 200, 100)
+    build = lambda t: dsmc.Marginal(Chain(t), block_size=block_size)
+    values, slopes = estimates(build, theta, ys, 200, 100)
     assert_likelihood_is(values, exact(theta))
     assert_mean_is(slopes, differences(exact, theta))
 
@@ -203,10 +207,10 @@ def test_the_gaussian_path_agrees_with_pairs_down_to_tiny_noise(name):
             np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.abs(theirs).max())
 
 
-def slope(law, num_particles, mesh=None):
+def slope(law, num_particles, mesh=None, block_size=None):
     def log_likelihood(theta):
         options = {"resampler": dsmc.SystematicResampler(), "mesh": mesh, "throw": False}
-        model = dsmc.Marginal(Moved(theta, law))
+        model = dsmc.Marginal(Moved(theta, law), block_size=block_size)
         ys = np.array([1.0, 2.0, 3.0])
         return dsmc.smc(
             model, ys, num_particles=num_particles, key=jr.key(0), **options
@@ -220,6 +224,21 @@ def test_four_devices_give_one_devices_gradient_by_either_path():
     shared, alone = slope(law, 64, Mesh(np.array(jax.devices()), "particles")), slope(law, 64)
     for theta in jnp.array([[1.0, 1.0], [1.0, 1e-3]]):
         np.testing.assert_allclose(shared(theta), alone(theta), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_four_devices_give_one_devices_gradient_in_blocks():
+    law, mesh = lambda t, x: dsmc.Normal(t * x, 1.0), Mesh(np.array(jax.devices()), "particles")
+    np.testing.assert_allclose(slope(law, 60, mesh, 8)(0.9), slope(law, 60, None, 8)(0.9), 1e-4)
+
+
+def test_blocks_copy_by_default_and_refuse_a_resampler_that_does_not():
+    model = dsmc.Marginal(ModelA(), block_size=8)
+    assert dsmc.ParticleFilter(model, num_particles=9).resampler == dsmc.SystematicResampler()
+    with pytest.raises(ValueError, match="SystematicResampler"):
+        dsmc.ParticleFilter(model, num_particles=9, resampler=dsmc.DiffusionResampler())
+    with pytest.raises(ValueError, match="block_size"):
+        dsmc.Marginal(ModelA(), block_size=0)
 
 
 def test_a_gradient_holds_no_square_array():

@@ -17,6 +17,8 @@ from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, over_keys
 
 KINDS = list(config.RESAMPLERS)
 RESAMPLERS = {kind: dsmc.resampler_from_config({"kind": kind}) for kind in KINDS} | {
+    "block": dsmc.BlockResampler(dsmc.DiffusionResampler(), 10),
+    "uneven blocks of copies": dsmc.BlockResampler(dsmc.StopGradientResampler(), 5),
     "unrolled": dsmc.OptimalTransportResampler(gradient="unrolled"),
     "kernel_score": dsmc.KernelResampler(gradient="score"),
     "paper": dsmc.DiffusionResampler.paper(),
@@ -25,7 +27,7 @@ RESAMPLERS = {kind: dsmc.resampler_from_config({"kind": kind}) for kind in KINDS
     "shrinkage": dsmc.DiffusionResampler(reference="shrinkage"),
     "mixture": dsmc.DiffusionResampler(reference=dsmc.MixtureReference()),
 }
-USUAL = ["systematic", "stop_gradient", "diffusion"]
+USUAL = ["systematic", "projected", "diffusion"]
 
 
 def for_each(names):
@@ -194,5 +196,5 @@ def test_defaults_give_the_likelihood_of_a_linear_model(name):
     values, slopes = over_keys(lambda key: jax.value_and_grad(log_likelihood)(1.0, key), 12)
     assert_likelihood_is(values, -5.231598)
     assert np.isfinite(slopes).all()
-    if RESAMPLERS[name].has_consistent_gradient or name == "kernel":
+    if RESAMPLERS[name].has_consistent_gradient or name in ["projected", "block"]:
         assert_mean_is(slopes, 1.408284)

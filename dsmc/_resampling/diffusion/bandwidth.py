@@ -12,14 +12,14 @@ _WIDEST = 0.95
 _LEAST_SLOPE = 1e-3
 
 
-def default_bandwidth(n: int, d: int) -> float:
-    """N^(−1/4), widened until about four particles lie within the kernel's reach.
+def default_bandwidth(total: int, n: int, d: int) -> float:
+    """N^(−1/4), widened until about four of a block's n particles lie within the kernel's reach.
 
-    A kernel of width σ covers about Nσᵈ particles. Below one, each point is drawn to a single
+    A kernel of width σ covers about nσᵈ particles. Below one, each point is drawn to a single
     particle, the map is nearly a step function, and gradients grow without bound along a series.
     """
     for_neighbours = min((4 / n) ** (1 / d), 1)
-    signal = (1 - n**-0.5) * (1 - for_neighbours**2)
+    signal = (1 - total**-0.5) * (1 - for_neighbours**2)
     return min(math.sqrt(1 - signal), _WIDEST)
 
 

@@ -5,12 +5,14 @@ from typing import Self
 import diffrax as dfx
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core.checks import check_count, check_flag, check_number, typechecked
 from ..._core.context import Context
-from ..._core.particles import Particles
+from ..._core.particles import Particles, evenly_weighted
+from ..._core.results import RESULTS
 from ..base import AbstractResampler, discount_gradient
+from ..dealing import in_blocks
 from ..flat import flatten_particles
 from . import settings
 from .adjoints import Adjoint, allows_forward_mode, as_diffrax
@@ -126,32 +128,23 @@ class DiffusionResampler(AbstractResampler):
     def __call__(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
-        return self._resample(particles, ctx, key)
+        return diffuse(self, particles, ctx, key, None)
 
-    @eqx.filter_jit
-    def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
-        reference = settings.find_reference(self.reference)
-        keep_scale = not reference.fits_any_scale
-        x, log_weights, unflatten = flatten_particles(particles, self, ctx, keep_scale=keep_scale)
-        if len(x) == 1:
-            return unflatten(discount_gradient(x, self.gradient_discount))
-        z, restore = reference.whiten(x, log_weights, ctx)
-        mesh = None if ctx is None else ctx.mesh
-        ensemble = Ensemble(z, log_weights, mesh, allows_forward_mode(self.adjoint))
-        bandwidth, sharpening = self._blur(*z.shape)
-        u = reference.process(ensemble).reverse(self._schedule(bandwidth, z.dtype), key)
-        if sharpening:
-            u += sharpening * (sharpen(ensemble, u, bandwidth) - u)
-        return unflatten(discount_gradient(restore(u), self.gradient_discount))
+    def _reverse(self, ensemble: Ensemble, total: int, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        """New points for an ensemble that is all, or one block, of `total` particles."""
+        bandwidth, sharpening = self._blur(total, *ensemble.z.shape)
+        process = settings.find_reference(self.reference).process(ensemble)
+        u = process.reverse(self._schedule(bandwidth, ensemble.z.dtype), key)
+        return u + sharpening * (sharpen(ensemble, u, bandwidth) - u) if sharpening else u
 
-    def _blur(self, n: int, d: int) -> tuple[float, float]:
+    def _blur(self, total: int, n: int, d: int) -> tuple[float, float]:
         """The bandwidth and the sharpening."""
         if self.bandwidth is not None:
             return self.bandwidth, self.sharpening or 0.0
         # A short horizon must leave some time to solve over: here, half of it.
-        bandwidth = min(default_bandwidth(n, d), math.sqrt(-math.expm1(-self.horizon)))
+        bandwidth = min(default_bandwidth(total, n, d), math.sqrt(-math.expm1(-self.horizon)))
         if self.sharpening is None:
-            return bandwidth, default_sharpening(n, bandwidth)
+            return bandwidth, default_sharpening(total, bandwidth)
         return bandwidth, self.sharpening
 
     def _schedule(self, bandwidth: float, dtype: np.dtype) -> Schedule:
@@ -179,3 +172,35 @@ class DiffusionResampler(AbstractResampler):
                 "`bandwidth`."
             )
         return self.horizon, stop
+
+
+@eqx.filter_jit
+def diffuse(
+    resampler: DiffusionResampler,
+    particles: Particles,
+    ctx: Context | None,
+    key: PRNGKeyArray,
+    block_size: int | None,
+) -> Particles:
+    reference = settings.find_reference(resampler.reference)
+    keep_scale = not reference.fits_any_scale
+    x, log_weights, unflatten = flatten_particles(particles, resampler, ctx, keep_scale=keep_scale)
+    finish = lambda x: unflatten(discount_gradient(x, resampler.gradient_discount))
+    if len(x) == 1:
+        return finish(x)
+    z, restore = reference.whiten(x, log_weights, ctx)
+    mesh, forward = None if ctx is None else ctx.mesh, allows_forward_mode(resampler.adjoint)
+    if block_size is None:
+        ensemble = Ensemble(z, log_weights, mesh, forward)
+        return finish(restore(resampler._reverse(ensemble, len(x), key)))
+
+    def one(block: Particles, key: PRNGKeyArray) -> tuple[Particles, RESULTS]:
+        ensemble = Ensemble(block.values, block.log_weights, None, forward)
+        u = resampler._reverse(ensemble, len(x), key)
+        return evenly_weighted(u, block.log_weights), RESULTS.successful
+
+    new, _ = in_blocks(one, Particles(z, log_weights), block_size, mesh, key)
+    log_weights = discount_gradient(new.log_weights, resampler.gradient_discount)
+    return Particles(
+        finish(restore(new.values)).values, log_weights.astype(particles.log_weights.dtype)
+    )

@@ -1,0 +1,149 @@
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._core.checks import typechecked
+from .._core.context import Context
+from .._core.particles import Particles, check_particles, evenly_weighted
+from .._core.results import RESULTS
+from .._core.series import float_dtype
+from .._core.supports import (
+    AbstractSupport,
+    Circular,
+    Supports,
+    has_discrete,
+    leaf_supports,
+    map_supports,
+)
+from .._numerics.projection import MOST_SHARED, projected_derivative
+from .ancestors import systematic, take
+from .base import AbstractResampler, TrialMove
+
+_TRIAL_PARTICLES = 32
+# A trial moves a coordinate this share of the way to another particle's.
+_NUDGE = 0.05
+KNOBS = [1.0, 0.1, 2.0]
+
+
+class ProjectedResampler(AbstractResampler):
+    """Copies particles, and carries over only the derivatives of their moments.
+
+    Stop-gradient resampling has each copy inherit its ancestor's derivative, so noise builds up
+    along the series. This keeps the derivatives of the means of a few polynomials, and drops the
+    rest. The values are those of systematic resampling, so the likelihood is unbiased, and any
+    state will do. It takes O(N) time, needs no transition density, and has nothing to tune.
+
+    The gradient converges to the true one on a linear Gaussian model. Elsewhere it has a bias,
+    which is largest where the filtering distribution has separate modes. It gives first
+    derivatives only.
+    """
+
+    has_unbiased_likelihood = True
+    has_consistent_gradient = False
+    is_smooth = False
+    copies_particles = True
+
+    @typechecked
+    def __call__(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> Particles:
+        return _resample(particles, ctx, None, key)
+
+    def attempt_before(
+        self, move: TrialMove, particles: Particles, ctx: Context, *, key: PRNGKeyArray
+    ) -> tuple[Particles, RESULTS]:
+        return _resample(particles, ctx, move, key), RESULTS.successful
+
+
+def _resample(
+    particles: Particles, ctx: Context | None, move: TrialMove | None, key: PRNGKeyArray
+) -> Particles:
+    check_particles(particles)
+    log_weights = particles.log_weights
+    copies = take(jax.lax.stop_gradient(particles.values), systematic(log_weights, key))
+    supports = particles.support if ctx is None or ctx.support is None else ctx.support
+    layout = _Layout(copies, supports, float_dtype(copies, log_weights))
+    old, new = layout.rows(particles.values, copies), layout.rows(copies, copies)
+    k = layout.num_continuous
+    mobility = jnp.ones(k, new.dtype)
+    if move is not None and k > 0 and len(new) <= MOST_SHARED:
+        mobility = jax.lax.stop_gradient(_mobility(move, copies, layout))
+    zero = projected_derivative(old, log_weights.astype(new.dtype), new, mobility, k)
+    even = evenly_weighted(layout.shifted(copies, zero[1 : 1 + k]), log_weights)
+    return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
+
+
+class _Layout:
+    """Particles as a matrix with a row for each coordinate, the continuous ones first."""
+
+    def __init__(self, values: PyTree, supports: Supports, dtype: np.dtype):
+        self.supports, self.dtype, discrete = supports, dtype, []
+        for leaf, own in zip(jax.tree.leaves(values), leaf_supports(supports, values), strict=True):
+            flags = [*map(has_discrete, own)] if isinstance(own, tuple) else has_discrete(own)
+            discrete += np.broadcast_to(flags, leaf.shape[1:]).ravel().tolist()
+        self.order = np.argsort(discrete, kind="stable")
+        self.num_continuous = discrete.count(False)
+
+    def rows(self, values: PyTree, like: PyTree) -> Float[Array, "d n"]:
+        """Angles are unwrapped about the mean of those in `like`."""
+
+        def unwrap(support: AbstractSupport, x: Array, like: Array) -> Array:
+            even = jnp.full(len(like), 1 / len(like))
+            return support.unconstrain(x, like, even) if isinstance(support, Circular) else x
+
+        leaves = jax.tree.leaves(map_supports(unwrap, self.supports, values, like))
+        rows = [x.reshape(len(x), math.prod(x.shape[1:])).T.astype(self.dtype) for x in leaves]
+        return _permuted(jnp.concatenate(rows), self.order)
+
+    def shifted(self, values: PyTree, shift: Float[Array, "continuous n"]) -> PyTree:
+        shift = jnp.pad(shift, ((0, len(self.order) - len(shift)), (0, 0)))
+        leaves, structure = jax.tree.flatten(values)
+        ends = np.cumsum([math.prod(x.shape[1:]) for x in leaves])
+        parts = jnp.split(_permuted(shift, np.argsort(self.order)), ends[:-1])
+        return structure.unflatten(
+            x + part.T.reshape(x.shape).astype(x.dtype) if eqx.is_inexact_array(x) else x
+            for x, part in zip(leaves, parts, strict=True)
+        )
+
+
+def _permuted(rows: Float[Array, "d n"], order: np.ndarray) -> Float[Array, "d n"]:
+    return rows if np.all(np.diff(order) > 0) else rows[order]
+
+
+def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, " k"]:
+    """How far each coordinate's derivative should ride on the positions, and not on the weights.
+
+    A weight passes on the noise in the next step's value, and a position the noise in its slope.
+    A few particles take that step, as they are and with each coordinate nudged, to compare the two.
+    """
+    n, k = len(jax.tree.leaves(copies)[0]), layout.num_continuous
+    m = min(n, _TRIAL_PARTICLES)
+    few = take(copies, jnp.asarray((2 * np.arange(m) + 1) * n // (2 * m), "int32"))
+    x = layout.rows(few, few)[:k]
+    nudges = (
+        np.eye(1 + k, k, -1, x.dtype)[..., None] * (_NUDGE * (jnp.roll(x, m // 2, 1) - x))[None]
+    )
+
+    def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:
+        return move(layout.shifted(few, nudge))
+
+    values, log_potentials = jax.vmap(trial)(nudges)
+    plain = jax.tree.map(lambda x: x[0], values)
+    moved = jax.vmap(lambda values: layout.rows(values, plain)[:k])(values)
+    finite = lambda x, otherwise: jnp.where(jnp.isfinite(x), x, otherwise)
+    log_potentials = finite(log_potentials.astype(x.dtype), -jnp.inf)
+    # Square roots, since one of so few particles often has all the weight.
+    roots = jnp.exp((log_potentials - log_potentials[0].max()) / 2)
+    roots /= jnp.sqrt(jnp.mean(roots[0] ** 2))
+    slopes = jnp.mean((roots[1:] - roots[:1]) ** 2, axis=1) / (2 * _NUDGE**2)
+    stretches = finite((moved[1:] - moved[:1]) / moved[:1].std(axis=2, keepdims=True), 0)
+    stretch = jnp.mean(roots[:1] ** 2 * jnp.sum(stretches**2, axis=1), axis=1) / (2 * _NUDGE**2)
+    # Later observations count too, where the step pulls neighbouring particles apart.
+    ratio = (jnp.var(roots[0]) + KNOBS[1]) / (
+        slopes + KNOBS[1] * jnp.maximum(stretch - KNOBS[2], 0)
+    )
+    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, KNOBS[0] * ratio**2), 1e-3, 1e8)
