@@ -63,6 +63,7 @@ nav:
       - continuous-time.md
       - smoothing-and-forecasting.md
       - uncertainty.md
+      - estimation.md
       - plots.md
       - neighbours.md
   - Measured:

@@ -37,6 +37,13 @@ from ._distributions.discrete import Poisson as Poisson
 from ._distributions.sde import SDEStep as SDEStep
 from ._distributions.simulator import Simulator as Simulator
 from ._distributions.substeps import Substeps as Substeps
+from ._estimation.multistart import fit_multistart as fit_multistart
+from ._estimation.posterior import sample_posterior as sample_posterior
+from ._estimation.profile import profile_likelihood as profile_likelihood
+from ._estimation.results import ConvergenceWarning as ConvergenceWarning
+from ._estimation.results import MultistartResult as MultistartResult
+from ._estimation.results import Posterior as Posterior
+from ._estimation.results import Profile as Profile
 from ._estimation.standard_errors import standard_errors as standard_errors
 from ._feynman_kac.auxiliary import Auxiliary as Auxiliary
 from ._feynman_kac.base import AbstractFeynmanKac as AbstractFeynmanKac
@@ -93,6 +100,7 @@ from ._resampling.transport import OptimalTransportResampler as OptimalTransport
 from ._training.data import Series as Series
 from ._training.fit import fit as fit
 from ._training.optimisers import optimiser_from_config as optimiser_from_config
+from ._training.panel import Panel as Panel
 from ._training.parameters import named_parameters as named_parameters
 from ._training.result import ExplodingGradientWarning as ExplodingGradientWarning
 from ._training.result import FitError as FitError

@@ -11,6 +11,17 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Save one 
 - `label`: for the vertical axis. It is shown as it is, never read as mathematics.
 """
 
+from ._reporting.estimation_plots import posterior, profile, starts
 from ._reporting.plots import bands, ess, forecast, likelihood_slice, loss, smoothed
 
-__all__ = ["bands", "ess", "forecast", "likelihood_slice", "loss", "smoothed"]
+__all__ = [
+    "bands",
+    "ess",
+    "forecast",
+    "likelihood_slice",
+    "loss",
+    "posterior",
+    "profile",
+    "smoothed",
+    "starts",
+]

@@ -1,12 +1,13 @@
 """A log-likelihood's curvature from its noisy gradient, and standard errors from that."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.random as jr
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from .results import warn
 
 Gradient = Callable[[np.ndarray, PRNGKeyArray], np.ndarray]
 
@@ -93,13 +94,13 @@ def delta_method(
     covariance = np.linalg.inv(curvature.information.mean(axis=0))
     through = jacobian @ covariance
     if (noise := _relative_error(curvature.information, through)) > 0.1:
-        _warn(
+        warn(
             f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
             "`num_particles` or `num_repeats`."
         )
     score = curvature.score.mean(axis=0)
     if (distance := np.sqrt(score @ covariance @ score)) > 1:
-        _warn(
+        warn(
             f"The model is about {distance:.1f} standard errors from the likelihood's maximum, "
             "where these errors would hold. Fit it for longer."
         )
@@ -133,7 +134,3 @@ def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names:
 
 def _standard_error(repeats: Float[np.ndarray, "repeats k"]) -> Float[np.ndarray, " k"]:
     return repeats.std(axis=0, ddof=1) / np.sqrt(len(repeats))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

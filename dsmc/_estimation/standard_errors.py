@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -14,12 +13,13 @@ from .._core.checks import Count, check_count, typechecked
 from .._core.results import throw_if_failed
 from .._core.series import Times
 from .._core.solution import Solution
-from .._feynman_kac.base import Model, supplies_gradient, unwrap
+from .._feynman_kac.base import Model
 from .._inference.smc import smc
-from .._resampling.classical import AbstractDiscreteResampler
-from .._training.data import Series, as_series
-from .._training.parameters import Constraints, split_parameters
+from .._training.data import as_series
+from .._training.panel import check_num_series, for_series
+from .._training.parameters import Constraints
 from .curvature import delta_method, measure_curvature
+from .surface import check_has_gradient, split_likelihood_parameters
 
 # Each parameter costs 20 or more gradients of the filter.
 _MAX_PARAMETERS = 200
@@ -57,8 +57,8 @@ def standard_errors(
         and `resampler=dsmc.SystematicResampler()`.
     """
     check_count("num_repeats", num_repeats, minimum=3)
-    _check_gradient(model, options)
-    free, rebuild = split_parameters(unwrap(model), constraints, frozen, unfrozen)
+    check_has_gradient(model, options.get("resampler"), options.get("ess_threshold", 1))
+    free, rebuild = split_likelihood_parameters(model, constraints, frozen, unfrozen)
     point, unravel = ravel_pytree(free)
     if len(point) > _MAX_PARAMETERS:
         raise ValueError(
@@ -66,10 +66,11 @@ def standard_errors(
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
     all_series = as_series("ys", ys, inputs, times)
+    check_num_series(model, len(all_series))
     options = options | {"num_particles": num_particles, "throw": False}
 
-    def run(point: Array, series: Series, key: PRNGKeyArray) -> tuple[Array, Solution]:
-        moved = eqx.tree_at(unwrap, model, rebuild(unravel(point)))
+    def run(point: Array, i: int, key: PRNGKeyArray) -> tuple[Array, Solution]:
+        moved, series = for_series(rebuild(unravel(point)), i), all_series[i]
         solution = smc(
             moved, series.ys, inputs=series.inputs, times=series.times, key=key, **options
         )
@@ -77,9 +78,9 @@ def standard_errors(
 
     def gradient(at: np.ndarray, key: PRNGKeyArray, throw: bool = False) -> np.ndarray:
         total = np.zeros(len(point))
-        for i, series in enumerate(all_series):
+        for i in range(len(all_series)):
             grad, solution = jax.grad(run, has_aux=True)(
-                at.astype(point.dtype), series, jr.fold_in(key, i)
+                at.astype(point.dtype), i, jr.fold_in(key, i)
             )
             if throw:
                 throw_if_failed(None, solution.result, solution.failed_step)
@@ -100,13 +101,3 @@ def standard_errors(
     errors = delta_method(curvature, jacobian[:, used], [names[i] for i in used])
     by_name = unravel(jnp.asarray(errors, point.dtype))
     return {name: by_name[name] for name in free}
-
-
-def _check_gradient(model: Model, options: dict[str, PyTree]) -> None:
-    resampler = options.get("resampler")
-    matters = options.get("ess_threshold") != 0 and not supplies_gradient(model)
-    if matters and isinstance(resampler, AbstractDiscreteResampler):
-        raise ValueError(
-            f"The gradient through `{type(resampler).__name__}` is biased, and the standard errors "
-            "would be too. Keep the default resampler, or pass `dsmc.Marginal(model)`."
-        )

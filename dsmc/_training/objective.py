@@ -18,6 +18,7 @@ from .._inference.smc import run_filter
 from .._resampling.base import AbstractResampler
 from .data import Batching, Dataset, Keys, Runs
 from .devices import sum_over_devices
+from .panel import check_num_series, for_series
 from .parameters import Free, Rebuild
 
 # An array, since `jit` would compile afresh for each Python number.
@@ -64,6 +65,7 @@ class Objective(eqx.Module):
 
     def check(self, free: Free) -> None:
         """Refuses bad settings before anything is compiled."""
+        check_num_series(self.rebuild(free), len(self.data.lengths))
         self.filter(free)
         self.batching.check(self.data)
         if self.penalty is not None and jnp.shape(self.penalty(self.rebuild(free))) != ():
@@ -75,9 +77,9 @@ class Objective(eqx.Module):
                 "share. Give more series, raise `num_keys`, or pass `shard='particles'`."
             )
 
-    def filter(self, free: Free) -> ParticleFilter:
+    def filter(self, free: Free, series: int | Int[Array, ""] = 0) -> ParticleFilter:
         return ParticleFilter(
-            self.rebuild(free),
+            for_series(self.rebuild(free), series),
             num_particles=self.num_particles,
             resampler=self.resampler,
             ess_threshold=self.ess_threshold,
@@ -111,7 +113,7 @@ class Objective(eqx.Module):
 
 def _loss(shared: tuple[Free, Objective], runs: Runs, keys: Keys) -> tuple[Array, Failure]:
     free, objective = shared
-    one = functools.partial(_loss_of_run, objective, objective.filter(free))
+    one = functools.partial(_loss_of_run, objective, free)
     if len(keys) == 1:
         # Under `vmap`, adaptive resampling would pay for the resampler at every step.
         loss, failure = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
@@ -121,9 +123,10 @@ def _loss(shared: tuple[Free, Objective], runs: Runs, keys: Keys) -> tuple[Array
 
 
 def _loss_of_run(
-    objective: Objective, pf: ParticleFilter, run: Runs, key: PRNGKeyArray
+    objective: Objective, free: Free, run: Runs, key: PRNGKeyArray
 ) -> tuple[Array, Failure]:
     ys, contexts, length = objective.data.cut(run, objective.batching.rows(objective.data))
+    pf = objective.filter(free, run.series)
     solution = run_filter(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
     increments = solution.increments
     scored = (run.first <= contexts.index) & (contexts.index < run.last)

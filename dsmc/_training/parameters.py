@@ -29,6 +29,18 @@ class Leaf(NamedTuple):
     frozen: bool = False
 
 
+class PerSeries(AbstractBijection):
+    """A constraint on each series' own value of a panel's parameter."""
+
+    constraint: AbstractBijection
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jax.vmap(self.constraint.constrain)(free)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jax.vmap(self.constraint.unconstrain)(value)
+
+
 class Rebuild(eqx.Module):
     """Turns free values back into a model. It is a PyTree, so it passes through `jit`."""
 
@@ -85,10 +97,13 @@ def split_parameters(
     freezing = dict.fromkeys(frozen, True) | dict.fromkeys(unfrozen, False)
 
     free, used = {}, {}
+    stacked = {leaves[position].name for position in getattr(model, "stacked_leaves", ())}
     for leaf in parameters:
         if not _setting_for(leaf.name, freezing, leaf.frozen):
-            used[leaf.name] = _setting_for(leaf.name, constraints, leaf.constraint)
-            free[leaf.name] = _unconstrain(leaf, used[leaf.name])
+            constraint = _setting_for(leaf.name, constraints, leaf.constraint)
+            if constraint is not None and leaf.name in stacked:
+                constraint = PerSeries(constraint)
+            used[leaf.name], free[leaf.name] = constraint, _unconstrain(leaf, constraint)
     if not free:
         raise ValueError(
             "The model has no parameter to train. "
@@ -128,6 +143,11 @@ def _walk(parent: Leaf) -> Iterator[Leaf]:
         name = parent.name if is_wrapped else dotted(parent.name, part)
         constraint = declared.get("constraint") or parent.constraint
         yield from _walk(Leaf(name, child, constraint, declared.get("frozen") or parent.frozen))
+
+
+def names_under(argument: str, prefixes: Collection[str], names: list[str]) -> list[str]:
+    _check_names(names, **{argument: prefixes})
+    return [name for name in names if any(_covers(prefix, name) for prefix in prefixes)]
 
 
 def _covers(prefix: str, name: str) -> bool:

@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-HEAVY = {"README", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
+HEAVY = {"README", "estimation", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
 
 pytestmark = pytest.mark.lenient
 

@@ -1,0 +1,137 @@
+"""Maximum likelihood from many starting values."""
+
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Float, PRNGKeyArray, PyTree
+from scipy import sparse
+
+from .._core.checks import Count, check_choice, check_count, typechecked
+from .._feynman_kac.base import Model
+from .._numerics.random import as_key
+from .._resampling.base import AbstractResampler
+from .._training.progress import show_progress
+from .ascent import ascend, decaying_adam, score
+from .batches import Batches
+from .results import MultistartResult, Named, warn
+from .surface import Points, Surface, make_surface
+
+
+@typechecked
+def fit_multistart(
+    model: Model,
+    ys: PyTree,
+    optimiser: optax.GradientTransformation | None = None,
+    *,
+    box: Mapping[str, PyTree] | None = None,
+    starts: Mapping[str, PyTree] | None = None,
+    num_starts: Count = 16,
+    num_kept: Count = 4,
+    num_steps: Count = 200,
+    num_particles: Count,
+    num_score_particles: Count | None = None,
+    resampler: AbstractResampler | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    key: PRNGKeyArray,
+    **options: PyTree,
+) -> MultistartResult:
+    """Fits a model from many starting values at once, and ranks the fits.
+
+    The worse half of the starts is dropped at intervals that double, until `num_kept` are left
+    half way. Each of those is scored at the end by eight runs of a large copying filter. It warns
+    if no second start comes close to the best.
+
+    **Arguments:**
+
+    - `model`: gives the starting value of every parameter that `box` or `starts` does not.
+    - `optimiser`: any of Optax's without a line search. It sees one vector, in which a parameter
+        with no constraint is divided by its starts' standard deviation. The default is Adam, at a
+        rate that falls from 0.5 to 0.005.
+    - `box`: `(low, high)` by name, in natural units. `num_starts` starts are drawn uniformly.
+    - `starts`: in place of `box`, arrays by name, with one row for each start.
+    - `num_kept`: how many starts take all `num_steps` steps.
+    - `num_score_particles`: for the final scores. The default is four times `num_particles`.
+    - `resampler`: the default is [`dsmc.ProjectedResampler`][].
+    - `mesh`: a `jax.sharding.Mesh` of devices to share the starts among.
+    - `ys`, `num_particles`, `progress`, `key`, and the `options` `inputs`, `times`, `initial_time`,
+        `constraints`, `frozen`, `unfrozen`, `ess_threshold` and `checkpoint_steps`: as in
+        [`dsmc.fit`][]. A proposal's own parameters are left as they are.
+
+    **Returns:** a [`dsmc.MultistartResult`][], whose `model` is the best fit.
+    """
+    surface = make_surface(model, ys, num_particles, resampler, **options)
+    large = 4 * num_particles if num_score_particles is None else num_score_particles
+    check_count("num_score_particles", large)
+    check_count("num_starts", num_starts)
+    check_count("num_kept", num_kept)
+    check_count("num_steps", num_steps)
+    box_key, ascent_key, score_key = jr.split(as_key(key), 3)
+    if box is not None and starts is None:
+        points = surface.locate("box", _draw(surface, box, int(num_starts), box_key))
+    elif starts is not None and box is None:
+        points = surface.locate("starts", starts)
+    else:
+        raise ValueError("Give either `box` or `starts`.")
+
+    schedule = _halving(len(points), int(num_kept), int(num_steps))
+    batches = Batches.plan(schedule[-1], surface.total_particles, mesh)
+    optimiser = optimiser or decaying_adam(int(num_steps), 0.005)
+    units = sparse.diags_array(_units(surface, points))
+    with show_progress(progress, "Searching", len(schedule)) as show:
+        ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
+    kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
+    if not len(kept):
+        raise ValueError(f"Every start failed. At the first: {surface.explain_failure(points[0])}")
+
+    scores, errors = score(surface, ascent.last[kept], int(large), mesh, score_key)
+    rank = np.argsort(-scores)
+    kept, scores, errors = kept[rank], scores[rank], errors[rank]
+    if len(kept) > 1 and not scores[0] - scores[1] <= 2 + 3 * math.hypot(*errors[:2]):
+        warn(
+            f"The best start is {scores[0] - scores[1]:.1f} above the next in log-likelihood, so a "
+            "higher maximum may have been missed. Use more starts, or raise `num_steps`."
+        )
+    order = np.concatenate([kept, np.setdiff1d(np.arange(len(points)), kept)])
+    return MultistartResult(
+        models=[surface.model(jnp.asarray(point)) for point in ascent.last[kept]],
+        parameters=surface.natural(ascent.last[kept]),
+        log_likelihoods=scores,
+        standard_errors=errors,
+        paths=surface.natural(ascent.points[order]),
+        log_likelihood_paths=ascent.values[order],
+    )
+
+
+def _draw(surface: Surface, box: Mapping[str, PyTree], count: int, key: PRNGKeyArray) -> Named:
+    rng, drawn = np.random.default_rng(np.asarray(jr.key_data(key))), {}
+    for name, bounds in box.items():
+        check_choice("box", name, surface.names)
+        shape = surface.free[name].shape
+        try:
+            low, high = (np.broadcast_to(bound, shape) for bound in bounds)
+            drawn[name] = rng.uniform(low, high, (count, *shape))
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(
+                f"Set `box[{name!r}]` to finite bounds `(low, high)` that broadcast to the shape "
+                f"{shape}, not {bounds!r}."
+            ) from None
+    return drawn
+
+
+def _halving(num_starts: int, num_kept: int, num_steps: int) -> list[int]:
+    """How many starts take each step. All take the first ten, which say little of their end."""
+    doublings = lambda step: math.ceil(math.log2(num_steps / step)) - 1
+    count = lambda step: num_starts if step < 10 else num_kept * 2 ** max(doublings(step), 0)
+    return [min(count(step), num_starts) for step in range(num_steps)]
+
+
+def _units(surface: Surface, points: Points) -> Float[np.ndarray, " p"]:
+    """A constraint already puts its parameter on a scale like the logarithm's."""
+    std = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
+    return np.where(surface.constrained, 1, np.maximum(std, 0.1 * np.abs(points.mean(axis=0))))

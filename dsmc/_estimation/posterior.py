@@ -1,0 +1,187 @@
+"""Exact posterior samples of a model's parameters."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from blackjax import diagnostics
+from blackjax.mcmc.hmc import HMCState
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._core.checks import Count, check_choice, check_count, typechecked
+from .._feynman_kac.base import Model
+from .._numerics.random import as_key
+from .._resampling.base import AbstractResampler
+from .._training.parameters import Free
+from .._training.progress import show_progress
+from .batches import Batches
+from .chains import BLOCK, Steps, Target, join, run_block, tune
+from .results import Posterior, by_element, warn
+from .surface import Points, make_surface
+
+Method = Literal["auto", "langevin", "random_walk"]
+
+# From this many parameters on, a gradient is worth what it costs.
+_LANGEVIN_FROM = 8
+# Half the range of the logarithm of a step's random size.
+_WARMUP_JITTER, _JITTER = 0.8, 0.3
+
+
+@typechecked
+def sample_posterior(
+    model: Model,
+    ys: PyTree,
+    log_prior: Callable[[Model], PyTree],
+    *,
+    num_samples: Count,
+    num_particles: Count,
+    num_warmup: Count = 500,
+    num_chains: Count = 4,
+    starts: Mapping[str, PyTree] | None = None,
+    method: Method | str = "auto",
+    resampler: AbstractResampler | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    key: PRNGKeyArray,
+    **options: PyTree,
+) -> Posterior:
+    """Samples the posterior of the trained parameters, exactly at any number of particles.
+
+    It is particle marginal Metropolis–Hastings, with random-walk or Langevin proposals (Nemeth,
+    Sherlock and Fearnhead, 2016). It warns if the chains stick or disagree.
+
+    **Arguments:**
+
+    - `model`: where the chains start. A fitted model shortens the warm-up.
+    - `log_prior`: takes a model like `model`, and gives the log-density of its trained parameters
+        in natural units, up to a constant. That of a covariance matrix is over its lower triangle.
+    - `num_samples`: for each chain, after the warm-up.
+    - `num_particles`: best where [`dsmc.likelihood_error`][] gives a `spread` of 1 to 1.5.
+    - `num_warmup`: the steps in which each chain finds the posterior, and the proposal is tuned.
+    - `starts`: arrays by name, with one row for each chain, in place of `num_chains` equal starts.
+    - `method`: `"langevin"` or `"random_walk"`. `"auto"` is the first for 8 or more scalars.
+    - `resampler`: one whose likelihood is unbiased. A bias in its gradient costs only speed.
+    - The rest are those of [`dsmc.fit_multistart`][].
+
+    **Returns:** a [`dsmc.Posterior`][].
+    """
+    check_count("num_samples", num_samples, minimum=4)
+    check_count("num_warmup", num_warmup)
+    check_count("num_chains", num_chains)
+    check_choice("method", method, get_args(Method))
+    surface = make_surface(model, ys, num_particles, resampler, **options)
+    _check_unbiased(surface.objective.resampler)
+    if method == "auto":
+        method = "langevin" if len(surface.used) >= _LANGEVIN_FROM else "random_walk"
+    if method == "random_walk" and resampler is None:
+        surface = surface.copying(int(num_particles))
+    target = Target(surface, log_prior, method == "langevin")
+    points = np.tile(surface.origin, (num_chains, 1))
+    points = points if starts is None else surface.locate("starts", starts)
+    _check_prior(target, points)
+
+    batches = Batches.plan(len(points), surface.total_particles, mesh)
+    counts = math.ceil(num_warmup / BLOCK), math.ceil(num_samples / BLOCK)
+    steps = _run(target, points, *counts, batches, progress, as_key(key))
+    steps = jax.tree.map(lambda x: x[:, :num_samples], steps)
+    samples = surface.natural(steps.position)
+    r_hat, ess = ({k: np.asarray(found[k]) for k in samples} for found in _diagnose(samples))
+    posterior = Posterior(samples, r_hat, ess, steps.accepted.mean(axis=1), method)
+    _warn_of_trouble(posterior, steps)
+    return posterior
+
+
+def _run(
+    target: Target,
+    points: Points,
+    num_warmup_blocks: int,
+    num_blocks: int,
+    batches: Batches,
+    progress: bool,
+    key: PRNGKeyArray,
+) -> Steps:
+    dtype, total = points.dtype, num_warmup_blocks + num_blocks
+    state = HMCState(points, np.full(len(points), -np.inf, dtype), np.zeros_like(points))  # pyright: ignore[reportArgumentType]
+    root, blocks = np.diag(target.surface.first_steps), []
+    with show_progress(progress, "Sampling", BLOCK * total) as show:
+        for block in range(total):
+            warming = block < num_warmup_blocks
+            jitter = np.asarray(_WARMUP_JITTER if warming else _JITTER, dtype)
+            shared = target, root.astype(dtype), jitter
+            state, steps = batches.map(run_block, shared, state, jr.fold_in(key, block))
+            blocks.append(steps)
+            if not (finite := np.isfinite(state.logdensity)).all():
+                chain = np.argmin(finite)
+                cause = target.surface.explain_failure(points[chain])
+                raise ValueError(f"Chain {chain} has no finite likelihood at its start. {cause}")
+            if warming:
+                root = tune(root, blocks, num_warmup_blocks, target.use_gradient)
+            show(
+                BLOCK * (block + 1),
+                "warm-up" if warming else f"accepted {steps.accepted.mean():.0%}",
+            )
+    return join(blocks[num_warmup_blocks:])
+
+
+def _check_unbiased(resampler: AbstractResampler) -> None:
+    name = type(resampler).__name__
+    if resampler.has_unbiased_likelihood is None:
+        warn(
+            f"`{name}` does not declare `has_unbiased_likelihood`. The samples are exact only if "
+            "that is true."
+        )
+    elif not resampler.has_unbiased_likelihood:
+        raise ValueError(
+            f"The likelihood from `{name}` is biased, and the posterior would be too. Leave "
+            "`resampler` at its default."
+        )
+
+
+def _check_prior(target: Target, points: Points) -> None:
+    for point in np.unique(points, axis=0):
+        density = np.asarray(target.log_prior(target.surface.model(jnp.asarray(point))))
+        if density.shape != ():
+            raise ValueError("`log_prior` must give a scalar. Sum it over its elements.")
+        if not np.isfinite(density):
+            raise ValueError(f"`log_prior` is {density} at the start. Start where it is finite.")
+
+
+@jax.jit
+def _diagnose(samples: Free) -> list[Free]:
+    """Every element's R-hat and effective sample size."""
+    draws = jax.vmap(jax.vmap(lambda draw: ravel_pytree(draw)[0]))(samples)
+    unravel = ravel_pytree(jax.tree.map(lambda x: x[0, 0], samples))[1]
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # for BlackJAX
+        found = diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
+    return [unravel(x.reshape(-1).astype(draws.dtype)) for x in found]
+
+
+def _warn_of_trouble(posterior: Posterior, steps: Steps) -> None:
+    if (share := steps.undefined.mean()) > 0.01:
+        warn(
+            f"The prior or the likelihood was NaN at {share:.0%} of the proposals, which were "
+            "rejected. Declare the parameters' constraints, or have `log_prior` give -inf there."
+        )
+    length = steps.accepted.shape[1]
+    stay = max(np.diff(np.flatnonzero([True, *moved, True])).max() - 1 for moved in steps.accepted)
+    if stay > max(100, length / 10) or posterior.acceptance_rate.min() < 0.02:
+        warn(
+            f"A chain stuck for {stay} of {length} steps, as happens when the likelihood is noisy. "
+            "Raise `num_particles` until `dsmc.likelihood_error` gives a `spread` of about 1."
+        )
+    r_hat, ess = by_element(posterior.r_hat, 0), by_element(posterior.ess, 0)
+    worst = max(r_hat, key=lambda name: float(np.nan_to_num(r_hat[name], nan=np.inf)))
+    fewest = min(ess, key=lambda name: float(ess[name]))
+    if not r_hat[worst] <= 1.05:
+        warn(
+            f"The chains disagree: R-hat is {r_hat[worst]:.2f} for {worst!r}. Raise `num_warmup` "
+            "and `num_samples`. If it persists, look for several modes with `dsmc.fit_multistart`."
+        )
+    elif ess[fewest] < 100:
+        warn(f"The effective sample size of {fewest!r} is {ess[fewest]:.0f}. Raise `num_samples`.")

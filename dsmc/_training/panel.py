@@ -1,0 +1,97 @@
+"""Many series that share some parameters, and each have their own of others."""
+
+from collections.abc import Collection, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from .._core.checks import Count, is_traced, shapes
+from .._core.context import Context
+from .._feynman_kac.base import AbstractFeynmanKac, Model, Move
+from .parameters import named_leaves, names_under
+
+_NOT_ONE_MODEL = (
+    "A `Panel` holds one model for each series. Filter series `i` with `panel[i]`, and apply "
+    "wrappers such as `Marginal` to the models, before making the panel."
+)
+
+
+class Panel(AbstractFeynmanKac):
+    """One model for each of several series, with all but some parameters in common.
+
+    Give it, with a list of [`dsmc.Series`][] in the same order, to [`dsmc.fit`][],
+    [`dsmc.fit_multistart`][], [`dsmc.standard_errors`][], [`dsmc.profile_likelihood`][] or
+    [`dsmc.sample_posterior`][]. `panel[i]` is the model of series `i`. Parameters keep their
+    names, and those in `per_series` gain a leading axis, as they do in `panel.model`.
+
+    **Arguments:**
+
+    - `models`: one for each series, such as `[model] * 5`. They may differ only in `per_series`.
+    - `per_series`: the names of the arrays, trained or frozen, that each series has its own of.
+    """
+
+    model: Model
+    stacked_leaves: tuple[int, ...] = eqx.field(static=True)
+    num_series: int = eqx.field(static=True)
+
+    def __init__(self, models: Sequence[Model], per_series: Collection[str]):
+        if not (isinstance(models, Sequence) and all(isinstance(x, Model) for x in models)):
+            raise TypeError("`models` must be a list of models, such as `[model] * 5`.")
+        if len({jax.tree.structure(model) for model in models}) != 1:
+            raise ValueError("Give a `Panel` one or more models of one class and one structure.")
+        names = [leaf.name for leaf in named_leaves(models[0])]
+        columns = dict(zip(names, zip(*map(jax.tree.leaves, models), strict=True), strict=True))
+        arrays = [name for name in names if eqx.is_array(columns[name][0])]
+        own = names_under("per_series", per_series, arrays)
+        for name, column in columns.items():
+            if name in own and len(set(shapes(list(column)))) > 1:
+                raise ValueError(f"{name!r} must have the same shape in every model.")
+            if name not in own and not all(_equal(x, column[0]) for x in column):
+                raise ValueError(
+                    f"The models differ in {name!r}. Make it equal, or hold it in an array and "
+                    "name it in `per_series`."
+                )
+        leaves = [jnp.stack(x) if name in own else x[0] for name, x in columns.items()]
+        self.model = jax.tree.structure(models[0]).unflatten(leaves)
+        self.stacked_leaves = tuple(map(names.index, own))
+        self.num_series = len(models)
+
+    def __len__(self) -> int:
+        return self.num_series
+
+    def __getitem__(self, series: Count | Int[Array, ""]) -> Model:
+        if not is_traced(series):
+            # JAX would clamp an index that is out of range.
+            series = range(self.num_series)[series]
+        leaves, structure = jax.tree.flatten(self.model)
+        for position in self.stacked_leaves:
+            leaves[position] = jnp.asarray(leaves[position])[series]
+        return structure.unflatten(leaves)
+
+    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        raise TypeError(_NOT_ONE_MODEL)
+
+    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        raise TypeError(_NOT_ONE_MODEL)
+
+
+def for_series(model: Model, series: Count | Int[Array, ""]) -> Model:
+    """The model that describes one series."""
+    return model[series] if isinstance(model, Panel) else model
+
+
+def check_num_series(model: Model, count: int) -> None:
+    if isinstance(model, Panel) and len(model) != count:
+        raise ValueError(
+            f"The panel has {len(model)} models, but the data have {count} series. Give a list "
+            "with one `dsmc.Series` for each model."
+        )
+
+
+def _equal(a: object, b: object) -> bool:
+    if a is b:
+        return True
+    return bool(eqx.tree_equal(a, b) or (eqx.is_inexact_array(a) and np.array_equal(a, b, True)))
