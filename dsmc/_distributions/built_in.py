@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from .._core.bijections import Positive
 from .._core.series import float_dtype
 from .._numerics import random
 from . import samplers
@@ -58,6 +60,7 @@ class LogNormal(AbstractDistribution):
 
     loc: ArrayLike
     scale: ArrayLike
+    support: ClassVar[Positive] = Positive()
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         return jnp.exp(Normal(self.loc, self.scale).sample(key))
@@ -99,6 +102,7 @@ class Gamma(AbstractDistribution):
 
     concentration: ArrayLike
     rate: ArrayLike = 1.0
+    support: ClassVar[Positive] = Positive()
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         concentration, rate = floats(self.concentration, self.rate)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.series import float_dtype
-from .._numerics import random
+from .._core.supports import Discrete
 from . import samplers
 from .discrete import Poisson, as_count
 from .score import AbstractScoredSampler, score_term
@@ -61,14 +61,18 @@ class CompartmentStep(AbstractScoredSampler):
         self.noise = tuple(noise.get(flow) for flow in rates)
         self.x, self.ctx, self.counters = dict(x), ctx, tuple(counters.items())
 
+    @property
+    def support(self) -> dict[str, Discrete | None]:
+        return dict.fromkeys(self.x) | dict.fromkeys(self._names(), Discrete())
+
     def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
-        keys = (random.fold_in(key, i) for i in itertools.count())
+        keys = (samplers.sampler_key(key, i) for i in itertools.count(len(self.flows)))
         hazards = {
             flow: self._hazard(flow, rate, noise, next(keys))
             for flow, rate, noise in zip(self.flows, self.rates, self.noise, strict=True)
         }
         counts = {name: as_count(self.x[name]) for name in self._names()}
-        moved, log_prob = _departures(hazards, counts, next(keys))
+        moved, log_prob = _departures(hazards, counts, key)
         for flow in self.flows:
             if flow[0] is None:
                 moved[flow] = Poisson(hazards[flow]).sample(next(keys))
@@ -138,14 +142,14 @@ def _departures(
         return {}, log_prob
 
     def draw(left: Array, row: tuple) -> tuple[Array, Array]:
-        key, (first, count, p, q) = row
+        index, (first, count, p, q) = row
         left = jnp.where(first, count, left)
-        taken = samplers.binomial(key, left, p, q)
+        taken = samplers.binomial(samplers.sampler_key(key, index), left, p, q)
         return left - taken, taken
 
     # A scan compiles the sampler once, however many flows there are.
     stacked = jax.lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), *rows))
-    _, taken = jax.lax.scan(draw, rows[0][1], (random.split(key, len(rows)), stacked))
+    _, taken = jax.lax.scan(draw, rows[0][1], (jnp.arange(len(rows)), stacked))
     moved = dict(zip(flows, taken, strict=True))
     for flow, count in moved.items():
         log_chance = jnp.log(jnp.where(count > 0, chances[flow], 1))

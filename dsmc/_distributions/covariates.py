@@ -52,7 +52,7 @@ class Covariates(eqx.Module):
         time = jnp.asarray(time, times.dtype)
         if time.ndim:
             raise ValueError(f"Expected one time, not shape {time.shape}. Use `jax.vmap`.")
-        passed = jnp.searchsorted(times, time + rounding, side="right", method="scan_unrolled")
+        passed = jnp.searchsorted(times, time + rounding, side="right")
         before = jnp.clip(passed - 1, 0, len(times) - 2)
         share = jnp.clip((time - times[before]) / (times[before + 1] - times[before]), 0, 1)
         if self.interpolation == "constant":

@@ -3,12 +3,15 @@
 Each draws integers, and −1 where a parameter is NaN or out of range. Its `log_prob` is then NaN.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._core.supports import Discrete
 from .._numerics import random
 from . import samplers
 from .built_in import AbstractDistribution, floats
@@ -16,7 +19,7 @@ from .saddle_point import log_binomial, log_or_minus_inf, log_poisson
 
 
 class AbstractDiscreteDistribution(AbstractDistribution):
-    pass
+    support: ClassVar[Discrete] = Discrete()
 
 
 class Poisson(AbstractDiscreteDistribution):

@@ -10,7 +10,6 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -25,7 +24,7 @@ INVALID = -1
 _LARGE_MEAN = 10
 
 
-def shift_key(key: PRNGKeyArray, index: Int[Array, ""], *, word: int) -> PRNGKeyArray:
+def shift_key(key: PRNGKeyArray, index: Int[Array, ""] | int, *, word: int) -> PRNGKeyArray:
     """An independent key for each `index`, without the cost of `fold_in`.
 
     Threefry's streams are independent even for consecutive keys (Salmon and others, 2011). Shifts
@@ -34,8 +33,15 @@ def shift_key(key: PRNGKeyArray, index: Int[Array, ""], *, word: int) -> PRNGKey
     key = random.as_key(key)
     if str(key.dtype) != "key<fry>":
         return jr.fold_in(key, index)
-    shift = index.astype(np.uint32) * np.eye(2, dtype=np.uint32)[word]
-    return jr.wrap_key_data(jr.key_data(key) + shift, impl="threefry2x32")
+    # XLA vectorises what follows a stack, and runs it 4 to 9 times slower after a plain sum.
+    words = list(jr.key_data(key))
+    words[word] += jnp.asarray(index, "uint32")
+    return jr.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def sampler_key(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
+    """For call number `index` to the samplers here, each of which shifts its key a few times."""
+    return shift_key(key, (index + 1) * 2**16, word=0)
 
 
 def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:

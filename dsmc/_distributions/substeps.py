@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, check_number, is_traced
 from .._core.context import Context
+from .._core.supports import NonNegative, Support
 from .._numerics import random
 from . import trees
 from .base import Distribution
@@ -61,6 +62,23 @@ class Substeps(AbstractScoredSampler):
             raise TypeError("`step` must be a function of `(x, ctx)` that returns a distribution.")
         check_number("max_step_size", self.max_step_size, 0, jnp.inf, "()")
         check_count("max_substeps", self.max_substeps)
+
+    @property
+    def support(self) -> PyTree:
+        """That of `step`, or else `NonNegative` for what is kept so."""
+        declared = lambda part: getattr(part, "support", None)
+        inner = jax.tree.map(declared, self.step(self.x, self.ctx), is_leaf=trees.is_distribution)
+        # NumPyro's constraints count as undeclared.
+        is_leaf = lambda node: not isinstance(node, dict | tuple | list)
+
+        def of_part(support: object, clipped: PyTree[bool]) -> PyTree:
+            known = isinstance(support, Support)
+            return jax.tree.map(
+                lambda c: support if known else NonNegative() if c else None, clipped
+            )
+
+        clipped = _named(self.x, self.non_negative, "non_negative")
+        return jax.tree.map(of_part, inner, clipped, is_leaf=is_leaf)
 
     def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
         ctx, x = self.ctx, jax.tree.map(jnp.asarray, self.x)
