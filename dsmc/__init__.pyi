@@ -102,10 +102,13 @@ from ._training.fit import fit as fit
 from ._training.optimisers import optimiser_from_config as optimiser_from_config
 from ._training.panel import Panel as Panel
 from ._training.parameters import named_parameters as named_parameters
+from ._training.result import BiasedLikelihoodWarning as BiasedLikelihoodWarning
 from ._training.result import ExplodingGradientWarning as ExplodingGradientWarning
 from ._training.result import FitError as FitError
 from ._training.result import FitResult as FitResult
 from ._training.result import FitStep as FitStep
+from ._training.result import FitWarning as FitWarning
+from ._training.result import ZeroGradientWarning as ZeroGradientWarning
 from ._training.storage.files import StorageError as StorageError
 from ._training.storage.files import load_model as load_model
 from ._training.storage.files import save_model as save_model

@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
+from .._core.errors import warn
 from .._feynman_kac.base import Model
 from .._inference.smc import smc
+from .._resampling.classical import SystematicResampler
+from .._training.checks import bias_warning
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,13 +27,20 @@ class LikelihoodEstimate:
         mean of their logarithms.
     - `standard_error`: of `log_likelihood`. It is too small if `std` is above about 2.
     - `runs`: each run's log-likelihood.
+    - `bias`, `bias_error`: `log_likelihood` less that of a resampler that copies particles, and
+        the standard error of this. Both are 0 if the resampler's likelihood is unbiased.
     """
 
-    spread: float
+    spread: float = dataclasses.field(repr=False)
+    std: float = dataclasses.field(init=False)
     log_likelihood: float
     standard_error: float
     runs: Float[np.ndarray, " keys"] = dataclasses.field(repr=False)
-    std = property(lambda self: self.spread)
+    bias: float = 0.0
+    bias_error: float = 0.0
+
+    def __post_init__(self):
+        object.__setattr__(self, "std", self.spread)
 
 
 @typechecked
@@ -44,7 +54,10 @@ def likelihood_error(
     key: PRNGKeyArray,
     **options: Any,
 ) -> LikelihoodEstimate:
-    """Measures the log-likelihood's Monte Carlo error by independent runs. It cannot see a bias.
+    """Measures the log-likelihood's Monte Carlo error by independent runs.
+
+    Unless the resampler's likelihood is unbiased, as many runs of a copying resampler measure the
+    bias. One that is beyond Monte Carlo error gets a [`dsmc.BiasedLikelihoodWarning`][].
 
     **Arguments:**
 
@@ -55,8 +68,26 @@ def likelihood_error(
     """
     name, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
     check_count(name, count, minimum=2)
-    run = lambda key: smc(model, ys, num_particles=num_particles, key=key, **options)
-    runs = np.array([run(key).log_likelihood for key in jr.split(key, int(count))], float)
+    keys = jr.split(key, int(count))
+
+    def estimate(**options: Any) -> LikelihoodEstimate:
+        run = lambda key: smc(model, ys, num_particles=num_particles, key=key, **options)
+        return _pool(np.array([run(key).log_likelihood for key in keys], float))
+
+    own, resampler = estimate(**options), options.get("resampler")
+    if resampler is not None and resampler.has_unbiased_likelihood:
+        return own
+    # It may lose every particle where the other did not.
+    with np.errstate(invalid="ignore"):
+        copying = estimate(**options | {"resampler": SystematicResampler(), "throw": False})
+    if warning := bias_warning(own.runs, copying.runs):
+        warn(warning)
+    bias = own.log_likelihood - copying.log_likelihood
+    error = math.hypot(own.standard_error, copying.standard_error)
+    return dataclasses.replace(own, bias=bias, bias_error=error)
+
+
+def _pool(runs: Float[np.ndarray, " keys"]) -> LikelihoodEstimate:
     pooled = lambda runs: np.logaddexp.reduce(runs) - math.log(len(runs))
     jackknife = [pooled(np.delete(runs, i)) for i in range(len(runs))]
     error = np.std(jackknife) * math.sqrt(len(runs) - 1)

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, typechecked
-from .._core.context import Context
+from .._core.context import Context, initial_context
 from .._core.particles import Particles, per_particle
 from .._core.series import float_dtype
 from .._core.solution import Solution
@@ -70,14 +70,16 @@ def _check(
     n = solution.particles.num_particles
 
     def tails(particles: Particles | None, y: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
-        move_key, rank_key = jr.split(jr.fold_in(key, ctx.index))
-        keys = jr.split(move_key, n)
+        move_key, rank_key, start_key = jr.split(jr.fold_in(key, ctx.index), 3)
+        keys, name = jr.split(move_key, n), method_name(model, "transition")
+        move = lambda x, key: trees.sample(model.transition(x, ctx), key, name, like=x)
         if particles is None:
-            start = lambda key: trees.sample(model.initial(ctx), key, method_name(model, "initial"))
-            particles = Particles(jax.vmap(start)(keys), jnp.full(n, -math.log(n), ctx.time.dtype))
+            prior, source = model.initial(initial_context(ctx)), method_name(model, "initial")
+            start_keys = jr.split(start_key, n) if ctx.starts_earlier else keys
+            values = jax.vmap(lambda key: trees.sample(prior, key, source))(start_keys)
+            values = jax.vmap(move)(values, keys) if ctx.starts_earlier else values
+            particles = Particles(values, jnp.full(n, -math.log(n), ctx.time.dtype))
         else:
-            name = method_name(model, "transition")
-            move = lambda x, key: trees.sample(model.transition(x, ctx), key, name, like=x)
             particles = Particles(jax.vmap(move)(particles.values, keys), particles.log_weights)
         y = jax.tree.map(lambda y: jnp.where(ctx.index < solution.length, y, jnp.nan), y)
         return _tails(model, particles, y, ctx, rank_key)

@@ -1,5 +1,6 @@
 """Holds many series as one block of rows, and draws each step's batch from it."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -21,12 +22,13 @@ class Series(eqx.Module):
 
     **Arguments:**
 
-    - `ys`, `inputs`, `times`: as in [`dsmc.smc`][].
+    - `ys`, `inputs`, `times`, `initial_time`: as in [`dsmc.smc`][].
     """
 
     ys: PyTree
     inputs: PyTree = eqx.field(default=None, kw_only=True)
     times: Times | None = eqx.field(default=None, kw_only=True)
+    initial_time: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
 
 class Runs(eqx.Module):
@@ -61,15 +63,23 @@ class Dataset(eqx.Module):
                     f"A row of series {index} has shapes {layout}, but one of series 0 has "
                     f"{first}. Series may differ only in length."
                 )
+        if len({ctx.starts_earlier for _, ctx in rows}) > 1:
+            raise ValueError(
+                "Only some series have an `initial_time` before their first observation. Give one "
+                "to every series, or to none: a first row of NaN at that time does the same."
+            )
         lengths = np.array([len(contexts.index) for _, contexts in rows], np.int32)
-        self.ys, self.contexts = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *rows)
-        self.offsets = jnp.asarray(np.cumsum(lengths, dtype=np.int32) - lengths)
-        self.lengths = jnp.asarray(lengths)
+        ys, contexts = jax.tree.map(lambda *x: np.concatenate(x), *rows)
+        # Integer inputs become floats if another series has floats, and may then lose digits.
+        as_arrays("inputs", contexts.inputs)
+        self.ys, self.contexts = jax.device_put((ys, contexts))
+        self.offsets = jax.device_put(np.cumsum(lengths, dtype=np.int32) - lengths)
+        self.lengths = jax.device_put(lengths)
         self.shortest, self.longest = int(lengths.min()), int(lengths.max())
 
     @property
-    def layout(self) -> dict[str, PyTree]:
-        return _layout(self.ys, self.contexts)
+    def first_row(self) -> tuple[PyTree, Context]:
+        return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[0], (self.ys, self.contexts)))
 
     def cut(self, run: Runs, size: int) -> tuple[PyTree, Context, Int[Array, ""] | None]:
         """One run's observations and contexts, and its length if it may need padding."""
@@ -77,7 +87,8 @@ class Dataset(eqx.Module):
         length = jnp.minimum(self.lengths[run.series], size)
         rows = self.offsets[run.series] + run.start + jnp.minimum(index, length - 1)
         ys, ctx = jax.tree.map(lambda x: x[rows], (self.ys, self.contexts))
-        contexts = Context(index, ctx.time, ctx.dt.at[0].set(0), ctx.inputs)
+        dt = ctx.dt if ctx.starts_earlier else ctx.dt.at[0].set(0)
+        contexts = dataclasses.replace(ctx, index=index, dt=dt)
         return ys, contexts, length if self.shortest < size else None
 
 
@@ -143,7 +154,13 @@ class Batching(eqx.Module):
         return Runs(series, start, first, last, jnp.full(size, ends[-1] / (scored * size)))
 
 
-def as_series(name: str, data: PyTree, inputs: PyTree = None, times: PyTree = None) -> list[Series]:
+def as_series(
+    name: str,
+    data: PyTree,
+    inputs: PyTree = None,
+    times: PyTree = None,
+    initial_time: ArrayLike | None = None,
+) -> list[Series]:
     """Reads bare observations, one `Series`, or a list of them."""
     items = list(data) if isinstance(data, list | tuple) else [data]
     wrapped = [isinstance(item, Series) for item in items]
@@ -153,19 +170,47 @@ def as_series(name: str, data: PyTree, inputs: PyTree = None, times: PyTree = No
                 f"`{name}` is a list of arrays of unequal lengths. If they are separate series, "
                 "wrap each in a `dsmc.Series`."
             )
-        return [Series(data, inputs=inputs, times=times)]
+        return [Series(data, inputs=inputs, times=times, initial_time=initial_time)]
     if not all(wrapped):
         raise TypeError(f"Item {wrapped.index(False)} of `{name}` is not a `dsmc.Series`. Wrap it.")
-    if inputs is not None or times is not None:
-        raise ValueError("Give `inputs` and `times` to each `dsmc.Series`, not beside them.")
+    if any(x is not None for x in (inputs, times, initial_time)):
+        raise ValueError(
+            "Give `inputs`, `times` and `initial_time` to each `dsmc.Series`, not beside them."
+        )
     return items
+
+
+def validation_data(validation: PyTree, training: Dataset, model: PyTree) -> Dataset:
+    """Refuses held-out data that have lost the inputs or the times of the training data."""
+    series = as_series("validation", validation)
+    data = Dataset(series, model)
+    layout, expected = (_layout(one.ys, one.contexts) for one in (data, training))
+    if layout != expected:
+        raise ValueError(
+            f"A row of `validation` has shapes {layout}, but one of the training data has "
+            f"{expected}. To give it inputs, wrap it in a `dsmc.Series`."
+        )
+    steps = np.asarray(training.contexts.dt)[np.asarray(training.contexts.index) > 0]
+    if any(one.times is None for one in series) and not np.allclose(steps, 1, rtol=1e-4):
+        raise ValueError(
+            "`validation` has no times, so it would be scored at time steps of 1, but those of the "
+            f"training data range from {steps.min():g} to {steps.max():g}. Pass "
+            "`validation=dsmc.Series(ys, times=...)`."
+        )
+    if training.contexts.starts_earlier and any(one.initial_time is None for one in series):
+        raise ValueError(
+            "The training data have an `initial_time`, but `validation` has none. Pass "
+            "`validation=dsmc.Series(ys, times=..., initial_time=...)`."
+        )
+    return data
 
 
 def _rows(series: Series, model: PyTree, index: int, count: int) -> tuple[PyTree, Context]:
     try:
         ys = as_arrays("ys", series.ys)
         steps = series_length("ys", ys)
-        return ys, make_contexts(steps, series.times, series.inputs, float_dtype(model, ys))
+        dtype = float_dtype(model, ys)
+        return ys, make_contexts(steps, series.times, series.inputs, dtype, series.initial_time)
     except ValueError as error:
         if count == 1:
             raise

@@ -59,13 +59,13 @@ def is_first_process(mesh: Mesh | None) -> bool:
     return mesh is None or jax.process_index() == min(d.process_index for d in mesh.devices.flat)
 
 
-def processes_agree(number: int, mesh: Mesh | None) -> bool:
-    """Waits for each of the mesh's processes, and says whether all gave the same number."""
+def gather_numbers(number: int, mesh: Mesh | None) -> list[int]:
+    """Waits for each of the mesh's processes, and returns the numbers that they gave."""
     if mesh is None or not mesh.is_multi_process:
-        return True
+        return [number]
     own, whole = (NamedSharding(mesh, PartitionSpec(axes)) for axes in (mesh.axis_names, None))
     numbers = jax.make_array_from_callback((mesh.size,), own, lambda _: np.full(1, number, "int32"))
-    return bool(np.all(np.asarray(jax.jit(jnp.asarray, out_shardings=whole)(numbers)) == number))
+    return np.asarray(jax.jit(jnp.asarray, out_shardings=whole)(numbers)).tolist()
 
 
 def to_numpy(leaf: PyTree) -> np.ndarray:

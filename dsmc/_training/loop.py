@@ -1,25 +1,27 @@
 """Takes steps until there is a reason to stop."""
 
 import dataclasses
-import inspect
-import traceback
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .devices import is_first_process, localise, processes_agree, replicate
+from .._core.errors import warn
+from .checks import check_likelihood, explain_zero_gradient
+from .devices import gather_numbers, is_first_process, localise, replicate
 from .explosion import RECENT, keeps_spiking
 from .objective import Objective
 from .parameters import Free
 from .progress import show_progress
-from .result import ExplodingGradientWarning, FitResult, FitStep, StopReason
+from .result import ExplodingGradientWarning, FitResult, FitStep, FitWarning, StopReason
 from .step import Optimiser, State, take_step, validate
 from .storage.checkpoints import Checkpoint
 
 Callback = Callable[[FitStep], object]
+
+# A gradient may rightly be 0 for a few steps: behind a layer that starts at 0, or in a minibatch.
+_STEPS_WITHOUT_GRADIENT = 20
 
 
 @dataclasses.dataclass
@@ -28,7 +30,7 @@ class Loop:
 
     objective: Objective
     validation: Objective | None
-    optimiser: Optimiser
+    optimiser: Optimiser | None
     num_steps: int
     validate_every: int
     patience: int | None
@@ -38,6 +40,7 @@ class Loop:
     save_every: int
     mesh: Mesh | None
     progress: bool
+    check_bias: bool
 
     def __post_init__(self):
         self.rebuild = self.objective.rebuild
@@ -57,6 +60,8 @@ class Loop:
                     self._warn_if_exploding(state)
                     told_to_stop = self._call_back(state)
                     reason = self._reason_to_stop(state) or ("callback" if told_to_stop else None)
+                    if reason or state.step >= _STEPS_WITHOUT_GRADIENT:
+                        state = self._warn_if_without_gradient(state)
                     if reason is None and state.step % self.save_every == 0:
                         self._save(state)
         except BaseException:
@@ -66,7 +71,12 @@ class Loop:
         result = self._result(state, reason)
         self._save(state, result.model)
         # No process may go on to read the checkpoint before the first has written it.
-        processes_agree(state.step, self.mesh)
+        gather_numbers(state.step, self.mesh)
+        if reason == "finished" and self.optimiser is None:
+            cause = f"Newton's method has not converged after {state.step} steps."
+            self._warn(FitWarning(cause, "Raise `num_steps`, or start nearer the maximum."))
+        if self.check_bias and reason != "failed":
+            self._warn(check_likelihood(self.objective, state.fitted))
         return result
 
     def _start(self, state: State) -> State:
@@ -77,12 +87,14 @@ class Loop:
                     f"{self.checkpoint.path} is at step {state.step}, past `num_steps` = "
                     f"{self.num_steps}. Raise `num_steps`, or name another file."
                 )
-        if self.checkpoint is not None and not processes_agree(state.step, self.mesh):
+        if self.checkpoint is not None and len(set(gather_numbers(state.step, self.mesh))) > 1:
             raise ValueError(
                 f"The processes read different checkpoints from {self.checkpoint.path}. Keep the "
                 "checkpoint on a file system that they all share."
             )
         state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
+        if self.checkpoint is not None:
+            self._warn(self.checkpoint.check_code(state, self.objective))
         if self.validation is not None and not state.validation_steps:
             state = validate(state, self.validation)
             if state.best is None:
@@ -102,6 +114,8 @@ class Loop:
     def _reason_to_stop(self, state: State) -> StopReason | None:
         if state.failures_in_a_row >= min(self.max_skipped, self.num_steps):
             return "failed"
+        if state.converged:
+            return "converged"
         if self.patience is not None and state.validations_since_best >= self.patience:
             return "early_stopping"
         return "finished" if state.step == self.num_steps else None
@@ -120,7 +134,7 @@ class Loop:
         return any(getattr(a, "dtype", type(a)) == bool and np.all(a) for a in answers)  # noqa: E721
 
     def _warn_if_exploding(self, state: State) -> None:
-        if self.warned or not self.is_first or (state.step % 5 and state.step < self.num_steps):
+        if self.warned or self.objective.exact or (state.step % 5 and state.step < self.num_steps):
             return
         losses, norms = np.array(state.history[-RECENT:]).T
         if keeps_spiking(losses, norms):
@@ -129,10 +143,20 @@ class Loop:
                 f"The gradients are exploding: by step {state.step} their norm has a median of "
                 f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit "
                 "may not converge.",
-                "`dsmc.diagnose_gradients` compares the remedies: `dsmc.Marginal(model)` if the "
-                "transition has a density, or else a `gradient_discount` below 1.",
+                "Pass `resampler='auto'`, or see `dsmc.diagnose_gradients`. The usual remedy is "
+                "`dsmc.Marginal` if the transition has a density, or `dsmc.ProjectedResampler`.",
             )
-            warnings.warn(warning, stacklevel=_level_of_caller())
+            self._warn(warning)
+
+    def _warn_if_without_gradient(self, state: State) -> State:
+        if not state.without_gradient or state.failures_in_a_row == state.step:
+            return state
+        self._warn(explain_zero_gradient(self.objective, state.last_good, state.without_gradient))
+        return dataclasses.replace(state, without_gradient=())
+
+    def _warn(self, warning: FitWarning | None) -> None:
+        if warning is not None and self.is_first:
+            warn(warning)
 
     def _save(self, state: State, model: PyTree = None) -> None:
         if self.checkpoint is not None and self.is_first:
@@ -164,11 +188,3 @@ def _status(state: State) -> str:
     if state.validation_losses:
         parts.append(f"validation {state.validation_losses[-1]:.6g}")
     return "  ".join(parts)
-
-
-def _level_of_caller() -> int:
-    """How far up the user's own code is, past the type checker's wrappers."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    ours = ("dsmc.", "jaxtyping.", "beartype.")
-    return next((level for level, name in enumerate(modules) if not name.startswith(ours)), 1)

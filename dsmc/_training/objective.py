@@ -1,6 +1,7 @@
 """The loss of one training step and its gradient, on one device or many."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,16 +14,28 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.errors import FilterError
 from .._core.results import RESULTS, filter_error
+from .._feynman_kac.base import Model
 from .._inference.filter import ParticleFilter
+from .._inference.kalman import kalman_increments
 from .._inference.smc import run_filter
 from .._resampling.base import AbstractResampler
 from .data import Batching, Dataset, Keys, Runs
 from .devices import sum_over_devices
+from .estimators import with_marginal
 from .panel import check_num_series, for_series
 from .parameters import Free, Rebuild
 
 # An array, since `jit` would compile afresh for each Python number.
 Step = Array | np.int32
+
+
+def fresh_steps(count: int) -> list[np.int32]:
+    """Steps whose keys differ from each other, even with `fixed_key`, and from those of a fit."""
+    return [np.int32(-1 - index) for index in range(count)]
+
+
+def gradient_norm(grad: Free) -> float:
+    return math.hypot(*(np.linalg.norm(np.asarray(x, float)) for x in grad.values()))
 
 
 class Failure(eqx.Module):
@@ -62,6 +75,10 @@ class Objective(eqx.Module):
     penalty: Callable[..., ArrayLike] | None = None
     batch_mesh: Mesh | None = eqx.field(default=None, static=True)
     particle_mesh: Mesh | None = eqx.field(default=None, static=True)
+    # Whether the filter, though not the penalty, sees the model in `Marginal`. `None` is as given.
+    marginal: bool | None = None
+    # Whether a Kalman filter stands in for the particle filter.
+    exact: bool = False
 
     def check(self, free: Free) -> None:
         """Refuses bad settings before anything is compiled."""
@@ -77,9 +94,17 @@ class Objective(eqx.Module):
                 "share. Give more series, raise `num_keys`, or pass `shard='particles'`."
             )
 
+    def model(self, free: Free, series: int | Int[Array, ""] = 0) -> Model:
+        """The model that filters one series."""
+        model = for_series(self.rebuild(free), series)
+        return model if self.marginal is None else with_marginal(model, self.marginal)
+
+    def penalty_at(self, free: Free) -> float:
+        return 0.0 if self.penalty is None else float(np.sum(self.penalty(self.rebuild(free))))
+
     def filter(self, free: Free, series: int | Int[Array, ""] = 0) -> ParticleFilter:
         return ParticleFilter(
-            for_series(self.rebuild(free), series),
+            self.model(free, series),
             num_particles=self.num_particles,
             resampler=self.resampler,
             ess_threshold=self.ess_threshold,
@@ -89,7 +114,7 @@ class Objective(eqx.Module):
 
     def draw(self, step: Step) -> tuple[Runs, Keys]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
-        step = jnp.asarray(0 if self.fixed_key else step, "int32")
+        step = jnp.asarray(jnp.minimum(step, 0) if self.fixed_key else step, "int32")
         batch_key, filter_key = jr.split(self.key)
         runs = self.batching.draw(self.data, step, batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
@@ -127,11 +152,14 @@ def _loss_of_run(
 ) -> tuple[Array, Failure]:
     ys, contexts, length = objective.data.cut(run, objective.batching.rows(objective.data))
     pf = objective.filter(free, run.series)
-    solution = run_filter(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
-    increments = solution.increments
+    if objective.exact:
+        increments, result, failed_step = kalman_increments(pf.model, ys, contexts, length)
+    else:
+        solution = run_filter(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
+        increments, result, failed_step = solution.increments, solution.result, solution.failed_step
     scored = (run.first <= contexts.index) & (contexts.index < run.last)
     loss = -run.weight.astype(increments.dtype) * jnp.sum(increments, where=scored)
-    return loss, Failure(solution.result, run.series, run.start + solution.failed_step)
+    return loss, Failure(result, run.series, run.start + failed_step)
 
 
 def _loss_and_grad(

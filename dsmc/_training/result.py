@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._core.errors import FilterError
+from .._resampling.base import AbstractResampler
+from .estimators import Choice
 
-StopReason = Literal["finished", "early_stopping", "callback", "failed"]
+StopReason = Literal["finished", "early_stopping", "callback", "failed", "converged"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +54,13 @@ class FitResult:
     - `gradient_norms`: each step's, in the unconstrained parameters. NaN where it was skipped.
     - `validation_steps`, `validation_losses`: after how many steps the negative log-likelihood of
         the validation data was measured, and what it was.
-    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`.
+    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`; or `"converged"`,
+        from Newton's method.
     - `failure`: the cause of the last skipped step, or `None`.
     - `error`: that cause as a [`dsmc.FilterError`][], if it was a failure of the filter.
+    - `resampler`: the one that was used, or `None` for an exact fit.
+    - `choice`: what `resampler="auto"` chose, or `None`. It has a `name`, a `reason`, the
+        `resampler`, and `wrap(model)`, which adds [`dsmc.Marginal`][] if `marginal` is true.
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
     """
 
@@ -65,6 +72,8 @@ class FitResult:
     stop_reason: StopReason
     failure: str | None
     error: FilterError | None = None
+    resampler: AbstractResampler | None = None
+    choice: Choice | None = None
 
     @property
     def num_steps(self) -> int:
@@ -97,9 +106,26 @@ class FitError(RuntimeError):
         return type(self), (str(self), self.result)
 
 
-class ExplodingGradientWarning(RuntimeWarning):
-    """[`dsmc.fit`][] met very heavy-tailed gradients. `cause` is the message without its advice."""
+class FitWarning(RuntimeWarning):
+    """A fit or a likelihood may be wrong. `cause` is the message without its advice."""
 
     def __init__(self, cause: str = "", advice: str = ""):
         super().__init__(f"{cause} {advice}".strip())
         self.cause = cause
+
+
+class ExplodingGradientWarning(FitWarning):
+    """[`dsmc.fit`][] met gradients so heavy-tailed that they say little of the likelihood."""
+
+
+class ZeroGradientWarning(FitWarning):
+    """The trained parameters in `names` got a gradient of exactly 0 at every step."""
+
+    names: tuple[str, ...] = ()
+
+
+class BiasedLikelihoodWarning(FitWarning):
+    """The log-likelihood differs from a copying resampler's, by `bias` ± `standard_error`."""
+
+    bias: float = math.nan
+    standard_error: float = math.nan

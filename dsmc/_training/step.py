@@ -1,6 +1,7 @@
 """One step of training, and all that is carried from it to the next."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,8 +14,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.errors import FilterError
 from .._numerics.random import is_key
-from .objective import Objective, Step
+from .newton import newton_step
+from .objective import Objective, Step, gradient_norm
 from .parameters import Free
+from .storage.replay import environment
 
 Optimiser = optax.GradientTransformation
 
@@ -31,6 +34,11 @@ class State:
     failures_in_a_row: int = 0
     failure: str | None = None
     error: FilterError | None = None
+    converged: bool = False
+    # Where the last finite step was computed.
+    environment: str | None = None
+    # The parameters whose gradient has been exactly 0 at every step.
+    without_gradient: tuple[str, ...] = ()
     validation_steps: tuple[int, ...] = ()
     validation_losses: tuple[float, ...] = ()
     # A loss and a gradient norm for each step. States share the list: only `step` rows count.
@@ -50,24 +58,35 @@ class State:
         return dataclasses.replace(self, **{name: function(getattr(self, name)) for name in names})
 
 
-def first_state(free: Free, optimiser: Optimiser) -> State:
-    # A weak type would change at the first update, and the update would compile twice.
-    strong = lambda x: x if is_key(x) else jnp.asarray(x, jnp.asarray(x).dtype)
-    return State(free, jax.tree.map(strong, optimiser.init(free)), free)
+def first_state(free: Free, optimiser: Optimiser | None) -> State:
+    moments = () if optimiser is None else _initialise(optimiser, free)
+    return State(free, moments, free, without_gradient=tuple(free))
 
 
-def take_step(state: State, objective: Objective, optimiser: Optimiser) -> State:
-    """Updates the parameters, unless anything on the way is not finite."""
+def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -> State:
+    """Updates the parameters, by Newton's method if there is no optimiser.
+
+    Nothing is updated if anything on the way is not finite.
+    """
     # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
     step = np.int32(state.step)
     loss, grad, failure = objective.value_and_grad(state.free, step)
-    free, moments, norm, finite = _update(
-        optimiser, objective, state.free, state.optimiser, loss, grad, step
-    )
+    update = _newton_update if optimiser is None else functools.partial(_update, optimiser)
+    free, moments, norm, finite = update(objective, state.free, state.optimiser, loss, grad, step)
     if np.asarray(finite):
         record = float(np.asarray(loss)), float(np.asarray(norm))
-        changes = {"free": free, "optimiser": moments, "last_good": state.free}
-        state = dataclasses.replace(state, failures_in_a_row=0, **changes)
+        state = dataclasses.replace(
+            state,
+            free=free or state.free,
+            optimiser=moments,
+            last_good=state.free,
+            failures_in_a_row=0,
+            converged=free is None,
+            environment=environment(objective),
+            without_gradient=tuple(
+                x for x in state.without_gradient if not np.asarray(grad[x]).any()
+            ),
+        )
     else:
         record = math.nan, math.nan
         error = failure.error(len(objective.data.lengths))
@@ -117,6 +136,23 @@ def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
         "The loss and its gradient are finite, but the optimiser's update is not. Lower the "
         "learning rate, or clip the gradient."
     )
+
+
+def _initialise(optimiser: Optimiser, free: Free) -> PyTree:
+    # A weak type would change at the first update, and the update would compile twice.
+    strong = lambda x: x if is_key(x) else jnp.asarray(x, jnp.asarray(x).dtype)
+    return jax.tree.map(strong, optimiser.init(free))
+
+
+def _newton_update(
+    objective: Objective, free: Free, moments: PyTree, loss: Array, grad: Free, step: Step
+) -> tuple[Free | None, PyTree, float, bool]:
+    norm = gradient_norm(grad)
+    if not math.isfinite(float(np.asarray(loss)) + norm):
+        return free, moments, norm, False
+    evaluate = lambda free: objective.value_and_grad(free, step)[:2]
+    constrained = [name for name, x in objective.rebuild.constraints.items() if x is not None]
+    return newton_step(evaluate, free, loss, grad, constrained), moments, norm, True
 
 
 @eqx.filter_jit

@@ -74,7 +74,8 @@ def test_a_network_is_trained_on_inputs():
 
     model = Regression(network=eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jr.key(0)))
     xs = np.linspace(-1, 1, 10)
-    fitted = quick_fit(model, {"height": xs**2}, optax.adam(0.02), inputs=xs, num_steps=400).model
+    options = {"inputs": xs, "num_steps": 400, "frozen": ["mean", "scale"]}
+    fitted = quick_fit(model, {"height": xs**2}, optax.adam(0.02), **options).model
     np.testing.assert_allclose(jax.vmap(fitted.network)(xs), xs**2, atol=0.05)
 
 
@@ -190,6 +191,11 @@ def test_progress_is_plain_lines_when_piped_and_a_bar_in_a_terminal(capsys, monk
     assert "━" in capsys.readouterr().err
     quick_fit(Fixed(), YS, ADAM)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_particle_fit_needs_its_settings():
+    with pytest.raises(TypeError, match="`num_particles`"):
+        dsmc.fit(Fixed(), YS, ADAM, num_steps=1, key=jr.key(0))
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ def test_a_window_keeps_its_rows_times_and_inputs():
             return jnp.zeros(()), jnp.where(wrong, jnp.nan, self.mean)
 
     rows = np.arange(30.0)
-    assert quick_fit(Clocked(), rows, STILL, inputs=-rows, window=4, num_steps=20).num_skipped == 0
+    options = {"inputs": -rows, "window": 4, "num_steps": 20, "frozen": ["scale"]}
+    assert quick_fit(Clocked(), rows, STILL, **options).num_skipped == 0
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Saved models and checkpoints."""
 
+import functools
 import hashlib
 import json
 import os
@@ -22,6 +23,7 @@ from hypothesis import strategies as st
 
 import dsmc
 from dsmc._training.storage import files as storage
+from dsmc._training.storage import replay
 
 from ..helpers import ModelA
 from ..training_helpers import YS, Fixed, assert_same_fit, quick_fit
@@ -133,6 +135,48 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(change, message, tmp_pa
     assert path.read_bytes() == content
 
 
+def test_a_penalty_that_is_the_same_at_the_start_is_told_apart(tmp_path):
+    options = {"num_steps": 1, "checkpoint_file": tmp_path / "fit"}
+    quick_fit(Fixed(), YS, ADAM, penalty=lambda model: model.mean**2, **options)
+    with pytest.raises(dsmc.StorageError, match="`penalty` has changed"):
+        quick_fit(Fixed(), YS, ADAM, penalty=lambda model: 2 * model.mean**2, **options)
+
+
+@functools.cache
+def with_code(shift):
+    """Models of one name and the same fields."""
+
+    class Edited(ModelA):
+        def observation(self, x, ctx):
+            return dsmc.Normal(x + shift, 1.0)
+
+    return Edited()
+
+
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+def test_changed_code_is_refused_here_and_gets_a_warning_on_another_machine(tmp_path, monkeypatch):
+    path = tmp_path / "fit"
+    resume = lambda shift: quick_fit(with_code(shift), YS, ADAM, num_steps=2, checkpoint_file=path)
+    resume(0.0)
+    content = path.read_bytes()
+    with pytest.raises(dsmc.StorageError, match=r"other code.*the loss at step 2"):
+        resume(0.01)
+    assert path.read_bytes() == content
+    monkeypatch.setattr(replay, "_machine", lambda: ["another"])
+    # Rounding could explain this one. Opening the file must not claim it for this machine.
+    resume(0.01)
+    resume(0.01)
+    with pytest.warns(dsmc.FitWarning, match="has changed"):
+        resume(30.0)
+
+
+def test_a_failure_is_data_after_resuming_too(tmp_path):
+    options = {"checkpoint_file": tmp_path / "fit", "throw": False}
+    first, again = (quick_fit(Fixed(), YS * np.inf, ADAM, **options).error for _ in range(2))
+    assert (str(again), again.step, again.series) == (str(first), 0, None)
+    assert again.result == dsmc.RESULTS.no_possible_particle
+
+
 def test_a_saved_model_is_not_taken_for_a_checkpoint(tmp_path):
     dsmc.save_model(tmp_path / "model", Fixed())
     with pytest.raises(dsmc.StorageError, match="not a checkpoint"):
@@ -200,7 +244,7 @@ def test_damage_is_never_read_as_a_model(tmp_path_factory, data):
 def test_newer_foreign_and_missing_files_are_named(tmp_path, monkeypatch):
     safetensors.numpy.save_file({"a": np.ones(1)}, tmp_path / "foreign")
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
+        patch.setattr(storage, "_MODEL_VERSION", 99)
         dsmc.save_model(tmp_path / "newer", ModelA())
     for name, message in {"foreign": "not a dsmc file", "newer": "version 99.*Upgrade"}.items():
         with pytest.raises(dsmc.StorageError, match=message):
@@ -221,7 +265,7 @@ def test_a_full_disk_leaves_the_older_file(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["model"]
 
 
-# The files in tests/stored are as the first release wrote them. Never write them again.
+# The files in tests/stored are as their releases wrote them. Never write them again.
 
 
 @pytest.mark.core
@@ -231,8 +275,10 @@ def test_a_version_1_model_opens():
 
 
 @pytest.mark.core
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    path = shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path)
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes(version, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-{version}.safetensors", tmp_path)
     steps, options = [], {"num_steps": 8, "validation": YS[::-1], "validate_every": 2}
     resumed = quick_fit(
         Fixed(), YS, ADAM, checkpoint_file=path, callbacks=[steps.append], **options
@@ -240,6 +286,20 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     assert steps[0].step == 5
     unbroken = quick_fit(Fixed(), YS, ADAM, **options)
     np.testing.assert_allclose(resumed.losses, unbroken.losses, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+def test_a_version_1_checkpoint_keeps_the_default_resampler_of_its_release(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-1-default.safetensors", tmp_path)
+    options = {"times": 1.7e9 + np.arange(4), "num_particles": 600, "check_bias": False}
+    train = lambda **more: quick_fit(ModelA(), np.array([1, 2, 0, 3]), ADAM, **options | more)
+    # The second time, the file has the newest version.
+    for num_steps in 3, 4:
+        resumed = train(resampler=None, num_steps=num_steps, checkpoint_file=path)
+        assert resumed.resampler == dsmc.DiffusionResampler()
+    unbroken = train(resampler=dsmc.DiffusionResampler(), num_steps=4)
+    np.testing.assert_allclose(resumed.losses, unbroken.losses, rtol=1e-4)
 
 
 def test_the_checksum_is_as_documented(tmp_path):

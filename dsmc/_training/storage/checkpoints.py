@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,12 +13,19 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from ..._core.errors import FilterError
+from ..._core.results import RESULTS, filter_error
+from ..._resampling.base import AbstractResampler
+from ..._resampling.diffusion.resampler import DiffusionResampler
 from ..devices import from_numpy, to_numpy
+from ..estimators import Choice, candidates
 from ..objective import Objective
 from ..parameters import Free
+from ..result import FitWarning
 from ..step import Optimiser, State, propose
 from . import files as storage
 from .description import Description, are_close, describe, digest, first_difference, sketch
+from .replay import changed_figure, environment, is_implausible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +34,9 @@ class Checkpoint:
 
     path: Path
     identity: dict[str, Description]
-    optimiser: Optimiser
+    optimiser: Optimiser | None
+    penalty: Callable[[Free], float]
+    choice: Choice | None
 
     def save(self, state: State, model: PyTree) -> None:
         """`model` is there for `load_model`. Resuming does not read it."""
@@ -42,6 +52,11 @@ class Checkpoint:
             "probe": self._probe(state),
             "failures_in_a_row": state.failures_in_a_row,
             "failure": state.failure,
+            "error": state.error and _error_as_json(state.error),
+            "converged": state.converged,
+            "environment": state.environment,
+            "penalty": sketch(self.penalty(state.free)),
+            "choice": self.choice and {"name": self.choice.name, "reason": self.choice.reason},
         }
         storage.write_file(self.path, model, arrays, info)
 
@@ -57,7 +72,27 @@ class Checkpoint:
         state = self._state(arrays, info, fresh)
         if not are_close(info["probe"], self._probe(state)):
             self._refuse("is from a fit with another optimiser, learning rate or schedule")
+        # The identity has the penalty only at the start, where a prior may well be 0.
+        if info["penalty"] and not are_close(info["penalty"], sketch(self.penalty(state.free))):
+            self._refuse("is from a fit with other settings: `penalty` has changed")
         return state
+
+    def check_code(self, state: State, objective: Objective) -> FitWarning | None:
+        """Takes the last finite step again. A doubt that is short of proof is only a warning."""
+        step = state.step - 1 - state.failures_in_a_row
+        if step < 0:
+            return None
+        stored = state.history[step]
+        if problem := changed_figure(objective, state.last_good, step, stored):
+            if state.environment is not None and state.environment == environment(objective):
+                self._refuse(f"is from a fit with other code in the model or penalty: {problem}")
+            if is_implausible(objective, state.last_good, stored[0]):
+                return FitWarning(
+                    f"The model, the penalty or a library has changed since {self.path} was "
+                    f"written: {problem}.",
+                    "The fit goes on from there. To start afresh, remove the file or name another.",
+                )
+        return None
 
     def _state(self, arrays: storage.Arrays, info: storage.Info, fresh: State) -> State:
         if storage.section(arrays, "best"):
@@ -77,6 +112,10 @@ class Checkpoint:
             step=len(arrays["history"]),
             failures_in_a_row=info["failures_in_a_row"],
             failure=info["failure"],
+            error=info["error"] and _error_from_json(info["failure"], *info["error"]),
+            converged=info["converged"],
+            environment=info["environment"],
+            without_gradient=() if len(arrays["history"]) else fresh.without_gradient,
             validation_steps=tuple(arrays["validation_steps"].tolist()),
             validation_losses=tuple(arrays["validation_losses"].tolist()),
             history=[(loss, norm) for loss, norm in arrays["history"].tolist()],
@@ -84,6 +123,8 @@ class Checkpoint:
 
     def _probe(self, state: State) -> list[float]:
         """An optimiser is a pair of closures, so it is known by what it would do next."""
+        if self.optimiser is None:
+            return []
         update = functools.partial(_quadratic_update, self.optimiser, state.free, state.optimiser)
         return [number for slope in (1e-3, 1e3) for number in sketch(update(np.float32(slope)))]
 
@@ -92,6 +133,19 @@ class Checkpoint:
         error = storage.StorageError(f"{problem} To start afresh, remove the file or name another.")
         error.problem = problem
         raise error
+
+
+def stored_estimator(
+    path: Path, num_particles: int
+) -> tuple[AbstractResampler | None, Choice | None]:
+    """What stood for the default resampler, and for `"auto"`, in the fit that wrote this file."""
+    info = storage.read_file(path)[1]
+    if info["kind"] != "checkpoint":
+        return None, None
+    # The first release's default was dense diffusion, for any number of particles.
+    dense = info["identity"]["settings"]["resampler"] == DiffusionResampler.__name__
+    choice = info["choice"] and candidates(num_particles)[info["choice"]["name"]]
+    return DiffusionResampler() if dense else None, choice and choice._replace(**info["choice"])
 
 
 def identify(
@@ -111,7 +165,7 @@ def identify(
                 (one.data.ys, contexts.inputs, contexts.time, contexts.dt, one.data.lengths)
             )
     settings |= dataclasses.asdict(objective.batching)
-    for name in ("num_particles", "resampler", "ess_threshold", "num_keys", "fixed_key"):
+    for name in ("num_particles", "resampler", "ess_threshold", "num_keys", "fixed_key", "exact"):
         settings[name] = getattr(objective, name)
     settings["constraints"] = objective.rebuild.constraints
     settings["penalty"] = objective.penalty and jnp.asarray(objective.penalty(model))
@@ -125,6 +179,17 @@ def identify(
         "data": data,
         "settings": described,
     }
+
+
+def _error_as_json(error: FilterError) -> list[int | None]:
+    return [int(jax.tree.leaves(error.result)[0]), error.step, error.series]
+
+
+def _error_from_json(message: str, code: int, step: int, series: int | None) -> FilterError:
+    result = jax.tree.map(lambda x: np.asarray(code, x.dtype), RESULTS.successful)
+    error = filter_error(result, step)
+    error.args, error.series = (message,), series
+    return error
 
 
 def _groups(state: State) -> dict[str, dict[str, PyTree]]:

@@ -22,7 +22,9 @@ from ..parameters import named_leaves
 from .atomic import FilePath, write_atomically
 from .description import describe_model, first_difference
 
-FORMAT_VERSION = 1
+# The newest that can be read. A saved model's format has not changed since version 1.
+FORMAT_VERSION = 2
+_MODEL_VERSION = 1
 
 Arrays = dict[str, np.ndarray]
 Info = dict[str, Any]  # JSON
@@ -90,7 +92,8 @@ def write_file(path: FilePath, model: PyTree, arrays: Arrays, info: Info) -> Non
     arrays = arrays | {f"model/{name}": to_numpy(x) for name, x in _named_arrays(model).items()}
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(info | {"model": describe_model(model)})
-    metadata = {"dsmc_format": str(FORMAT_VERSION), "info": text, "sha256": _checksum(arrays, text)}
+    version = _MODEL_VERSION if info["kind"] == "model" else FORMAT_VERSION
+    metadata = {"dsmc_format": str(version), "info": text, "sha256": _checksum(arrays, text)}
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
@@ -108,7 +111,17 @@ def read_file(path: FilePath) -> tuple[Arrays, Info]:
         ) from None
     if metadata.get("sha256") != _checksum(arrays, metadata.get("info", "")):
         raise StorageError(f"{path} is damaged: its checksum is wrong. Restore it from a copy.")
-    return arrays, json.loads(metadata["info"])
+    info = json.loads(metadata["info"])
+    if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) == 1:
+        info = _migrate_to_version_2(info)
+    return arrays, info
+
+
+def _migrate_to_version_2(info: Info) -> Info:
+    info["identity"]["settings"] |= {"auto": "False", "exact": "False"}
+    return (
+        info | dict.fromkeys(("choice", "environment", "error", "penalty")) | {"converged": False}
+    )
 
 
 def _check_version(path: FilePath, version: str) -> None:

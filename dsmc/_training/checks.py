@@ -1,0 +1,102 @@
+"""Looks for the faults that would let a fit finish with a wrong answer."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._resampling.classical import SystematicResampler
+from .explosion import Draws
+from .objective import Objective, fresh_steps
+from .parameters import Free
+from .result import BiasedLikelihoodWarning, ZeroGradientWarning
+
+# A log-likelihood that is off by less than this changes no conclusion.
+_NEGLIGIBLE = 1.0
+_FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
+_MOST_NAMED = 5
+
+
+def is_biased(difference: float, standard_error: float, copying_std: float) -> bool:
+    """Whether a log-likelihood's excess over a copying filter's is beyond Monte Carlo error."""
+    # The log of an unbiased estimate is itself too low, by about half its variance, which is
+    # known only roughly.
+    allowance = copying_std**2 if difference > 0 else 0
+    return abs(difference) > max(4 * standard_error + allowance, _NEGLIGIBLE)
+
+
+def bias_warning(own: Draws, copying: Draws) -> BiasedLikelihoodWarning | None:
+    """From pairs of log-likelihoods, one with the resampler in question and one with copying."""
+    ran = np.isfinite(own) & np.isfinite(copying)
+    if ran.sum() < _FEWEST_PAIRS:
+        return None
+    differences = own[ran] - copying[ran]
+    bias, error = float(differences.mean()), float(differences.std(ddof=1) / math.sqrt(ran.sum()))
+    if not is_biased(bias, error, float(copying[ran].std(ddof=1))):
+        return None
+    warning = BiasedLikelihoodWarning(
+        f"The log-likelihood is biased: it differs by {bias:.3g} ± {error:.2g} from that of a "
+        "resampler that copies particles. Moving particles does that if the state holds angles, "
+        "whole numbers, bounded values or narrow modes, or if there are too few.",
+        "Declare the model's `state_support`, use more particles, or pass "
+        "`resampler=dsmc.ProjectedResampler()`, whose likelihood is unbiased.",
+    )
+    warning.bias, warning.standard_error = bias, error
+    return warning
+
+
+def check_likelihood(objective: Objective, free: Free) -> BiasedLikelihoodWarning | None:
+    """Runs the filter with a copying resampler too, on the same batches."""
+    if objective.resampler.has_unbiased_likelihood or objective.ess_threshold == 0:
+        return None
+    other = dataclasses.replace(objective, resampler=SystematicResampler())
+    penalty, own, copying = objective.penalty_at(free), [], []
+    for step in fresh_steps(_NUM_KEYS):
+        # The gradient's program is already compiled, and the value's alone is not.
+        own.append(penalty - float(np.asarray(objective.value_and_grad(free, step)[0])))
+        copying.append(-float(np.asarray(other.value(free, step)[0])))
+        if len(own) == _FIRST_LOOK and abs(sum(own) - sum(copying)) < len(own) * _NEGLIGIBLE / 2:
+            return None
+    return bias_warning(np.array(own), np.array(copying))
+
+
+def explain_zero_gradient(
+    objective: Objective, free: Free, names: Sequence[str]
+) -> ZeroGradientWarning:
+    """Moves each parameter at a fixed key, and sees whether the loss or its gradient responds."""
+    (step,) = fresh_steps(1)
+    loss = np.asarray(objective.value_and_grad(free, step)[0])
+    causes: dict[tuple[str, str], list[str]] = {}
+    for name in names[:_MOST_NAMED]:
+        moved, grad, _ = objective.value_and_grad(free | {name: free[name] + 0.7}, step)
+        if (np.abs(np.asarray(grad[name])) > 0).any():
+            cause = _STATIONARY
+        else:
+            cause = _UNUSED if np.asarray(moved) == loss else _NOT_DIFFERENTIABLE
+        causes.setdefault(cause, []).append(repr(name))
+    sentences = [
+        f"The gradient of {', '.join(named)} has been exactly 0 at every step: {why}."
+        for (why, _), named in causes.items()
+    ]
+    if len(names) > _MOST_NAMED:
+        sentences.append(f"So has that of {len(names) - _MOST_NAMED} more parameters.")
+    warning = ZeroGradientWarning(" ".join(sentences), " ".join(advice for _, advice in causes))
+    warning.names = tuple(names)
+    return warning
+
+
+_STATIONARY = (
+    "the likelihood is flat at the starting value, though not elsewhere",
+    "Unless that value is the maximum, start from another.",
+)
+_UNUSED = (
+    "the likelihood of these data does not depend on it",
+    "Use it in the model, or name it in `frozen`.",
+)
+_NOT_DIFFERENTIABLE = (
+    "it acts only through something with no derivative, such as a discrete draw, a rounding or a "
+    "comparison",
+    "Draw from a distribution that has a `log_prob`, or have the `dsmc.Simulator` return the "
+    "log-probability of its discrete draws. `dsmc.Marginal` does not train a proposal.",
+)

@@ -1,0 +1,126 @@
+"""Faults that would let a fit finish with a wrong answer."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+import pytest
+
+import dsmc
+from dsmc._training.checks import bias_warning
+from dsmc._training.data import Dataset
+
+from ..helpers import ModelA, kalman
+from ..training_helpers import YS, Fixed, quick_fit
+
+STILL = optax.sgd(0.0)
+pytestmark = pytest.mark.filterwarnings("error::dsmc.FitWarning")
+
+
+class Awkward(Fixed):
+    idle: jax.Array = dsmc.parameter(default=1.0)
+    rounded: jax.Array = dsmc.parameter(default=1.0)
+    squared: jax.Array = dsmc.parameter(default=0.0)
+
+    def init(self, y, ctx, *, key):
+        mean = self.mean + jnp.round(self.rounded) + self.squared**2
+        return jnp.zeros(()), dsmc.Normal(mean, self.scale).log_prob(y)
+
+
+@pytest.mark.parametrize("num_steps", [2, 30])
+def test_parameters_without_a_gradient_are_named_with_the_cause(num_steps):
+    with pytest.warns(dsmc.ZeroGradientWarning) as caught:
+        quick_fit(Awkward(), YS, STILL, num_steps=num_steps)
+    (warning,) = caught
+    assert warning.message.names == ("idle", "rounded", "squared")
+    for cause in "'idle'[^']*does not depend", "'rounded'[^']*no derivative", "'squared'[^']*flat":
+        assert re.search(cause, warning.message.cause)
+
+
+def test_a_gradient_that_is_zero_only_at_first_is_no_fault():
+    class Product(Fixed):
+        def init(self, y, ctx, *, key):
+            return jnp.zeros(()), dsmc.Normal(self.mean * self.scale, 1.0).log_prob(y)
+
+    assert quick_fit(Product(), YS, optax.sgd(0.01), num_steps=3).model.scale != 1
+
+
+class Shifting(dsmc.AbstractResampler):
+    """Moves every particle, as the model would if its transition had a drift."""
+
+    shift: jax.Array = dsmc.parameter()
+
+    def __call__(self, particles, ctx=None, *, key):
+        copies = dsmc.SystematicResampler()(particles, key=key)
+        return dsmc.Particles(copies.values + self.shift, copies.log_weights)
+
+
+SHIFT_BIAS = kalman(YS, push=-1.0)[0] - kalman(YS)[0]
+
+
+def test_fit_measures_a_resamplers_bias_against_one_that_copies():
+    options = {"num_particles": 2000, "penalty": lambda model: 100 * model.a, "fixed_key": True}
+    with pytest.warns(dsmc.BiasedLikelihoodWarning, match="state_support") as caught:
+        quick_fit(ModelA(), YS, STILL, resampler=Shifting(-1.0), **options)
+    warning = caught[0].message
+    assert abs(warning.bias - SHIFT_BIAS) < 4 * warning.standard_error < 0.5
+    quick_fit(ModelA(), YS, STILL, resampler=Shifting(-1.0), check_bias=False, **options)
+    quick_fit(ModelA(), YS, STILL, resampler=Shifting(0.0), **options)
+
+
+def test_likelihood_error_reports_the_bias():
+    measure = lambda resampler: dsmc.likelihood_error(
+        ModelA(), YS, num_particles=2000, num_keys=16, resampler=resampler, key=jr.key(0)
+    )
+    with pytest.warns(dsmc.BiasedLikelihoodWarning):
+        found = measure(Shifting(-1.0))
+    assert abs(found.bias - SHIFT_BIAS) < 4 * found.bias_error < 0.5
+    assert (len(found.runs), found.std) == (16, found.spread)
+    assert measure(dsmc.SystematicResampler()).bias == 0
+
+
+def test_monte_carlo_error_is_not_taken_for_bias():
+    rng = np.random.default_rng(0)
+    # The log of an unbiased, log-normal estimate.
+    draw = lambda std: rng.normal(-(std**2) / 2, std, 20)
+    for own, copying in (3, 3), (1, 4), (0.01, 0.01):
+        assert sum(bool(bias_warning(draw(own), draw(copying))) for _ in range(500)) <= 3
+    assert all(bias_warning(draw(1) - 3, draw(1)) for _ in range(500))
+
+
+@pytest.mark.slow
+def test_an_undeclared_angle_is_caught():
+    wrap = lambda angle: (angle + np.pi) % (2 * np.pi) - np.pi
+
+    class Heading(ModelA):
+        def initial(self, ctx):
+            return dsmc.Simulator(lambda key: wrap(np.pi + 0.1 * jr.normal(key)))
+
+        def transition(self, x, ctx):
+            return dsmc.Simulator(lambda key: wrap(x + 0.02 * jr.normal(key)))
+
+        def observation(self, x, ctx):
+            return dsmc.Normal(jnp.array([jnp.cos(x), jnp.sin(x)]), 0.1 * self.a)
+
+    ys = np.array([-1.0, 0.0]) + 0.1 * np.random.default_rng(0).normal(size=(50, 2))
+    with pytest.warns(dsmc.BiasedLikelihoodWarning, match="angles"):
+        quick_fit(Heading(), ys, STILL, resampler=None, num_particles=64)
+
+
+def test_validation_data_need_the_times_that_training_has():
+    times = np.arange(6) / 100
+    with pytest.raises(ValueError, match=r"has no times.*from 0\.01 to 0\.01"):
+        quick_fit(Fixed(), YS, STILL, times=times, validation=YS)
+    with pytest.raises(ValueError, match="`validation` has none"):
+        quick_fit(Fixed(), YS, STILL, initial_time=-1, validation=YS)
+    quick_fit(Fixed(), YS, STILL, times=times, validation=dsmc.Series(YS, times=times))
+    quick_fit(Fixed(), YS, STILL, times=1871 + np.arange(6), validation=YS)
+
+
+def test_integers_that_float32_would_round_get_a_warning_when_series_are_joined():
+    series = [dsmc.Series(YS, inputs=x) for x in (2**30 + np.arange(6), np.full(6, 2.0**30))]
+    with pytest.warns(dsmc.PrecisionWarning, match="float32"):
+        Dataset(series, Fixed())
