@@ -50,6 +50,7 @@ from ._feynman_kac.base import AbstractFeynmanKac as AbstractFeynmanKac
 from ._feynman_kac.bootstrap import Bootstrap as Bootstrap
 from ._feynman_kac.guided import Guided as Guided
 from ._feynman_kac.marginal import Marginal as Marginal
+from ._feynman_kac.proposals.laplace import LaplaceProposal as LaplaceProposal
 from ._feynman_kac.proposals.learnt import LearntGaussianProposal as LearntGaussianProposal
 from ._feynman_kac.proposals.optimal import OptimalGaussianProposal as OptimalGaussianProposal
 from ._feynman_kac.state_space import AbstractProposal as AbstractProposal

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._core.series import float_dtype
 from .._numerics.factors import semidefinite_root
 from .base import Distribution
-from .built_in import MultivariateNormal, Normal
+from .built_in import MultivariateNormal, Normal, PointMass
 from .trees import is_distribution
 
 
@@ -44,7 +44,12 @@ class Gaussian(NamedTuple):
 def as_gaussian(
     distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None, singular: bool = False
 ) -> Gaussian | None:
-    """The distribution of `flatten(x)`, for `x` shaped as `like`, if every part is Gaussian."""
+    """The distribution of `flatten(x)`, for `x` shaped as `like`, if every part is Gaussian.
+
+    With `singular`, a covariance may be, and a `PointMass` counts as a Gaussian.
+    """
+    if singular:
+        distribution = jax.tree.map(_as_normals, distribution, is_leaf=is_distribution)
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     # A subclass may have another density.
     gaussian = all(type(part) in (Normal, MultivariateNormal) for part in parts)
@@ -67,6 +72,12 @@ def as_gaussian(
     if all(block.root.ndim == 1 for block in blocks):
         return Gaussian(loc, jnp.concatenate([block.root for block in blocks]))
     return Gaussian(loc, jsl.block_diag(*(block.root_matrix for block in blocks)))
+
+
+def _as_normals(part: PyTree) -> PyTree:
+    if not isinstance(part, PointMass):
+        return part
+    return jax.tree.map(lambda x: Normal(x, 0.0), part.value)
 
 
 def flatten(value: PyTree) -> Float[Array, " d"]:

@@ -1,3 +1,4 @@
+import abc
 from collections.abc import Callable
 from typing import Self
 
@@ -36,6 +37,14 @@ class AbstractModelProposal(AbstractProposal):
                 "proposal)`, or call `proposal.bind(model)`."
             )
         return self.model
+
+
+class AbstractReweighted(eqx.Module):
+    """A proposal's distribution that knows its own weight, so that the model's needs no density."""
+
+    @abc.abstractmethod
+    def sample_with_log_ratio(self, key: PRNGKeyArray) -> Move:
+        """A draw, and the log of the model's density there over this one's."""
 
 
 class Guided(AbstractStateSpaceFilter):
@@ -82,6 +91,8 @@ class Guided(AbstractStateSpaceFilter):
 
         def guided(y: PyTree) -> Move:
             proposal = propose(y)
+            if isinstance(proposal, AbstractReweighted):
+                return proposal.sample_with_log_ratio(key)
             x, score = trees.sample_scored(proposal, key, theirs, like=unguided)
             log_ratio = trees.log_density(prior, x, ours) - trees.log_density(proposal, x, theirs)
             # A discrete proposal's score cancels its derivative in the ratio, as it must.

@@ -9,7 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import typechecked
-from .._core.context import Context
+from .._core.context import Context, initial_context
 from .._core.errors import FilterError
 from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
@@ -69,6 +69,7 @@ def kalman_filter(
     *,
     inputs: PyTree = None,
     times: Times | None = None,
+    initial_time: ArrayLike | None = None,
     throw: bool = True,
 ) -> KalmanSolution:
     """The exact likelihood and filtering moments of a linear Gaussian model. It is differentiable.
@@ -81,13 +82,13 @@ def kalman_filter(
 
     **Arguments:**
 
-    - `ys`, `inputs`, `times`: as for [`dsmc.smc`][]. To forecast, add rows of NaN.
+    - `ys`, `inputs`, `times`, `initial_time`: as for [`dsmc.smc`][]. To forecast, add rows of NaN.
     - `throw`: raise `ValueError` on a failure. If `False`, the results are NaN from that step on.
 
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
     model = state_space_model(model, "kalman_filter")
-    return _checked(_solve(model, *_rows(model, ys, inputs, times), False), throw)
+    return _checked(_solve(model, *_rows(model, ys, inputs, times, initial_time), False), throw)
 
 
 @typechecked
@@ -97,6 +98,7 @@ def kalman_smoother(
     *,
     inputs: PyTree = None,
     times: Times | None = None,
+    initial_time: ArrayLike | None = None,
     throw: bool = True,
 ) -> KalmanSolution:
     """As [`dsmc.kalman_filter`][], but each state's moments are given all the observations.
@@ -104,7 +106,7 @@ def kalman_smoother(
     From Rauch, Tung and Striebel (1965). Parts of the state may be free of noise.
     """
     model = state_space_model(model, "kalman_smoother")
-    return _checked(_solve(model, *_rows(model, ys, inputs, times), True), throw)
+    return _checked(_solve(model, *_rows(model, ys, inputs, times, initial_time), True), throw)
 
 
 def kalman_increments(
@@ -145,9 +147,12 @@ def draw_paths(
     return jax.vmap(jax.vmap(lambda x: unflatten(x, run.like)), in_axes=2)(paths)
 
 
-def _rows(model: Model, ys: PyTree, inputs: PyTree, times: Times | None) -> tuple[PyTree, Context]:
+def _rows(
+    model: Model, ys: PyTree, inputs: PyTree, times: Times | None, initial_time: ArrayLike | None
+) -> tuple[PyTree, Context]:
     ys = as_arrays("ys", ys)
-    return ys, make_contexts(series_length("ys", ys), times, inputs, float_dtype(model, ys))
+    steps, dtype = series_length("ys", ys), float_dtype(model, ys)
+    return ys, make_contexts(steps, times, inputs, dtype, initial_time)
 
 
 def _checked(solution: KalmanSolution, throw: bool) -> KalmanSolution:
@@ -233,20 +238,26 @@ def _filter(
         prior = predict(state, move) if steps > 1 else prior
         return prior, (state, innovation, move, sensor.nonlinear)
 
-    mean, root = gaussian(model.initial(first_ctx), like, method_name(model, "initial"))
-    wide = Factor(jnp.pad(root, ((0, 0), (0, len(root)))), jnp.ones(2 * len(root), dtype))
+    initial = model.initial(initial_context(first_ctx))
+    mean, root = gaussian(initial, like, method_name(model, "initial"))
+    start = Belief(mean, jnp.zeros_like(mean), Factor(root, jnp.ones_like(mean)))
+    if contexts.starts_earlier:
+        first_move = linear("transition", start, first_ctx)
+    else:
+        eye = jnp.eye(len(mean), dtype=dtype)
+        first_move = Linear(mean, eye, 0 * eye, start.remainder, jnp.array(False))
     next_contexts = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), contexts)
     rows = values, missing, contexts, next_contexts
-    outputs = jax.lax.scan(step, Belief(mean, jnp.zeros_like(mean), wide), rows)[1]
+    outputs = jax.lax.scan(step, predict(start, first_move), rows)[1]
     states, innovations, moves, nonlinear = outputs
     innovations = innovations._replace(increment=innovations.increment + jacobian)
 
-    later = jnp.arange(steps) > 0
+    uneven = contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4)
     finite = jnp.isfinite(innovations.increment + (states.centre + states.factor.weights).sum(1))
     causes = [
         (invalid_times(contexts), RESULTS.invalid_time),
-        (later & (jnp.abs(contexts.dt - 1) > 1e-4) & model.needs_unit_steps, RESULTS.uneven_times),
-        (nonlinear | (later & jnp.roll(moves.nonlinear, 1)), RESULTS.not_linear),
+        (uneven & model.needs_unit_steps, RESULTS.uneven_times),
+        (nonlinear | jnp.append(first_move.nonlinear, moves.nonlinear[:-1]), RESULTS.not_linear),
         ((~missing & ~jnp.isfinite(values)).any(1), RESULTS.impossible_observation),
         (~finite, RESULTS.nan_from_model),
     ]
@@ -271,7 +282,9 @@ def _inspect(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> tuple[P
     logged = []
 
     def state() -> PyTree:
-        x = trees.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
+        x = trees.sample(
+            model.initial(initial_context(ctx)), jr.key(0), method_name(model, "initial")
+        )
         trees.sample(model.transition(x, ctx), jr.key(0), method_name(model, "transition"), like=x)
         seen = model.observation(x, ctx)
         trees.log_density(seen, y, method_name(model, "observation"))

@@ -6,6 +6,7 @@ from ._linear_gaussian import LinearGaussian
 from ._local_level import LocalLevel
 from ._lotka_volterra import LotkaVolterra
 from ._neural import NeuralStateSpace
+from ._structural import Structural
 from ._volatility import StochasticVolatility
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "LotkaVolterra",
     "NeuralStateSpace",
     "StochasticVolatility",
+    "Structural",
     "model_from_config",
 ]

@@ -16,28 +16,40 @@ from .._core.context import Context
 Numbers = ArrayLike | Sequence
 
 
-def check_parameters(model: eqx.Module, **shapes: tuple[int, ...]) -> None:
+def check_parameters(
+    model: eqx.Module, may_be_zero: Sequence[str] = (), **shapes: tuple[int, ...]
+) -> None:
     """Refuses a parameter outside its constraint, or not of its shape, which defaults to `()`."""
     for field in dataclasses.fields(model):
-        if "constraint" not in field.metadata:
+        if "constraint" not in field.metadata or (value := getattr(model, field.name)) is None:
             continue
-        value, constraint = getattr(model, field.name), field.metadata["constraint"]
         expected = shapes.get(field.name, ())
         if value.shape != expected:
             wanted = f"an array of shape {expected}" if expected else "one number"
             raise ValueError(f"Set `{field.name}` to {wanted}, not one of shape {value.shape}.")
-        finite = jnp.isfinite(value if constraint is None else constraint.unconstrain(value))
-        if not is_traced(finite) and not np.all(finite):
-            shown = np.array2string(np.asarray(value), separator=", ")
-            raise ValueError(f"`{field.name}` must be {_describe(constraint)}, not {shown}.")
+        if not is_traced(value):
+            value, closed = np.asarray(value), field.name in may_be_zero
+            holds, rule = _test(value.astype(float), field.metadata["constraint"], closed)
+            if not (np.isfinite(value).all() and np.all(holds)):
+                shown = np.array2string(value, separator=", ")
+                raise ValueError(f"`{field.name}` must be {rule}, not {shown}.")
 
 
-def _describe(constraint: AbstractBijection | None) -> str:
+def _test(
+    x: np.ndarray, constraint: AbstractBijection | None, closed: bool
+) -> tuple[ArrayLike, str]:
+    """In NumPy, since the bijections would each be compiled."""
     if isinstance(constraint, Interval):
-        return f"strictly between {constraint.lower:g} and {constraint.upper:g}"
+        lower, upper = constraint.lower, constraint.upper
+        return (lower < x) & (x < upper), f"strictly between {lower:g} and {upper:g}"
     if isinstance(constraint, Positive):
-        return "positive and finite"
-    return "finite" if constraint is None else "symmetric and positive definite"
+        return (x >= 0, "non-negative and finite") if closed else (x > 0, "positive and finite")
+    if constraint is None or not np.isfinite(x).all():
+        return True, "finite"
+    scales = np.sqrt(np.where(np.diag(x) == 0, 1, np.abs(np.diag(x))))
+    x = x / np.outer(scales, scales)
+    holds = np.allclose(x, x.T, atol=1e-4) and np.linalg.eigvalsh(x).min() > -1e-6 * closed
+    return holds, f"symmetric and positive definite{', or singular' * closed}"
 
 
 def input_vector(ctx: Context, size: int, setting: str) -> Float[Array, " size"]:

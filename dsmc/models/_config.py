@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 from collections.abc import Mapping
 from numbers import Real
@@ -12,11 +13,13 @@ from ._linear_gaussian import LinearGaussian
 from ._local_level import LocalLevel
 from ._lotka_volterra import LotkaVolterra
 from ._neural import NeuralStateSpace
+from ._structural import Structural
 from ._volatility import StochasticVolatility
 
 KINDS: dict[str, type[AbstractStateSpaceModel]] = {
     "local_level": LocalLevel,
     "linear_gaussian": LinearGaussian,
+    "structural": Structural,
     "stochastic_volatility": StochasticVolatility,
     "lotka_volterra": LotkaVolterra,
     "neural_state_space": NeuralStateSpace,
@@ -26,20 +29,22 @@ KINDS: dict[str, type[AbstractStateSpaceModel]] = {
 def model_from_config(config: Mapping[str, object]) -> AbstractStateSpaceModel:
     """Builds a ready-made model from `kind` and that class's constructor arguments.
 
-    The kinds are `local_level`, `linear_gaussian`, `stochastic_volatility`, `lotka_volterra` and
-    `neural_state_space`. The last takes an integer `seed`, by default 0, in place of `key`.
-    An unknown key or a bad value raises `ValueError`.
+    The kinds are `local_level`, `linear_gaussian`, `structural`, `stochastic_volatility`,
+    `lotka_volterra` and `neural_state_space`. The last takes an integer `seed`, by default 0, in
+    place of `key`. An unknown key or a bad value raises `ValueError`.
     """
     kind, arguments = split_kind("model", config, KINDS)
     check_keys(f"a {kind!r} model", arguments, KINDS[kind])
-    for name, value in arguments.items():
-        check_numbers(name, value)
-    if "key" in inspect.signature(KINDS[kind]).parameters:
-        arguments["key"] = key_from_seed(arguments.pop("seed", 0))
-    counts = ("_size", "width", "depth", "num_substeps", "key")
-    # An integer as large as a variance can be would overflow JAX's int32.
-    floats = {n: np.asarray(v, float) for n, v in arguments.items() if not n.endswith(counts)}
-    return KINDS[kind](**arguments | floats)
+    numeric = [f.name for f in dataclasses.fields(KINDS[kind]) if "constraint" in f.metadata]
+    # The other arguments are settings, such as sizes and choices, which the class checks.
+    for name in inspect.signature(KINDS[kind]).parameters:
+        if name == "key":
+            arguments["key"] = key_from_seed(arguments.pop("seed", 0))
+        elif name in arguments and name in numeric:
+            check_numbers(name, arguments[name])
+            # An integer as large as a variance can be would overflow JAX's int32.
+            arguments[name] = np.asarray(arguments[name], float)
+    return KINDS[kind](**arguments)
 
 
 def key_from_seed(seed: object) -> PRNGKeyArray:

@@ -21,9 +21,10 @@ class LinearGaussian(AbstractStateSpaceModel):
 
     **Arguments:**
 
-    - `transition_matrix`, `state_covariance`: A and Q.
+    - `transition_matrix`, `state_covariance`: A and Q. A singular Q must be frozen in a fit.
     - `observation_matrix`, `observation_covariance`: H and R.
-    - `initial_mean`, `initial_covariance`: of the first state. They are not trained.
+    - `initial_mean`, `initial_covariance`: of the first state. They are not trained. A covariance
+        of 0 fixes the state.
     - `input_matrix`: B, if there are inputs.
     - `state_size`, `observation_size`: needed only where no array shows them. The state's
         defaults to 1, and the observation's to the state's.
@@ -70,6 +71,7 @@ class LinearGaussian(AbstractStateSpaceModel):
         d, e = len(self.transition_matrix), len(self.observation_matrix)
         check_parameters(
             self,
+            ["state_covariance", "initial_covariance"],
             transition_matrix=(d, d),
             state_covariance=(d, d),
             observation_matrix=(e, d),

@@ -6,6 +6,7 @@ from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._numerics.factors import safe_sqrt
 from ._checks import check_parameters
 
 
@@ -17,7 +18,7 @@ class LocalLevel(AbstractStateSpaceModel):
     - `observation_variance`: of the noise on each observation.
     - `state_variance`: of the level's change over one unit of time.
     - `initial_mean`, `initial_variance`: of the first level. They are not trained, so set them to
-        cover the first observations.
+        cover the first observations. A variance of 0 fixes the level.
     """
 
     observation_variance: Float[Array, ""] = parameter(Positive(), default=1.0)
@@ -26,10 +27,10 @@ class LocalLevel(AbstractStateSpaceModel):
     initial_variance: Float[Array, ""] = parameter(Positive(), frozen=True, default=1.0)
 
     def __check_init__(self):
-        check_parameters(self)
+        check_parameters(self, ["initial_variance"])
 
     def initial(self, ctx: Context) -> Normal:
-        return Normal(self.initial_mean, jnp.sqrt(self.initial_variance))
+        return Normal(self.initial_mean, safe_sqrt(self.initial_variance))
 
     def transition(self, x: Float[Array, ""], ctx: Context) -> Normal:
         # The root of the product would have a NaN derivative at dt = 0.

@@ -45,7 +45,7 @@ class LotkaVolterra(AbstractStateSpaceModel):
 
     def __check_init__(self):
         check_count("num_substeps", self.num_substeps)
-        check_parameters(self, initial_populations=(2,))
+        check_parameters(self, ["initial_scale"], initial_populations=(2,))
 
     def initial(self, ctx: Context) -> Normal:
         return Normal(jnp.log(self.initial_populations), self.initial_scale)

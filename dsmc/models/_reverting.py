@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._distributions.built_in import Normal
+from .._numerics.factors import safe_sqrt
 
 
 def stationary_scale(persistence: Array, scale: Array) -> Array:
@@ -15,8 +16,6 @@ def revert(
 ) -> Normal:
     """The state after `dt`, if a unit step is centre + persistence (x − centre) + N(0, scale²)."""
     log_decay = dt * jnp.log(persistence)
-    renewed = -jnp.expm1(2 * log_decay)
-    # The root's derivative is infinite at dt = 0.
-    root = jnp.where(dt == 0, 0, jnp.sqrt(jnp.where(dt == 0, 1, renewed)))
+    root = safe_sqrt(-jnp.expm1(2 * log_decay))
     mean = x + jnp.expm1(log_decay) * (x - centre)
     return Normal(mean, stationary_scale(persistence, scale) * root)

@@ -253,7 +253,9 @@ def test_log_normal_observations_predictions_and_residuals():
 
 
 def test_draws_of_paths_are_exact():
-    model = Matrices(*map(jnp.float32, ([[1, 1], [0, 1]], [[1, 2], [2, 4]], [1, 0], 1, [0, 1], np.eye(2))))
+    model = Matrices(
+        *map(jnp.float32, ([[1, 1], [0, 1]], [[1, 2], [2, 4]], [1, 0], 1, [0, 1], np.eye(2)))
+    )
     ys = np.array([1.0, np.nan, 3.0, 2.0])
     a, q, h, r, mean, covariance = (np.asarray(x, float) for x in jax.tree.leaves(model))
     _, means, covariances = exact_posterior(ys, a, q, h, r, mean, covariance)
@@ -265,3 +267,29 @@ def test_draws_of_paths_are_exact():
         assert_mean_is(errors[..., None] * errors[..., None, :], covariances[at])
     # Each path's noise lies along (1, 2), as the model's does.
     np.testing.assert_allclose((paths[:, 1:] - paths[:, :-1] @ a.T) @ [2, -1], 0, atol=1e-4)
+
+
+def test_an_initial_time_and_a_fixed_initial_state():
+    model = build(
+        initial=lambda ctx: dsmc.PointMass(ctx.time),
+        transition=lambda x, ctx: dsmc.Normal(x, jnp.sqrt(ctx.dt)),
+    )
+    ys = np.array([1.0, 3.0])
+    solution = dsmc.kalman_filter(model, ys, times=[5, 6], initial_time=2)
+    assert solution.log_likelihood == pytest.approx(kalman(ys, mean=2, variance=3)[0], abs=1e-5)
+    with pytest.raises(ValueError, match=r"step 0.*one unit"):
+        dsmc.kalman_filter(dsmc.models.LinearGaussian(), ys, initial_time=-2)
+
+
+def test_a_ready_made_model_with_singular_noise():
+    parts = (
+        [[1, 1], [0, 1]],
+        [[0.0625, 0.125], [0.125, 0.25]],
+        [[1, 0]],
+        1.0,
+        [0, 0],
+        np.zeros((2, 2)),
+    )
+    ys = np.array([0.2, 1.1, 1.7, 3.4])
+    solution = dsmc.kalman_filter(dsmc.models.LinearGaussian(*parts), ys)
+    assert solution.log_likelihood == pytest.approx(exact_posterior(ys, *parts)[0], abs=1e-5)

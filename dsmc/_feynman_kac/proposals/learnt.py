@@ -11,7 +11,7 @@ from ..._distributions import trees
 from ..._distributions.gaussians import Gaussian, flatten
 from ..._numerics import random
 from ..state_space import AbstractStateSpaceModel, method_name
-from .linearised import AbstractSteeringProposal, Linearised, Steering
+from .linearised import AbstractSteeringProposal, Linearised, Observe, Steering, linearise
 
 
 class _Head(eqx.Module):
@@ -40,8 +40,7 @@ class _Head(eqx.Module):
         unmix = lambda v: jsl.solve_triangular(mix, v, lower=True, unit_diagonal=True)
         return Steering(
             lambda draw: shift + mix @ (jnp.exp(log_scale) * draw),
-            lambda noise: jnp.exp(-log_scale) * unmix(noise - shift),
-            jnp.sum(log_scale),
+            lambda noise: (jnp.exp(-log_scale) * unmix(noise - shift), jnp.sum(log_scale)),
         )
 
 
@@ -91,9 +90,8 @@ class LearntGaussianProposal(AbstractSteeringProposal):
         unit = jnp.concatenate([jnp.nanstd(x, axis=0) for x in both])
         self.unit = jnp.where(unit > 0, unit, 1)
 
-    def _steer(
-        self, prior: Gaussian, linear: Linearised | None, y: PyTree, method: str
-    ) -> Steering:
+    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering:
+        linear = linearise(prior, observe, y)
         dtype = self.centre.dtype
         y = flatten(y).astype(dtype)
         head = self.first if method == "initial" else self.later

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -16,7 +15,7 @@ from ..._distributions import trees
 from ..._distributions.base import Distribution
 from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
 from ..._numerics import random
-from ..guided import AbstractModelProposal
+from ..guided import AbstractModelProposal, AbstractReweighted
 from ..state_space import method_name
 
 
@@ -32,11 +31,17 @@ class Linearised(NamedTuple):
 
 
 class Steering(NamedTuple):
-    """An affine map from a standard Gaussian to the move's noise, with its inverse."""
+    """A map from a standard Gaussian to the move's noise.
+
+    `inverse` also returns the log-determinant of `forward`'s derivative there.
+    """
 
     forward: Callable[[Float[Array, " d"]], Float[Array, " d"]]
-    inverse: Callable[[Float[Array, " d"]], Float[Array, " d"]]
-    log_det: Float[Array, ""]
+    inverse: Callable[[Float[Array, " d"]], tuple[Float[Array, " d"], Float[Array, ""]]]
+
+
+# The observation's distribution, from the move's noise.
+Observe = Callable[[Float[Array, " d"]], Distribution]
 
 
 class AbstractSteeringProposal(AbstractModelProposal):
@@ -51,10 +56,7 @@ class AbstractSteeringProposal(AbstractModelProposal):
         return self._propose(self._bound_model().transition(x, ctx), "transition", y, ctx, x)
 
     @abc.abstractmethod
-    def _steer(
-        self, prior: Gaussian, linear: Linearised | None, y: PyTree, method: str
-    ) -> Steering:
-        """`linear` is `None` if the observation is not Gaussian."""
+    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering: ...
 
     def _propose(
         self, distribution: Distribution, method: str, y: PyTree, ctx: Context, x: PyTree = None
@@ -63,20 +65,17 @@ class AbstractSteeringProposal(AbstractModelProposal):
         name = method_name(model, method)
         # Only its shapes are used, so the draw is never computed.
         like = trees.sample(distribution, jr.key(0), name, like=x)
-        prior = as_gaussian(distribution, like)
+        prior = as_gaussian(distribution, like, singular=True)
         if prior is None:
             raise self._not_gaussian(method)
 
-        def observe(noise: Array) -> tuple[Array, Gaussian] | tuple[None, None]:
+        def observe(noise: Array) -> Distribution:
             distribution = model.observation(unflatten(prior.colour(noise), like), ctx)
             # Checks the distribution's shape against `y`, with the filter's own errors.
             trees.log_density_present(distribution, y, method_name(model, "observation"))
-            found = as_gaussian(distribution, y, prior.loc.dtype)
-            return (None, None) if found is None else (found.loc, found)
+            return distribution
 
-        slope, error = jax.jacfwd(observe, has_aux=True)(jnp.zeros_like(prior.loc))
-        linear = None if error is None else _without_missing(flatten(y), slope, error)
-        return _Steered(prior, self._steer(prior, linear, y, method), like)
+        return _Steered(prior, self._steer(prior, observe, y, method), like)
 
     def _not_gaussian(self, method: str) -> TypeError:
         return TypeError(
@@ -84,6 +83,17 @@ class AbstractSteeringProposal(AbstractModelProposal):
             "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other "
             "distribution, write a `dsmc.AbstractProposal`."
         )
+
+
+def linearise(prior: Gaussian, observe: Observe, y: PyTree) -> Linearised | None:
+    """`None` if the observation is not Gaussian."""
+
+    def gaussian_at(noise: Array) -> tuple[Array, Gaussian] | tuple[None, None]:
+        found = as_gaussian(observe(noise), y, prior.loc.dtype)
+        return (None, None) if found is None else (found.loc, found)
+
+    slope, error = jax.jacfwd(gaussian_at, has_aux=True)(jnp.zeros_like(prior.loc))
+    return None if error is None else _without_missing(flatten(y), slope, error)
 
 
 def _without_missing(y: Array, slope: Array, error: Gaussian) -> Linearised:
@@ -99,16 +109,26 @@ def _without_missing(y: Array, slope: Array, error: Gaussian) -> Linearised:
     return Linearised(residual, jnp.where(missing[:, None], 0, slope), centred)
 
 
-class _Steered(eqx.Module):
+class _Steered(AbstractReweighted):
     prior: Gaussian
     steering: Steering
     like: PyTree
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        draw = random.normal(key, self.prior.loc.shape, self.prior.loc.dtype)
-        return unflatten(self.prior.colour(self.steering.forward(draw)), self.like)
+        return self.sample_with_log_ratio(key)[0]
+
+    def sample_with_log_ratio(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
+        """The ratio is that of the noise's densities, so the prior may be singular."""
+        noise = self.steering.forward(
+            random.normal(key, self.prior.loc.shape, self.prior.loc.dtype)
+        )
+        draw, log_det = self.steering.inverse(noise)
+        # A negative scale would otherwise pass for its absolute value.
+        noise = jnp.where(self.prior.scales < 0, jnp.nan, noise)
+        log_ratio = (draw - noise) @ (draw + noise) / 2 + log_det
+        return unflatten(self.prior.colour(noise), self.like), log_ratio
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        draw = self.steering.inverse(self.prior.whiten(flatten(x)))
+        draw, log_det = self.steering.inverse(self.prior.whiten(flatten(x)))
         terms = draw**2 / 2 + jnp.log(self.prior.scales) + math.log(2 * math.pi) / 2
-        return -jnp.sum(terms) - self.steering.log_det
+        return -jnp.sum(terms) - log_det

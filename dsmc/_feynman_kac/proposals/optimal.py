@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from ..._distributions.gaussians import Gaussian
 from ..state_space import AbstractStateSpaceModel
-from .linearised import AbstractSteeringProposal, Linearised, Steering
+from .linearised import AbstractSteeringProposal, Observe, Steering, linearise
 
 
 class OptimalGaussianProposal(AbstractSteeringProposal):
@@ -16,7 +16,8 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
     must be Gaussian, and the transition may depend on the last state in any way. If the
     observation's mean is linear in the state, no proposal gives more even weights (Doucet, Godsill
     and Andrieu, 2000). Otherwise it is linearised at the transition's mean, and the weights correct
-    for that. Missing elements are left out exactly. It takes O(d³) time for each particle, at most.
+    for that. Missing elements are left out exactly. The initial state may be fixed, and the
+    transition's noise singular. It takes O(d³) time for each particle, at most.
     """
 
     model: AbstractStateSpaceModel | None
@@ -24,9 +25,8 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
     def __init__(self):
         self.model = None
 
-    def _steer(
-        self, prior: Gaussian, linear: Linearised | None, y: PyTree, method: str
-    ) -> Steering:
+    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering:
+        linear = linearise(prior, observe, y)
         if linear is None:
             raise self._not_gaussian("observation")
         slope = jax.vmap(linear.error.whiten, in_axes=1, out_axes=1)(linear.slope)
@@ -37,6 +37,5 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
         r, pull = signs[:, None] * r, signs * pull
         return Steering(
             lambda draw: jsl.solve_triangular(r, draw + pull),
-            lambda noise: r @ noise - pull,
-            -jnp.sum(jnp.log(jnp.diag(r))),
+            lambda noise: (r @ noise - pull, -jnp.sum(jnp.log(jnp.diag(r)))),
         )
