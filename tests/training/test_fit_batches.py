@@ -28,6 +28,7 @@ class Driven(ModelA):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_a_batch_of_unequal_series_is_the_sum_of_the_separate_runs():
     series = [
         dsmc.Series(YS, inputs=-YS, times=np.cumsum(YS)),

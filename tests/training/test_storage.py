@@ -290,6 +290,7 @@ def test_a_stored_checkpoint_resumes(version, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::dsmc.FitWarning")
+@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_a_version_1_checkpoint_keeps_the_default_resampler_of_its_release(tmp_path):
     path = shutil.copy(STORED / "checkpoint-1-default.safetensors", tmp_path)
     options = {"times": 1.7e9 + np.arange(4), "num_particles": 600, "check_bias": False}
