@@ -66,7 +66,7 @@ class CompartmentStep(AbstractScoredSampler):
         return dict.fromkeys(self.x) | dict.fromkeys(self._names(), Discrete())
 
     def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
-        keys = (samplers.sampler_key(key, i) for i in itertools.count(len(self.flows)))
+        keys = (samplers.subkey(key, i) for i in itertools.count(len(self.flows)))
         hazards = {
             flow: self._hazard(flow, rate, noise, next(keys))
             for flow, rate, noise in zip(self.flows, self.rates, self.noise, strict=True)
@@ -144,7 +144,7 @@ def _departures(
     def draw(left: Array, row: tuple) -> tuple[Array, Array]:
         index, (first, count, p, q) = row
         left = jnp.where(first, count, left)
-        taken = samplers.binomial(samplers.sampler_key(key, index), left, p, q)
+        taken = samplers.binomial(samplers.subkey(key, index), left, p, q)
         return left - taken, taken
 
     # A scan compiles the sampler once, however many flows there are.

@@ -24,24 +24,20 @@ INVALID = -1
 _LARGE_MEAN = 10
 
 
-def shift_key(key: PRNGKeyArray, index: Int[Array, ""] | int, *, word: int) -> PRNGKeyArray:
-    """An independent key for each `index`, without the cost of `fold_in`.
+def subkey(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
+    """An independent key for each `index`, at a small part of the cost of `fold_in`.
 
-    Threefry's streams are independent even for consecutive keys (Salmon and others, 2011). Shifts
-    of one `word` add up, so loops that nest must use different words or fold in between.
+    Threefry's streams are independent even for consecutive keys (Salmon and others, 2011). The two
+    constants keep these apart from the keys of nested loops, and from those of small seeds.
     """
     key = random.as_key(key)
     if str(key.dtype) != "key<fry>":
         return jr.fold_in(key, index)
-    # XLA vectorises what follows a stack, and runs it 4 to 9 times slower after a plain sum.
-    words = list(jr.key_data(key))
-    words[word] += jnp.asarray(index, "uint32")
-    return jr.wrap_key_data(jnp.stack(words), impl="threefry2x32")
-
-
-def sampler_key(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
-    """For call number `index` to the samplers here, each of which shifts its key a few times."""
-    return shift_key(key, (index + 1) * 2**16, word=0)
+    first, second = jr.key_data(key)
+    mask, multiplier, index = (jnp.asarray(x, "uint32") for x in (0x85EBCA6B, 0x9E3779BB, index))
+    second = (second ^ mask) * multiplier + index
+    # XLA vectorises what follows a stack. After arithmetic on the pair, it is 4 to 9 times slower.
+    return jr.wrap_key_data(jnp.stack([first, second]), impl="threefry2x32")
 
 
 def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -158,11 +154,11 @@ def _rejection(
     like: Array,
     propose: Callable[[Array, Array], tuple[Array, Array]],
 ) -> Float[Array, "..."]:
-    """Each wanted element's first accepted proposal from two uniforms. It shifts `key` first."""
+    """Each wanted element's first accepted proposal from two uniforms. It uses only subkeys."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, draw = carry
-        u, v = (random.uniform(shift_key(key, count + i, word=0), *layout) for i in (0, 1))
+        u, v = (random.uniform(subkey(key, count + i), *layout) for i in (0, 1))
         proposal, accepted = propose(u, 1 - v)
         return count + 2, jnp.where(jnp.isnan(draw) & accepted, proposal, draw)
 
@@ -170,4 +166,4 @@ def _rejection(
     # One test for a whole batch spares `vmap` a select over the carry.
     pending = lambda carry: eqxi.unvmap_any(jnp.isnan(carry[1]).any())
     start = jnp.where(wanted, jnp.nan, jnp.ones_like(like))
-    return lax.while_loop(pending, attempt, (jnp.int32(1), start))[1]
+    return lax.while_loop(pending, attempt, (jnp.int32(0), start))[1]

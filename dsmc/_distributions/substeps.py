@@ -12,10 +12,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._core.checks import Count, check_count, check_number, is_traced
 from .._core.context import Context
 from .._core.supports import NonNegative, Support
-from .._numerics import random
 from . import trees
 from .base import Distribution
-from .samplers import shift_key
+from .samplers import subkey
 from .score import AbstractScoredSampler, add_score
 
 # Rounding in the times must not turn 20 substeps into 21.
@@ -89,13 +88,12 @@ class Substeps(AbstractScoredSampler):
         dt = ctx.dt / jnp.maximum(count, 1).astype(ctx.dt.dtype)
         # Under `vmap` over series, a test for each would run every substep up to the bound.
         most = eqxi.unvmap_max(count)
-        key = random.fold_in(random.as_key(key), 0)
 
         def advance(carry: tuple[PyTree, Array], index: Int[Array, ""]) -> tuple[PyTree, Array]:
             x, total = carry
             left = jnp.maximum(count - 1 - index, 0).astype(dt.dtype)
             distribution = self.step(x, dataclasses.replace(ctx, time=ctx.time - left * dt, dt=dt))
-            x, score = trees.sample_scored(distribution, shift_key(key, index, word=1), method, x)
+            x, score = trees.sample_scored(distribution, subkey(key, index), method, x)
             x = jax.tree.map(lambda clip, x: jnp.where(x < 0, 0, x) if clip else x, clipped, x)
             new = x, add_score(total, score)
             return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), new, carry)

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.checks import check_count, check_keys, check_number, split_kind
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from ._epidemics import SEIR, SIR
 from ._linear_gaussian import LinearGaussian
 from ._local_level import LocalLevel
 from ._lotka_volterra import LotkaVolterra
@@ -22,6 +23,8 @@ KINDS: dict[str, type[AbstractStateSpaceModel]] = {
     "structural": Structural,
     "stochastic_volatility": StochasticVolatility,
     "lotka_volterra": LotkaVolterra,
+    "sir": SIR,
+    "seir": SEIR,
     "neural_state_space": NeuralStateSpace,
 }
 
@@ -30,8 +33,8 @@ def model_from_config(config: Mapping[str, object]) -> AbstractStateSpaceModel:
     """Builds a ready-made model from `kind` and that class's constructor arguments.
 
     The kinds are `local_level`, `linear_gaussian`, `structural`, `stochastic_volatility`,
-    `lotka_volterra` and `neural_state_space`. The last takes an integer `seed`, by default 0, in
-    place of `key`. An unknown key or a bad value raises `ValueError`.
+    `lotka_volterra`, `sir`, `seir` and `neural_state_space`. The last takes an integer `seed`, by
+    default 0, in place of `key`. An unknown key or a bad value raises `ValueError`.
     """
     kind, arguments = split_kind("model", config, KINDS)
     check_keys(f"a {kind!r} model", arguments, KINDS[kind])
