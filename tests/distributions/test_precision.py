@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import dsmc
+from dsmc._distributions import trees
 
 from ..helpers import assert_mean_is
 
@@ -210,3 +211,20 @@ def test_a_singular_covariance_can_be_sampled(seed, rank, constant):
 
 def test_an_indefinite_covariance_gives_nan():
     assert np.isnan(_root_and_slope(np.eye(4) + 1.01 * np.eye(4)[::-1])[0]).any()
+
+
+def test_every_distribution_leaves_out_missing_values():
+    def ours(p):
+        choice = dsmc.Categorical(jnp.stack([p, 1 - p]))
+        counts = dsmc.Binomial(4, p), dsmc.NegativeBinomial(p, 2.0), choice
+        return *counts, dsmc.Gamma(2.0, p), dsmc.StudentT(3.0, p), dsmc.PointMass(2.0)
+
+    def exact(p):
+        counts = stats.binom(4, p), stats.nbinom(2, 2 / (2 + p)), stats.bernoulli(1 - p)
+        parts = *counts, stats.gamma(2, scale=1 / p), stats.t(3, p), stats.randint(2, 3)
+        return np.nansum(list(map(log_density, parts, ys)))
+
+    ys = tuple(np.array([y, np.nan]) for y in (3, 5, 0, 0.7, -2, 2))
+    present = lambda p, ys: trees.log_density_present(ours(p), ys, "test")
+    expected = exact(0.4), (exact(0.4 + 1e-7) - exact(0.4)) / 1e-7
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(present))(0.4, ys), expected, rtol=1e-4)

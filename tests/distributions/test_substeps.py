@@ -139,3 +139,11 @@ def test_misspelt_names_are_refused():
     step = lambda x, ctx: dsmc.PointMass(x)
     with pytest.raises(ValueError, match="Its entries are I, S"):
         dsmc.Substeps(step, x, ctx, max_step_size=1, accumulators=["cases"]).sample(jr.key(0))
+
+
+def test_substeps_declare_the_support_of_their_step():
+    x, ctx = {"S": 9.0, "I": 1.0, "water": 0.5, "heat": 0.0}, context(1.0)
+    step = lambda x, ctx: dsmc.CompartmentStep({("S", "I"): 1.0}, x, ctx)
+    substeps = dsmc.Substeps(step, x, ctx, max_step_size=1, non_negative=["S", "water"])
+    whole = dsmc.Discrete()
+    assert substeps.support == {"S": whole, "I": whole, "water": dsmc.NonNegative(), "heat": None}
