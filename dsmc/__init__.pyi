@@ -61,7 +61,7 @@ from ._inference.filter import ParticleFilter as ParticleFilter
 from ._inference.kalman import KalmanSolution as KalmanSolution
 from ._inference.kalman import kalman_filter as kalman_filter
 from ._inference.kalman import kalman_smoother as kalman_smoother
-from ._inference.simulate import Paths as Paths
+from ._inference.paths import Paths as Paths
 from ._inference.simulate import forecast as forecast
 from ._inference.simulate import simulate as simulate
 from ._inference.smc import smc as smc

@@ -6,6 +6,7 @@ from .._core.results import RESULTS, fail_if, first_failure
 from .._distributions import trees
 from .._distributions.score import add_score
 from .base import AbstractFeynmanKac, Move
+from .missing import observation_context
 from .state_space import AbstractStateSpaceModel, method_name
 
 
@@ -23,7 +24,7 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 
     def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         """log p(y | x), without the elements of `y` that are missing."""
-        distribution = self.model.observation(x, ctx)
+        distribution = self.model.observation(x, observation_context(self.model, x, y, ctx))
         return trees.log_density_present(distribution, y, method_name(self.model, "observation"))
 
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
@@ -34,7 +35,7 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
         result = fail_if(inseparable, RESULTS.partly_missing)
         if not self.model.needs_unit_steps:
             return result
-        uneven = (ctx.index > 0) & (abs(ctx.dt - 1) > 1e-4)
+        uneven = ctx.has_transition & (abs(ctx.dt - 1) > 1e-4)
         return first_failure(fail_if(uneven, RESULTS.uneven_times), result)
 
 

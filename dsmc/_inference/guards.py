@@ -10,7 +10,6 @@ from .._core.checks import is_traced
 from .._core.context import Context
 from .._core.errors import TimesError
 from .._core.results import RESULTS, throw_if_failed
-from .._core.solution import Solution
 from .._feynman_kac.base import Model, unwrap
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 
@@ -35,10 +34,10 @@ def check_single(solution: PyTree) -> None:
         )
 
 
-def successful(solution: Solution) -> Solution:
+def successful(solution: _Tree) -> _Tree:
     """Raises the failure that `throw=False` let pass."""
     check_single(solution)
-    return throw_if_failed(solution, solution.result, solution.failed_step)
+    return throw_if_failed(solution, solution.result, solution.failed_step)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def refuse_if(tree: _Tree, bad: Bool[Array, " time"], problem: str | RESULTS) -> _Tree:
@@ -65,5 +64,5 @@ def check_times(model: AbstractStateSpaceModel, contexts: Context) -> Context:
     contexts = refuse_if(contexts, invalid_times(contexts), RESULTS.invalid_time)
     if not model.needs_unit_steps:
         return contexts
-    uneven = (contexts.index > 0) & (jnp.abs(contexts.dt - 1) > 1e-4)
+    uneven = contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4)
     return refuse_if(contexts, uneven, RESULTS.uneven_times)

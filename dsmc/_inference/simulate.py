@@ -1,60 +1,33 @@
 """Runs a model forwards, from its initial distribution or from the end of a filter."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, shapes, typechecked
-from .._core.context import Context
+from .._core.checks import Count, check_count, is_traced, shapes, typechecked
+from .._core.context import Context, initial_context
 from .._core.particles import Particles
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
+from .._core.supports import Supports, has_discrete
 from .._distributions import trees
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, unwrap
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.supports import distribution_supports, resolved, state_supports
 from .._resampling.ancestors import multinomial, take
+from .explain import Findings, invalid_draws, invalid_score, name_nans
 from .guards import check_times, refuse_if, state_space_model, successful
+from .kalman import KalmanSolution, draw_last
+from .paths import Paths
 
-Levels = ArrayLike | Sequence[float]
-
-
-class Paths(eqx.Module):
-    """Draws from [`dsmc.simulate`][], [`dsmc.smooth_paths`][] or [`dsmc.forecast`][].
-
-    **Attributes:**
-
-    - `states`, `observations`: each leaf has shape `(paths, time, ...)`.
-    - `times`: of shape `(time,)`.
-    - `num_paths`: or `None` for a single path, whose leaves have time first.
-    """
-
-    states: PyTree
-    observations: PyTree
-    times: Float[Array, " time"]
-    num_paths: int | None = eqx.field(static=True)
-
-    def quantiles(self, levels: Levels = (0.05, 0.5, 0.95)) -> "Paths":
-        """Each element's quantiles at each time, with one level in place of each path."""
-        if self.num_paths is None:
-            raise ValueError("A single path has no quantiles. Simulate with `num_paths`.")
-        levels = check_levels(levels)
-
-        floats = jax.tree.map(lambda x: x.astype(float_dtype(x)), (self.states, self.observations))
-        found = jax.tree.map(lambda x: jnp.quantile(x, jnp.asarray(levels, x.dtype), 0), floats)
-        return Paths(*found, self.times, len(levels))
-
-
-def check_levels(levels: Levels) -> np.ndarray:
-    array = np.atleast_1d(np.asarray(levels, float))
-    if array.ndim != 1 or not array.size or not np.all((array >= 0) & (array <= 1)):
-        raise ValueError(f"Give levels from 0 to 1, such as (0.05, 0.95), not {levels!r}.")
-    return array
+# Draws, and their score terms, which are NaN for an invalid count.
+_Scored = tuple[PyTree, Array]
 
 
 @typechecked
@@ -65,6 +38,7 @@ def simulate(
     num_paths: Count | None = None,
     inputs: PyTree = None,
     times: Times | None = None,
+    initial_time: ArrayLike | None = None,
     key: PRNGKeyArray,
 ) -> Paths:
     """Draws states and observations from a model.
@@ -73,24 +47,28 @@ def simulate(
 
     - `num_steps`: the series' length. It may be left out if `inputs` or `times` show it.
     - `num_paths`: how many series. By default there is one, with time as its first axis.
-    - `inputs`, `times`: as for [`dsmc.smc`][].
+    - `inputs`, `times`, `initial_time`: as for [`dsmc.smc`][].
 
     **Returns:** a [`dsmc.Paths`][].
     """
     model = state_space_model(model, "simulate")
     check_count("num_paths", 1 if num_paths is None else num_paths)
     steps = _count_steps(num_steps, inputs, times)
-    contexts = check_times(model, make_contexts(steps, times, inputs, float_dtype(model)))
-    draws = _from_start(model, contexts, int(num_paths or 1), key)
-    if num_paths is None:
-        return Paths(*jax.tree.map(lambda x: x[0], draws), contexts.time, None)
-    return Paths(*draws, contexts.time, int(num_paths))
+    contexts = make_contexts(steps, times, inputs, float_dtype(model), initial_time)
+    paths, findings = _from_start(model, check_times(model, contexts), int(num_paths or 1), key)
+    # A float shows that it is NaN, but a count cannot.
+    if has_discrete((paths.state_support, paths.observation_support)):
+        paths = _refuse_invalid(paths, findings, model, contexts)
+    if num_paths is not None:
+        return paths
+    states, ys = jax.tree.map(lambda x: x[0], (paths.states, paths.observations))
+    return dataclasses.replace(paths, states=states, observations=ys, num_paths=None)
 
 
 @typechecked
 def forecast(
     model: Model,
-    solution: Solution,
+    solution: Solution | KalmanSolution,
     *,
     num_steps: Count | None = None,
     num_paths: Count,
@@ -102,7 +80,7 @@ def forecast(
 
     **Arguments:**
 
-    - `solution`: from [`dsmc.smc`][]. It needs no history.
+    - `solution`: from [`dsmc.smc`][], with or without its history, or from a Kalman filter.
     - `num_steps`: how far ahead. It may be left out if `inputs` or `times` show it.
     - `num_paths`: how many futures.
     - `inputs`: a row for each future step, if the filter had inputs.
@@ -114,11 +92,19 @@ def forecast(
     check_count("num_paths", num_paths)
     solution = successful(solution)
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
-    draws = _from_particles(model, solution, check_times(model, contexts), int(num_paths), key)
-    has_nan = [jnp.isnan(x).any(axis=(0, *range(2, x.ndim))) for x in jax.tree.leaves(draws)]
-    problem = "The model returned NaN. Look for NaN in `inputs`, or a state that overflows."
-    draws = refuse_if(draws, jnp.stack(has_nan).any(0), problem)
-    return Paths(*draws, contexts.time, int(num_paths))
+    contexts = check_times(model, contexts)
+    paths, findings = _from_solution(model, solution, contexts, int(num_paths), key)
+    return _refuse_invalid(paths, findings, model, contexts)
+
+
+def _refuse_invalid(paths: Paths, findings: Findings, model: Model, contexts: Context) -> Paths:
+    sentences, found = zip(*findings, strict=True)
+    found, problem = jnp.stack(found), "The model returned NaN. Look for NaN in `inputs`."
+    if not is_traced(found) and np.any(found):
+        step, first = np.argwhere(np.asarray(found).T)[0]
+        inputs = jax.tree.map(lambda u: u[step], contexts.inputs)
+        problem = sentences[first] + name_nans(unwrap(model), inputs)
+    return refuse_if(paths, found.any(0), problem)
 
 
 def _count_steps(num_steps: Count | None, inputs: PyTree, times: Times | None) -> int:
@@ -127,12 +113,13 @@ def _count_steps(num_steps: Count | None, inputs: PyTree, times: Times | None) -
         return int(num_steps)
     if times is None and inputs is None:
         raise ValueError("Give `num_steps`, or `times` or `inputs` with a row for each step.")
-    name, rows = ("inputs", inputs) if times is None else ("times", times)
-    return series_length(name, as_arrays(name, rows))
+    if times is None:
+        return series_length("inputs", as_arrays("inputs", inputs, is_series=False))
+    return series_length("times", as_arrays("times", times, is_series=False))
 
 
 def _future_contexts(
-    solution: Solution, steps: int, inputs: PyTree, times: Times | None
+    solution: Solution | KalmanSolution, steps: int, inputs: PyTree, times: Times | None
 ) -> Context:
     past = solution.contexts
     future = make_contexts(steps, times, inputs, past.time.dtype)
@@ -145,6 +132,7 @@ def _future_contexts(
     now = past.time[solution.length - 1]
     if times is None:
         real = (past.index < solution.length) & (past.dt > 0)
+        real &= (past.index > 0) | (solution.length == 1)
         step = jnp.nan_to_num(jnp.nanquantile(jnp.where(real, past.dt, jnp.nan), 0.5), nan=1.0)
         time, dt = now + step * (future.time + 1), jnp.full_like(future.dt, step)
     else:
@@ -168,37 +156,79 @@ def _too_coarse(past: Float[Array, " time"], now: Array, dt: Float[Array, " step
 @eqx.filter_jit
 def _from_start(
     model: AbstractStateSpaceModel, contexts: Context, num_paths: int, key: PRNGKeyArray
-) -> tuple[PyTree, PyTree]:
+) -> tuple[Paths, Findings]:
     first, later = (jax.tree.map(lambda x, at=at: x[at], contexts) for at in (0, slice(1, None)))
+    method = method_name(model, "initial")
 
-    def path(key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    def path(key: PRNGKeyArray) -> tuple[_Scored, _Scored, _Scored]:
         start_key, move_key, observe_key = jr.split(key, 3)
-        x = trees.sample(model.initial(first), start_key, method_name(model, "initial"))
-        rest = _walk(model, x, later, move_key)
-        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), x, rest)
-        return states, _observe_all(model, states, contexts, None, observe_key)
+        x, score = trees.sample_scored(model.initial(initial_context(first)), start_key, method)
+        states, scores = _walk(model, x, contexts if first.starts_earlier else later, move_key)
+        if not first.starts_earlier:
+            states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), x, states)
+            scores = jnp.pad(scores, (1, 0))
+        return (
+            (x, score),
+            (states, scores),
+            _observe_all(model, states, contexts, None, observe_key),
+        )
 
-    return jax.vmap(path)(jr.split(key, num_paths))
+    (x, score), states, ys = jax.vmap(path)(jr.split(key, num_paths))
+    supports = state_supports(model, first, jax.tree.map(lambda x: x[0], x))
+    paths, findings = _collect(model, states, ys, contexts, supports)
+    at_start = invalid_draws(method, "state", x, jnp.isnan(score))
+    return paths, [(s, bad.any() & (contexts.index == 0)) for s, bad in at_start] + findings
 
 
 @eqx.filter_jit
-def _from_particles(
+def _from_solution(
     model: AbstractStateSpaceModel,
-    solution: Solution,
+    solution: Solution | KalmanSolution,
     contexts: Context,
     num_paths: int,
     key: PRNGKeyArray,
-) -> tuple[PyTree, PyTree]:
+) -> tuple[Paths, Findings]:
     like = jax.tree.map(lambda y: y[0], solution.observations)
 
-    def path(x: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    def path(x: PyTree, key: PRNGKeyArray) -> tuple[_Scored, _Scored]:
         move_key, observe_key = jr.split(key)
         states = _walk(model, x, contexts, move_key)
-        return states, _observe_all(model, states, contexts, like, observe_key)
+        return states, _observe_all(model, states[0], contexts, like, observe_key)
 
     start_key, path_key = jr.split(key)
-    starts = draw_from(solution.particles, num_paths, start_key)
-    return jax.vmap(path)(starts, jr.split(path_key, num_paths))
+    if isinstance(solution, KalmanSolution):
+        starts, supports = draw_last(solution, num_paths, start_key), None
+    else:
+        starts = draw_from(solution.particles, num_paths, start_key)
+        supports = solution.particles.support
+    states, ys = jax.vmap(path)(starts, jr.split(path_key, num_paths))
+    return _collect(model, states, ys, contexts, supports)
+
+
+def _collect(
+    model: AbstractStateSpaceModel,
+    states: _Scored,
+    ys: _Scored,
+    contexts: Context,
+    support: Supports,
+) -> tuple[Paths, Findings]:
+    """The paths, and the steps at which each leaf is invalid in any of them."""
+    findings = []
+    for name, root, (draws, scores) in ("transition", "state", states), ("observation", "ys", ys):
+        # A `Simulator` has no score to show that NaN went into its counts.
+        invalid = jnp.isnan(scores) | _has_nan_input(contexts)[None]
+        findings += invalid_draws(method_name(model, name), root, draws, invalid)
+        findings += invalid_score(method_name(model, name), scores)
+    x, y = jax.tree.map(lambda x: x[0, 0], (states[0], ys[0]))
+    first = jax.tree.map(lambda x: x[0], contexts)
+    y_support = resolved(distribution_supports(lambda x: model.observation(x, first), x, y), y)
+    paths = Paths(states[0], ys[0], contexts.time, len(states[1]), support, y_support)
+    return paths, [(sentence, found.any(0)) for sentence, found in findings]
+
+
+def _has_nan_input(contexts: Context) -> Bool[Array, " time"]:
+    found = [jnp.isnan(u).any(tuple(range(1, u.ndim))) for u in jax.tree.leaves(contexts.inputs)]
+    return jnp.stack([jnp.zeros(len(contexts.index), bool), *found]).any(0)
 
 
 def draw_from(particles: Particles, count: int, key: PRNGKeyArray) -> PyTree:
@@ -210,19 +240,19 @@ def draw_from(particles: Particles, count: int, key: PRNGKeyArray) -> PyTree:
 
 def _walk(
     model: AbstractStateSpaceModel, x: PyTree, contexts: Context, key: PRNGKeyArray
-) -> PyTree:
-    def step(x: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
-        method = method_name(model, "transition")
-        x = trees.sample(model.transition(x, ctx), jr.fold_in(key, ctx.index), method, like=x)
-        return x, x
+) -> _Scored:
+    def step(x: PyTree, ctx: Context) -> tuple[PyTree, _Scored]:
+        method, step_key = method_name(model, "transition"), jr.fold_in(key, ctx.index)
+        x, score = trees.sample_scored(model.transition(x, ctx), step_key, method, like=x)
+        return x, (x, score)
 
     return jax.lax.scan(step, x, contexts)[1]
 
 
 def _observe_all(
     model: AbstractStateSpaceModel, xs: PyTree, contexts: Context, like: PyTree, key: PRNGKeyArray
-) -> PyTree:
-    one = lambda x, ctx: observe(model, x, ctx, like, jr.fold_in(key, ctx.index))
+) -> _Scored:
+    one = lambda x, ctx: _observe_scored(model, x, ctx, like, jr.fold_in(key, ctx.index))
     return jax.vmap(one)(xs, contexts)
 
 
@@ -230,13 +260,20 @@ def observe(
     model: AbstractStateSpaceModel, x: PyTree, ctx: Context, like: PyTree, key: PRNGKeyArray
 ) -> PyTree:
     """Draws an observation. Where it broadcasts to `like`, each copy has its own noise."""
+    return _observe_scored(model, x, ctx, like, key)[0]
+
+
+def _observe_scored(
+    model: AbstractStateSpaceModel, x: PyTree, ctx: Context, like: PyTree, key: PRNGKeyArray
+) -> _Scored:
     method = method_name(model, "observation")
-    draw = lambda key: trees.sample(model.observation(x, ctx), key, method)
+    draw = lambda key: trees.sample_scored(model.observation(x, ctx), key, method)
     if like is None:
         return draw(key)
-    drawn = jax.eval_shape(draw, key)
+    drawn = jax.eval_shape(draw, key)[0]
     copies = jax.tree.leaves(jax.tree.map(lambda a, b: b.size // max(a.size, 1), drawn, like))
-    return jax.tree.map(_tile, jax.vmap(draw)(jr.split(key, max(*copies, 1))), like)
+    draws, scores = jax.vmap(draw)(jr.split(key, max(*copies, 1)))
+    return jax.tree.map(_tile, draws, like), scores.sum()
 
 
 def _tile(draws: Array, like: Array) -> Array:

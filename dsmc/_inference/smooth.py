@@ -8,19 +8,24 @@ from .._core.checks import Count, check_count, typechecked
 from .._core.context import Context
 from .._core.particles import Particles
 from .._core.solution import Solution
+from .._core.supports import AbstractSupport, Circular, has, map_supports
 from .._distributions import trees
 from .._feynman_kac.base import Model
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.blocks import map_rows
 from .guards import refuse_if, state_space_model, successful
-from .simulate import Paths, draw_from
+from .kalman import KalmanSolution, draw_paths
+from .paths import Paths
+from .simulate import draw_from
 
 # How many pairs of a path and a particle, times the state's size, are held at once.
 _BLOCK_ELEMENTS = 2**18
 
 
 @typechecked
-def smooth_paths(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> Paths:
+def smooth_paths(
+    model: Model, solution: Solution | KalmanSolution, *, num_paths: Count, key: PRNGKeyArray
+) -> Paths:
     """Draws whole paths of the state, given all the observations, by backward sampling.
 
     From Godsill, Doucet and West (2004). It needs no ancestry, so it works after any resampler.
@@ -29,7 +34,8 @@ def smooth_paths(model: Model, solution: Solution, *, num_paths: Count, key: PRN
     **Arguments:**
 
     - `model`: the one that was filtered. Its transition must have a density.
-    - `solution`: from [`dsmc.smc`][] with `save_history=True`.
+    - `solution`: from [`dsmc.smc`][] with `save_history=True`, or from a Kalman filter, whose
+        paths are exact.
     - `num_paths`: how many paths to draw.
 
     **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
@@ -37,13 +43,16 @@ def smooth_paths(model: Model, solution: Solution, *, num_paths: Count, key: PRN
     """
     model = state_space_model(model, "smooth")
     check_count("num_paths", num_paths)
+    solution, times, num_paths = successful(solution), solution.contexts.time, int(num_paths)
+    if isinstance(solution, KalmanSolution):
+        return Paths(draw_paths(model, solution, num_paths, key), None, times, num_paths)
     if solution.history is None:
         raise ValueError(
             "Smoothing needs every step's particles, but this solution has no history. "
             "Run `dsmc.smc` with `save_history=True`."
         )
     try:
-        paths, stuck = _backward_pass(model, successful(solution), int(num_paths), key)
+        paths, stuck = _backward_pass(model, solution, num_paths, key)
     except trees.NoDensityError as error:
         raise trees.NoDensityError(
             f"Smoothing needs a transition density. {error} Use one such as `dsmc.Normal`."
@@ -52,10 +61,12 @@ def smooth_paths(model: Model, solution: Solution, *, num_paths: Count, key: PRN
         "Smoothing found no particle with a positive, finite transition density to the next "
         "state. Give every element of the state some noise, and pass the model that was filtered."
     )
-    return Paths(refuse_if(paths, stuck, problem), None, solution.contexts.time, int(num_paths))
+    return Paths(refuse_if(paths, stuck, problem), None, times, num_paths, solution.history.support)
 
 
-def smooth(model: Model, solution: Solution, *, num_paths: Count, key: PRNGKeyArray) -> PyTree:
+def smooth(
+    model: Model, solution: Solution | KalmanSolution, *, num_paths: Count, key: PRNGKeyArray
+) -> PyTree:
     """The `states` of [`dsmc.smooth_paths`][], whose leaves have shape `(paths, time, ...)`."""
     return smooth_paths(model, solution, num_paths=num_paths, key=key).states
 
@@ -90,9 +101,23 @@ def _step_back(
     model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, ""]]:
     method = method_name(model, "transition")
-    density = lambda x: trees.log_density(model.transition(x, ctx), later, method)
+
+    def density(x: PyTree) -> Array:
+        transition = model.transition(x, ctx)
+        direct = trees.log_density(transition, later, method)
+        if not has(Circular, now.support):
+            return direct
+        # A density such as `Normal`'s does not know that an angle a whole turn away is the same.
+        typical = trees.sample(transition, jr.key(0), method, like=x)
+        turned = map_supports(_nearest, now.support, later, typical)
+        return jnp.fmax(direct, trees.log_density(transition, turned, method))
+
     logits = now.log_weights + jax.vmap(density)(now.values).astype(now.log_weights.dtype)
     logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
     top = logits.max()
     chosen = jr.categorical(key, logits - top)
     return jax.tree.map(lambda x: x[chosen], now.values), ~jnp.isfinite(top)
+
+
+def _nearest(support: AbstractSupport, x: Array, centre: Array) -> Array:
+    return support.nearest(x, centre) if isinstance(support, Circular) else x

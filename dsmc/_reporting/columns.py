@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence, Sized
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.solution import Solution
+from .._core.supports import Circular, Discrete, Support, Supports, leaf_supports
 from .._inference.guards import check_single
 from .._inference.kalman import KalmanSolution
 
@@ -40,10 +42,39 @@ def columns(tree: PyTree, root: str, names: Names = None, *, axes: int = 1) -> C
     return dict(zip(given, arrays, strict=True))
 
 
+def column_supports(tree: PyTree, supports: Supports, *, axes: int = 1) -> list[Support]:
+    """The support of each of the tree's `columns`."""
+    found = []
+    for leaf, support in zip(jax.tree.leaves(tree), leaf_supports(supports, tree), strict=True):
+        parts = support if isinstance(support, tuple) else (support,)
+        found += parts * (math.prod(leaf.shape[axes:]) // len(parts))
+    return found
+
+
+def summarise(
+    draws: np.ndarray, support: Support, levels: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, the standard deviation and the quantiles over the first axis."""
+    draws = draws.astype(float)
+    mean = np.average(draws, 0, weights)
+    if isinstance(support, Circular):
+        x, shares = (
+            jnp.asarray(draws),
+            jnp.ones(len(draws)) if weights is None else jnp.asarray(weights),
+        )
+        centre = support.mean(x, shares)
+        mean, draws = np.asarray(centre[0], float), np.asarray(support.nearest(x, centre), float)
+    std = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
+    if weights is not None:
+        return mean, std, np.quantile(draws, levels, 0, weights=weights, method="inverted_cdf")
+    method = "nearest" if isinstance(support, Discrete) else "linear"
+    return mean, std, np.quantile(draws, levels, 0, method=method)
+
+
 def real_rows(solution: AnySolution) -> slice:
     """The steps that are not padding."""
     check_single(solution)
-    return slice(int(solution.length) if isinstance(solution, Solution) else None)
+    return slice(int(solution.length))
 
 
 def time_index(times: ArrayLike, index: Labels) -> pd.Index:

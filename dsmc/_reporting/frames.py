@@ -7,9 +7,19 @@ import pandas as pd
 
 from .._core.solution import Solution
 from .._diagnostics.predictive import PredictiveCheck
-from .._inference.simulate import Levels, Paths, check_levels
+from .._inference.paths import Levels, Paths, check_levels
 from .._training.result import FitResult
-from .columns import AnySolution, Columns, Labels, Names, columns, real_rows, time_index
+from .columns import (
+    AnySolution,
+    Columns,
+    Labels,
+    Names,
+    column_supports,
+    columns,
+    real_rows,
+    summarise,
+    time_index,
+)
 
 
 def to_frame(
@@ -85,9 +95,14 @@ def _paths_frame(
     if quantiles is None:
         rows = pd.MultiIndex.from_product([pd.RangeIndex(paths.num_paths, name="path"), times])
         return pd.DataFrame({name: x.ravel() for name, x in table.items()}, rows)
-    each = lambda f, *args: {k: f(x.astype(float), *args, axis=0) for k, x in table.items()}
-    levels = {f"q{level:g}": each(np.quantile, level) for level in check_levels(quantiles)}
-    return pd.DataFrame(_side_by_side(mean=each(np.mean), sd=each(np.std), **levels), times)
+    supports = column_supports(paths.states, paths.state_support, axes=2)
+    supports += column_supports(paths.observations, paths.observation_support, axes=2)
+    levels, summary = check_levels(quantiles), {}
+    kinds = ["mean", "sd", *(f"q{level:g}" for level in levels)]
+    for (name, x), support in zip(table.items(), supports, strict=True):
+        mean, std, found = summarise(x, support, levels)
+        summary |= {f"{name}_{kind}": v for kind, v in zip(kinds, [mean, std, *found], strict=True)}
+    return pd.DataFrame(summary, times)
 
 
 def _fit_frame(result: FitResult) -> pd.DataFrame:

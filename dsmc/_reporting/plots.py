@@ -11,12 +11,14 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from .._core.bijections import Interval, Positive
 from .._core.checks import check_number
 from .._core.series import Numbers
 from .._core.solution import Solution
-from .._inference.simulate import Paths
+from .._core.supports import Circular, NonNegative, Simplex, Support, Supports
+from .._inference.paths import Paths
 from .._training.result import FitResult
-from .columns import AnySolution, Labels, columns, real_rows, time_index
+from .columns import AnySolution, Labels, column_supports, columns, real_rows, summarise, time_index
 
 _LEVELS = (0.5, 0.9)
 _BLUE, _ORANGE, _INK = "#2166ac", "#d95f02", "#333333"
@@ -35,27 +37,30 @@ def bands(
     """The state's mean over time, with bands, from a particle or Kalman solution.
 
     The bands are the particles' own quantiles if the solution has a history, and otherwise those
-    of a Gaussian with its mean and variance.
+    of a Gaussian with its mean and variance, cut to the state's support, or of a log-normal for a
+    positive state.
     """
     rows, tails = real_rows(solution), _tails(levels)
-    name, mean = _pick(solution.mean, "state", element)
+    name, mean, support = _pick(solution.mean, _supports(solution), "state", element)
     if isinstance(solution, Solution) and solution.history is not None:
-        values = _pick(solution.history.values, "state", element, axes=2)[1]
+        values = _pick(solution.history.values, None, "state", element, axes=2)[1]
         # A failed step has NaN weights, and is left blank.
         weights = np.nan_to_num(np.asarray(solution.history.weights, float), nan=1)
-        edges = np.quantile(values, tails, axis=1, weights=weights, method="inverted_cdf")
-        edges = np.where(np.isnan(mean), np.nan, edges)
+        values = np.where(weights > 0, values, mean[:, None])
+        centre, _, edges = summarise(values.T, support, tails, weights.T)
+        edges = np.where(np.isnan(mean), np.nan, edges + _turns(centre, mean, support))
     else:
-        sd = np.sqrt(_pick(solution.variance, "state", element)[1])
-        edges = mean + sd * np.vectorize(NormalDist().inv_cdf)(tails)[..., None]
+        variance = _pick(solution.variance, None, "state", element)[1]
+        edges = _quantiles_from_moments(mean, variance, support, tails)
     times = _times(solution.contexts.time[rows], index)
-    ax = _fan(ax, times, mean[rows], "mean", edges[..., rows], tails, _BLUE)
-    return _finish(_dots(ax, times, data), _time_label(index), label or name)
+    mean, edges = _without_jumps(mean[rows], edges[..., rows], support)
+    ax = _fan(ax, times, mean, "mean", edges, tails, _BLUE)
+    return _finish(_dots(ax, times, data, mean, support), _time_label(index), label or name)
 
 
 def smoothed(
     paths: Paths | PyTree,
-    solution: Solution,
+    solution: AnySolution,
     *,
     element: int | str = 0,
     data: Numbers | None = None,
@@ -66,15 +71,18 @@ def smoothed(
 ) -> Axes:
     """The mean and quantile bands of the `paths` that were smoothed from `solution`."""
     rows, tails = real_rows(solution), _tails(levels)
-    name, draws = _pick(paths.states if isinstance(paths, Paths) else paths, "state", element, 2)
-    draws, times = draws[:, rows], _times(solution.contexts.time[rows], index)
-    ax = _fan(ax, times, draws.mean(0), "mean", np.quantile(draws, tails, axis=0), tails, _BLUE)
-    return _finish(_dots(ax, times, data), _time_label(index), label or name)
+    states = paths.states if isinstance(paths, Paths) else paths
+    name, draws, support = _pick(states, _supports(solution), "state", element, axes=2)
+    mean, _, edges = summarise(draws[:, rows], support, tails)
+    mean, edges = _without_jumps(mean, edges, support)
+    times = _times(solution.contexts.time[rows], index)
+    ax = _fan(ax, times, mean, "mean", edges, tails, _BLUE)
+    return _finish(_dots(ax, times, data, mean, support), _time_label(index), label or name)
 
 
 def forecast(
     paths: Paths,
-    solution: Solution | None = None,
+    solution: AnySolution | None = None,
     *,
     element: int | str = 0,
     index: Labels = None,
@@ -89,15 +97,23 @@ def forecast(
     if paths.num_paths is None:
         raise ValueError("A fan needs many paths. Simulate with `num_paths`.")
     tails = _tails(levels)
-    name, draws = _pick(paths.observations, "observation", element, axes=2)
+    name, draws, support = _pick(
+        paths.observations, paths.observation_support, "observation", element, 2
+    )
     past = np.zeros(0) if solution is None else solution.contexts.time[real_rows(solution)]
     times, now = _times(np.concatenate([past, paths.times]), index), len(past)
-    edges = np.quantile(draws, tails, axis=0)
-    ax = _fan(ax, times[now:], np.median(draws, 0), "median", edges, tails, _ORANGE)
+    median, edges = (summarise(draws, support, levels)[2] for levels in (np.array(0.5), tails))
+    median, edges = _without_jumps(median, edges, support)
+    ax = _fan(ax, times[now:], median, "median", edges, tails, _ORANGE)
     if solution is not None:
-        seen = _pick(solution.observations, "observation", element)[1][:now]
+        seen = _pick(solution.observations, None, "observation", element)[1][:now]
+        # Angles are followed back from the fan, so that they lead into it.
+        present = np.flatnonzero(~np.isnan(seen))[::-1]
+        seen[present] = _without_jumps(np.append(median[0], seen[present]), median[0], support)[0][
+            1:
+        ]
         ax.plot(times[:now], seen, color=_INK, linewidth=0.6, alpha=0.4)
-        _dots(ax, times[:now], seen)
+        _dots(ax, times[:now], seen, seen, support)
     return _finish(ax, _time_label(index), label or name)
 
 
@@ -159,7 +175,13 @@ def likelihood_slice(
     return _finish(ax, label, "log-likelihood")
 
 
-def _pick(tree: PyTree, root: str, element: int | str, axes: int = 1) -> tuple[str, np.ndarray]:
+def _supports(solution: AnySolution) -> Supports:
+    return solution.particles.support if isinstance(solution, Solution) else None
+
+
+def _pick(
+    tree: PyTree, supports: Supports, root: str, element: int | str, axes: int = 1
+) -> tuple[str, np.ndarray, Support]:
     found = columns(tree, root, axes=axes)
     name = element if isinstance(element, str) else dict(enumerate(found)).get(element)
     if name not in found:
@@ -168,7 +190,40 @@ def _pick(tree: PyTree, root: str, element: int | str, axes: int = 1) -> tuple[s
             f"The {root} has no element {element!r}. Give a position below {len(found)}, or one "
             f"of {listed}."
         )
-    return name, found[name].astype(float)
+    support = column_supports(tree, supports, axes=axes)[list(found).index(name)]
+    return name, found[name].astype(float), support
+
+
+def _quantiles_from_moments(
+    mean: np.ndarray, variance: np.ndarray, support: Support, tails: np.ndarray
+) -> np.ndarray:
+    scores = np.vectorize(NormalDist().inv_cdf)(tails)[..., None]
+    if isinstance(support, Positive) and not np.any(mean <= 0):
+        log_variance = np.log1p(variance / mean**2)
+        return mean * np.exp(np.sqrt(log_variance) * scores - log_variance / 2)
+    edges = mean + np.sqrt(variance) * scores
+    if isinstance(support, Interval):
+        return np.clip(edges, support.lower, support.upper)
+    if isinstance(support, NonNegative | Simplex):
+        return np.clip(edges, 0, 1 if isinstance(support, Simplex) else np.inf)
+    return edges
+
+
+def _turns(x: np.ndarray, centre: np.ndarray, support: Support) -> np.ndarray | float:
+    """What to add to angles to bring them nearest to `centre`."""
+    if not isinstance(support, Circular):
+        return 0.0
+    return support.period * np.nan_to_num(np.round((centre - x) / support.period))
+
+
+def _without_jumps(
+    centre: np.ndarray, edges: np.ndarray | float, support: Support
+) -> tuple[np.ndarray, np.ndarray]:
+    """An angle's line and bands go on past the end of its range."""
+    turns = (
+        np.unwrap(centre, period=support.period) - centre if isinstance(support, Circular) else 0
+    )
+    return centre + turns, np.add(edges, turns)
 
 
 def _tails(levels: Sequence[float]) -> np.ndarray:
@@ -210,12 +265,17 @@ def _fan(
     return ax
 
 
-def _dots(ax: Axes, times: np.ndarray, data: Numbers | None) -> Axes:
+def _dots(
+    ax: Axes, times: np.ndarray, data: Numbers | None, centre: np.ndarray, support: Support
+) -> Axes:
     if data is not None:
         if np.size(data) != len(times):
             raise ValueError(f"`data` has shape {np.shape(data)}; expected ({len(times)},).")
         size = 4 if len(times) < 300 else 1.5
-        ax.plot(times, np.asarray(data, float).ravel(), ".", color=_INK, ms=size, label="data")
+        values = np.asarray(data, float).ravel()
+        ax.plot(
+            times, values + _turns(values, centre, support), ".", color=_INK, ms=size, label="data"
+        )
     return ax
 
 
