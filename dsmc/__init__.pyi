@@ -5,6 +5,7 @@ from ._core.bijections import Interval as Interval
 from ._core.bijections import Positive as Positive
 from ._core.bijections import PositiveDefinite as PositiveDefinite
 from ._core.context import Context as Context
+from ._core.errors import DiscreteStateWarning as DiscreteStateWarning
 from ._core.errors import FilterError as FilterError
 from ._core.errors import PrecisionWarning as PrecisionWarning
 from ._core.parameters import parameter as parameter

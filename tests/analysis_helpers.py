@@ -43,7 +43,7 @@ def exact_nile(ys, r=15099.0, q=1469.1):
     return total, means[:, 0], np.sqrt(covariances[:, 0, 0])
 
 
-def build(initial=None, transition=None, observation=None):
+def build(initial=None, transition=None, observation=None, support=None):
     """Model A, with any of its laws replaced."""
 
     class Custom(dsmc.AbstractStateSpaceModel):
@@ -55,5 +55,8 @@ def build(initial=None, transition=None, observation=None):
 
         def observation(self, x, ctx):
             return observation(x, ctx) if observation else dsmc.Normal(x, 1.0)
+
+        def state_support(self):
+            return support
 
     return Custom()

@@ -1,12 +1,13 @@
 """Numerical failures travel as codes, and are raised once, at the end."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .checks import is_traced
 from .errors import FilterError, TimesError
@@ -25,7 +26,8 @@ class RESULTS(eqx.Enumeration):
     )
     nan_from_model = (
         "The model returned NaN in a state or a log-density, or a log-density of +inf. Look for "
-        "a NaN parameter or input, a scale that is not positive, or a state outside its support."
+        "a NaN parameter or input, a scale that is not positive, or a state outside its support. "
+        "Outside `jit` and `vmap`, `dsmc.smc` names the method and the leaf."
     )
     partly_missing = (
         "Part of the observation is missing (NaN), and cannot be marginalised out of the joint "
@@ -54,6 +56,10 @@ class RESULTS(eqx.Enumeration):
         "The observation is infinite, or is not positive though its noise is log-normal. Correct "
         "it, mark it missing with NaN, or choose another distribution."
     )
+    outside_support = (
+        "The model returned a state outside the support that its `state_support` declares. Keep "
+        "the state within it in `initial` and `transition`, or declare a wider support."
+    )
 
 
 def first_failure(*results: RESULTS) -> RESULTS:
@@ -69,20 +75,44 @@ def fail_if(condition: Array, result: RESULTS) -> RESULTS:
 
 
 def throw_if_failed(
-    tree: _Tree, result: RESULTS, step: Int[Array, "*batch"] | None = None
+    tree: _Tree,
+    result: RESULTS,
+    step: Int[ArrayLike, "*batch"] | None = None,
+    *,
+    explain: Callable[[int], str] | None = None,
+    notify: Callable[[np.ndarray], None] | None = None,
+    flags: Bool[Array, " flag"] | None = None,
 ) -> _Tree:
-    """Returns `tree`, or raises `result`'s message: now if it is known, or else when run."""
+    """Returns `tree`, or raises `result`'s message: now if it is known, or else when run.
+
+    Where the model is known to be at fault, `explain(step)` may give a more exact message.
+    `notify(flags)` is called first, at least if any is set, and shares the one callback.
+    """
+
+    def report(result: RESULTS, step: ArrayLike | None, flags: ArrayLike | None) -> np.ndarray:
+        if notify is not None:
+            notify(np.asarray(flags))
+        return _raise_first(result, step)
+
     failed = result != RESULTS.successful
     if not is_traced(failed):
-        _raise_first(result, step)
+        try:
+            report(result, step, flags)
+        except FilterError as error:
+            by_model = (result == RESULTS.nan_from_model) | (result == RESULTS.outside_support)
+            if explain and error.step is not None and by_model and (cause := explain(error.step)):
+                error.args = (f"The filter failed at step {error.step}. {cause}",)
+            raise
         return tree
 
     def call_back() -> Array:
         one = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(_raise_first, one, result, step, vmap_method="broadcast_all")
+        return jax.pure_callback(report, one, result, step, flags, vmap_method="broadcast_all")
 
     # A factor of 1 keeps the check alive in programs that use only the gradient.
-    one = jax.lax.cond(failed, call_back, lambda: jnp.array(True))
+    one = jax.lax.cond(
+        failed if flags is None else failed | flags.any(), call_back, lambda: jnp.array(True)
+    )
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
 
 

@@ -22,8 +22,8 @@ Findings = list[tuple[str, Bool[Array, "..."]]]
 _ADVICE = {
     "initial": "Look for a NaN parameter, a negative scale or a rate outside its range.",
     "transition": (
-        "Look for a NaN parameter, a negative scale or rate, a state that overflows, a time outside "
-        "the range of `Covariates`, or a time step that needs more than `max_substeps`."
+        "Look for a NaN parameter, a negative scale or rate, a state that overflows, a time "
+        "outside the range of `Covariates`, or a step that needs more than `max_substeps`."
     ),
     "observation": "Look for a NaN parameter, a scale that is not positive or a negative rate.",
 }

@@ -57,7 +57,7 @@ def simulate(
     contexts = make_contexts(steps, times, inputs, float_dtype(model), initial_time)
     paths, findings = _from_start(model, check_times(model, contexts), int(num_paths or 1), key)
     # A float shows that it is NaN, but a count cannot.
-    if has_discrete((paths.state_support, paths.observation_support)):
+    if has_discrete(paths.state_support) or has_discrete(paths.observation_support):
         paths = _refuse_invalid(paths, findings, model, contexts)
     if num_paths is not None:
         return paths

@@ -109,7 +109,7 @@ def forecast(
         seen = _pick(solution.observations, None, "observation", element)[1][:now]
         # Angles are followed back from the fan, so that they lead into it.
         present = np.flatnonzero(~np.isnan(seen))[::-1]
-        seen[present] = _without_jumps(np.append(median[0], seen[present]), median[0], support)[0][
+        seen[present] = _without_jumps(np.append(median[0], seen[present]), median[:1], support)[0][
             1:
         ]
         ax.plot(times[:now], seen, color=_INK, linewidth=0.6, alpha=0.4)
@@ -217,7 +217,7 @@ def _turns(x: np.ndarray, centre: np.ndarray, support: Support) -> np.ndarray | 
 
 
 def _without_jumps(
-    centre: np.ndarray, edges: np.ndarray | float, support: Support
+    centre: np.ndarray, edges: np.ndarray, support: Support
 ) -> tuple[np.ndarray, np.ndarray]:
     """An angle's line and bands go on past the end of its range."""
     turns = (

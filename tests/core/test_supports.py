@@ -1,6 +1,5 @@
 """Supports, without a filter: how they are found, and how particles move within them."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -30,23 +29,6 @@ PARTS = {
 SUPPORTS = tuple(support for support, _ in PARTS.values())
 VALUES = {name: x.astype("float32") for name, (_, x) in PARTS.items()}
 LOG_WEIGHTS = np.log(RNG.dirichlet(np.full(N, 5.0))).astype("float32")
-
-
-class Declaring(dsmc.AbstractStateSpaceModel):
-    inner: dsmc.AbstractStateSpaceModel
-    declared: object = eqx.field(static=True)
-
-    def state_support(self):
-        return self.declared
-
-    def initial(self, ctx):
-        return self.inner.initial(ctx)
-
-    def transition(self, x, ctx):
-        return self.inner.transition(x, ctx)
-
-    def observation(self, x, ctx):
-        return self.inner.observation(x, ctx)
 
 
 @pytest.mark.parametrize(
@@ -122,9 +104,9 @@ def test_an_angles_moments_are_circular_and_in_the_models_range(low, period):
 def test_a_declared_prefix_reaches_every_leaf_through_wrappers():
     parts = {"a": (dsmc.Normal(0.0, 1.0),) * 2, "b": dsmc.Normal(jnp.zeros(2), 1.0)}
     parts |= {"count": dsmc.Poisson(1.0), "free": dsmc.Normal(0.0, 1.0)}
-    model = build(lambda ctx: parts, lambda x, ctx: parts)
     declared = {"a": dsmc.Positive(), "b": [None, dsmc.Circular()], "count": None, "free": None}
-    assert state_supports(dsmc.Auxiliary(Declaring(model, declared)), CTX) == (
+    model = build(lambda ctx: parts, lambda x, ctx: parts, support=declared)
+    assert state_supports(dsmc.Auxiliary(model), CTX) == (
         *(dsmc.Positive(),) * 2,
         (dsmc.Real(), dsmc.Circular()),
         dsmc.Discrete(),
@@ -144,8 +126,8 @@ def test_a_declared_prefix_reaches_every_leaf_through_wrappers():
     ],
 )
 def test_a_bad_declaration_is_refused(declared, message):
-    with pytest.raises((TypeError, ValueError), match=f"`Declaring.state_support`.*{message}"):
-        state_supports(Declaring(build(), declared), CTX)
+    with pytest.raises((TypeError, ValueError), match=f"`Custom.state_support`.*{message}"):
+        state_supports(build(support=declared), CTX)
 
 
 @pytest.mark.lenient

@@ -49,6 +49,7 @@ def test_exact_likelihoods(ys, expected):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_missing_value_reaches_no_gradient():
     def log_likelihood(a, key):
         return dsmc.smc(ModelA(a), [1.0, np.nan, 3.0], num_particles=300, key=key).log_likelihood
@@ -150,6 +151,7 @@ class Driven(dsmc.AbstractStateSpaceModel):
         return {"a": dsmc.Normal(x["seen"], 1.0), "b": dsmc.Normal(x["seen"], 1.0)}
 
 
+@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_pytrees_inputs_and_uneven_times():
     # In float32 these times are all one number.
     times, push = 1.7e9 + np.array([0, 0.5, 3.0]), np.array([9.0, 1.0, -1.0])
