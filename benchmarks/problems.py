@@ -18,7 +18,7 @@ class Scalar(dsmc.AbstractStateSpaceModel):
     """x' = f(θ₀, x) + e^θ₁ ε and y = g(x) + e^θ₂ h(x) η, for each of `size` independent states."""
 
     theta: jax.Array
-    initial_scale: jax.Array
+    initial_scale: jax.Array = dsmc.parameter(frozen=True)
     family: str
     size: int = 1
 
@@ -54,6 +54,11 @@ class Problem:
     steps: int
     size: int = 1
     seed: int = 0
+    particles = 2048  # of stop-gradient resampling, whose time is the budget
+
+    @property
+    def timing(self):
+        return {}
 
     @functools.cached_property
     def theta(self):
@@ -77,12 +82,11 @@ class Problem:
             ys.append(rng.normal(*model.seen(np, theta, x)))
         return np.array(ys)
 
-    @functools.cached_property
-    def exact(self):
-        """The log-likelihood and its gradient."""
+    def reference(self):
+        """The log-likelihood, its gradient, and that gradient's own mean squared error."""
         f = self._kalman if self.family == "linear" else self._quadrature
         slopes = [(f(self.theta + h) - f(self.theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-        return f(self.theta), np.array(slopes)
+        return f(self.theta), slopes, 0.0
 
     def _kalman(self, theta):
         total, mean, variance = 0.0, np.zeros(self.size), self.initial_scale**2
@@ -101,8 +105,8 @@ class Problem:
         for index, (y,) in enumerate(self.ys):
             if index:
                 if kernel is None or self.family == "growth":
-                    gaps = (x[:, None] - model.moved(np, theta, x, index)) / scale
-                    kernel = np.exp(-(gaps**2) / 2) * width / (scale * np.sqrt(2 * np.pi))
+                    offsets = (x[:, None] - model.moved(np, theta, x, index)) / scale
+                    kernel = np.exp(-(offsets**2) / 2) * width / (scale * np.sqrt(2 * np.pi))
                 density = kernel @ density
             density = density * norm.pdf(y, *model.seen(np, theta, x))
             total += np.log(density.sum() * width)
@@ -110,20 +114,8 @@ class Problem:
         return total
 
 
-def estimate(model, ys, key, num_particles, resampler, marginal=False):
-    """One filter's log-likelihood, and its gradient in θ."""
-
-    def log_likelihood(theta):
-        changed = dataclasses.replace(model, theta=theta)
-        changed = dsmc.Marginal(changed) if marginal else changed
-        options = {"num_particles": num_particles, "resampler": resampler, "throw": False}
-        return dsmc.smc(changed, ys, key=key, **options).log_likelihood
-
-    return jax.value_and_grad(log_likelihood)(model.theta)
-
-
-def _linear(size, step, noise):
-    return Problem("linear", (0.9, step, noise), step / (1 - 0.9**2) ** 0.5, 50, size)
+def _linear(size, step, noise, steps=50):
+    return Problem("linear", (0.9, step, noise), step / (1 - 0.9**2) ** 0.5, steps, size)
 
 
 # The observation noise grows with the dimension, or any bootstrap filter would collapse.
@@ -134,6 +126,7 @@ PROBLEMS = {
     "linear, d = 4, σ = 0.1": _linear(4, 0.1, 1.0),
     "linear, d = 32, σ = 1": _linear(32, 1.0, 12.0),
     "linear, d = 32, σ = 0.1": _linear(32, 0.1, 2.0),
+    "linear, 1000 steps": _linear(1, 1.0, 1.0, 1000),
     "volatility, σ = 0.3": Problem("volatility", (0.95, 0.3, 0.7), 1.0, 100),
     "volatility, σ = 0.05": Problem("volatility", (0.98, 0.05, 0.7), 0.5, 100),
     "two modes, σ = 0.3": Problem("two modes", (0.95, 0.3, 0.2), 3.0, 50),

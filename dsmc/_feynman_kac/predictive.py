@@ -1,12 +1,12 @@
 """The density of the next state under all the particles: log Σⱼ wⱼ p(x′ | xⱼ), for each x′."""
 
+import functools
 import math
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PyTree
 
 from .._core.context import Context
@@ -19,6 +19,8 @@ from .state_space import AbstractStateSpaceModel, method_name
 
 # The most that rounding may add to a logit of the attention.
 _LOGIT_ERROR = 0.01
+# Written out, a sum over this many coordinates runs several times as fast.
+_MOST_UNROLLED = 4
 
 
 def log_predictive(
@@ -73,23 +75,44 @@ def log_predictive_in_blocks(
     A block's children sample that partial sum, so its derivative is an unbiased score for them.
     Copies lie side by side, and dealing them out gives each block parents from all over.
     """
-    method = method_name(model, "transition")
-    (dealt, children), is_real = deal((parents, children), most)
-    log_weights = jnp.where(is_real, dealt.log_weights, -jnp.inf)
+    dtype, standardised = parents.log_weights.dtype, _standardise(model, parents, children, ctx)
+    if standardised is None:
+        method = method_name(model, "transition")
+        one = lambda parent, child: trees.log_density(model.transition(parent, ctx), child, method)
+        # The blocks lie along the last axis, where a CPU's vector units work.
+        pairs = jax.vmap(jax.vmap(jax.vmap(one), (None, 0)), (0, None))
+        sources, bias = parents.values, parents.log_weights
+    else:
+        children, loc, scale, log_det = standardised
+        constant = jnp.sum(jnp.log(scale) + math.log(2 * math.pi) / 2, axis=1) + log_det
+        pairs, sources = _gaussian_exponents, (loc, 1 / scale)
+        bias = parents.log_weights - constant.astype(dtype)
+    (sources, bias, children), is_real = deal((sources, bias, children), most)
 
-    def from_one_parent(parent: PyTree, children: PyTree) -> Float[Array, " size"]:
-        distribution = model.transition(parent, ctx)
-        return jax.vmap(lambda child: trees.log_density(distribution, child, method))(children)
+    # Recomputing the pairs is quicker than storing them.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def total(sources: PyTree, bias: Array, children: PyTree) -> Array:
+        bias = jnp.where(is_real, bias, -jnp.inf)
+        return _log_sum(pairs(sources, children).astype(dtype) + bias[:, None])
 
-    # The blocks lie along the last axis, where a CPU's vector units work.
-    pairs = jax.vmap(jax.vmap(from_one_parent, (0, 1), 1), (0, None))
-    logits = pairs(dealt.values, children).astype(log_weights.dtype) + log_weights[:, None]
-    return _log_sum(logits).ravel()[: parents.num_particles]
+    return total(sources, bias, children).ravel()[: parents.num_particles]
+
+
+def _gaussian_exponents(
+    sources: tuple[Array, Array], x: Float[Array, "size blocks d"]
+) -> Float[Array, "size size blocks"]:
+    loc, inverse_scale, x = (jnp.moveaxis(part, 2, 0) for part in (*sources, x))
+    square = lambda x, loc, inverse: ((x[None] - loc[:, None]) * inverse[:, None]) ** 2
+    if len(x) > _MOST_UNROLLED:
+        return -jax.vmap(square)(x, loc, inverse_scale).sum(axis=0) / 2
+    return -functools.reduce(jnp.add, map(square, x, loc, inverse_scale)) / 2
 
 
 def _log_sum(logits: Float[Array, "parents *children"]) -> Float[Array, "*children"]:
-    # The floor gives a child that no parent can reach a derivative of 0, in place of NaN.
-    return logsumexp(jnp.maximum(logits, jnp.finfo(logits.dtype).min), axis=0)
+    # The floors give a child that no parent can reach a derivative of 0, in place of NaN.
+    floors = jnp.finfo(logits.dtype)
+    top = jax.lax.stop_gradient(jnp.maximum(logits.max(axis=0), floors.min))
+    return top + jnp.log(jnp.maximum(jnp.exp(logits - top[None]).sum(axis=0), floors.eps))
 
 
 def _standardise(

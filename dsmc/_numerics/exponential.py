@@ -14,7 +14,7 @@ _SERIES = np.polyfit(_NODES, np.expm1(_NODES * math.log(2)) / _NODES, 4, w=abs(_
 # Adding this rounds a float32 to a whole number, and leaves a biased exponent in its low bits.
 _ROUNDER = np.float32(1.5 * 2**23 + 127)
 # Below this many elements, the CPU's call overhead hides any gain.
-_WORTHWHILE = 2**14
+_WORTHWHILE = 2**12
 
 
 def exp_of_logits(x: Float[Array, "m n"]) -> Float[Array, "m n"]:

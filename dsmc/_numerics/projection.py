@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .attention import matmul
 
@@ -22,7 +22,7 @@ MOST_SHARED = 4
 # Every pair of this many coordinates has a feature. More have only their squares.
 _MOST_PAIRED = 8
 # Degrees 3 and 4 are added while there are at most this many features. They tell modes apart.
-_FEATURE_BUDGET = 15
+_FEATURE_BUDGET = 10
 # In standard deviations. A polynomial fitted to the copies says nothing of particles far from them.
 _REACH = 5
 # Relative to each feature's own size. It outweighs rounding in float32.
@@ -31,44 +31,51 @@ _RIDGE = 1e-5
 _Exponents = tuple[tuple[int, ...], ...]
 _Tangent = Float[Array, "rows n"]
 _einsum = functools.partial(jnp.einsum, precision="highest")
-_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def projected_derivative(
     old: Float[Array, "d n"],
     log_weights: Float[Array, " n"],
-    new: Float[Array, "d n"],
+    ancestors: Int[Array, " n"],
     mobility: Float[Array, " continuous"],
     num_continuous: int,
 ) -> Float[Array, "d+1 n"]:
-    """Zero in value. Added to the log-weights and rows of `new`, it gives them their derivative.
+    """Zero in value. Added to the log-weights and rows of the copies, it is their derivative.
 
     The continuous coordinates come first. Moving one by a standard deviation costs 1 / `mobility`
     times as much as adding 1 to a log-weight, and the cheapest tangent is taken.
     """
     # Plain zeros would be unbatched under `vmap`, beside a batched derivative, which JAX refuses.
-    return jnp.where(False, jnp.pad(new, ((1, 0), (0, 0))) + mobility.sum(), 0)
+    return jnp.where(False, jnp.pad(old, ((1, 0), (0, 0))) + log_weights[None] + mobility.sum(), 0)
 
 
 @projected_derivative.defjvp
 def _projected_derivative_jvp(k: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    old, log_weights, new, mobility = primals
-    z_old, z_new, scale = _standardise(old, new)
-    tangent = jnp.concatenate([tangents[1][None], tangents[0][:k] / scale[:k]])
-    tangent *= jax.nn.softmax(log_weights)[None]
-    if len(new) <= MOST_SHARED:
-        carried = _match_features(z_old, z_new, mobility)(tangent)
-    else:
-        reweighted = _match_features(z_old[k:], z_new[k:], mobility[:0])(tangent[:1])
-        moved = _match_covariance(z_old[:k], z_new[:k], tangent, reweighted)
-        carried = jnp.concatenate([reweighted, moved])
-    carried = jnp.concatenate([carried[:1], carried[1:] * scale[:k], jnp.zeros_like(new[k:])])
-    return projected_derivative(*primals, k), carried
+    old, log_weights, ancestors, mobility = primals
+    copy = lambda x: x.at[:, ancestors].get(mode="promise_in_bounds")
+    z, scale = _standardise(old, copy(old))
+    shared = len(z) <= MOST_SHARED
+    featured = slice(None) if shared else slice(k, None)
+    match_features = _feature_matcher(copy(z)[featured], mobility if shared else mobility[:0])
+    match_covariance = None if shared else _covariance_matcher(copy(z)[:k])
+
+    # Only `z` is then kept for the backward pass.
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    def carry(d_old: Array, d_log_weights: Array, weights: Array) -> Array:
+        tangent = jnp.concatenate([d_log_weights[None], d_old[:k] / scale[:k]])
+        tangent = jnp.where(weights[None] > 0, tangent, 0) * weights[None]
+        carried = match_features(z[featured], copy(z)[featured], tangent if shared else tangent[:1])
+        if match_covariance is not None:
+            moved = match_covariance(z[:k], copy(z)[:k], tangent, carried)
+            carried = jnp.concatenate([carried, moved])
+        return jnp.concatenate([carried[:1], carried[1:] * scale[:k], jnp.zeros_like(z[k:])])
+
+    return projected_derivative(*primals, k), carry(*tangents[:2], jax.nn.softmax(log_weights))
 
 
-def _standardise(old: Float[Array, "d n"], new: Float[Array, "d n"]) -> tuple[Array, Array, Array]:
-    """Both samples in the copies' standard units, and that unit. A constant row becomes 0."""
+def _standardise(old: Float[Array, "d n"], new: Float[Array, "d n"]) -> tuple[Array, Array]:
+    """The old sample in the copies' standard units, and that unit. A constant row becomes 0."""
     origin = new[:, :1]
     # Working in [-1, 1] keeps squares in range whatever the units.
     unit = jnp.max(jnp.abs(new - origin), axis=1, keepdims=True)
@@ -77,18 +84,12 @@ def _standardise(old: Float[Array, "d n"], new: Float[Array, "d n"]) -> tuple[Ar
     scaled = (new - origin) * (1 / unit)
     mean = scaled.mean(axis=1, keepdims=True)
     scale = jnp.where(constant, 1, unit * jnp.sqrt(((scaled - mean) ** 2).mean(1, keepdims=True)))
-
-    def standardise(x: Array) -> Array:
-        z = (x - origin - unit * mean) * jnp.where(constant, 0, 1 / scale)
-        # A zero-weight particle may be NaN.
-        return jnp.where(jnp.isnan(z), 0, jnp.clip(z, -_REACH, _REACH))
-
-    return standardise(old), standardise(new), scale
+    z = (old - origin - unit * mean) * jnp.where(constant, 0, 1 / scale)
+    # A zero-weight particle may be NaN.
+    return jnp.where(jnp.isnan(z), 0, jnp.clip(z, -_REACH, _REACH)), scale
 
 
-def _match_features(
-    old: Float[Array, "d n"], new: Float[Array, "d n"], mobility: Float[Array, " k"]
-) -> Callable[[_Tangent], _Tangent]:
+def _feature_matcher(new: Float[Array, "d n"], mobility: Float[Array, " k"]) -> Callable:
     """From the old tangent times the weights, to a new one that moves each feature's mean alike."""
     d, n = new.shape
     exponents = _exponents(d, budget=min(_FEATURE_BUDGET, n // 8))
@@ -100,8 +101,7 @@ def _match_features(
     size = size[:, None] * size[None]
     inverse = size * jnp.linalg.inv(size * gram + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype))
 
-    @_recomputed
-    def carry(tangent: _Tangent) -> _Tangent:
+    def match(old: Array, new: Array, tangent: _Tangent) -> _Tangent:
         sums = matmul(tangent, _hermite(old, exponents).T)
         targets = _einsum("jab,jb->a", derivatives, sums)
         coefficients = matmul(inverse, targets)
@@ -109,28 +109,29 @@ def _match_features(
         coefficients += matmul(inverse, targets - matmul(gram, coefficients))
         return matmul(_einsum("a,jab->jb", coefficients, shares), _hermite(new, exponents))
 
-    return carry
+    return match
 
 
-def _match_covariance(
-    old: Float[Array, "k n"],
-    new: Float[Array, "k n"],
-    tangent: Float[Array, "k+1 n"],
-    reweighted: Float[Array, "1 n"],
-) -> Float[Array, "k n"]:
-    """The affine motion that carries what `reweighted` leaves of two moments' derivatives."""
+def _covariance_matcher(new: Float[Array, "k n"]) -> Callable:
+    """To the affine motion that carries what the new weights leave of two moments' derivatives."""
     k, n = new.shape
-    by_old, by_new = old * tangent[:1], new * reweighted / n
-    shift = jnp.sum(tangent[1:] + by_old - by_new, axis=1, keepdims=True)
-    half = tangent[1:] + by_old / 2
-    if n < 8 * k:
-        return shift + new * jnp.sum(half * old - by_new * new / 2, axis=1, keepdims=True)
-    # The symmetric A with AΣ + ΣA equal to the covariance's derivative.
-    change = matmul(half, old.T) - matmul(by_new, new.T) / 2
-    variances, axes = jnp.linalg.eigh(matmul(new, new.T) / n)
-    change = matmul(axes.T, matmul(change + change.T, axes))
-    stretch = change / (variances[:, None] + variances[None] + 10 * _RIDGE)
-    return shift + matmul(matmul(axes, matmul(stretch, axes.T)), new)
+    # With few particles for each coordinate, the correlations are mostly noise.
+    eigen = jnp.linalg.eigh(matmul(new, new.T) / n) if k > 0 and n >= 8 * k else None
+
+    def match(old: Array, new: Array, tangent: _Tangent, reweighted: _Tangent) -> _Tangent:
+        by_old, by_new = old * tangent[:1], new * reweighted / n
+        shift = jnp.sum(tangent[1:] + by_old - by_new, axis=1, keepdims=True)
+        half = tangent[1:] + by_old / 2
+        if eigen is None:
+            return shift + new * jnp.sum(half * old - by_new * new / 2, axis=1, keepdims=True)
+        # The symmetric A with AΣ + ΣA equal to the covariance's derivative.
+        variances, axes = eigen
+        change = matmul(half, old.T) - matmul(by_new, new.T) / 2
+        change = matmul(axes.T, matmul(change + change.T, axes))
+        stretch = change / (variances[:, None] + variances[None] + 10 * _RIDGE)
+        return shift + matmul(matmul(axes, matmul(stretch, axes.T)), new)
+
+    return match
 
 
 @functools.cache

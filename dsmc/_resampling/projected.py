@@ -64,15 +64,15 @@ def _resample(
 ) -> Particles:
     check_particles(particles)
     log_weights = particles.log_weights
-    copies = take(jax.lax.stop_gradient(particles.values), systematic(log_weights, key))
+    ancestors = systematic(log_weights, key)
+    copies = take(jax.lax.stop_gradient(particles.values), ancestors)
     supports = particles.support if ctx is None or ctx.support is None else ctx.support
     layout = _Layout(copies, supports, float_dtype(copies, log_weights))
-    old, new = layout.rows(particles.values, copies), layout.rows(copies, copies)
-    k = layout.num_continuous
-    mobility = jnp.ones(k, new.dtype)
-    if move is not None and k > 0 and len(new) <= MOST_SHARED:
-        mobility = jax.lax.stop_gradient(_mobility(move, copies, layout))
-    zero = projected_derivative(old, log_weights.astype(new.dtype), new, mobility, k)
+    old, k = layout.rows(particles.values, copies), layout.num_continuous
+    mobility = jnp.ones(k, old.dtype)
+    if move is not None and k > 0 and len(old) <= MOST_SHARED:
+        mobility = _mobility(move, copies, layout)
+    zero = projected_derivative(old, log_weights.astype(old.dtype), ancestors, mobility, k)
     even = evenly_weighted(layout.shifted(copies, zero[1 : 1 + k]), log_weights)
     return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
 
@@ -131,7 +131,7 @@ def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, 
     def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:
         return move(layout.shifted(few, nudge))
 
-    values, log_potentials = jax.vmap(trial)(nudges)
+    values, log_potentials = jax.lax.stop_gradient(jax.vmap(trial)(nudges))
     plain = jax.tree.map(lambda x: x[0], values)
     moved = jax.vmap(lambda values: layout.rows(values, plain)[:k])(values)
     finite = lambda x, otherwise: jnp.where(jnp.isfinite(x), x, otherwise)
