@@ -1,145 +1,255 @@
-"""The error of each estimator's log-likelihood and gradient, against exact answers.
+"""The error of each estimator's gradient at equal time, against exact answers.
 
-    python -m benchmarks.choosing
+    python -m benchmarks.choosing [--dhaka FOLDER]
 
-Only the first stage, which finds each method's particle count for an equal time, needs an idle
-machine. `--calibrate` stops after it.
+It needs an idle machine, and takes about an hour on two cores. Finished parts are kept in
+`--results`, so it can be stopped and started again.
 """
 
 import argparse
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.random as jr
+import matplotlib.pyplot as plt
 import numpy as np
 
 import dsmc
+from dsmc._training.choosing import choose_estimator
+from dsmc._training.data import Dataset, as_series
+from dsmc._training.objective import Objective
+from dsmc._training.parameters import split_parameters
 
-from .common import RESULTS, Store, machine, print_table, time_together
-from .problems import PROBLEMS, estimate
+from .common import PICTURES, RESULTS, Store, machine, print_table, time_together
+from .problems import PROBLEMS
+from .simulators import simulators
 
-PARTICLES = 128
-# name: (resampler, whether the model is wrapped in `Marginal`, the power of N in the cost)
-METHODS = {
-    "default": (dsmc.DiffusionResampler(), False, 2),
-    "discount 0.1": (dsmc.DiffusionResampler(gradient_discount=0.1), False, 2),
-    "paper": (dsmc.DiffusionResampler.paper(), False, 2),
-    "transport": (dsmc.OptimalTransportResampler(), False, 2),
-    "Gumbel": (dsmc.GumbelResampler(), False, 2),
-    "kernel": (dsmc.KernelResampler(), False, 2),
-    "soft": (dsmc.SoftResampler(), False, 1),
-    "stop-gradient": (dsmc.StopGradientResampler(), False, 1),
-    "Marginal": (dsmc.SystematicResampler(), True, 2),
-    "64 steps": (dsmc.DiffusionResampler(num_steps=64), False, 2),
+
+class Method(NamedTuple):
+    """`particles` is a first guess at the N that takes stop-gradient's time at N = 2048."""
+
+    resampler: dsmc.AbstractResampler
+    particles: int
+    power: int = 1  # of N in the cost
+    wrap: object = None
+
+
+COPY = dsmc.SystematicResampler()
+RIVALS = {
+    "stop-gradient": Method(dsmc.StopGradientResampler(), 2048),
+    "MOP 0.97": Method(dsmc.StopGradientResampler(0.97), 2048),
+    "MOP 0.9": Method(dsmc.StopGradientResampler(0.9), 2048),
+    "soft": Method(dsmc.SoftResampler(), 2048),
 }
-# Variants of the default, which the table at equal time leaves out.
-VARIANTS = {"discount 0.1", "64 steps"}
+# Transport, Gumbel and kernel resampling are left out, being never the best of these.
+DENSE = {
+    "diffusion": Method(dsmc.DiffusionResampler(), 128, 2),
+    "Marginal": Method(COPY, 256, 2, dsmc.Marginal),
+}
+LINEAR = {
+    "projected": Method(dsmc.ProjectedResampler(), 1280),
+    "Marginal, blocks": Method(COPY, 1024, 1, functools.partial(dsmc.Marginal, block_size=8)),
+}
+BLOCKS = {"diffusion, blocks": Method(dsmc.BlockResampler(dsmc.DiffusionResampler()), 128)}
+METHODS = RIVALS | DENSE | LINEAR | BLOCKS
+CHOICES = {"stop_gradient": "stop-gradient", "stop_gradient 0.9": "MOP 0.9"}
+CHOICES |= {"Marginal": "Marginal, blocks"}
+# The estimators' constants were set on these problems alone.
+TUNED_ON = [
+    "linear, d = 1, σ = 1",
+    "linear, d = 4, σ = 0.1",
+    "linear, d = 32, σ = 1",
+    "volatility, σ = 0.05",
+    "two modes, σ = 0.3",
+    "growth, σ = 1",
+    "Lorenz 63",
+]
 
-compiled_estimate = eqx.filter_jit(estimate)
+
+@eqx.filter_jit
+def estimate(model, ys, timing, key, num_particles, resampler, wrap):
+    """One filter's log-likelihood, and its gradient in θ."""
+
+    def log_likelihood(theta):
+        changed = dataclasses.replace(model, theta=theta)
+        changed = wrap(changed) if wrap else changed
+        options = {"num_particles": num_particles, "resampler": resampler, "throw": False}
+        return dsmc.smc(changed, ys, key=key, **options, **dict(timing)).log_likelihood
+
+    return jax.value_and_grad(log_likelihood)(model.theta)
 
 
 def runner(problem, method, num_particles):
-    resampler, marginal, _ = METHODS[method]
-    model, ys = problem.model, problem.ys
-    return lambda seed: compiled_estimate(
-        model, ys, jr.key(seed), num_particles, resampler, marginal
-    )
+    resampler, _, _, wrap = METHODS[method]
+    model, ys, timing = problem.model, problem.ys, problem.timing
+    return lambda seed: estimate(model, ys, timing, jr.key(seed), num_particles, resampler, wrap)
 
 
-def calibrate(size, method):
-    """A particle count that takes about the default's time, and the ratio that it does take."""
-    if method == "default":
-        return PARTICLES, 1.0
-    problem = PROBLEMS[f"linear, d = {size}, σ = 1"]
-
-    def ratio(num_particles):
-        ours, theirs = runner(problem, "default", PARTICLES), runner(problem, method, num_particles)
-        default, other = time_together(lambda: ours(0), lambda: theirs(0))
-        return float(other / default)
-
-    num_particles, found = PARTICLES, ratio(PARTICLES)
-    for _ in range(2):
-        if not 0.75 < found < 1.33:
-            num_particles = (
-                max(round(num_particles * found ** (-1 / METHODS[method][2]) / 8), 1) * 8
-            )
-            found = ratio(num_particles)
-    return num_particles, found
-
-
-def errors(problem, method, num_particles, keys):
+def draws(problem, method, num_particles, keys):
+    """The log-likelihood and the gradient for each key."""
     run = runner(problem, method, num_particles)
-    values, slopes = (np.array(part, float) for part in zip(*map(run, range(keys)), strict=True))
-    exact_value, exact_slope = problem.exact
+    return [np.array(part, float).tolist() for part in zip(*map(run, range(keys)), strict=True)]
+
+
+def time_ratio(problem, ours, theirs):
+    """The time of one (method, N) over another's, and the first one's seconds."""
+    runs = [functools.partial(runner(problem, *which), 0) for which in (ours, theirs)]
+    seconds, budget = time_together(*runs, rounds=3 if problem.particles < 2048 else 7)
+    return float(seconds / budget), float(seconds)
+
+
+def match_time(problem, method, budget, guess):
+    """An N that takes about the time of `budget`, a (method, N), and the ratio that is left."""
+    try:
+        ratio, seconds = time_ratio(problem, (method, guess), budget)
+    except TypeError:  # the model has no density, or a discrete state
+        return None
+    if 0.6 < ratio < 1.6:
+        return guess, ratio, seconds
+    n = max(round(guess * ratio ** (-1 / METHODS[method].power) / 16), 1) * 16
+    return n, *time_ratio(problem, (method, n), budget)
+
+
+def errors(values, slopes, reference):
+    """The squared bias has its own noise taken off, and that of the reference."""
+    exact_value, exact_slope, uncertainty = reference
     with np.errstate(all="ignore"):
-        distances = np.nan_to_num(np.linalg.norm(slopes - exact_slope, axis=1), nan=np.inf)
-        return {
-            "value bias": values.mean() - exact_value,
-            "value spread": values.std(ddof=1),
-            "gradient bias": np.linalg.norm(slopes.mean(axis=0) - exact_slope),
-            "gradient error": np.sqrt(np.mean(distances**2)),
-            "gradient median": np.median(distances),
-        }
+        variance = np.nan_to_num(np.var(slopes, axis=0, ddof=1).sum(), nan=np.inf)
+        distance = np.sum((np.mean(slopes, axis=0) - exact_slope) ** 2)
+        squared_bias = np.nan_to_num(max(distance - variance / len(slopes) - uncertainty, 0))
+    return {"bias": squared_bias**0.5, "std": variance**0.5, "nats": np.mean(values) - exact_value}
+
+
+def choose(problem):
+    """The method that `fit(resampler="auto")` picks, with keys of its own."""
+    frozen = ["base"] if hasattr(problem.model, "base") else []
+    free, rebuild = split_parameters(problem.model, frozen=frozen)
+    data = Dataset(as_series("ys", problem.ys, **problem.timing), problem.model)
+    objective = Objective(rebuild, data, jr.key(10**6), problem.particles // 2, COPY)
+    name = choose_estimator(objective, free).name
+    return CHOICES.get(name, name)
+
+
+class Bench:
+    def __init__(self, results, dhaka=None, seconds=3.0):
+        self.store, self.seconds = Store(results), seconds
+        self.builders = {name: lambda p=p: p for name, p in PROBLEMS.items()} | simulators(dhaka)
+        self.problem = functools.cache(lambda name: self.builders[name]())
+
+    def at(self, name, method, n, keys):
+        problem = self.problem(name)
+        found = self.store.get(f"{name}/{method}/{n}/{keys}", draws, problem, method, n, keys)
+        found = errors(*found, self.store.get(f"{name}/reference", problem.reference))
+        return found | {"error": np.hypot(found["bias"], found["std"])}
+
+    def at_equal_time(self, name, method, budget=None, guess=None):
+        """What is left of a difference in time is put right by scaling the variance."""
+        problem = self.problem(name)
+        budget = budget or ("stop-gradient", problem.particles)
+        power = METHODS[method].power
+        guess = guess or round(METHODS[method].particles * (budget[1] / 2048) ** (1 / power))
+        # Problems that differ only in their numbers take the same time.
+        shape = name.split(", σ")[0].removesuffix(", off the maximum")
+        label = f"time/{shape}/{method}/{budget}"
+        if (matched := self.store.get(label, match_time, problem, method, budget, guess)) is None:
+            return None
+        n, ratio, seconds = matched
+        found = self.at(name, method, n, int(np.clip(self.seconds / seconds, 24, 200)))
+        std = found["std"] * ratio ** (0.5 / power)
+        return found | {"error": np.hypot(found["bias"], std), "n": n}
 
 
 def short(number):
-    if not abs(number) < 1e4:
-        return ">10⁴"
-    return f"{number:.0f}" if abs(number) >= 10 else f"{number:.1f}".replace("-0.0", "0.0")
+    return f"{number:.2g}" if number < 10 else f"{number:.0f}" if number < 1e4 else ">10⁴"
 
 
-def report(title, results, problems, first, second):
-    methods = list(dict.fromkeys(method for found in results.values() for method in found))
-    cell = lambda found: f"{short(found[first])} ({short(found[second])})" if found else ""
-    rows = [[name, *(cell(results[name].get(method)) for method in methods)] for name in problems]
-    header = ["Model", *methods]
-    if first.startswith("gradient"):
-        header.insert(1, "Exact norm")
-        for row, problem in zip(rows, problems.values(), strict=True):
-            row.insert(1, short(np.linalg.norm(problem.exact[1])))
-    print_table(f"{title}: {first} ({second})", header, rows)
+def equal_time(bench, names):
+    rows, biases = [], []
+    for name in names:
+        found = {method: bench.at_equal_time(name, method) for method in RIVALS | DENSE | LINEAR}
+        error = {method: one["error"] for method, one in found.items() if one}
+        auto = bench.store.get(f"{name}/auto", choose, bench.problem(name))
+        best = lambda methods, error=error: min(error.get(m, np.inf) for m in methods)
+        ratios = error["projected"] / best(RIVALS), error[auto] / best(RIVALS | DENSE)
+        cells = [short(error[method]) if method in error else "" for method in found]
+        rows.append([name, *cells, auto, *(f"{ratio:.2f}" for ratio in ratios)])
+        exact = np.linalg.norm(bench.store.get(f"{name}/reference", None)[1])
+        projected = found["projected"]
+        biases.append([name, short(exact), *(short(projected[x]) for x in ("bias", "std", "n"))])
+    header = ["Model", *found, "auto", "projected / best copying", "auto / best earlier"]
+    for title, tuned in ("tuned on", True), ("held out", False):
+        if part := [row for row in rows if (row[0] in TUNED_ON) == tuned]:
+            print_table(f"Root-mean-square error at equal time, {title}", header, part)
+    print_table("The projected gradient", ["Model", "exact norm", "bias", "std", "N"], biases)
+
+
+def blocks(bench, names):
+    rows = []
+    for dense, n, guess, families in (
+        ("Marginal", 512, 4096, ("two modes", "growth")),
+        ("diffusion", 1024, 8192, ("linear, d = 1,", "linear, d = 4,", "volatility")),
+    ):
+        for name in (name for name in names if name.startswith(families)):
+            found = bench.at_equal_time(name, f"{dense}, blocks", (dense, n), guess)
+            error = bench.at(name, dense, n, 24 if dense == "diffusion" else 100)["error"]
+            ratio = f"{found['error'] / error:.2f}"
+            rows.append(
+                [name, f"{dense}, {n}", short(error), found["n"], short(found["error"]), ratio]
+            )
+    print_table("Blocks at equal time", ["Model", "Dense", "error", "N", "error", "ratio"], rows)
+
+
+def targets(bench, names):
+    rows = []
+    for name in (name for name in names if name.startswith("Dhaka")):
+        ours, mop = (bench.at(name, m, 500, 24)["error"] for m in ("projected", "MOP 0.97"))
+        rows.append([f"{name}: projected's error over MOP 0.97's, N = 500", ours / mop])
+    for n in 1024, 4096, 16384:
+        nats = bench.at("two modes, σ = 0.3", "diffusion, blocks", n, 24)["nats"]
+        rows.append([f"Two modes: bias of the default's log-likelihood, N = {n}", nats])
+    linear = PROBLEMS["linear, d = 1, σ = 1"]
+    pairs = [(d, ("projected", 2048), ("stop-gradient", 2048)) for d in (1, 2, 4, 8)]
+    for d, *pair in [*pairs, (1, ("diffusion, blocks", 16_000), ("diffusion, blocks", 1000))]:
+        problem = dataclasses.replace(linear, size=d)
+        ratio, _ = bench.store.get(f"ratio/{d}/{pair}", time_ratio, problem, *pair)
+        rows.append([f"d = {d}: time of {pair[0]} over {pair[1]}", ratio])
+    print_table("Other measures", ["Measure", "Found"], [[a, f"{b:.2f}"] for a, b in rows])
+
+
+def picture(bench, names):
+    """Error against time, on a problem with one mode and on one with two."""
+    shown = "stop-gradient", "diffusion", "diffusion, blocks", "Marginal, blocks", "projected"
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    for panel, name in zip(panels, ["volatility, σ = 0.3", "two modes, σ = 0.1"], strict=True):
+        for method in shown:
+            sizes = (32, 128, 512) if method == "diffusion" else (256, 2048, 8192)
+            timed = lambda n, name=name, method=method: bench.store.get(
+                f"seconds/{name}/{method}/{n}", time_ratio, PROBLEMS[name], *[(method, n)] * 2
+            )
+            found = [(1e3 * timed(n)[1], bench.at(name, method, n, 24)["error"]) for n in sizes]
+            panel.loglog(*zip(*found, strict=True), "o-", label=method)
+        panel.set(title=name, xlabel="milliseconds for a gradient", ylabel="error of the gradient")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(PICTURES / "error-against-time.png", dpi=110)
 
 
 def main(argv=None):
+    parts = {part.__name__: part for part in (equal_time, blocks, targets, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keys", type=int, default=24)
-    parser.add_argument("--series", type=int, default=0, help="the seed of the simulated series")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--calibrate", action="store_true")
+    parser.add_argument("--dhaka", help="the folder of its data: see benchmarks/dhaka.py")
+    parser.add_argument("--problems", nargs="+")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--results", default=RESULTS / "choosing")
     args = parser.parse_args(argv)
-
-    store = Store(args.results)
-    problems = {
-        name: dataclasses.replace(PROBLEMS[name], seed=args.series) for name in args.problems
-    }
-    timed = [method for method in args.methods if method not in VARIANTS]
-    counts = {
-        size: {method: store.get(f"N/{size}/{method}", calibrate, size, method) for method in timed}
-        for size in sorted({problem.size for problem in problems.values()})
-    }
+    bench = Bench(args.results, args.dhaka)
+    if unknown := set(args.problems or []) - set(bench.builders):
+        parser.error(f"Unknown problems {sorted(unknown)}. Choose from {list(bench.builders)}.")
     print(machine())
-    rows = [[size, *(f"{n} ({t:.1f})" for n, t in row.values())] for size, row in counts.items()]
-    print_table("Particles for an equal time (the time over the default's)", ["d", *timed], rows)
-    if args.calibrate:
-        return None
-
-    def measure(name, method, n):
-        label = f"{name}/{args.series}/{method}/{n}/{args.keys}"
-        return store.get(label, errors, problems[name], method, n, args.keys)
-
-    same_count, same_time = {}, {}
-    for name, problem in problems.items():
-        # More steps are worth their time to check only where the gradient is well behaved.
-        methods = [m for m in args.methods if m != "64 steps" or problem.family == "volatility"]
-        same_count[name] = {method: measure(name, method, PARTICLES) for method in methods}
-        same_time[name] = {m: measure(name, m, n) for m, (n, _) in counts[problem.size].items()}
-    for title, results in [(f"N = {PARTICLES}", same_count), ("Equal time", same_time)]:
-        report(title, results, problems, "value bias", "value spread")
-        report(title, results, problems, "gradient error", "gradient median")
-        report(title, results, problems, "gradient bias", "gradient error")
-    return same_count
+    for part in args.parts:
+        parts[part](bench, args.problems or list(bench.builders))
 
 
 if __name__ == "__main__":

@@ -69,7 +69,9 @@ class Scaled(dsmc.AbstractStateSpaceModel):
     @property
     def scaled(self):
         chosen = lambda model: [getattr(model, name) for name in self.names]
-        values = [x * factor for x, factor in zip(chosen(self.base), jnp.exp(self.theta), strict=True)]
+        values = [
+            x * factor for x, factor in zip(chosen(self.base), jnp.exp(self.theta), strict=True)
+        ]
         return eqx.tree_at(chosen, self.base, values)
 
     def initial(self, ctx):
@@ -102,7 +104,9 @@ class Simulated:
             resampler = dsmc.SystematicResampler()
             return dsmc.smc(model, self.ys, resampler=resampler, key=key, **options).log_likelihood
 
-        at = lambda shift, count=keys: np.array([run(shift, jr.key(k)) for k in range(count)], float)
+        at = lambda shift, count=keys: np.array(
+            [run(shift, jr.key(k)) for k in range(count)], float
+        )
         axes = np.eye(len(self.model.theta))
         value, slopes = at(0 * axes[0]).mean(), []
         for axis in axes:
@@ -137,7 +141,9 @@ def simulators(folder=None):
     """A function that builds each problem. Dhaka needs the folder of its data."""
     found = {
         "Lorenz 63": lambda: _drawn(Lorenz, [10, 28, 8 / 3, 0.5], [0.05, -0.02, 0.05, 0.1], 100),
-        "neural simulator": lambda: _drawn(Neural, [0.5, 0.3, 0.7, 0.2], [0.1, 0.1, -0.1, 0.1], 100),
+        "neural simulator": lambda: _drawn(
+            Neural, [0.5, 0.3, 0.7, 0.2], [0.1, 0.1, -0.1, 0.1], 100
+        ),
         "chain-binomial SIR": _flu,
     }
     if folder is not None:

@@ -122,7 +122,7 @@ class Gamma(AbstractDistribution):
 class PointMass(AbstractDistribution):
     """All the probability on `value`, which is any PyTree: a known initial state, for example.
 
-    Gradients pass through the value, except under [`dsmc.Marginal`][].
+    Gradients pass through the value. [`dsmc.Marginal`][] takes one only as the initial state.
     """
 
     value: PyTree

@@ -4,13 +4,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count
 from .._core.context import Context
 from .._core.particles import Particles, is_negligible, replace_negligible
 from .._distributions import trees
 from .._distributions.base import Distribution
+from .._distributions.built_in import PointMass
 from .._numerics.score import derivative_only
 from .ancestry import Ancestors
 from .base import CloudMove, Move
@@ -71,6 +72,7 @@ class Marginal(AbstractStateSpaceFilter):
         )
         log_prior = jax.vmap(lambda x: self._log_density(self.model.initial(ctx), x, "initial"))
         log_potentials = _nan_if_singular(log_potentials, log_prior(x))
+        x = jax.tree.map(_keep_fixed, self.model.initial(ctx), x, is_leaf=trees.is_distribution)
         return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
@@ -121,12 +123,28 @@ class Marginal(AbstractStateSpaceFilter):
 
     def _log_density(self, distribution: Distribution, x: PyTree, method: str) -> Float[Array, ""]:
         try:
+            parts = jax.tree.leaves(distribution, is_leaf=trees.is_distribution)
+            fixed = jax.tree.leaves([part for part in parts if isinstance(part, PointMass)])
+            if method == "transition" and any(map(eqx.is_inexact_array, fixed)):
+                name = method_name(self.model, method)
+                raise trees.NoDensityError(f"`{name}` returned a PointMass, which has no density.")
             return trees.log_density(distribution, x, method_name(self.model, method))
         except trees.NoDensityError as error:
             raise trees.NoDensityError(
                 f"{error} `Marginal` needs one. Pass the model itself, with "
                 "`resampler=dsmc.ProjectedResampler()` or `dsmc.DiffusionResampler()`."
             ) from None
+
+
+def _keep_fixed(part: Distribution, x: PyTree) -> PyTree:
+    """A fixed initial value has no score, so its derivative stays in the particles."""
+
+    def one(x: Array, value: ArrayLike) -> Array:
+        return (
+            x + derivative_only(jnp.asarray(value, x.dtype))[None] if eqx.is_inexact_array(x) else x
+        )
+
+    return jax.tree.map(one, x, part.value) if isinstance(part, PointMass) else x
 
 
 def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, " n"]:

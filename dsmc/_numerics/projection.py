@@ -118,7 +118,7 @@ def _covariance_matcher(new: Float[Array, "k n"]) -> Callable:
     # With few particles for each coordinate, the correlations are mostly noise.
     eigen = jnp.linalg.eigh(matmul(new, new.T) / n) if k > 0 and n >= 8 * k else None
 
-    def match(old: Array, new: Array, tangent: _Tangent, reweighted: _Tangent) -> _Tangent:
+    def match(old: Array, new: Array, tangent: _Tangent, reweighted: Array) -> Array:
         by_old, by_new = old * tangent[:1], new * reweighted / n
         shift = jnp.sum(tangent[1:] + by_old - by_new, axis=1, keepdims=True)
         half = tangent[1:] + by_old / 2

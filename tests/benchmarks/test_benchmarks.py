@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import choosing, devices, performance, plain
 from benchmarks.problems import PROBLEMS
+from benchmarks.simulators import Simulated
 
 from ..helpers import kalman
 
@@ -18,21 +19,31 @@ def test_quadrature_and_both_kalman_filters_agree():
     problem = dataclasses.replace(PROBLEMS["linear, d = 1, σ = 1"], steps=10)
     a, (q, r) = problem.theta[0], np.exp(2 * problem.theta[1:])
     expected = kalman(problem.ys[:, 0], a, q, r, variance=problem.initial_scale**2)[0]
-    assert problem.exact[0] == pytest.approx(expected)
+    assert problem.reference()[0] == pytest.approx(expected)
     assert problem._quadrature(problem.theta) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.heavy
-def test_the_default_gradient_beats_stop_gradient_threefold_on_volatility():
-    problem = PROBLEMS["volatility, σ = 0.3"]
-    error = lambda method: choosing.errors(problem, method, 128, 20)["gradient error"]
-    assert error("default") < error("stop-gradient") / 3
+def test_the_default_gradient_beats_stop_gradient_threefold_on_volatility(tmp_path):
+    bench = choosing.Bench(tmp_path)
+    error = lambda method: bench.at("volatility, σ = 0.3", method, 128, 20)["error"]
+    assert error("diffusion") < error("stop-gradient") / 3
 
 
-def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys):
-    argv = ["--keys", "2", "--problems", "volatility, σ = 0.3", "--methods", "default"]
+def test_finite_differences_of_filters_stand_in_for_an_exact_gradient():
+    exact = dataclasses.replace(PROBLEMS["linear, d = 1, σ = 1"], steps=20)
+    _, slopes, variance = Simulated(exact.model, exact.ys, reference_particles=2000).reference(8)
+    assert np.sum((np.array(slopes) - exact.reference()[1]) ** 2) < 9 * variance
+
+
+def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(choosing, "RIVALS", {"stop-gradient": None})
+    monkeypatch.setattr(choosing, "DENSE", {})
+    monkeypatch.setattr(choosing, "LINEAR", {"projected": None})
+    monkeypatch.setattr(choosing, "choose", lambda problem: "projected")
+    argv = ["--problems", "linear, d = 1, σ = 1", "--parts", "equal_time"]
     choosing.main([*argv, "--results", str(tmp_path)])
-    assert capsys.readouterr().out.count("| volatility, σ = 0.3 |") == 6
+    assert capsys.readouterr().out.count("| linear, d = 1, σ = 1 |") == 2
 
 
 def test_the_yardsticks_do_the_same_work():

@@ -252,6 +252,19 @@ def test_a_transition_without_a_density_points_to_diffusion():
         slope(lambda t, x: dsmc.Simulator(lambda key: t * x), 8)(1.0)
 
 
+def test_a_fixed_initial_state_keeps_its_gradient_and_a_fixed_transition_is_refused():
+    class Fixed(Linear):
+        def initial(self, ctx):
+            return dsmc.PointMass(self.theta[0])
+
+    theta, ys = np.array([0.5, 0.8, 0.6, 0.9]), np.array([1.0, 2.0, 0.5])
+    exact = lambda t: kalman(ys, mean=t[0], variance=0, a=t[1], q=t[2], r=t[3])[0]
+    _, slopes = estimates(lambda t: dsmc.Marginal(Fixed(t), block_size=4), theta, ys, 300, 100)
+    assert_mean_is(slopes, differences(exact, theta))
+    with pytest.raises(TypeError, match=r"PointMass.*ProjectedResampler"):
+        slope(lambda t, x: dsmc.PointMass(t * x), 8)(1.0)
+
+
 def test_a_scale_of_zero_fails_the_filter():
     model = dsmc.Marginal(Moved(jnp.zeros(()), lambda t, x: dsmc.Normal(x, t)))
     resampler = dsmc.SystematicResampler()
