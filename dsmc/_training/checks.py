@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from .result import BiasedLikelihoodWarning, ZeroGradientWarning
 # A log-likelihood that is off by less than this changes no conclusion.
 _NEGLIGIBLE = 1.0
 _FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
-_MOST_NAMED = 5
+_MOST_TRIED = 8
 
 
 def is_biased(difference: float, standard_error: float, copying_std: float) -> bool:
@@ -62,27 +61,35 @@ def check_likelihood(objective: Objective, free: Free) -> BiasedLikelihoodWarnin
 
 
 def explain_zero_gradient(
-    objective: Objective, free: Free, names: Sequence[str]
-) -> ZeroGradientWarning:
-    """Moves each parameter at a fixed key, and sees whether the loss or its gradient responds."""
+    objective: Objective, free: Free, masks: dict[str, np.ndarray]
+) -> ZeroGradientWarning | None:
+    """Moves the masked elements at a fixed key, to see if the loss or its gradient responds."""
     (step,) = fresh_steps(1)
     loss = np.asarray(objective.value_and_grad(free, step)[0])
+    names = sorted(masks, key=lambda name: not masks[name].all())
+    found, unexplained = [], [name for name in names[_MOST_TRIED:] if masks[name].all()]
     causes: dict[tuple[str, str], list[str]] = {}
-    for name in names[:_MOST_NAMED]:
-        moved, grad, _ = objective.value_and_grad(free | {name: free[name] + 0.7}, step)
-        if (np.abs(np.asarray(grad[name])) > 0).any():
+    for name in names[:_MOST_TRIED]:
+        mask, shift = masks[name], np.asarray(0.7 * masks[name], free[name].dtype)
+        moved, grad, _ = objective.value_and_grad(free | {name: free[name] + shift}, step)
+        if (np.abs(np.asarray(grad[name])[mask]) > 0).any():
             cause = _STATIONARY
         else:
             cause = _UNUSED if np.asarray(moved) == loss else _NOT_DIFFERENTIABLE
-        causes.setdefault(cause, []).append(repr(name))
+        # Part of an array is often idle by design, as a covariance's upper triangle is.
+        if mask.all() or (cause is _NOT_DIFFERENTIABLE and np.isfinite(moved)):
+            found.append(name)
+            causes.setdefault(cause, []).append(("" if mask.all() else "part of ") + repr(name))
+    if not found:
+        return None
     sentences = [
         f"The gradient of {', '.join(named)} has been exactly 0 at every step: {why}."
         for (why, _), named in causes.items()
     ]
-    if len(names) > _MOST_NAMED:
-        sentences.append(f"So has that of {len(names) - _MOST_NAMED} more parameters.")
+    if unexplained:
+        sentences.append(f"So has that of {', '.join(map(repr, unexplained))}.")
     warning = ZeroGradientWarning(" ".join(sentences), " ".join(advice for _, advice in causes))
-    warning.names = tuple(names)
+    warning.names = (*found, *unexplained)
     return warning
 
 

@@ -152,7 +152,7 @@ class Loop:
         if not state.without_gradient or state.failures_in_a_row == state.step:
             return state
         self._warn(explain_zero_gradient(self.objective, state.last_good, state.without_gradient))
-        return dataclasses.replace(state, without_gradient=())
+        return dataclasses.replace(state, without_gradient={})
 
     def _warn(self, warning: FitWarning | None) -> None:
         if warning is not None and self.is_first:

@@ -37,8 +37,8 @@ class State:
     converged: bool = False
     # Where the last finite step was computed.
     environment: str | None = None
-    # The parameters whose gradient has been exactly 0 at every step.
-    without_gradient: tuple[str, ...] = ()
+    # Which elements of which parameters have had a gradient of exactly 0 at every step.
+    without_gradient: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     validation_steps: tuple[int, ...] = ()
     validation_losses: tuple[float, ...] = ()
     # A loss and a gradient norm for each step. States share the list: only `step` rows count.
@@ -60,7 +60,7 @@ class State:
 
 def first_state(free: Free, optimiser: Optimiser | None) -> State:
     moments = () if optimiser is None else _initialise(optimiser, free)
-    return State(free, moments, free, without_gradient=tuple(free))
+    return State(free, moments, free, without_gradient=dict.fromkeys(free, np.asarray(True)))
 
 
 def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -> State:
@@ -83,9 +83,7 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
             failures_in_a_row=0,
             converged=free is None,
             environment=environment(objective),
-            without_gradient=tuple(
-                x for x in state.without_gradient if not np.asarray(grad[x]).any()
-            ),
+            without_gradient=_still_zero(state.without_gradient, grad),
         )
     else:
         record = math.nan, math.nan
@@ -136,6 +134,11 @@ def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
         "The loss and its gradient are finite, but the optimiser's update is not. Lower the "
         "learning rate, or clip the gradient."
     )
+
+
+def _still_zero(masks: dict[str, np.ndarray], grad: Free) -> dict[str, np.ndarray]:
+    masks = {name: np.asarray(old & (np.asarray(grad[name]) == 0)) for name, old in masks.items()}
+    return {name: mask for name, mask in masks.items() if mask.any()}
 
 
 def _initialise(optimiser: Optimiser, free: Free) -> PyTree:

@@ -8,12 +8,13 @@ import jax.random as jr
 import numpy as np
 import optax
 import pytest
+from scipy.special import ndtr
 
 import dsmc
 from dsmc._training.checks import bias_warning
 from dsmc._training.data import Dataset
 
-from ..helpers import ModelA, kalman
+from ..helpers import ModelA, assert_likelihood_is, kalman
 from ..training_helpers import YS, Fixed, quick_fit
 
 STILL = optax.sgd(0.0)
@@ -38,6 +39,17 @@ def test_parameters_without_a_gradient_are_named_with_the_cause(num_steps):
     assert warning.message.names == ("idle", "rounded", "squared")
     for cause in "'idle'[^']*does not depend", "'rounded'[^']*no derivative", "'squared'[^']*flat":
         assert re.search(cause, warning.message.cause)
+
+
+def test_part_of_an_array_is_named_only_if_the_likelihood_depends_on_it():
+    class Parts(Fixed):
+        def init(self, y, ctx, *, key):
+            mean = self.mean[0] + jnp.round(self.mean[1])
+            return jnp.zeros(()), dsmc.Normal(mean, self.scale[0]).log_prob(y)
+
+    with pytest.warns(dsmc.ZeroGradientWarning, match="part of 'mean'") as caught:
+        quick_fit(Parts(np.zeros(2), np.ones(2)), YS, STILL)
+    assert caught[0].message.names == ("mean",)
 
 
 def test_a_gradient_that_is_zero_only_at_first_is_no_fault():
@@ -118,6 +130,31 @@ def test_validation_data_need_the_times_that_training_has():
         quick_fit(Fixed(), YS, STILL, initial_time=-1, validation=YS)
     quick_fit(Fixed(), YS, STILL, times=times, validation=dsmc.Series(YS, times=times))
     quick_fit(Fixed(), YS, STILL, times=1871 + np.arange(6), validation=YS)
+
+
+class Walk(ModelA):
+    def transition(self, x, ctx):
+        return dsmc.Normal(self.a * x, jnp.sqrt(ctx.dt))
+
+
+def test_each_series_starts_from_its_initial_time():
+    series = [dsmc.Series(YS[:3] + 4, initial_time=-9), dsmc.Series([3.0], initial_time=-2)]
+    exact = kalman(YS[:3] + 4, variance=10)[0] + kalman([3.0], variance=3)[0]
+    losses = quick_fit(Walk(), series, STILL, num_particles=200, num_steps=200).losses
+    assert_likelihood_is(-losses, exact)
+    with pytest.raises(ValueError, match="Only some series"):
+        quick_fit(Walk(), [series[0], dsmc.Series(YS)], STILL)
+
+
+@pytest.mark.slow
+def test_the_diagnostics_start_from_the_initial_time():
+    options = {"initial_time": -9, "num_particles": 2000, "key": jr.key(0)}
+    stop = dsmc.StopGradientResampler()
+    row = dsmc.diagnose_gradients(Walk(), [5.0], estimators={"": stop}, **options).rows[""]
+    # The observation is N(0, a² + 9 + 1).
+    assert abs(row.mean["a"] - (25 / 11**2 - 1 / 11)) < 4 * row.std / 8
+    found = dsmc.predictive_check(Walk(), [5.0], resampler=stop, **options)
+    assert abs(found.pit[0] - ndtr(5 / 11**0.5)) < 4 * 0.25 / 2000**0.5
 
 
 def test_integers_that_float32_would_round_get_a_warning_when_series_are_joined():

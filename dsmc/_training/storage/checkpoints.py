@@ -115,7 +115,7 @@ class Checkpoint:
             error=info["error"] and _error_from_json(info["failure"], *info["error"]),
             converged=info["converged"],
             environment=info["environment"],
-            without_gradient=() if len(arrays["history"]) else fresh.without_gradient,
+            without_gradient={} if len(arrays["history"]) else fresh.without_gradient,
             validation_steps=tuple(arrays["validation_steps"].tolist()),
             validation_losses=tuple(arrays["validation_losses"].tolist()),
             history=[(loss, norm) for loss, norm in arrays["history"].tolist()],

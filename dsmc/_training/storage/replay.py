@@ -9,6 +9,7 @@ import hashlib
 import importlib.metadata
 import os
 import platform
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -58,8 +59,11 @@ def is_implausible(objective: Objective, free: Free, loss: float) -> bool:
 
 @functools.cache
 def _machine() -> list[object]:
-    packages = ("dsmc-jax", "jaxlib", "jax", "equinox", "diffrax")
-    return [platform.node(), platform.machine(), os.cpu_count(), *map(_version, packages)]
+    # The source, since a checkout can change under one version number.
+    source = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
+    versions = map(_version, ("jaxlib", "jax", "equinox", "diffrax", "numpyro"))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return [platform.node(), cores, hashlib.sha256(b"".join(source)).hexdigest(), *versions]
 
 
 def _version(package: str) -> str | None:
