@@ -171,6 +171,10 @@ class Loop:
             # Not saved, so that a fit resumed from here matches one that never stopped.
             state = validate(state, self.validation)
         losses, norms = np.array(state.history[: state.step]).T
+        failure = state.failure
+        if reason == "failed" and state.error is not None:
+            source = self.objective.locate_nan(state.free, np.int32(state.step - 1))
+            failure = f"{failure} {source.strip()}".strip()
         return FitResult(
             model=self._model(state.fitted),
             losses=losses,
@@ -178,7 +182,7 @@ class Loop:
             validation_steps=np.array(state.validation_steps, int),
             validation_losses=np.array(state.validation_losses, float),
             stop_reason=reason,
-            failure=state.failure,
+            failure=failure,
             error=state.error,
         )
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._core.errors import FilterError
 from .._core.results import RESULTS, filter_error
 from .._feynman_kac.base import Model
-from .._inference.filter import ParticleFilter
+from .._inference.filter import FilterState, ParticleFilter, explain
 from .._inference.kalman import kalman_increments
-from .._inference.smc import run_filter
+from .._inference.smc import scan_filter
 from .._resampling.base import AbstractResampler
 from .data import Batching, Dataset, Keys, Runs
 from .devices import sum_over_devices
@@ -27,6 +27,8 @@ from .parameters import Free, Rebuild
 
 # An array, since `jit` would compile afresh for each Python number.
 Step = Array | np.int32
+# So that the value, the gradient and a line search share one trace.
+_scan_filter = eqx.filter_jit(scan_filter)
 
 
 def fresh_steps(count: int) -> list[np.int32]:
@@ -135,6 +137,20 @@ class Objective(eqx.Module):
             loss, grad = jax.tree.map(lambda a, b: a + b.astype(a.dtype), (loss, grad), extra)
         return loss, grad, failure
 
+    def locate_nan(self, free: Free, step: Step) -> str:
+        """Which method of the model returned NaN in the step's first failed run, if one did."""
+        failure = self.value_and_grad(free, step)[2]
+        failed = np.asarray(failure.result == RESULTS.nan_from_model)
+        if self.exact or self.batch_mesh or not failed.any():
+            return ""
+        pick = lambda tree, index: jax.tree.map(lambda x: x[index], tree)
+        (run, key), row = pick((self.draw(step), failure.row), failed.argmax())
+        pf, row = self.filter(free, run.series), int(row - run.start)
+        rows = self.data.cut(run, self.batching.rows(self.data))[:2]
+        (ys, contexts), (y, ctx) = pick(rows, slice(row)), pick(rows, row)
+        before = _scan_filter(pf, ys, contexts, None, key, False, _increment)[0] if row else None
+        return explain(pf, before, y, ctx, key)
+
 
 def _loss(shared: tuple[Free, Objective], runs: Runs, keys: Keys) -> tuple[Array, Failure]:
     free, objective = shared
@@ -155,11 +171,16 @@ def _loss_of_run(
     if objective.exact:
         increments, result, failed_step = kalman_increments(pf.model, ys, contexts, length)
     else:
-        solution = run_filter(pf, ys, contexts, length, key, False, objective.checkpoint_steps)
-        increments, result, failed_step = solution.increments, solution.result, solution.failed_step
+        options = key, objective.checkpoint_steps, _increment
+        last, increments = _scan_filter(pf, ys, contexts, length, *options)
+        result, failed_step = last.result, last.failed_step
     scored = (run.first <= contexts.index) & (contexts.index < run.last)
     loss = -run.weight.astype(increments.dtype) * jnp.sum(increments, where=scored)
     return loss, Failure(result, run.series, run.start + failed_step)
+
+
+def _increment(state: FilterState) -> Float[Array, ""]:
+    return state.increment
 
 
 def _loss_and_grad(

@@ -91,7 +91,7 @@ def check_num_series(model: Model, count: int) -> None:
         )
 
 
-def _equal(a: object, b: object) -> bool:
+def _equal(a: PyTree, b: PyTree) -> bool:
     if a is b:
         return True
     return bool(eqx.tree_equal(a, b) or (eqx.is_inexact_array(a) and np.array_equal(a, b, True)))

@@ -83,6 +83,7 @@ def test_fit_measures_a_resamplers_bias_against_one_that_copies():
     quick_fit(ModelA(), YS, STILL, resampler=Shifting(0.0), **options)
 
 
+@pytest.mark.slow
 def test_likelihood_error_reports_the_bias():
     measure = lambda resampler: dsmc.likelihood_error(
         ModelA(), YS, num_particles=2000, num_keys=16, resampler=resampler, key=jr.key(0)

@@ -1,5 +1,6 @@
 """Ranking gradient estimators, and `resampler="auto"`."""
 
+import jax
 import jax.random as jr
 import numpy as np
 import optax
@@ -79,6 +80,14 @@ def test_a_fixed_key_gets_a_smooth_loss():
     choice = quick_fit(Fixed(), YS, optax.sgd(0.0), resampler="auto", fixed_key=True).choice
     assert choice.resampler.is_smooth
     assert "fixed_key" in choice.reason
+
+
+@pytest.mark.slow
+def test_auto_runs_on_devices():
+    options = {"mesh": jax.make_mesh((4,), ("devices",)), "num_keys": 4, "resampler": "auto"}
+    result = quick_fit(Fixed(), YS, optax.sgd(0.01), **options)
+    assert result.model.mean == pytest.approx(0.01 * YS.sum())
+    assert "'Marginal' does not apply" in result.choice.reason
 
 
 @pytest.mark.slow

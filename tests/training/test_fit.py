@@ -144,6 +144,17 @@ def test_a_short_fit_with_no_good_step_fails():
         quick_fit(Cliff(2.0), YS, ADAM, num_steps=2)
 
 
+@pytest.mark.slow
+def test_the_method_that_returned_nan_is_named():
+    class Rooted(ModelA):
+        def transition(self, x, ctx):
+            return dsmc.Normal(self.a * x + jnp.sqrt(ctx.inputs), 1.0)
+
+    series = [dsmc.Series(YS, inputs=YS), dsmc.Series(YS[:3], inputs=[1.0, 1.0, -1.0])]
+    with pytest.raises(dsmc.FitError, match=r"step 2 of series 1.*`Rooted\.transition`"):
+        quick_fit(Rooted(), series, ADAM)
+
+
 def test_a_bad_gradient_or_update_is_named():
     with pytest.raises(dsmc.FitError, match="gradient in 'mean' is not"):
         quick_fit(Fixed(), YS, ADAM, penalty=lambda model: jnp.sqrt(model.mean))
