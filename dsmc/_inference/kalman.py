@@ -1,5 +1,6 @@
 """The exact filter and smoother of a linear Gaussian model."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -113,6 +114,10 @@ def kalman_increments(
     model: Model, ys: PyTree, contexts: Context, length: Int[Array, ""] | None = None
 ) -> tuple[Float[Array, " time"], RESULTS, Int[Array, ""]]:
     """The increments, the result and the failed step. Rows past `length` are padding."""
+    if length is not None:
+        # The padding of a lone row repeats its time step of 0, which a model may refuse with NaN.
+        dt = jnp.where((length == 1) & (contexts.index > 0), 1, contexts.dt)
+        contexts = dataclasses.replace(contexts, dt=dt)
     run = _filter(state_space_model(model, "fit(exact=True)"), ys, contexts, length)
     return run.innovations.increment * run.validity, run.result, run.failed_step
 

@@ -176,7 +176,11 @@ def _find_periods(
             candidates = [step * x for x in _peaks(residuals, t[1:] / step)]
         gains = {}
         for period in candidates:
-            if period not in found and 2 * step <= period <= (t[-1] + step) / (1.9 + searching):
+            # A season that changes has peaks close to its harmonics.
+            is_new = all(abs(x / period - max(round(x / period), 1)) > 3 * x / t[-1] for x in found)
+            if (is_new if searching else period not in found) and 2 * step <= period <= (
+                t[-1] + step
+            ) / (1.9 + searching):
                 deviances = _by_harmonics(z, t, known, step, period, lagged=True)
                 gain = deviances[0] - np.min(deviances + 2 * price * np.arange(len(deviances)))
                 # A search tries many periods, and more still if they need not be whole steps.

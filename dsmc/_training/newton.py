@@ -9,11 +9,11 @@ from jaxtyping import ArrayLike, Float
 from .parameters import Free
 
 _Vector = Float[np.ndarray, " n"]
-# In nats. A step that promises less moves no parameter by more than 0.02 of a standard error.
-_TOLERANCE = 2e-4
+# In nats. A step that promises less moves no parameter by more than 0.03 of a standard error.
+_TOLERANCE = 1e-3
 # A constrained parameter is held as a logarithm or the like, where the loss is far from quadratic.
 _LONGEST_STEP = 2.0
-_LONGEST_PROBE = 0.05
+_LONGEST_PROBE = 0.01
 
 
 def newton_step(
@@ -25,7 +25,8 @@ def newton_step(
 ) -> Free | None:
     """Parameters with a lower loss, or `None` if these are at a minimum.
 
-    `evaluate` gives the loss and its gradient. A step calls it about once for each parameter.
+    `evaluate` gives the loss and its gradient. A step measures the Hessian by differences, then
+    follows it with BFGS updates, in a few calls for each parameter.
     """
     flatten = lambda tree: np.concatenate([np.asarray(tree[name], float).ravel() for name in free])
     start, slope, loss = flatten(free), flatten(grad), np.asarray(loss)
@@ -43,23 +44,46 @@ def newton_step(
         there = moved(step)
         return flatten(there) - start, flatten(evaluate(there)[1]) - slope
 
-    probed = [_probe(measure, start, i, bounded[i]) for i in range(len(start))]
+    probed = [_probe(measure, start, i, bool(bounded[i])) for i in range(len(start))]
     units, changes = map(np.array, zip(*probed, strict=True))
     # In units of the probes the problem is well scaled, whatever the parameters' own units.
-    hessian = changes * units
+    hessian, slope = changes * units, slope * units
+    # Absolute curvatures lead away from a saddle.
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    pull = -(slope * units) @ axes
-    # Absolute curvatures lead away from a saddle. Damping shortens the step, flat directions first.
-    for damping in 10.0 ** np.arange(-7, 30, 0.5):
-        along = pull / (np.abs(curvatures) + damping)
-        step = units * (axes @ along)
-        if np.abs(step[bounded]).max(initial=0) > _LONGEST_STEP:
-            continue
-        if pull @ along / 2 < max(_TOLERANCE, np.spacing(np.abs(loss))):
+    hessian = axes * np.abs(curvatures) @ axes.T
+    best, here, fraction, sizes = None, np.zeros_like(start), 1.0, np.abs(units) * bounded
+    for _ in range(3 * len(start) + 10):
+        step = fraction * _direction(hessian, slope, sizes)
+        if -slope @ step < max(_TOLERANCE, np.spacing(np.abs(loss))):
             break
-        if np.asarray(evaluate(trial := moved(step))[0]) < loss:
-            return trial
-    return None
+        new_loss, new_grad = evaluate(trial := moved(units * (here + step)))
+        change, expected = flatten(new_grad) * units - slope, hessian @ step
+        if not (np.asarray(new_loss) < loss and np.isfinite(change).all()):
+            fraction /= 4
+            continue
+        best, here, loss, slope = trial, here + step, np.asarray(new_loss), slope + change
+        fraction = min(4 * fraction, 1)
+        if np.abs(here * sizes).max() > _LONGEST_STEP / 2:
+            break
+        if change @ step > 0 and expected @ step > 0:
+            hessian += np.outer(change, change) / (change @ step)
+            hessian -= np.outer(expected, expected) / (expected @ step)
+    if best is None:
+        # The loss is flat in the logarithm of a variance that is far too small, so look further.
+        for i in np.flatnonzero(bounded & (np.abs(np.diag(changes)) < 0.1 * _LONGEST_PROBE)):
+            for length in 2, 4, 8, 16:
+                trial = moved(-np.sign(slope[i] * units[i]) * length * (np.arange(len(start)) == i))
+                if (new_loss := np.asarray(evaluate(trial)[0])) < loss - 10 * _TOLERANCE:
+                    best, loss = trial, new_loss
+    return best
+
+
+def _direction(hessian: Float[np.ndarray, "n n"], slope: _Vector, sizes: _Vector) -> _Vector:
+    """Newton's, damped until no element times its size is too long. Flat directions give first."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    dampings = 10.0 ** np.arange(-9, 30, 0.25)[:, None]
+    steps = -(slope @ axes) / (np.abs(curvatures) + dampings) @ axes.T
+    return steps[np.argmax(np.abs(steps * sizes).max(axis=1) <= _LONGEST_STEP)]
 
 
 def _probe(
