@@ -18,6 +18,7 @@ from .._distributions import trees
 from .._distributions.built_in import LogNormal, Normal
 from .._distributions.gaussians import flatten, unflatten
 from .._feynman_kac.base import Model
+from .._feynman_kac.missing import observation_context
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.factors import Factor, triangularise
 from .guards import invalid_times, state_space_model
@@ -235,10 +236,15 @@ def _filter(
 
     # A step ends with the move to the next, so that step 0 needs no program of its own.
     def step(prior: Belief, row: tuple) -> tuple[Belief, tuple]:
-        y, missing, ctx, next_ctx = row
+        raw, y, missing, given, next_ctx = row
+        ctx = observation_context(model, unflatten(prior.centre, like), raw, given)
         sensor = linear("observation", prior, ctx)
         state, innovation = update(prior, sensor, y, missing)
         move = linear("transition", state, next_ctx)
+        # A prediction from a filled input is of no real observation.
+        filled = jax.tree.map(lambda a, b: (jnp.isnan(a) != jnp.isnan(b)).any(), given, ctx)
+        unknown = missing & jnp.array(jax.tree.leaves(filled)).any()
+        innovation = innovation._replace(mean=jnp.where(unknown, jnp.nan, innovation.mean))
         # The last move repeats the one before, and is ignored. A lone step has none to repeat.
         prior = predict(state, move) if steps > 1 else prior
         return prior, (state, innovation, move, sensor.nonlinear)
@@ -252,7 +258,7 @@ def _filter(
         eye = jnp.eye(len(mean), dtype=dtype)
         first_move = Linear(mean, eye, 0 * eye, start.remainder, jnp.array(False))
     next_contexts = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), contexts)
-    rows = values, missing, contexts, next_contexts
+    rows = ys, values, missing, contexts, next_contexts
     outputs = jax.lax.scan(step, predict(start, first_move), rows)[1]
     states, innovations, moves, nonlinear = outputs
     innovations = innovations._replace(increment=innovations.increment + jacobian)

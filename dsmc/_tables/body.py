@@ -33,7 +33,14 @@ def read_body(grid: Grid, header: Header, config: DataConfig) -> Grid:
     wanted, width = set(map(plain, config.names)), len(header.names)
     columns = enumerate(zip(header.names, header.holds_values, strict=True), 1)
     needed = max((n for n, (name, holds) in columns if holds or plain(name) in wanted), default=0)
-    rows = [row if len(row) == width else _fitted(grid, n, row, width, needed) for n, row in pairs]
+    fits = lambda row: is_blank(row if len(row) < needed else row[width:])
+    if misfits := [(line, len(row)) for line, row in pairs if len(row) != width and not fits(row)]:
+        raise ValueError(
+            f"{grid.place(misfits[0][0])}: the table has {width} columns, but this row has "
+            f"{misfits[0][1]} cells. Give it one for each column, and put quotes around any that "
+            f"holds the delimiter.{config.skipping([line for line, _ in misfits])}"
+        )
+    rows = [row if len(row) == width else _fitted(row, width) for _, row in pairs]
     return grid._replace(rows=rows, lines=[line for line, _ in pairs])
 
 
@@ -90,13 +97,6 @@ def _is_summary(row: list[str], pairs: _Rows) -> bool:
     return sum(other[index : index + 1] == [cell] for _, other in pairs) == 1
 
 
-def _fitted(grid: Grid, line: int, row: list[str], width: int, needed: int) -> list[str]:
-    if is_blank(row):
-        return [""] * width if len(row) > 1 or width == 1 else []
-    if len(row) < needed or not is_blank(row[width:]):
-        raise ValueError(
-            f"{grid.place(line)}: the header has {width} cells, but this row has {len(row)}. Give "
-            "the row one cell for each column, and put quotes around any that holds the delimiter. "
-            f"If it is not data, set `data.skip_lines = [{line}]`."
-        )
-    return (row + [""] * width)[:width]
+def _fitted(row: list[str], width: int) -> list[str]:
+    is_empty_line = is_blank(row) and len(row) <= 1 < width
+    return [] if is_empty_line else (row + [""] * width)[:width]

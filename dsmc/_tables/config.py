@@ -67,6 +67,7 @@ class DataConfig(Section, frozen=True):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     timezone: Annotated[str, AfterValidator(_timezone)] | None = None
 
+    layout: Literal["long", "wide"] = "long"
     sheet: Name | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
@@ -74,6 +75,13 @@ class DataConfig(Section, frozen=True):
     missing: Annotated[list[str], BeforeValidator(_as_texts)] = Field(default_factory=list)
     blank_rows: Literal["skip", "missing"] | None = None
     skip_lines: Annotated[list[Count], BeforeValidator(_listed)] = Field(default_factory=list)
+
+    def skipping(self, lines: list[int]) -> str:
+        """The advice to leave out these lines too, unless they are too many to be slips."""
+        listed = sorted({*self.skip_lines, *lines})
+        return f" To leave out such rows, set `data.skip_lines = {listed}`." * (
+            len(set(lines)) <= 20
+        )
 
     @property
     def time_columns(self) -> list[str]:

@@ -8,16 +8,17 @@ from typing import NamedTuple
 from .units import SECOND
 
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {"sept": 9} | {
+MONTH_NUMBERS = {"sept": 9} | {
     spelling: number
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3])
 }
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)?")
-_TIME_STARTS = re.compile(r"(?<![\d:])\d\d?:\d\d")
+_TIME_STARTS = re.compile(r"(?<![\d:])\d\d?:\d\d|(?<=\d[ Tt])\d\d?\.\d\d\.\d\d(?!\d)")
+_DOTTED_TIME = re.compile(r"(?:[01]?\d|2[0-4])\.([0-5]\d)(\.[0-5]\d)?")
 _TIME = re.compile(
-    r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
+    r"(\d\d?)[:.]([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt)? ?(?:([+-])([01]?\d):?([0-5]\d)?)?"
 )
 # A shape has Y for four digits, n for one or two, and b for a month's name. Its value says what
@@ -58,6 +59,19 @@ def split_time(text: str) -> tuple[str, str]:
     return text[: match.start()].rstrip("Tt ,_"), text[match.start() :]
 
 
+def is_year(text: str) -> bool:
+    return bool(re.fullmatch(r"1[5-9]\d\d|2[01]\d\d", text.strip()))
+
+
+def are_dotted_times(texts: list[str]) -> bool:
+    """Such as 21.30 or 21.30.00, unless they may all be dates, or decimal hours such as 21.50."""
+    matches = list(filter(None, map(_DOTTED_TIME.fullmatch, texts)))
+    minutes = {int(match[1]) for match in matches}
+    if len(matches) < len(texts) or minutes <= set(range(1, 13)):
+        return False
+    return bool(matches[0][2]) or minutes == {0} or not minutes <= {0, 25, 50}
+
+
 def is_date(text: str) -> bool:
     day, time = split_time(text.strip())
     if time and read_time(time) is None:
@@ -78,11 +92,11 @@ def date_parts(text: str) -> Parts | None:
     for token in re.findall(r"\d+|[a-z]+", text):
         if token.isdigit() and len(token) in (1, 2, 4):
             shape += "Y" if len(token) == 4 else "n"
-        elif token in _MONTH_NUMBERS or token in ("m", "q", "w"):
+        elif token in MONTH_NUMBERS or token in ("m", "q", "w"):
             shape += "b" if len(token) > 1 else token
         else:
             return None
-        numbers.append(int(token) if token.isdigit() else _MONTH_NUMBERS.get(token, 0))
+        numbers.append(int(token) if token.isdigit() else MONTH_NUMBERS.get(token, 0))
     return Parts(shape, numbers) if shape in _SHAPES else None
 
 

@@ -8,7 +8,9 @@ from .grid import Grid, is_blank
 from .spelling import is_missing, is_value, is_word
 from .text import plain
 
+_Rows = dict[int, list[str]]
 _SAMPLE_ROWS = 200
+_PROSE = re.compile(r"(?i)(^| )(the|and|is|are|for|from|we|this|with) |[,.:;]( |$)")
 
 
 class Header(NamedTuple):
@@ -31,7 +33,7 @@ def is_comment(row: list[str]) -> bool:
 def find_header(grid: Grid, names: list[str]) -> Header:
     """The first row that has all the `names`, or else the one that looks most like a header."""
     filled = ((index, row) for index, row in enumerate(grid.rows) if not is_blank(row))
-    sample: dict[int, list[str]] = {}
+    sample: _Rows = {}
     size = 0
     for index, row in itertools.islice(filled, 50 * _SAMPLE_ROWS):
         sample[index] = row
@@ -41,7 +43,8 @@ def find_header(grid: Grid, names: list[str]) -> Header:
     holds_values = _value_columns(list(sample.values()))
     cells = {index: _uncommented(row, grid.delimiter) for index, row in sample.items()}
     headers = {index: _named(index + 1, row, holds_values) for index, row in cells.items()}
-    guess = _likeliest(sample, headers, holds_values)
+    remarks = _remarks(sample, cells, grid.delimiter)
+    guess = _likeliest({i: x for i, x in sample.items() if i not in remarks}, headers, holds_values)
     if not names or guess.has(names):
         return guess
     # Of those that have them, the fullest: a title may be the very name of a column.
@@ -66,6 +69,22 @@ def _uncommented(row: list[str], delimiter: str | None) -> list[str]:
     return [row[0].lstrip("# "), *row[1:]] if row[0].strip("# ") else row
 
 
+def _remarks(sample: _Rows, cells: _Rows, delimiter: str | None) -> set[int]:
+    """The comments that are no header. One that is has a name for each column, and no prose.
+
+    Any sentence splits at spaces, so then no comment of another width may follow it.
+    """
+    words = {i: [cell for cell in row if cell.strip("#-= ")] for i, row in cells.items()}
+    first = next((i for i, row in sample.items() if not is_comment(row)), 0)
+    remarks, is_last = set(), True
+    for index in reversed([i for i in sample if i < first and words[i]]):
+        is_last &= len(words[index]) == len(words[first])
+        is_prose = len(words[index]) > 1 and _PROSE.search(" ".join(words[index]))
+        if is_prose or (delimiter == " " and not is_last):
+            remarks.add(index)
+    return remarks
+
+
 def _named(start: int, row: list[str], holds_values: list[bool]) -> Header:
     pairs = list(itertools.zip_longest([" ".join(cell.split()) for cell in row], holds_values))
     if row:
@@ -76,9 +95,7 @@ def _named(start: int, row: list[str], holds_values: list[bool]) -> Header:
     return Header(start, names, [bool(holds) for _, holds in pairs])
 
 
-def _likeliest(
-    sample: dict[int, list[str]], headers: dict[int, Header], holds_values: list[bool]
-) -> Header:
+def _likeliest(sample: _Rows, headers: dict[int, Header], holds_values: list[bool]) -> Header:
     best, best_score, first_data, run = None, (0, 0, 0), None, 0
     for index, row in sample.items():
         cells = _uncommented(row, " ") if is_comment(row) else row

@@ -1,7 +1,9 @@
 """Turns a column of text into numbers. It refuses rather than guesses."""
 
+import json
 import re
 import warnings
+from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Float
@@ -16,36 +18,24 @@ _MOST_COLUMNS_ASKED = 20
 _CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 
 
-def read_numbers(cells: Cells, name: str, config: DataConfig) -> Float[np.ndarray, " rows"]:
+def read_numbers(cells: Cells, name: str) -> Float[np.ndarray, " rows"]:
     """NaN where a value is missing."""
-    texts = cells.column(name)
-    column, scale = _without_signs(_as_lines(texts, config))
-    mark = config.decimal or _decimal_mark(cells, name, column, config)
-    if misfit := _MISFIT[mark].search(column):
-        raise _not_a_number(cells, name, column.count("\n", 0, misfit.start()), mark)
-    plain = column.translate(str.maketrans(mark, ".", " '’" + ".,".replace(mark, "")))
-    numbers = np.array([float(text or "nan") for text in plain.split("\n")])
-    if np.isinf(numbers).any():
-        raise _not_a_number(cells, name, int(np.isinf(numbers).argmax()), mark)
+    config = cells.config
+    column, scale = _without_signs(_as_lines(cells.column(name), config))
+    mark = config.decimal or _decimal_mark(cells, name, column)
+    if _MISFIT[mark].search(column):
+        misfits = [bool(_MISFIT[mark].match(line)) for line in column.split("\n")]
+        raise _not_a_number(cells, name, np.flatnonzero(misfits).tolist(), column)
+    texts = column.translate(str.maketrans(mark, ".", " '’" + ".,".replace(mark, ""))).split("\n")
+    numbers = np.array([float(text or "nan") for text in texts])
+    if rows := np.flatnonzero(np.isinf(numbers)).tolist():
+        raise _not_a_number(cells, name, rows, "")
+    _warn_of_lost_digits(cells, name, texts, numbers)
     codes = [float(code) for code in config.missing if re.fullmatch(r"-?\d+(\.\d*)?", code)]
     numbers[np.isin(numbers, codes)] = np.nan
     if not config.missing:
         _warn_of_codes(cells, name, numbers)
     return numbers / scale
-
-
-def read_complete(cells: Cells, name: str, config: DataConfig) -> Float[np.ndarray, " rows"]:
-    numbers = read_numbers(cells, name, config)
-    if np.isnan(numbers).any():
-        raise missing_cell(cells, name, int(np.isnan(numbers).argmax()))
-    return numbers
-
-
-def missing_cell(cells: Cells, name: str, row: int) -> ValueError:
-    return ValueError(
-        f"{cells.place(name, row)}: only an observation may be missing. Fill the cell in, or set "
-        f"`data.skip_lines = [{cells.body.lines[row]}]`."
-    )
 
 
 def _as_lines(texts: list[str], config: DataConfig) -> str:
@@ -69,7 +59,7 @@ def _marks_that_fit(column: str) -> list[str]:
     return [mark for mark, misfit in _MISFIT.items() if not misfit.search(column)]
 
 
-def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> str:
+def _decimal_mark(cells: Cells, name: str, column: str) -> str:
     first = re.search("[.,]", column)
     if first is None:
         return "."
@@ -85,7 +75,7 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
         return "."
     # Every mark is followed by three digits, as in 1,234. The other columns may tell.
     asked = range(min(len(cells.header.names), _MOST_COLUMNS_ASKED))
-    samples = (_as_lines(cells.sample(index), config) for index in asked)
+    samples = (_as_lines(cells.sample(index), cells.config) for index in asked)
     told = {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}
     if len(told) == 1:
         return told.pop()
@@ -100,18 +90,37 @@ def _decimal_mark(cells: Cells, name: str, column: str, config: DataConfig) -> s
     )
 
 
-def _not_a_number(cells: Cells, name: str, row: int, mark: str) -> ValueError:
-    text = cells.column(name)[row]
-    if _marks_that_fit(standard(text)) == [".,".replace(mark, "")]:
-        remedy = f"The column's decimal mark is {mark!r}. Correct the cell, or set `data.decimal`."
+def _not_a_number(cells: Cells, name: str, rows: list[int], column: str) -> ValueError:
+    """The advice covers all the `rows` at fault, so that following it does not just move on."""
+    texts, config = cells.column(name), cells.config
+    text, words = texts[rows[0]], list(dict.fromkeys([*config.missing, *(texts[i] for i in rows)]))
+    if len(marks := _marks_that_fit(column)) == 1:
+        remedy = f'Set `data.decimal = "{marks[0]}"`.'
+    elif marks := _marks_that_fit(standard(text)) * bool(column):
+        remedy = f"The column's decimal mark is {'.,'.replace(marks[0], '')!r}. Correct the cell."
     elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
         remedy = "Write a negative number with a minus sign before it."
     else:
-        remedy = (
-            "Correct it, list it in `data.missing` if it means a missing value, or set "
-            f"`data.skip_lines = [{cells.body.lines[row]}]` if the row is not data."
+        remedy = "Write it as a plain number." + cells.skipping(rows)
+        if name in config.columns and len(words) <= 10 and len(rows) < len(texts):
+            listed = json.dumps(words, ensure_ascii=False)
+            remedy += f" To read such cells as missing, set `data.missing = {listed}`."
+    return ValueError(f"{cells.place(name, rows[0])}: {text[:40]!r} is not a number. {remedy}")
+
+
+def _warn_of_lost_digits(cells: Cells, name: str, texts: list[str], numbers: np.ndarray) -> None:
+    """Where float64 changes the differences between the values by a thousandth."""
+    distinct = np.unique(numbers[~np.isnan(numbers)]) / 2
+    if not distinct.size or np.spacing(abs(distinct).max()) < 1e-4 * np.ptp(distinct) / len(texts):
+        return
+    exact = sorted(Decimal(text) for text in set(texts) if text and len(text.partition("e")[2]) < 9)
+    errors = [x - Decimal(float(x)) for x in exact]
+    if len(exact) > 1 and (max(errors) - min(errors)) * 1000 * len(exact) > exact[-1] - exact[0]:
+        warnings.warn(
+            f"{cells.body.source}, column {name!r}: the values differ in digits that float64 "
+            "cannot hold. Subtract an offset from them, or rescale them, in the file.",
+            stacklevel=2,
         )
-    return ValueError(f"{cells.place(name, row)}: {text[:40]!r} is not a number. {remedy}")
 
 
 def _warn_of_codes(cells: Cells, name: str, numbers: np.ndarray) -> None:

@@ -5,7 +5,7 @@ import re
 import statistics
 
 from .cells import Cells
-from .dates import is_date, split_time
+from .dates import are_dotted_times, is_date, is_year, split_time
 from .spelling import is_missing, is_number
 from .text import plain
 
@@ -27,6 +27,13 @@ def find_time(cells: Cells, taken: list[str]) -> list[str]:
     dated = [name for name, sample in samples.items() if _holds_dates(sample)]
     days = [name for name in dated if split_time(samples[name][0])[0]]
     hours = [name for name in dated if name not in days]
+    # A time such as 21.30.00 looks like a date, and 21.30 like a number.
+    dotted = [
+        x for x in samples if (x in days or _is_time_name(x)) and are_dotted_times(samples[x])
+    ]
+    if others := [name for name in days if name not in dotted]:
+        repeats = len(set(samples[others[0]])) < len(samples[others[0]])
+        days, hours = others, hours + dotted * repeats
     by_plain = {plain(name): name for name in samples}
     if days:
         # A column of birthdays or of the export's date may come first.
@@ -40,6 +47,20 @@ def find_time(cells: Cells, taken: list[str]) -> list[str]:
     first = cells.header.names[0]
     counts = first in samples and len(cells.header.names) > 1 and _counts_up(samples[first])
     return (hours or named or [first] * counts)[:1]
+
+
+def find_unnamed_date(cells: Cells) -> list[str]:
+    """The first columns, if they hold years that repeat, then months, days and hours as needed."""
+    columns = [cells.sample(index) for index in range(min(len(cells.header.names) - 1, 4))]
+    if cells.header.names[0] != "column 1" or not columns or not all(map(is_year, columns[0])):
+        return []
+    size = 1
+    for column, most in zip(columns[1:], (12, 31, 24), strict=False):
+        repeats = len(set(zip(*columns[:size], strict=True))) < len(column)
+        if not (repeats and all(cell.isdecimal() and int(cell) <= most for cell in column)):
+            break
+        size += 1
+    return cells.header.names[:size] * (size > 1)
 
 
 def _holds_dates(sample: list[str]) -> bool:

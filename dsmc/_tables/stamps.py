@@ -7,8 +7,8 @@ import pandas as pd
 
 from .cells import Cells
 from .config import DataConfig
-from .dates import Parts, date_parts, read_date, read_time, split_time
-from .numbers import missing_cell, read_complete
+from .dates import Parts, are_dotted_times, date_parts, read_date, read_time, split_time
+from .numbers import read_numbers
 from .spelling import is_missing, is_number
 from .text import plain
 
@@ -21,22 +21,23 @@ _DATE_NAME = r"(?<![a-z])(date|datetime|timestamp|unix)(?![a-z])"
 _SERIALS = [(1e4, 8e4, 25569, 86400), (1e8, 1e10, 0, 1), (1e11, 1e13, 0, 1e-3)]
 
 
-def read_stamps(cells: Cells, names: list[str], config: DataConfig, series: np.ndarray) -> pd.Index:
+def read_stamps(cells: Cells, names: list[str], series: np.ndarray) -> pd.Index:
     """Several columns are the parts of one date. `series` numbers each row's series."""
-    columns = [cells.column(name) for name in names]
+    columns, config = [cells.column(name) for name in names], cells.config
     for name, column in zip(names, columns, strict=True):
-        if "" in column:
-            raise missing_cell(cells, name, column.index(""))
+        missing = set(filter(is_missing, set(column)))
+        cells.require(name, [text in missing for text in column])
     texts = columns[0] if len(names) == 1 else _joined(names, columns)
     if all(map(_COMPACT.fullmatch, texts)):
         texts = [_expanded(text) for text in texts]
     elif is_number(texts[0]):
-        numbers = read_complete(cells, names[0], config)
+        numbers = read_numbers(cells, names[0])
+        cells.require(names[0], np.isnan(numbers))
         if (dates := _serial_dates(names[0], numbers, config)) is not None:
             return _localised(dates, series, config) if config.timezone and not dates.tz else dates
         is_whole = (numbers == np.rint(numbers)).all() and abs(numbers).max() < 2**63
         return pd.Index(numbers.astype(np.int64) if is_whole else numbers, name=names[0])
-    stamps = _read_dates(cells, names[0], texts, config, series)
+    stamps = _read_dates(cells, names[0], texts, series)
     return stamps.rename(names[0] if len(names) == 1 else "date")
 
 
@@ -46,7 +47,7 @@ def _serial_dates(name: str, numbers: np.ndarray, config: DataConfig) -> pd.Date
         return None
     for least, most, epoch, seconds in _SERIALS:
         if least < numbers.min() and numbers.max() < most:
-            since = np.rint((numbers - epoch) * seconds * 1000).astype("datetime64[ms]")
+            since = np.rint((numbers - epoch) * seconds * 1e6).astype("datetime64[us]")
             dates = pd.DatetimeIndex(since, name=name)
             if seconds > 1:
                 return dates.round("s")
@@ -63,6 +64,8 @@ def _joined(names: list[str], columns: list[list[str]]) -> list[str]:
     days = ["-".join(parts) for parts in zip(*columns[:size], strict=True)]
     if len(columns) <= size:
         return days
+    if len(columns) == size + 1 and are_dotted_times(columns[size]):
+        columns[size] = [text.replace(".", ":") for text in columns[size]]
     times = [":".join(x.zfill(2) for x in parts) for parts in zip(*columns[size:], strict=True)]
     return [f"{d} {t}" if ":" in t else f"{d} {t}:00" for d, t in zip(days, times, strict=True)]
 
@@ -72,22 +75,16 @@ def _expanded(text: str) -> str:
     return "{} {}:{}:{}{}".format(*match.groups("00")[:4], match[5] or "") if match else text
 
 
-def _read_dates(
-    cells: Cells, name: str, texts: list[str], config: DataConfig, series: np.ndarray
-) -> pd.DatetimeIndex:
+def _read_dates(cells: Cells, name: str, texts: list[str], series: np.ndarray) -> pd.DatetimeIndex:
     # A long series has few distinct days and times of day, and each is read once.
     halves = np.array([split_time(text) for text in texts], dtype=object)
     (day_codes, days), (time_codes, times) = pd.factorize(halves[:, 0]), pd.factorize(halves[:, 1])
     # Times of day alone are put on the first day of 1970.
     parts = [date_parts(day or "1970-01-01" * (len(days) == 1)) for day in days]
     clock = [read_time(time) for time in times]
-    for codes, read in (day_codes, parts), (time_codes, clock):
-        if None in read:
-            raise _not_a_date(cells, name, texts, int((codes == read.index(None)).argmax()))
-    first_rows = np.unique(day_codes, return_index=True)[1].tolist()
-    order = config.date_order or ""
-    dates = _in_one_order(cells, name, texts, first_rows, list(filter(None, parts)), order)
-    since, ahead = np.array(clock)[time_codes].T
+    _refuse_unread(cells, name, texts, _is_none(parts)[day_codes] | _is_none(clock)[time_codes])
+    dates = _in_one_order(cells, name, texts, day_codes, list(filter(None, parts)))
+    (since, ahead), config = np.array(clock)[time_codes].T, cells.config
     local = pd.DatetimeIndex(dates[day_codes] + since.astype("timedelta64[us]"))
     if np.isnan(ahead).all():
         return _localised(local, series, config) if config.timezone else local
@@ -103,15 +100,16 @@ def _read_dates(
 
 
 def _in_one_order(
-    cells: Cells, name: str, texts: list[str], rows: list[int], parts: list[Parts], order: str
+    cells: Cells, name: str, texts: list[str], codes: np.ndarray, parts: list[Parts]
 ) -> np.ndarray:
     """The dates, in the one order of day, month and year that all of them allow."""
-    orders = [order] if order else _likely_orders(texts[0], parts[0])
+    rows, given = np.unique(codes, return_index=True)[1].tolist(), cells.config.date_order
+    orders = [given] if given else _likely_orders(texts[0], parts[0])
     readings = {order: [read_date(each, order) for each in parts] for order in orders}
     whole = {order: dates for order, dates in readings.items() if None not in dates}
     if not whole:
-        row = rows[max(dates.index(None) for dates in readings.values())]
-        raise _not_a_date(cells, name, texts, row)
+        best = max(readings.values(), key=lambda dates: dates.index(None))
+        _refuse_unread(cells, name, texts, _is_none(best)[codes])
     first, *others = whole.values()
     for other in others:
         for row, one, another in zip(rows, first, other, strict=True):
@@ -153,11 +151,16 @@ def _localised(local: pd.DatetimeIndex, series: np.ndarray, config: DataConfig) 
     return pd.DatetimeIndex(zoned.sort_index(), name=local.name)
 
 
-def _not_a_date(cells: Cells, name: str, texts: list[str], row: int) -> ValueError:
-    if is_missing(texts[row]):
-        return missing_cell(cells, name, row)
-    return ValueError(
-        f"{cells.place(name, row)}: {texts[row][:40]!r} is not a date, or its day and month are "
-        "not in the order of the other rows or of `data.date_order`. Write it as 2020-01-31 14:30, "
-        f"or set `data.skip_lines = [{cells.body.lines[row]}]` if the row is not data."
-    )
+def _is_none(readings: list) -> np.ndarray:
+    return np.array([reading is None for reading in readings])
+
+
+def _refuse_unread(cells: Cells, name: str, texts: list[str], wrong: np.ndarray) -> None:
+    if rows := np.flatnonzero(wrong).tolist():
+        untimed = " To take each row as one step, set `data.time = false`."
+        remedy = cells.skipping(rows) * (2 * len(rows) <= len(texts))
+        raise ValueError(
+            f"{cells.place(name, rows[0])}: {texts[rows[0]][:40]!r} is not a date, or its day and "
+            "month are not in the order of the other rows or of `data.date_order`. Write dates as "
+            f"2020-01-31 14:30.{remedy or untimed * bool(cells.config.time)}"
+        )

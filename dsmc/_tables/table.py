@@ -1,6 +1,5 @@
 """Turns the columns of a data file into series of numbers."""
 
-import json
 import unicodedata
 import warnings
 from typing import NamedTuple
@@ -9,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .cells import Cells, collector_paused, read_cells, without_blank_rows
+from .cells import Cells, collector_paused, read_cells, read_grids, without_blank_rows
 from .clock import Clock
 from .config import DataConfig
-from .numbers import missing_cell, read_complete, read_numbers
+from .numbers import read_numbers
 from .roles import find_time
 from .text import plain
 from .timeline import Timeline, timed, untimed
@@ -50,23 +49,28 @@ class Table(NamedTuple):
 @collector_paused()
 def read_series(config: DataConfig) -> list[Table]:
     """The file's series, in the order in which they first appear."""
-    return to_series(read_cells(config), config)
+    return to_series(read_cells(read_grids(config), config))
 
 
-def to_series(cells: Cells, config: DataConfig) -> list[Table]:
+def to_series(cells: Cells) -> list[Table]:
+    config = cells.config
     others = [*config.inputs, *config.time_columns, config.series or ""]
     observed = list(map(plain, config.columns))
     if len(set(observed)) < len(observed) or set(observed) & set(map(plain, others)):
-        raise ValueError("`data.columns` names a column twice, or one that another key names.")
+        raise ValueError(
+            "`data.columns` names a column twice, or one that another key names. Remove it."
+        )
     time = config.time_columns
     if config.time is None:
         time = find_time(cells, [*config.columns, config.series or ""])
-    cells = without_blank_rows(cells, config, not (time or config.inputs or config.series))
+    cells = without_blank_rows(cells, not (time or config.inputs or config.series))
 
-    ys = np.column_stack([read_numbers(cells, name, config) for name in config.columns])
+    ys = np.column_stack([read_numbers(cells, name) for name in config.columns])
     if np.isnan(ys).all():
         raise ValueError(f"The series is empty: every observation in {config.path} is missing.")
-    inputs = [read_complete(cells, name, config) for name in config.inputs]
+    inputs = [read_numbers(cells, name) for name in config.inputs]
+    for name, values in zip(config.inputs, inputs, strict=True):
+        cells.require(name, np.isnan(values) & ~np.isnan(ys).all(axis=1))
     series, labels = _read_labels(cells, config.series)
     line = _timeline(cells, time, config, series)
 
@@ -84,17 +88,18 @@ def to_series(cells: Cells, config: DataConfig) -> list[Table]:
 def _timeline(cells: Cells, time: list[str], config: DataConfig, series: np.ndarray) -> Timeline:
     if not time:
         if config.time_unit is not None or config.sort or config.gaps in ("fill", "keep"):
-            raise ValueError("`data.time_unit`, `data.gaps` and `data.sort` need `data.time`.")
+            raise ValueError(
+                "`time_unit`, `gaps` and `sort` need `data.time`. Set it, or drop them."
+            )
         return untimed(series)
     try:
-        return timed(cells, time, config, series)
+        return timed(cells, time, series)
     except ValueError as error:
         if config.time:
             raise
-        value = json.dumps(time if len(time) > 1 else time[0], ensure_ascii=False)
         raise ValueError(
-            f"{error} The config names no time column, but this seems to be one. Set "
-            f"`data.time = {value}`, or `data.time = false` to take each row as one step."
+            f"{error} The config names no time column, but this seems to be one. If it is not, set "
+            "`data.time = false` to take each row as one step."
         ) from None
 
 
@@ -103,8 +108,7 @@ def _read_labels(cells: Cells, name: str | None) -> tuple[Int[np.ndarray, " rows
     if name is None:
         return np.zeros(len(cells.body.rows), int), [None]
     texts = [unicodedata.normalize("NFC", text) for text in cells.column(name)]
-    if "" in texts:
-        raise missing_cell(cells, name, texts.index(""))
+    cells.require(name, [not text for text in texts])
     series, labels = pd.factorize(np.array(texts, dtype=object))
     # They may be typing slips, or as distinct as the genotypes Aa and AA.
     alike: dict[str, str] = {}

@@ -1,5 +1,6 @@
 """Puts the rows in order of time, and deals with the steps that they skip."""
 
+import json
 import warnings
 from typing import NamedTuple
 
@@ -15,10 +16,7 @@ from .config import DataConfig
 from .stamps import read_stamps
 
 _MOST_STEPS_PER_ROW = 10
-_CHOICES = (
-    'Set `data.gaps` to "fill" for missing observations at skipped times, "keep" to give the '
-    'model the uneven times, or "ignore" to take each row as one step.'
-)
+_CHOICES = '"keep" to give the model the uneven times, or "ignore" to take each row as one step.'
 
 
 class Timeline(NamedTuple):
@@ -38,12 +36,10 @@ def untimed(series: Int[np.ndarray, " rows"]) -> Timeline:
     return Timeline(rows, series[rows], pd.Index(steps, name="step"), None, clock)
 
 
-def timed(
-    cells: Cells, names: list[str], config: DataConfig, series: Int[np.ndarray, " rows"]
-) -> Timeline:
+def timed(cells: Cells, names: list[str], series: Int[np.ndarray, " rows"]) -> Timeline:
     """`names` are the time's columns, which have been guessed if the config has none."""
-    stamps = read_stamps(cells, names, config, series)
-    rows = _in_order(cells, names, stamps, series, config.sort)
+    stamps, config = read_stamps(cells, names, series), cells.config
+    rows = _in_order(cells, names, stamps, series)
     stamps, series = _daily_without_zone(stamps[rows]), series[rows]
     follows = np.diff(series) == 0
     clock = find_clock(stamps, follows, config)
@@ -56,6 +52,10 @@ def timed(
         obstacle = _obstacle_to_filling(counts, config)
         at = int((counts == 0).argmax() if (counts == 0).any() else (counts != 1).argmax())
         what = _step(cells, names, int(rows[at]), int(rows[at + 1]), "follows")
+        what += ", so the steps are uneven"
+        if config.gaps is None and not config.time:
+            value = json.dumps(names if len(names) > 1 else names[0], ensure_ascii=False)
+            raise ValueError(f"{what}. Set `data.time = {value}` to allow for that.")
         _report_uneven(what, obstacle, int(counts.sum()) - len(counts), config)
         line = line if obstacle else _filled(line, counts.astype(np.int64))
     return line._replace(times=clock.times(line.stamps))
@@ -77,9 +77,7 @@ def _step(cells: Cells, names: list[str], before: int, row: int, verb: str) -> s
     return f"{cells.place(names[0], row)}: the time {later} {verb} {earlier}"
 
 
-def _in_order(
-    cells: Cells, names: list[str], stamps: pd.Index, series: np.ndarray, sort: bool
-) -> Int[np.ndarray, " rows"]:
+def _in_order(cells: Cells, names: list[str], stamps: pd.Index, series: np.ndarray) -> np.ndarray:
     is_dated = isinstance(stamps, pd.DatetimeIndex)
     ticks = Microseconds().ticks(stamps) if is_dated else stamps.to_numpy()
     as_written, by_time = np.argsort(series, kind="stable"), np.lexsort((ticks, series))
@@ -89,13 +87,14 @@ def _in_order(
         has_hours = is_dated and (ticks % (86400 * 10**6)).any()
         raise ValueError(
             f"{_step(cells, names, before, row, 'repeats')} from line {cells.body.lines[before]}. "
-            "Remove one, or set `data.series` if the file holds several series."
+            "Remove one, set `data.series` if the file holds several series, or list all the "
+            "time's columns in `data.time`."
             + " If the clocks went back, set `data.timezone`."
             * bool(has_hours)
         )
     falls = follows & (np.diff(ticks[as_written]) < 0)
     # Dates often come newest first. Falling numbers might be ages, which count the other way.
-    if falls.any() and not sort and not (is_dated and falls[follows].all()):
+    if falls.any() and not cells.config.sort and not (is_dated and falls[follows].all()):
         before, row = as_written[falls.argmax() :][:2].tolist()
         raise ValueError(
             f"{_step(cells, names, before, row, 'is not after')}. Correct it, or set "
@@ -117,20 +116,18 @@ def _obstacle_to_filling(counts: np.ndarray, config: DataConfig) -> str | None:
 
 
 def _report_uneven(what: str, obstacle: str | None, num_skipped: int, config: DataConfig) -> None:
-    what += ", so the steps are uneven"
     if config.gaps == "fill" and obstacle:
         raise ValueError(
             f'{what}. They cannot be filled, as {obstacle}. Set `data.gaps` to "keep" or "ignore".'
         )
     if config.gaps is None:
-        if not config.time:
-            raise ValueError(f"{what}.")
         outcome = (
             f"They are not filled, as {obstacle}, so the model must read `ctx.dt`."
             if obstacle
             else f"Skipped times ({num_skipped:,} in all) are taken as missing observations."
         )
-        warnings.warn(f"{what}. {outcome} {_CHOICES}", stacklevel=2)
+        fill = "" if obstacle else '"fill" to confirm that, '
+        warnings.warn(f"{what}. {outcome} Set `data.gaps` to {fill}{_CHOICES}", stacklevel=2)
 
 
 def _filled(line: Timeline, counts: Int[np.ndarray, " deltas"]) -> Timeline:

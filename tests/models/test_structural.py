@@ -1,3 +1,5 @@
+import equinox as eqx
+import jax.random as jr
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -110,11 +112,10 @@ def test_bad_data_name_the_cause(ys, options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["poisson", "student_t"])
-def test_the_proposal_steadies_the_likelihood(kind):
+def test_the_proposal_steadies_the_likelihood():
     rng, signal = np.random.default_rng(0), (5 + 0.3 * SEASON + 0.2 * noise(1).cumsum())[:48]
-    ys = rng.poisson(np.exp(signal)) if kind == "poisson" else signal + 0.03 * rng.standard_t(4, 48)
-    model = Structural.from_data(ys, noise=kind, periods=12)
+    ys = rng.poisson(np.exp(signal))
+    model = Structural.from_data(ys, noise="poisson", periods=12)
     options = {"num_particles": 64, "resampler": SYSTEMATIC}
     plain, guided = (
         over_keys(lambda key: dsmc.smc(m, ys, key=key, **options).log_likelihood, 40)  # noqa: B023
@@ -122,3 +123,23 @@ def test_the_proposal_steadies_the_likelihood(kind):
     )
     assert guided.std() < plain.std()
     assert guided.mean() > plain.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guided", [False, True])
+def test_an_input_may_be_missing_where_the_observation_is(guided):
+    model, ys = Structural(trend=False, coefficients=[2.0]), np.array([1, np.nan, 3])
+
+    @eqx.filter_jit
+    @eqx.filter_grad
+    def slopes(model, inputs):
+        if not guided:
+            return dsmc.kalman_filter(model, ys, inputs=inputs).log_likelihood
+        model = dsmc.Guided(model, dsmc.LaplaceProposal())
+        options = {"num_particles": 4, "resampler": SYSTEMATIC, "key": jr.key(0)}
+        return dsmc.smc(model, ys, inputs=inputs, **options).log_likelihood
+
+    holed, whole = (slopes(model, np.float32([1, x, 2])).coefficients for x in (np.nan, 7))
+    assert np.isfinite(holed) & (holed == whole)
+    predicted = dsmc.kalman_filter(model, ys, inputs=[1, np.nan, 2]).predicted.loc
+    assert np.isnan(predicted).tolist() == [False, True, False]

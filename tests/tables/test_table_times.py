@@ -200,12 +200,14 @@ def test_the_date_order_settles_what_the_rows_do_not(tmp_path, order, second):
 
 
 @pytest.mark.parametrize("header", ["Year", "t", "time (s)", "年"])
-@pytest.mark.parametrize("last", [1906, 1904, 1899])
-def test_a_time_column_is_checked_though_the_config_names_none(tmp_path, header, last):
+@pytest.mark.parametrize(
+    ("last", "remedy"), [(1906, '`data.time = "'), (1904, "Remove one"), (1899, "data.sort")]
+)
+def test_a_time_column_is_checked_though_the_config_names_none(tmp_path, header, last, remedy):
     years = [1900, 1901, 1902, 1903, 1904]
     (table,) = load(tmp_path, csv(years, header), time=None)
     assert (table.times, table.stamps.tolist(), table.future(1)[0][0]) == (None, years, 1905)
-    with pytest.raises(ValueError, match=r'line 7.*`data.time = ".*`data.time = false`'):
+    with pytest.raises(ValueError, match=f"line 7.*{remedy}.*`data.time = false`"):
         load(tmp_path, csv([*years, last], header), time=None)
     assert load(tmp_path, csv([*years, last], header), time=False)[0].ys.tolist() == [*range(6)]
 

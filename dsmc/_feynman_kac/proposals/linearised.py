@@ -16,6 +16,7 @@ from ..._distributions.base import Distribution
 from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
 from ..._numerics import random
 from ..guided import AbstractModelProposal, AbstractReweighted
+from ..missing import observation_context
 from ..state_space import method_name
 
 
@@ -68,6 +69,8 @@ class AbstractSteeringProposal(AbstractModelProposal):
         prior = as_gaussian(distribution, like, singular=True)
         if prior is None:
             raise self._not_gaussian(method)
+
+        ctx = observation_context(model, unflatten(prior.loc, like), y, ctx)
 
         def observe(noise: Array) -> Distribution:
             distribution = model.observation(unflatten(prior.colour(noise), like), ctx)

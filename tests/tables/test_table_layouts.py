@@ -1,0 +1,148 @@
+"""The layouts of public data files, as `dsmc init` guesses and reads them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dsmc._tables import describe
+
+from .helpers import load, workbook, write
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+MONTHS = list(pd.date_range("2000", periods=12, freq="MS").strftime("%b"))
+
+
+def read(folder, content):
+    keys = describe(write(folder, content))
+    return keys, load(folder, content, **{"time": None} | keys)
+
+
+def text(rows, delimiter=","):
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    "comments",
+    [
+        "",
+        "# Tide gauge north pier readings\n#\n#    decimal  mean\n#    date\n",
+        "# Nothing is known of the days before the gauge was moved\n",
+        "# Readings from the north pier\n",
+    ],
+)
+def test_comments_are_no_header_and_unnamed_columns_give_the_date(tmp_path, comments):
+    rows = [[1999, 11, 1999.875, 4.5, 7], [1999, 12, 1999.958, 4.1, 9], [2000, 1, 2000.042, 5, 8]]
+    keys, (table,) = read(tmp_path, comments + text(rows, "  "))
+    assert (keys["time"], keys["columns"]) == (["column 1", "column 2"], ["column 4", "column 5"])
+    assert table.stamps.tolist() == pd.date_range("1999-11", periods=3, freq="MS").tolist()
+
+
+@pytest.mark.parametrize("comments", ["# A gauge at sea\n# t depth\n", "# t depth\n# s m\n# ---\n"])
+def test_a_comment_that_names_the_columns_is_the_header(tmp_path, comments):
+    assert read(tmp_path, comments + "0 4.5\n1 3.5\n")[0] == {"columns": ["depth"], "time": "t"}
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "observed"),
+    [
+        ("No", [1, 2, 3, 4], False),
+        ("anything", [0, 1, 2, 3], False),
+        ("index", [17, 18, 25, 26], False),
+        ("NO", [17, 12, 25, 26], True),
+        ("cases", [1, 2, 3, 5], True),
+    ],
+)
+def test_a_row_counter_is_not_observed(tmp_path, name, values, observed):
+    rows = [[n, f"2020-01-0{day}", 0.5 * day] for day, n in enumerate(values, 1)]
+    keys, _ = read(tmp_path, text([[name, "date", "depth"], *rows]))
+    assert keys["columns"] == [name] * observed + ["depth"]
+
+
+@pytest.mark.parametrize(
+    ("periods", "frequency"),
+    [(MONTHS, "MS"), (range(1, 13), "MS"), (["Q1", "Q2", "Q3", "Q4"], "QS")],
+)
+@pytest.mark.parametrize("save", [text, lambda rows: workbook(Notes=[["Read me"]], Data=rows)])
+def test_a_row_for_each_year_is_one_series(tmp_path, periods, frequency, save):
+    values = np.arange(3 * len(periods)) / 4
+    cells = np.array([*values[:-2], "", ""], object).reshape(3, -1)
+    rows = [[1990 + i, *row, 99.5] for i, row in enumerate(cells)]
+    _, (table,) = read(tmp_path, save([["Rainfall"], ["Year", *periods, "Annual"], *rows]))
+    np.testing.assert_array_equal(table.ys, values[:-2])
+    dates = pd.date_range("1990", periods=len(values) - 2, freq=frequency)
+    assert table.stamps.tolist() == dates.tolist()
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        ([2010, 2011, 2012, 2013], [2010, 2011, 2012, 2013]),
+        (["1/30/20", "1/31/20", "2/1/20", "2/2/20"], pd.date_range("2020-01-30", periods=4)),
+    ],
+)
+def test_a_row_for_each_series(tmp_path, times, expected):
+    rows = [["North", "N", 1.5, 2, "", ""], ["Void", "V", *[""] * 4], ["South", "S", 3, 4, 5, ""]]
+    title = ["Updated", "2024-01-31"]
+    keys, tables = read(tmp_path, text([title, [], ["Region", "Code", *times], *rows]))
+    assert (keys["series"], [table.label for table in tables]) == ("Region", ["North", "South"])
+    nan = np.nan
+    np.testing.assert_array_equal([x.ys for x in tables], [[1.5, 2, nan, nan], [3, 4, 5, nan]])
+    assert tables[1].stamps.tolist() == list(expected)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,b,c\n1901,1950,2010\n1700,1600,2500\n",
+        "1901,1950,2010\n1902,1955,2020\n",
+        "Jan,May,June\n1,2,3\n4,5,6\n",
+    ],
+)
+def test_what_only_looks_wide_is_not(tmp_path, content):
+    keys, (table,) = read(tmp_path, content)
+    assert ("layout" in keys, table.ys.shape) == (False, (2, 3))
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling"),
+    [
+        ("Date;Time", "%d/%m/%Y;%H.%M.%S"),
+        ("Date;Time", "%Y-%m-%d;%H.%M"),
+        ("Pvm;Klo", "%d.%m.%Y;%H.%M.%S"),
+        ("When", "%d.%m.%Y %H.%M.%S"),
+    ],
+)
+@pytest.mark.parametrize("start", ["2022-05-17 08:00", "2022-05-17 23:00"])
+def test_times_of_day_with_points(tmp_path, header, spelling, start):
+    times = pd.date_range(start, periods=5, freq="30min")
+    keys, (table,) = read(
+        tmp_path, f"{header};y\n" + text([[x, "1,5"] for x in times.strftime(spelling)], ";")
+    )
+    assert (keys["columns"], table.stamps.tolist()) == (["y"], times.tolist())
+
+
+def test_labels_that_are_no_dates_get_advice_that_works(tmp_path):
+    path = write(tmp_path, "Month,Sold\n3-11,4.5\n3-12,5.5\n4-01,3.5\n")
+    with pytest.raises(ValueError, match=r"'3-11' is not a date.*`data.time = false`") as caught:
+        describe(path)
+    assert "skip_lines" not in str(caught.value)
+    assert describe(path, time=False) == {"columns": ["Sold"], "time": False}
+
+
+def test_an_input_may_be_missing_where_the_observation_is(tmp_path):
+    (table,) = load(tmp_path, "t,y,u\n1,1,2\n2,,\n3,3,4\n", inputs="u")
+    np.testing.assert_array_equal(table.inputs[:, 0], [2, np.nan, 4])
+
+
+def test_no_digit_is_lost_in_silence(tmp_path):
+    for values in [10**18 + 1, 10**18 + 7], ["1e-400", "3e-400"], ["1.00000000000000001", 1]:
+        with pytest.warns(UserWarning, match="float64"):
+            load(tmp_path, text([["t", "y"], *enumerate(values)]))
+    for values in [2**53 - 1, 2**53 - 2], [f"{0.1:.18e}"] * 2, [10**18 + 1, 2 * 10**18]:
+        assert load(tmp_path, text([["t", "y"], *enumerate(values)]))[0].ys[1] == float(values[1])
+    stamps = [f"1600000000.{250 * i:06}" for i in range(4)]
+    (table,) = load(
+        tmp_path, text([["timestamp", "y"], *([x, 1] for x in stamps)]), time="timestamp"
+    )
+    assert (table.time_unit, table.times.tolist()) == ("250 microseconds", [0, 1, 2, 3])
