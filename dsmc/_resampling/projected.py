@@ -26,7 +26,8 @@ from .base import AbstractResampler, TrialMove
 _TRIAL_PARTICLES = 32
 # A trial moves a coordinate this share of the way to another particle's.
 _NUDGE = 0.05
-KNOBS = [1.0, 0.1, 2.0]
+# What later observations are taken to add to the noise, beside the next one's.
+_LATER = 0.1
 
 
 class ProjectedResampler(AbstractResampler):
@@ -142,8 +143,7 @@ def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, 
     slopes = jnp.mean((roots[1:] - roots[:1]) ** 2, axis=1) / (2 * _NUDGE**2)
     stretches = finite((moved[1:] - moved[:1]) / moved[:1].std(axis=2, keepdims=True), 0)
     stretch = jnp.mean(roots[:1] ** 2 * jnp.sum(stretches**2, axis=1), axis=1) / (2 * _NUDGE**2)
-    # Later observations count too, where the step pulls neighbouring particles apart.
-    ratio = (jnp.var(roots[0]) + KNOBS[1]) / (
-        slopes + KNOBS[1] * jnp.maximum(stretch - KNOBS[2], 0)
-    )
-    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, KNOBS[0] * ratio**2), 1e-3, 1e8)
+    # Later observations add to the slope's noise only where the step pulls neighbours apart.
+    ratio = (jnp.var(roots[0]) + _LATER) / (slopes + _LATER * jnp.maximum(stretch - 2, 0))
+    # The rule is measured, not derived. Too little mobility costs a little, and too much a lot.
+    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio**2 / 10), 1e-3, 1e8)
