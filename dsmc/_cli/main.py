@@ -3,10 +3,8 @@
 A config and its data are read before JAX is imported, so most mistakes are reported at once.
 """
 
+import gc
 import importlib
-import io
-import os
-import sys
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -14,18 +12,40 @@ from typing import Annotated
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand, TyperGroup
 
+from . import process
 from .errors import handle_signals
 from .options import Json, Request, Settings, Source, Untrained, gather, with_shared_options
 from .output.terminal import Report, perform
 
-_MODELS = """local_level, linear_gaussian, stochastic_volatility, lotka_volterra,
+_MODELS = """local_level, structural, linear_gaussian, stochastic_volatility, lotka_volterra,
 neural_state_space, or your own as file.py:ClassName. The default suits the data."""
 _RESAMPLERS = """Such as diffusion,soft,marginal, or all. The default is the config's own,
 diffusion, stop_gradient and marginal."""
 
+
+class _Flags:
+    def get_params(self, ctx):
+        """Typer would show the type `<bool>` beside a flag, which takes no value."""
+        parameters = super().get_params(ctx)  # pyright: ignore[reportAttributeAccessIssue]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_Flags, TyperCommand):
+    pass
+
+
+class _Group(_Flags, TyperGroup):
+    pass
+
+
 app = typer.Typer(
     name="dsmc",
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -56,7 +76,7 @@ def _column(flag: str, text: str) -> typer.models.OptionInfo:
     return Option(flag, metavar="NAME", help=text, rich_help_panel="Columns")
 
 
-@app.command()
+@app.command(cls=_Command)
 def init(
     data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV, xlsx or npy file.")],
     model: Annotated[str | None, Option("--model", "-m", metavar="KIND", help=_MODELS)] = None,
@@ -82,7 +102,7 @@ def init(
     perform(work, as_json=as_json)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_shared_options
 def train(
     request: Request,
@@ -100,7 +120,7 @@ def train(
     return _load("commands.train").train(job)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_shared_options
 def filter(request: Request, source: Source, untrained: Untrained = False) -> Report:
     """Estimate the hidden state at each time, from the data up to then."""
@@ -108,7 +128,7 @@ def filter(request: Request, source: Source, untrained: Untrained = False) -> Re
     return _load("commands.states").filter_states(job)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_shared_options
 def smooth(request: Request, source: Source, untrained: Untrained = False) -> Report:
     """Estimate the hidden state at each time, from all the data."""
@@ -116,7 +136,7 @@ def smooth(request: Request, source: Source, untrained: Untrained = False) -> Re
     return _load("commands.states").smooth_states(job)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_shared_options
 def forecast(
     request: Request,
@@ -135,7 +155,7 @@ def forecast(
     return _load("commands.forecast").forecast(job)
 
 
-@app.command()
+@app.command(cls=_Command)
 @with_shared_options
 def compare(
     request: Request,
@@ -160,11 +180,9 @@ def _load(module: str) -> ModuleType:
 
 
 def main() -> None:
-    # A filter makes many tiny LAPACK calls. On a busy machine, waking OpenBLAS's threads for each
-    # made a guided filter 60 times slower.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A column's name may have letters that the terminal's encoding lacks.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    process.configure()
     handle_signals()
-    app()
+    try:
+        app()
+    finally:
+        gc.freeze()  # or Python would collect all of JAX's objects on its way out

@@ -18,6 +18,7 @@ from rich.table import Table
 
 from ..config.overrides import Keys
 from ..errors import explain
+from ..process import is_cache_warning
 
 
 @dataclasses.dataclass
@@ -37,7 +38,9 @@ def perform(work: Callable[[], Report], *, as_json: bool) -> None:
     try:
         # What a user's own model prints must not land among the results.
         with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: (
+                is_cache_warning(message) or warn(message)
+            )
             report = work()
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("DSMC_TRACEBACK"):
@@ -61,7 +64,7 @@ def say(message: str) -> None:
     print(_printable(message), file=sys.stderr)
 
 
-def warn(message: str) -> None:
+def warn(message: Warning | str) -> None:
     say(f"Warning: {message}")
 
 
