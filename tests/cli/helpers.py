@@ -25,6 +25,26 @@ num_particles = 8
 [training]
 num_steps = 4
 """
+OWN = """
+from __future__ import annotations
+import jax
+import dsmc
+from units import PUSH
+
+print("chatter")
+
+class Pushed(dsmc.AbstractStateSpaceModel):
+    gain: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 1.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(x + PUSH * self.gain * ctx.inputs[0], ctx.dt**0.5)
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x, 1.0)
+"""
 
 
 def write(config=SMALL, data=DATA):

@@ -1,6 +1,7 @@
 """The commands that run a model. They share a few shapes, and so their compiled programs."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -18,37 +19,17 @@ import dsmc
 from dsmc._cli.config import build
 from dsmc._cli.config.schema import read_config
 from dsmc._cli.runs import memory
-from dsmc._training import loop
+from dsmc._training import choosing, estimators, loop
 
 from ..helpers import kalman
 from ..released.command_line import RELEASED
-from .helpers import DATA, ROOT, SMALL, YS, facts, invoke, refusal, write
+from .helpers import DATA, OWN, ROOT, SMALL, YS, facts, invoke, refusal, write
 
 pytestmark = pytest.mark.lenient  # Optax's Adam mixes dtypes
 
 NILE = ROOT / "tutorials" / "nile.toml"
 VOLUMES = np.loadtxt(NILE.with_suffix(".csv"), delimiter=",", skiprows=1)[:, 1]
 MAXIMUM = -638.682657
-OWN = """
-from __future__ import annotations
-import jax
-import dsmc
-from units import PUSH
-
-print("chatter")
-
-class Pushed(dsmc.AbstractStateSpaceModel):
-    gain: jax.Array
-
-    def initial(self, ctx):
-        return dsmc.Normal(0.0, 1.0)
-
-    def transition(self, x, ctx):
-        return dsmc.Normal(x + PUSH * self.gain * ctx.inputs[0], ctx.dt**0.5)
-
-    def observation(self, x, ctx):
-        return dsmc.Normal(x, 1.0)
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -85,13 +66,13 @@ def test_the_installed_command_fits_the_nile():
     shutil.copytree(NILE.parent, "tutorials", ignore=shutil.ignore_patterns("runs"))
     program = shutil.which("dsmc", path=sysconfig.get_path("scripts"))
     command = [program, "train", "tutorials/nile.toml"]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
+    own_cache = os.environ | {"XDG_CACHE_HOME": str(Path("cache").absolute())}
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, env=own_cache)
     assert "step 120/120" in done.stderr
     (r0, r), (q0, q) = (printed(done.stdout, f"{x}_variance") for x in ("observation", "state"))
     assert r0 == q0 == 30_000
     assert exact(r, q) > MAXIMUM - 0.2
-    value, error = printed(done.stdout, "log-likelihood:")
-    assert abs(value - exact(r, q)) < 4 * error < 0.3
+    assert printed(done.stdout, "log-likelihood:") == [pytest.approx(exact(r, q), abs=2e-3)]
     assert "Warning" not in done.stderr
     saved = dsmc.load_model("tutorials/runs/nile-1/model.safetensors", dsmc.models.LocalLevel())
     assert saved.state_variance == pytest.approx(q, rel=1e-5)
@@ -257,6 +238,33 @@ def test_the_manuals_commands_run():
         assert (outcome["recommended"], outcome["settings"]) == (adjoint, settings)
 
 
+@pytest.mark.slow
+def test_auto_records_its_choice_and_a_resumed_run_keeps_it(monkeypatch):
+    # Two of the quickest to compile stand for all.
+    few = {x: estimators.candidates(8)[x] for x in ("stop_gradient", "stop_gradient 0.9")}
+    monkeypatch.setattr(choosing, "candidates", lambda _: few | {"diffusion 0.1": None})
+    config = write(SMALL.replace("marginal = true", "") + "[resampler]\nkind = 'auto'")
+    assert "takes no other key" in refusal("train", config, "--set=resampler.alpha=1")
+    fit = facts("train", config)
+    assert fit["estimator"] in few
+    monkeypatch.setattr(choosing, "candidates", None)
+    resumed = facts("train", config, "--resume", "--set=training.num_steps=6")
+    assert (resumed["estimator"], resumed["num_steps"]) == (fit["estimator"], 6)
+
+
+@pytest.mark.slow
+def test_train_warns_of_a_resampler_that_spoils_the_likelihood_and_of_a_trend():
+    config = SMALL.replace("marginal = true\nnum_particles = 8", "num_particles = 64")
+    # At this temperature every new particle is the mean of the old ones.
+    config += "[resampler]\nkind = 'gumbel'\ntemperature = 1000.0"
+    data = "t,y\n" + "".join(f"{t},{4 * np.sin(t / 4):.3f}\n" for t in range(60))
+    result = invoke("train", write(config, data), "--json")
+    assert 'set `resampler.kind = "projected"`' in result.stderr
+    outcome = json.loads(result.stdout)
+    assert outcome["likelihood_bias"] < -1
+    assert outcome["residual_patterns"][0]["column"] == "y"
+
+
 def test_a_failed_fit_says_where_in_the_data():
     message = refusal("train", write(data=DATA.replace("NA", "1e300")), code=1)
     assert "Step 2 is at time 2003, where the data are 1e+300" in message
@@ -280,15 +288,25 @@ def test_too_much_memory_is_refused_with_what_to_lower(command, setting, remedy)
     assert re.search(f"would need about .* the limit is .*{remedy}", message)
 
 
-@pytest.mark.parametrize("checkpoint_steps", [False, True])
+@pytest.mark.parametrize(
+    ("resampler", "block_size", "checkpoint_steps"),
+    [
+        (dsmc.StopGradientResampler(), None, False),
+        (dsmc.StopGradientResampler(), None, True),
+        (dsmc.ProjectedResampler(), None, False),
+        (dsmc.BlockResampler(dsmc.DiffusionResampler()), None, False),
+        (dsmc.SystematicResampler(), 8, False),
+    ],
+)
 @pytest.mark.slow
-def test_the_memory_estimate_is_near_the_compilers_own(checkpoint_steps):
-    options = {"resampler": dsmc.StopGradientResampler(), "checkpoint_steps": checkpoint_steps}
+def test_the_memory_estimate_is_near_the_compilers_own(resampler, block_size, checkpoint_steps):
+    options = {"resampler": resampler, "checkpoint_steps": checkpoint_steps}
     options |= {"num_particles": 10_000, "key": jr.key(0), "throw": False}
     gradient = jax.grad(lambda model: dsmc.smc(model, np.zeros(400), **options).log_likelihood)
     model = dsmc.models.LocalLevel()
+    model = dsmc.Marginal(model, block_size=block_size) if block_size else model
     needed = jax.jit(gradient).lower(model).compile().memory_analysis().temp_size_in_bytes
-    assert needed / 1.5 < memory.peak_bytes(gradient, model) < 1.5 * needed
+    assert needed / 1.5 < memory.trace_cost(gradient, model).bytes < 1.5 * needed
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 import re
 import subprocess
 import sys
@@ -60,7 +61,9 @@ def setup_of(config):
 def test_help_version_and_init_do_not_import_jax(arguments, text):
     write()
     script = "import sys; sys.modules['jax'] = None; from dsmc._cli.main import main; main()"
-    done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True)
+    own_cache = os.environ | {"XDG_CACHE_HOME": str(Path("cache").absolute())}
+    command = [sys.executable, "-c", script, *arguments]
+    done = subprocess.run(command, capture_output=True, env=own_cache)
     assert done.returncode == 0
     assert text.encode() in re.sub(rb"\x1b\[[\d;]*m", b"", done.stdout)
 
@@ -83,6 +86,7 @@ def test_help_version_and_init_do_not_import_jax(arguments, text):
         ('"y"', "y", "Put text in quotes"),
         ("true", "True", "lower case"),
         ("= 8", "= 8,5", "decimal point"),
+        ("marginal = true", "block_size = 4", "`block_size` needs `marginal = true`"),
         ("[model]", "[model", "not valid TOML.*line 6"),
     ],
 )
@@ -155,6 +159,24 @@ def test_a_config_chooses_its_filter():
     assert build.build_filter(config, model) == dsmc.Tempered(dsmc.Marginal(model, proposal), 0.5)
     assert build.build_sampler(config, model) == dsmc.Guided(model, proposal)
     assert build.build_resampler(config) == dsmc.SystematicResampler()
+    blocks = read_config(Path("small.toml"), {"filter.block_size": "4"})
+    assert build.build_filter(blocks, model) == dsmc.Marginal(model, block_size=4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ("", dsmc.DiffusionResampler()),
+        ("filter.num_particles=4000", dsmc.BlockResampler(dsmc.DiffusionResampler())),
+        ("filter.num_particles=4000 resampler.num_steps=3", dsmc.DiffusionResampler(num_steps=3)),
+        ("resampler.kind=projected", dsmc.ProjectedResampler()),
+    ],
+)
+@pytest.mark.lenient
+def test_a_run_records_the_resampler_that_its_config_means(settings, expected):
+    config = Path(write(SMALL.replace("marginal = true", "")))
+    with prepared(jobs.training_job(Request(config, parse_overrides(settings.split())))) as setup:
+        assert dsmc.resampler_from_config(setup.config.resampler) == expected
 
 
 def test_the_manual_lists_every_key():
@@ -201,8 +223,9 @@ def test_init_starts_a_local_level_near_the_truth(unit):
     ("options", "kind", "columns"),
     [
         ([], "linear_gaussian", ["foxes", '"hares" # \\']),
-        (["--column", "foxes"], "local_level", ["foxes"]),
-        (["--input", "foxes"], "linear_gaussian", ['"hares" # \\']),
+        (["--column", "foxes", "-m", "local_level"], "local_level", ["foxes"]),
+        (["--input", "foxes", "-m", "structural"], "structural", ['"hares" # \\']),
+        (["--input", "foxes", "-m", "linear_gaussian"], "linear_gaussian", ['"hares" # \\']),
         (["--set", "data.time_unit=2"], "neural_state_space", ["foxes", '"hares" # \\']),
         (["-m", "stochastic_volatility", "--column", "foxes"], "stochastic_volatility", ["foxes"]),
         (["-m", "lotka_volterra"], "lotka_volterra", ['"hares" # \\', "foxes"]),

@@ -14,20 +14,22 @@ from ..._resampling.config import RESAMPLERS
 from ..._resampling.diffusion.adjoints import ADJOINTS
 from ..config import build
 from ..config.schema import Config
+from ..config.toml_writer import toml_value
 from ..errors import place_in_user_code
 from ..output import terminal
 from ..output.plots import save_picture
 from ..output.tables import write_table
 from ..output.terminal import Report, working
 from ..runs.filtering import locating
-from ..runs.gradient_memory import gradient_bytes
+from ..runs.gradient_memory import gradient_cost
 from ..runs.jobs import Job
-from ..runs.memory import MemoryLimitError, show_bytes
+from ..runs.memory import Cost, MemoryLimitError, announce, show_bytes
 from ..runs.prepare import Setup, prepared
 from ..runs.results import new_folder
 
-_MARGINAL = "marginal"
-_USUAL = ("diffusion", "stop_gradient", _MARGINAL)
+_BLOCK_SIZES = {"marginal": None, "marginal_blocks": 8}
+_QUADRATIC, _MOST_QUADRATIC = ("diffusion", "marginal"), 2048
+_USUAL = ("diffusion", "stop_gradient", "marginal", "projected", "marginal_blocks")
 _NONE_USABLE = (
     "None of these estimators is usable: their gradients explode or fail. Try `filter.marginal = "
     "true`, a `resampler.gradient_discount` below 1, or a short `training.window`."
@@ -38,16 +40,20 @@ _HEADINGS = {
     "gradient_norm": "gradient",
     "gradient_noise": "noise",
     "gradient_bias": "bias",
+    "gradient_error": "error",
 }
 
 
 def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
     report = Report()
-    with prepared(job) as setup, working("Drawing gradients from each estimator", job.quiet):
+    with prepared(job) as setup, working("Compiling and running each estimator", job.quiet):
         # Each is measured on all the data, and one filter at a time.
         whole = {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
-        candidates = _candidates(job.config.changed("training", **whole), resamplers, adjoints)
-        sizes, left_out = _try_each(setup, candidates)
+        candidates = _candidates(setup.config.changed("training", **whole), resamplers, adjoints)
+        costs, left_out = _try_each(setup, candidates)
+        seconds = job.config.compare.num_keys * sum(cost.seconds for cost in costs.values())
+        announce("The comparison", seconds, job.quiet)
+        sizes = {name: cost.bytes for name, cost in costs.items()}
         candidates = {name: candidates[name] for name in sizes}
         found = _diagnose(setup, candidates)
         frame = _tabulate(found, sizes)
@@ -62,15 +68,20 @@ def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
 
 def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> dict[str, Config]:
     """The kind that the config uses keeps the config's settings. The others have their defaults."""
-    own = _MARGINAL if config.filter.marginal else build.resampler_keys(config)["kind"]
-    kinds = _choose("--resampler", resamplers, [*RESAMPLERS, _MARGINAL])
+    own = build.resampler_keys(config)["kind"]
+    if config.filter.marginal:
+        own = "marginal_blocks" if config.filter.block_size else "marginal"
+    kinds = _choose("--resampler", resamplers, [*RESAMPLERS, *_BLOCK_SIZES])
     adjoints = _choose("--adjoint", adjoints, list(ADJOINTS))
-    kinds = kinds or ([] if adjoints else [own, *_USUAL])
+    if not (kinds or adjoints):
+        many = config.filter.num_particles > _MOST_QUADRATIC
+        kinds = [own] * (own != "auto") + [x for x in _USUAL if not (many and x in _QUADRATIC)]
     candidates = {}
     for kind in [*kinds, *["diffusion"] * bool(adjoints)]:
-        keys = config.resampler if kind == own else {} if kind == _MARGINAL else {"kind": kind}
-        one = config.model_copy(update={"resampler": keys})
-        one = one.changed("filter", marginal=kind == _MARGINAL)
+        one, marginal = config.changed("filter", exact=False), kind in _BLOCK_SIZES
+        if kind != own or config.resampler["kind"] == "auto":
+            one = one.model_copy(update={"resampler": {} if marginal else {"kind": kind}})
+            one = one.changed("filter", marginal=marginal, block_size=_BLOCK_SIZES.get(kind))
         if kind == "diffusion" and adjoints:
             candidates |= {x: one.changed("resampler", adjoint=x) for x in adjoints}
         else:
@@ -85,19 +96,21 @@ def _choose(option: str, given: list[str], choices: list[str]) -> list[str]:
     return choices if "all" in given else given
 
 
-def _try_each(setup: Setup, candidates: dict[str, Config]) -> tuple[dict[str, int], dict[str, str]]:
-    """The memory of those that can run on this model, and why the others cannot."""
-    sizes, errors = {}, {}
+def _try_each(
+    setup: Setup, candidates: dict[str, Config]
+) -> tuple[dict[str, Cost], dict[str, str]]:
+    """The costs of those that can run on this model, and why the others cannot."""
+    costs, errors = {}, {}
     for name, config in candidates.items():
         try:
-            sizes[name] = gradient_bytes(setup, config, f"A gradient by {name!r}", batches=False)
+            costs[name] = gradient_cost(setup, config, f"A gradient by {name!r}", batches=False)
         except (TypeError, ValueError) as error:
             if isinstance(error, MemoryLimitError) or place_in_user_code(error):
                 raise
             errors[name] = error
-    if not sizes:
+    if not costs:
         raise next(iter(errors.values()))
-    return sizes, {name: str(error) for name, error in errors.items()}
+    return costs, {name: str(error) for name, error in errors.items()}
 
 
 def _diagnose(setup: Setup, candidates: dict[str, Config]) -> GradientReport:
@@ -109,7 +122,7 @@ def _diagnose(setup: Setup, candidates: dict[str, Config]) -> GradientReport:
     with locating(setup.tables):
         return diagnose_gradients(
             build.build_filter(config.changed("filter", marginal=False), setup.model),
-            build.build_series(setup.tables),
+            build.build_series(config, setup.tables),
             estimators=estimators,
             num_particles=config.filter.num_particles,
             num_keys=config.compare.num_keys,
@@ -125,10 +138,11 @@ def _tabulate(found: GradientReport, sizes: dict[str, int]) -> pd.DataFrame:
     rows = {
         name: {
             "log_likelihood": row.log_likelihood,
-            "likelihood_spread": row.likelihood_spread,
+            "likelihood_spread": row.likelihood_std,
             "gradient_norm": np.linalg.norm(row.clipped_mean),
-            "gradient_noise": row.clipped_spread,
+            "gradient_noise": row.clipped_std,
             "gradient_bias": row.bias,
+            "gradient_error": row.error,
             "exploding": row.exploding,
             "num_failed": row.num_failed,
             "seconds": row.seconds,
@@ -142,6 +156,7 @@ def _tabulate(found: GradientReport, sizes: dict[str, int]) -> pd.DataFrame:
 def _show(report: Report, frame: pd.DataFrame, job: Job, reference: str | None) -> None:
     records = frame.reset_index().to_dict("records")
     against = "" if reference is None else f"; bias is against {reference!r}"
+    against += "; error is at equal time"
     cell = lambda key, x: f"{x:.2f}" if key == "log_likelihood" else f"{x:.3g}"
     costs = lambda row: [f"{1000 * row['seconds']:.1f}", show_bytes(row["bytes"])]
     rows = [[x["estimator"], *(cell(k, x[k]) for k in _HEADINGS), *costs(x)] for x in records]
@@ -170,8 +185,9 @@ def _settings(config: Config, chosen: Config) -> list[str]:
     """The overrides that turn the config into the chosen one."""
     old, new = build.resampler_keys(config), build.resampler_keys(chosen)
     changes = {f"resampler.{k}": x for k, x in new.items() if old.get(k) != x}
-    if chosen.filter.marginal != config.filter.marginal:
-        changes["filter.marginal"] = str(chosen.filter.marginal).lower()
+    for key in "exact", "marginal", "block_size":
+        if (value := getattr(chosen.filter, key)) != getattr(config.filter, key):
+            changes[f"filter.{key}"] = "" if value is None else toml_value(value)
     return [f"{key}={value}" for key, value in changes.items()]
 
 
@@ -184,6 +200,7 @@ def _draw(path: Path, frame: pd.DataFrame) -> None:
         ax.spines[["top", "right"]].set_visible(False)
 
     measures = {
+        "error at equal time": frame["gradient_error"],
         "gradient's noise": frame["gradient_noise"],
         "gradient's bias": frame["gradient_bias"],
         "time (ms)": 1000 * frame["seconds"],

@@ -1,7 +1,12 @@
 """The work of `dsmc forecast`."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -9,24 +14,35 @@ from matplotlib.axes import Axes
 
 from ... import plot
 from ..._core.solution import Solution
+from ..._distributions.built_in import LogNormal
 from ..._inference.guards import state_space_model
 from ..._inference.simulate import Paths
 from ..._inference.simulate import forecast as draw_paths
+from ..._reporting.columns import AnySolution
 from ..._reporting.frames import to_frame
 from ..._tables import Table
 from ..output import terminal
 from ..output.plots import MOST_PANELS, save_series_picture, time_axis
 from ..output.terminal import Report, working
+from ..runs.exact import ExactFiltering, gaussian_frame, state_frame, take_rows
 from ..runs.filtering import Filtering
 from ..runs.future import Future, count_steps, read_futures
 from ..runs.jobs import Job
-from ..runs.memory import check_memory
-from ..runs.prepare import prepared
+from ..runs.memory import announce, check_memory
+from ..runs.prepare import Setup, prepared
 from ..runs.results import QUANTILES, new_folder, write_series
 
 _REMEDY = "Lower `forecast.num_steps`, `forecast.num_paths` or `evaluation.num_particles`."
 _MOST_SHOWN = 12
+_GAUSSIAN_GRID = [NormalDist().inv_cdf(p) for p in np.linspace(0, 1, 41).clip(0.01, 0.99)]
 _SHOWN = {"median": "q0.5", "5%": "q0.05", "95%": "q0.95"}
+
+
+class _Forecast(NamedTuple):
+    past: AnySolution
+    paths: Paths
+    observations: pd.DataFrame
+    states: pd.DataFrame
 
 
 def forecast(job: Job) -> Report:
@@ -34,24 +50,17 @@ def forecast(job: Job) -> Report:
     num_paths, names = config.forecast.num_paths, config.data.columns
     check_memory(config, "The forecast", 32 * num_paths * count_steps(config), _REMEDY)
     futures = read_futures(config, job.tables)
-    with prepared(job) as setup, working("Forecasting", job.quiet):
-        model = state_space_model(setup.model, "dsmc forecast")
-
-        def draw(future: Future, solution: Solution, key: PRNGKeyArray) -> Paths:
-            steps = {"num_steps": len(future.stamps), "times": future.times}
-            return draw_paths(
-                model, solution, num_paths=num_paths, inputs=future.inputs, key=key, **steps
-            )
-
-        filtering = Filtering(setup, config.evaluation.num_particles)
-        longest = max(futures, key=lambda future: len(future.stamps))
-        filtering.check("The forecast", _REMEDY, lambda x: draw(longest, x, setup.key(0)))
+    with prepared(job) as setup, working("Compiling and running the forecast", job.quiet):
+        exact = config.evaluates_exactly
+        made = _exact(setup, futures) if exact else _simulated(setup, futures, job.quiet)
         with new_folder(job, setup.config, report) as folder:
-            for number, (table, solution, key) in enumerate(filtering.solutions()):
-                future = futures[number]
-                paths = draw(future, solution, key)
-                frames.append((table, _summarise(paths, future, names)))
-                fan = functools.partial(_fan, paths, solution, table, future)
+            for number, (past, paths, seen, hidden) in enumerate(made):
+                table = setup.tables[number]
+                # The observations' columns come first, and keep their names.
+                if seen.columns.intersection(hidden.columns).size:
+                    hidden = hidden.add_prefix("state.")
+                frames.append((table, pd.concat([seen, hidden], axis=1)))
+                fan = functools.partial(_fan, paths, past, table, futures[number])
                 panels = [functools.partial(fan, *x) for x in enumerate(names[:MOST_PANELS])]
                 save_series_picture(folder, "forecast", number, table, panels)
             write_series(folder / "forecast.csv", setup.config, frames)
@@ -59,22 +68,45 @@ def forecast(job: Job) -> Report:
     return report
 
 
-def _summarise(paths: Paths, future: Future, names: list[str]) -> pd.DataFrame:
-    """The observations' columns come first, and keep their names."""
-    parts = [
-        Paths(None, paths.observations, paths.times, paths.num_paths),
-        Paths(paths.states, None, paths.times, paths.num_paths),
-    ]
-    seen, hidden = (
-        to_frame(part, index=future.stamps, observation_names=own, quantiles=QUANTILES)
-        for part, own in zip(parts, (names, None), strict=True)
-    )
-    clash = seen.columns.intersection(hidden.columns).size
-    return pd.concat([seen, hidden.add_prefix("state.") if clash else hidden], axis=1)
+def _simulated(setup: Setup, futures: list[Future], quiet: bool) -> Iterator[_Forecast]:
+    config, model = setup.config, state_space_model(setup.model, "dsmc forecast")
+
+    def draw(future: Future, solution: Solution, key: PRNGKeyArray) -> Paths:
+        steps = {"num_steps": len(future.stamps), "times": future.times, "inputs": future.inputs}
+        return draw_paths(model, solution, num_paths=config.forecast.num_paths, key=key, **steps)
+
+    filtering = Filtering(setup, config.evaluation.num_particles)
+    longest = max(futures, key=lambda future: len(future.stamps))
+    seconds = filtering.check("The forecast", _REMEDY, lambda x: draw(longest, x, setup.key(0)))
+    announce("The forecast", seconds, quiet)
+    for future, (_, solution, key) in zip(futures, filtering.solutions(), strict=True):
+        paths = draw(future, solution, key)
+        summarise = functools.partial(to_frame, index=future.stamps, quantiles=QUANTILES)
+        seen, hidden = (dataclasses.replace(paths, **{x: None}) for x in ("states", "observations"))
+        observations = summarise(seen, observation_names=config.data.columns)
+        yield _Forecast(solution, paths, observations, summarise(hidden))
+
+
+def _exact(setup: Setup, futures: list[Future]) -> Iterator[_Forecast]:
+    """The prediction of a missing observation is its forecast, so nothing is simulated."""
+    filtering, names = ExactFiltering(setup), setup.config.data.columns
+    filtering.check("The forecast", ahead=max(len(future.stamps) for future in futures))
+    for table, future in zip(setup.tables, futures, strict=True):
+        whole, now = filtering.solve(table, future), len(table.ys)
+        past, ahead = take_rows(whole, slice(now)), take_rows(whole, slice(now, None))
+        loc, scale = ahead.predicted.loc, ahead.predicted.scale
+        log = isinstance(ahead.predicted, LogNormal)
+        # The picture takes quantiles of paths, and these have the right ones at each step.
+        grid = loc + np.multiply.outer(_GAUSSIAN_GRID, scale)
+        paths = Paths(
+            None, np.exp(grid) if log else grid, jax.device_put(ahead.contexts.time), len(grid)
+        )
+        seen = gaussian_frame(loc, scale, future.stamps, names, log=log)
+        yield _Forecast(past, paths, seen, state_frame(ahead, future.stamps))
 
 
 def _fan(
-    paths: Paths, solution: Solution, table: Table, future: Future, i: int, name: str, ax: Axes
+    paths: Paths, solution: AnySolution, table: Table, future: Future, i: int, name: str, ax: Axes
 ) -> None:
     index = time_axis(table.stamps.append(future.stamps).rename(table.stamps.name))
     plot.forecast(paths, solution, element=i, index=index, label=name, ax=ax)

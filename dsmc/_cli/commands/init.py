@@ -10,10 +10,18 @@ from ..._tables import DataConfig, Table, describe, read_series
 from ..._training.storage.atomic import write_atomically
 from ..config.overrides import Keys, Overrides, apply_overrides
 from ..config.schema import check_config, relative, split_kind
-from ..config.starting_values import STARTS, Sample, Start, predators_come_first
+from ..config.starting_values import (
+    STARTS,
+    STRUCTURE_KEYS,
+    Sample,
+    Start,
+    find_sample_structure,
+    predators_come_first,
+)
 from ..config.toml_writer import Noted, write_toml
 from ..errors import Advice
 from ..output.terminal import Report, command, count
+from ..runs.times import initial_time
 
 # About this many rows in a training step keep a fit to a minute or so.
 _ROWS_PER_STEP = 500
@@ -25,6 +33,7 @@ A config for dsmc. Paths are relative to this file. To fit the model and forecas
     {forecast}
 
 Any key can also be changed for one run, as in --set training.num_steps=500."""
+_EXACT_NOTE = "the Kalman filter; the settings for particles below apply if this is false"
 _DATA_NOTES = {
     "columns": "what the model observes",
     "time_unit": "what the model counts as one unit of time",
@@ -43,8 +52,10 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
     check = lambda document: check_config(document, output.parent, "the command's settings")
     check(given | {"data": {"path": "data", "columns": "y"} | given["data"]})
     keys, tables = _read(path, given["data"])
-    kind = given["model"].get("kind") or _choose_kind(tables)
-    sample = Sample(tables, windows=max(len(table.ys) for table in tables) > _ROWS_PER_STEP)
+    kind, structure = _choose_kind(given["model"], tables)
+    # A window would start a season at the wrong phase.
+    long = max(len(table.ys) for table in tables) > _ROWS_PER_STEP
+    sample = Sample(tables, long and not structure, structure)
     _check_kind(kind, keys, sample)
     if kind == "lotka_volterra" and "columns" not in given["data"] and predators_come_first(sample):
         keys["columns"] = keys["columns"][::-1]
@@ -57,10 +68,13 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
             start = STARTS[kind][0](sample)
     document = _document({"path": _path_from(output, path)} | keys, kind, start, sample)
     rest = {k: x for k, x in overrides.items() if not k.startswith(("data.", "model.kind"))}
+    rest |= {k: x for k, x in overrides.items() if k == "data.initial_time"}
     document = apply_overrides(document, rest)
     heading = _HEADING.format(**{x: command(x, Path(output.name)) for x in ("train", "forecast")})
     text = write_toml(document, heading)
-    check(settings := tomllib.loads(text))
+    config = check(settings := tomllib.loads(text))
+    for table in tables:
+        initial_time(config, table)
     write_atomically(output, text.encode())
     return _report(output, settings, tables)
 
@@ -71,7 +85,7 @@ def _path_from(config: Path, path: Path) -> str:
 
 
 def _read(path: Path, settled: Keys) -> tuple[Keys, list[Table]]:
-    settled = {key: value for key, value in settled.items() if key != "path"}
+    settled = {key: value for key, value in settled.items() if key not in ("path", "initial_time")}
     try:
         keys = describe(path, **settled)
     except ValueError as error:
@@ -90,10 +104,20 @@ def _has_unit_steps(tables: list[Table]) -> bool:
     return all(x.times is None or np.allclose(np.diff(x.times), 1, atol=1e-4) for x in tables)
 
 
-def _choose_kind(tables: list[Table]) -> str:
-    if tables[0].ys.ndim == 1 and tables[0].inputs is None:
-        return "local_level"
-    return "linear_gaussian" if _has_unit_steps(tables) else "neural_state_space"
+def _choose_kind(given: Keys, tables: list[Table]) -> tuple[str, Keys]:
+    """The kind of model, and its arguments if it is structural."""
+    kind, single = given.get("kind"), tables[0].ys.ndim == 1
+    asked = kind == "structural" or (not kind and given.keys() & set(STRUCTURE_KEYS))
+    if single and (asked or not given):
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = find_sample_structure(tables, given)
+        if asked or found["trend"] or found["periods"] or found["noise"] != "gaussian":
+            return "structural", found
+    if kind or asked:
+        return kind or "structural", {}
+    if single and tables[0].inputs is None:
+        return "local_level", {}
+    return "linear_gaussian" if _has_unit_steps(tables) else "neural_state_space", {}
 
 
 def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
@@ -111,7 +135,7 @@ def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
             f"A {kind!r} model observes {count(size or 0, 'column')}, but the data have "
             f"{', '.join(map(repr, names))}. Choose with --column NAME."
         )
-    if size is not None and keys["inputs"]:
+    if size is not None and keys["inputs"] and kind != "structural":
         raise ValueError(f"A {kind!r} model takes no inputs. Leave out --model or --input.")
     if kind == "linear_gaussian" and not _has_unit_steps(sample.tables):
         raise ValueError(
@@ -123,17 +147,17 @@ def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
 def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
     notes = _DATA_NOTES | ({"columns": "prey, then predators"} if kind == "lotka_volterra" else {})
     about = "the rest are starting values" if start.model else "add the arguments below"
-    resampler = "systematic" if start.marginal else "diffusion"
     return {
         "seed": 0,
         "data": {key: Noted(value, notes.get(key, "")) for key, value in data.items()},
         "model": {"kind": Noted(kind, about), **start.model},
         "filter": {
+            "exact": Noted(start.exact or None, _EXACT_NOTE),
             "num_particles": Noted(64 if start.guided else 128, "more is steadier, and slower"),
-            "guided": Noted(start.guided, "steer particles to the data, if all noise is Gaussian"),
+            "guided": Noted(start.guided, "steer particles towards the data"),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
-        "resampler": {"kind": Noted(resampler, "`dsmc compare` tries the others")},
+        "resampler": {"kind": Noted(start.resampler, "`dsmc compare` tries the others")},
         "optimiser": {
             "kind": "adam",
             "learning_rate": start.learning_rate,
@@ -152,7 +176,7 @@ def _batches(sample: Sample) -> dict[str, Noted]:
             "burn_in": Noted(_WINDOW // 5, "of each stretch, to settle the filter"),
             "batch_size": Noted(_ROWS_PER_STEP // _WINDOW, "stretches in each step"),
         }
-    size = _ROWS_PER_STEP // max(len(table.ys) for table in sample.tables)
+    size = max(_ROWS_PER_STEP // max(len(table.ys) for table in sample.tables), 1)
     return {"batch_size": Noted(size, "series in each step")} if size < len(sample.tables) else {}
 
 
@@ -167,6 +191,16 @@ def _fewer_particles(rows: int) -> Keys:
     }
 
 
+def _describe_structure(model: Keys, unit: object) -> str:
+    if model["kind"] != "structural":
+        return ""
+    unit = f"{unit}s" if isinstance(unit, str) and unit[0].isalpha() else "units of time"
+    parts = ["a trend"] * model["trend"]
+    parts += [f"a season of {period:g} {unit}" for period in np.ravel(model["periods"])]
+    parts += ["a variance that grows with the level"] * (model["noise"] == "lognormal")
+    return ", ".join(parts) or "no trend and no season"
+
+
 def _report(output: Path, plain: Keys, tables: list[Table]) -> Report:
     report = Report()
     rows, missing = sum(len(x.ys) for x in tables), sum(int(np.isnan(x.ys).sum()) for x in tables)
@@ -178,7 +212,9 @@ def _report(output: Path, plain: Keys, tables: list[Table]) -> Report:
         "series": f"{len(tables):,}, by {plain['data']['series']!r}" if tables[0].label else "",
         "time": f"{tables[0].stamps.name!r}, from {ends[0]} to {ends[1]}",
         "size": f"{count(rows, 'step')}, with {count(missing, 'missing value')}",
-        "model": plain["model"]["kind"],
+        "found": _describe_structure(plain["model"], plain["data"].get("time_unit")),
+        "model": plain["model"]["kind"]
+        + ", by the Kalman filter" * plain["filter"].get("exact", False),
     }
     report.add(*(f"{name:9} {text}" for name, text in lines.items() if text), "")
     report.add(f"Wrote {output}", f"Next: {command('train', output)}", config=output)

@@ -1,5 +1,6 @@
 """The work of `dsmc train`."""
 
+import contextlib
 import dataclasses
 import itertools
 import shutil
@@ -22,14 +23,17 @@ from ..config.schema import Config
 from ..errors import Advice
 from ..output.plots import MOST_SERIES, save_picture
 from ..output.tables import write_table
-from ..output.terminal import Report, command, table, warn, working
+from ..output.terminal import Report, command, count, say, table, warn, working
 from ..runs import folders, shapes
-from ..runs.filtering import Filtering, locating
-from ..runs.gradient_memory import gradient_bytes
+from ..runs.exact import ExactFiltering, explaining_exactness
+from ..runs.filtering import locating
+from ..runs.fit_checks import check_bias, check_residuals
+from ..runs.gradient_memory import gradient_cost
 from ..runs.jobs import Job
+from ..runs.memory import announce
 from ..runs.prepare import Setup, prepared
 from ..runs.results import report_files
-from .states import draw_filtered
+from .states import draw_filtered, evaluation
 
 _MOST_SHOWN = 16
 _MOST_LISTED = 10_000
@@ -40,12 +44,16 @@ def train(job: Job) -> Report:
     held_out = path and read_series(job.config.other_data(path))
     with prepared(job) as setup:
         config = setup.config
-        scoring = Filtering(setup, config.evaluation.num_particles)
         with working("Checking the model", job.quiet):
             if held_out is not None:
                 shapes.check_against_data(setup.model, config, held_out)
-            gradient_bytes(setup, config, "Training")
-            scoring.check("Scoring the fit", "Lower `evaluation.num_particles`.")
+            if config.filter.exact:
+                ExactFiltering(setup).check("Training", gradient=True)
+            else:
+                seconds = gradient_cost(setup, config, "Training").seconds
+                steps = config.training.num_steps
+                announce(f"Training for {count(steps, 'step')}", steps * seconds, job.quiet)
+            evaluation(setup, "Scoring the fit", job.quiet)
         run = job.run or _begin(job, setup)
         try:
             report = _finish(job, setup, run, _fit(job, setup, held_out, run))
@@ -88,21 +96,30 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
             run.write_config(config)
 
     options = config.training.model_dump()
-    options["validation"] = held_out and build.build_series(held_out)
-    with locating(setup.tables), warnings.catch_warnings():
+    options["validation"] = held_out and build.build_series(config, held_out)
+    if config.filter.exact:
+        options |= {"model": setup.model, "exact": True}
+        options |= {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
+    else:
+        options |= {
+            "model": build.build_filter(config, setup.model),
+            "optimiser": build.build_optimiser(config),
+            "resampler": build.build_resampler(config),
+            **config.filter.model_dump(include={"num_particles", "ess_threshold"}),
+        }
+    if not job.quiet:
+        say("Compiling the gradient...")
+    explaining = explaining_exactness if config.filter.exact else contextlib.nullcontext
+    with locating(setup.tables), explaining(), warnings.catch_warnings():
         show = warnings.showwarning
         warnings.showwarning = lambda x, kind, *rest: show(_for_a_config(x, run), kind, *rest)
         result = fit(
-            build.build_filter(config, setup.model),
-            build.build_series(setup.tables),
-            build.build_optimiser(config),
-            num_particles=config.filter.num_particles,
-            resampler=build.build_resampler(config),
-            ess_threshold=config.filter.ess_threshold,
+            ys=build.build_series(config, setup.tables),
             checkpoint_steps=config.filter.checkpoint_steps,
             checkpoint_file=run.folder / folders.CHECKPOINT,
             callbacks=[note_resumed],
             progress=not job.quiet,
+            check_bias=False,  # It follows the score, which often makes it needless.
             key=setup.key(0),
             **options,
         )
@@ -111,9 +128,9 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
 
 
 def _for_a_config(warning: Warning | str, run: folders.Run) -> Warning | str:
-    if not isinstance(warning, ExplodingGradientWarning):
-        return warning
-    return f"{warning.cause} To find a steadier estimator: {command('compare', run.folder)}"
+    if isinstance(warning, ExplodingGradientWarning):
+        return f"{warning.cause} To find a steadier estimator: {command('compare', run.folder)}"
+    return warning
 
 
 def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Report:
@@ -124,12 +141,16 @@ def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Repo
     _report_parameters(report, run.folder, config, setup.model, fitted)
     write_table(run.folder / "loss.csv", to_frame(result).reset_index())
     save_picture(run.folder / "loss.png", [lambda ax: plot.loss(result, ax=ax)])
-    scoring = Filtering(dataclasses.replace(setup, model=fitted), config.evaluation.num_particles)
+    setup = dataclasses.replace(setup, model=fitted)
     with working("Scoring the fit", job.quiet):
-        scoring.report_likelihood(report)
+        scoring = evaluation(setup, "Scoring the fit", quiet=True)
+        log_likelihood = scoring.report_likelihood(report)
         shown = itertools.islice(scoring.solutions(), MOST_SERIES)
         for number, (series, solution, _) in enumerate(shown):
-            draw_filtered(run.folder, "fit", number, scoring.setup, series, solution)
+            draw_filtered(run.folder, "fit", number, setup, series, solution)
+    with working("Checking the fit", job.quiet):
+        check_bias(setup, result, log_likelihood, report)
+        check_residuals(scoring, report)
     _report_course(report, result)
     run.update(status="finished", results=dict(report.facts))
     return report
@@ -145,7 +166,12 @@ def _note_the_end(job: Job, run: folders.Run, error: BaseException) -> None:
         error.add_note(Advice(f"The run is kept. To go on: {resume}"))
     elif isinstance(error, FitError) and error.result.num_skipped < error.result.num_steps:
         kept = f"{run.folder} keeps the last good model."
-        error.add_note(Advice(f"{kept} Try a lower `optimiser.learning_rate`."))
+        remedy = (
+            "other starting values"
+            if job.config.filter.exact
+            else "a lower `optimiser.learning_rate`"
+        )
+        error.add_note(Advice(f"{kept} Try {remedy}."))
     elif job.run is None and not _has_progress(run):
         shutil.rmtree(run.folder, ignore_errors=True)
     elif run.record["status"] == "failed":
@@ -178,6 +204,10 @@ def _report_parameters(
 def _report_course(report: Report, result: FitResult) -> None:
     """Says nothing to people of a fit that took all its steps and skipped none."""
     report.add(**{key: getattr(result, key) for key in ("num_steps", "num_skipped", "stop_reason")})
+    if result.choice is not None:
+        report.add(f"Trained with {result.choice.name!r}.", estimator=result.choice.name)
+    if result.resampler is None and result.stop_reason == "finished":
+        warn("The fit had not converged. Raise `training.num_steps`, with --resume.")
     if len(result.validation_steps):
         best = np.nanargmin(result.validation_losses)
         step, loss = result.validation_steps[best], result.validation_losses[best]

@@ -1,19 +1,25 @@
 """Builds the library's objects from the tables of a config."""
 
+from typing import Literal
+
 import optax
 
+from ..._core.checks import split_kind
 from ..._feynman_kac.base import Model
 from ..._feynman_kac.guided import Guided
 from ..._feynman_kac.marginal import Marginal
+from ..._feynman_kac.proposals.laplace import LaplaceProposal
 from ..._feynman_kac.proposals.optimal import OptimalGaussianProposal
 from ..._feynman_kac.state_space import AbstractStateSpaceModel
 from ..._feynman_kac.tempered import Tempered
 from ..._resampling.base import AbstractResampler
-from ..._resampling.config import resampler_from_config
+from ..._resampling.config import RESAMPLERS, resampler_from_config
 from ..._tables import Table
 from ..._training.data import Series
 from ..._training.optimisers import optimiser_from_config
+from ...models import Structural
 from ..errors import within
+from ..runs.times import initial_time
 from .overrides import Keys
 from .schema import Config
 
@@ -22,14 +28,16 @@ def build_sampler(config: Config, model: Model) -> Model:
     """The filter for all but training. It is never tempered."""
     if not config.filter.guided:
         return model
-    return Guided(_state_space(model, "guided"), OptimalGaussianProposal())
+    return Guided(_state_space(model, "guided"), _proposal(model))
 
 
 def build_filter(config: Config, model: Model) -> Model:
     wrapped = build_sampler(config, model)
     if config.filter.marginal:
-        proposal = OptimalGaussianProposal() if config.filter.guided else None
-        wrapped = Marginal(_state_space(model, "marginal"), proposal)
+        proposal = _proposal(model) if config.filter.guided else None
+        wrapped = Marginal(
+            _state_space(model, "marginal"), proposal, block_size=config.filter.block_size
+        )
     return wrapped if config.filter.power == 1 else Tempered(wrapped, config.filter.power)
 
 
@@ -38,9 +46,16 @@ def resampler_keys(config: Config) -> Keys:
     return {"kind": "systematic" if config.filter.marginal else "diffusion"} | config.resampler
 
 
-def build_resampler(config: Config) -> AbstractResampler:
+def build_resampler(config: Config) -> AbstractResampler | Literal["auto"]:
     with within("resampler"):
-        return resampler_from_config(resampler_keys(config))
+        kind, arguments = split_kind("resampler", resampler_keys(config), [*RESAMPLERS, "auto"])
+        if kind != "auto":
+            return resampler_from_config(resampler_keys(config))
+        if arguments:
+            raise ValueError(
+                f'`kind = "auto"` takes no other key. Remove `{next(iter(arguments))}`.'
+            )
+        return "auto"
 
 
 def optimiser_keys(config: Config) -> Keys:
@@ -55,8 +70,16 @@ def build_optimiser(config: Config) -> optax.GradientTransformation:
         return optimiser_from_config(optimiser_keys(config))
 
 
-def build_series(tables: list[Table]) -> list[Series]:
-    return [Series(table.ys, inputs=table.inputs, times=table.times) for table in tables]
+def build_series(config: Config, tables: list[Table]) -> list[Series]:
+    return [
+        Series(x.ys, inputs=x.inputs, times=x.times, initial_time=initial_time(config, x))
+        for x in tables
+    ]
+
+
+def _proposal(model: Model) -> LaplaceProposal | OptimalGaussianProposal:
+    gaussian = not isinstance(model, Structural) or model.noise == "gaussian"
+    return OptimalGaussianProposal() if gaussian else LaplaceProposal()
 
 
 def _state_space(model: Model, key: str) -> AbstractStateSpaceModel:

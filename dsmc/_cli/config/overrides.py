@@ -2,7 +2,7 @@
 
 import copy
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 Overrides = dict[str, str]
@@ -17,6 +17,22 @@ _KINDS = {
         ("learning_rate", "clip_norm", "schedule", "decay_steps", "final_learning_rate"),
     ),
 }
+# To set one of these is to ask for a particle filter, in training or after it.
+_TRAINING = ("window", "burn_in", "batch_size", "num_keys")
+_PARTICLE_KEYS = {
+    "filter": (
+        "model.kind",
+        "filter",
+        "resampler",
+        "optimiser",
+        *(f"training.{x}" for x in _TRAINING),
+    ),
+    "evaluation": ("model.kind", "evaluation", "smooth", "forecast.num_paths"),
+}
+
+
+def is_within(key: str, names: Collection[str]) -> bool:
+    return any(f"{key}.".startswith(f"{name}.") for name in names)
 
 
 def parse_overrides(settings: Iterable[str]) -> Overrides:
@@ -39,6 +55,7 @@ def apply_overrides(document: Keys, overrides: Overrides) -> Keys:
         table, kind = changed.get(name), overrides.get(f"{name}.kind")
         if kind and isinstance(table, dict) and _value(kind) != table.get("kind", default):
             changed[name] = {key: table[key] for key in shared if key in table}
+    _leave_exact(changed, [key for key, text in overrides.items() if text])
     for key, text in overrides.items():
         *parents, last = key.split(".")
         table = changed
@@ -54,6 +71,16 @@ def apply_overrides(document: Keys, overrides: Overrides) -> Keys:
                 f"--set {key}= has no value, and the config has no such key to remove."
             )
     return changed
+
+
+def _leave_exact(document: Keys, keys: list[str]) -> None:
+    tables = {name: document.get(name, {}) for name in _PARTICLE_KEYS}
+    if all(isinstance(x, dict) for x in tables.values()) and any(
+        x.get("exact") for x in tables.values()
+    ):
+        for name, table in tables.items():
+            if any(is_within(x, _PARTICLE_KEYS[name]) and not x.endswith(".exact") for x in keys):
+                document[name] = table | {"exact": False}
 
 
 def _value(text: str) -> object:

@@ -1,9 +1,10 @@
 """The keys of a config file. A model's, a resampler's and an optimiser's are checked later."""
 
+import datetime
 import difflib
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import pydantic
 from pydantic import Field
@@ -17,13 +18,27 @@ from .toml_reader import read_toml
 Repeats = Annotated[int, Field(le=10_000)]
 
 
+class DataKeys(DataConfig, frozen=True):
+    """The reader's keys, and one that only the model needs."""
+
+    initial_time: float | datetime.datetime | datetime.date | str | None = None
+
+
 class FilterConfig(Section, frozen=True):
+    exact: bool = False
     num_particles: Count = 128
     guided: bool = False
     marginal: bool = False
+    block_size: Count | None = None
     power: Annotated[float, Field(gt=0)] = 1.0
     ess_threshold: Annotated[float, Field(ge=0, le=1)] = 1.0
     checkpoint_steps: bool = False
+
+    @pydantic.model_validator(mode="after")
+    def _check_blocks(self) -> Self:
+        if self.block_size is not None and not self.marginal:
+            raise ValueError("`block_size` needs `marginal = true`. A resampler has its own.")
+        return self
 
 
 class TrainingConfig(Section, frozen=True):
@@ -44,6 +59,7 @@ class TrainingConfig(Section, frozen=True):
 
 
 class EvaluationConfig(Section, frozen=True):
+    exact: bool | None = None
     num_particles: Count = 4096
     num_repeats: Annotated[Repeats, Field(ge=2)] = 16
 
@@ -67,7 +83,7 @@ class Config(Section, frozen=True):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float64"
     max_memory_gb: Annotated[float, Field(gt=0)] | None = None
-    data: DataConfig
+    data: DataKeys
     model: Keys
     filter: FilterConfig = FilterConfig()
     resampler: Keys = Field(default_factory=dict)
@@ -91,7 +107,11 @@ class Config(Section, frozen=True):
         """The file and the name of the user's own model, if the config names one."""
         return split_kind(self.model.get("kind"))
 
-    def other_data(self, path: Path) -> DataConfig:
+    @property
+    def evaluates_exactly(self) -> bool:
+        return self.filter.exact if self.evaluation.exact is None else self.evaluation.exact
+
+    def other_data(self, path: Path) -> DataKeys:
         """For another file with the same columns. Its lines are not the first one's."""
         return self.data.model_copy(update={"path": path, "skip_lines": []})
 

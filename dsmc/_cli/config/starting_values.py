@@ -6,14 +6,28 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._numerics.structure import find_structure
 from ..._tables import Table
+from ..runs.times import calendar_periods
 from .overrides import Keys
 from .toml_writer import Noted
+
+STRUCTURE_KEYS = ("noise", "trend", "periods", "harmonics")
+_PRECISE = ("initial_level", "input_mean", "damping")
+_STRUCTURE_NOTES = {
+    "noise": "gaussian, lognormal, student_t, poisson or negative_binomial",
+    "periods": "the seasons' lengths, in units of time",
+    "harmonics": "how many sinusoids make each season",
+    "level_scale": "each scale is a standard deviation, over one unit of time",
+    "initial_level": "the first state is not fitted",
+}
 
 
 class Start(NamedTuple):
     model: Keys
+    exact: bool = False
     guided: bool = True
+    resampler: str = "diffusion"
     marginal: bool = False
     frozen: Noted | None = None
     learning_rate: float = 0.1
@@ -21,10 +35,14 @@ class Start(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """All the series' rows together. With `windows`, a filter may start at any of them."""
+    """All the series' rows together. With `windows`, a filter may start at any of them.
+
+    `structure` has the arguments of a structural model, if one is wanted.
+    """
 
     tables: list[Table]
     windows: bool
+    structure: Keys
 
     @property
     def ys(self) -> Float[np.ndarray, "rows columns"]:
@@ -61,8 +79,47 @@ def local_level(sample: Sample) -> Start:
             "observation_variance": _noted(noise, "of the noise on each observation"),
             "state_variance": _noted(drift, "of the level's change in one unit of time"),
             **_initial_state(sample, "initial_variance", 0),
-        }
+        },
+        exact=True,
     )
+
+
+def find_sample_structure(tables: list[Table], given: Keys) -> Keys:
+    """From the longest series. Those of `STRUCTURE_KEYS` that are `given` are kept."""
+    table, ys = (
+        max(tables, key=lambda x: np.isfinite(x.ys).sum()),
+        np.hstack([x.ys for x in tables]),
+    )
+    keys = {key: given[key] for key in STRUCTURE_KEYS if key in given}
+    if type(keys.get("trend", True)) is not bool:
+        raise ValueError(f"Set `model.trend` to true or false, not {keys['trend']!r}.")
+    for key, types in ("periods", (int, float)), ("harmonics", (int,)):
+        if key in keys:
+            keys[key] = keys[key] if isinstance(keys[key], list) else [keys[key]]
+            if not all(type(x) in types and 0 < x < np.inf for x in keys[key]):
+                raise ValueError(f"Set `model.{key}` to positive numbers, not {given[key]!r}.")
+    if "harmonics" in keys and len(keys["harmonics"]) != len(keys.get("periods", ())):
+        raise ValueError("Give one number of `model.harmonics` for each of the `model.periods`.")
+    if np.nanmin(ys) <= 0:
+        keys.setdefault("noise", "gaussian")
+    candidates = calendar_periods(table)
+    found = find_structure(table.ys, table.times, table.inputs, candidates=candidates, **keys)
+    if len(tables) > 1:
+        # The other series start from levels of their own.
+        firsts = np.array([x.ys[np.isnan(x.ys).argmin()] for x in tables])
+        if found["noise"] not in ("gaussian", "student_t"):
+            firsts = np.log(np.where(firsts <= 0, 0.5, firsts))
+        farthest = np.nanmax(np.abs(firsts - found["initial_level"]), initial=0)
+        found["initial_level_scale"] = max(found["initial_level_scale"], farthest)
+    return found
+
+
+def structural(sample: Sample) -> Start:
+    found, model = sample.structure, {}
+    for key, value in found.items():
+        note, digits = _STRUCTURE_NOTES.get(key, ""), 10 if key in _PRECISE else 4
+        model[key] = Noted(value, note) if key in STRUCTURE_KEYS else _noted(value, note, digits)
+    return Start(model, exact=found["noise"] in ("gaussian", "lognormal"), resampler="projected")
 
 
 def linear_gaussian(sample: Sample) -> Start:
@@ -87,7 +144,7 @@ def linear_gaussian(sample: Sample) -> Start:
     }
     # An optimiser's steps in these are in the data's units, and would swamp them.
     frozen = Noted([*dynamics, "observation_matrix"], "these are not fitted")
-    return Start(model, marginal=True, frozen=frozen)
+    return Start(model, exact=True, resampler="systematic", marginal=True, frozen=frozen)
 
 
 def stochastic_volatility(sample: Sample) -> Start:
@@ -138,6 +195,7 @@ def neural_state_space(sample: Sample) -> Start:
 # With each, how many columns it observes, if that is fixed.
 STARTS: dict[str, tuple[Callable[[Sample], Start], int | None]] = {
     "local_level": (local_level, 1),
+    "structural": (structural, 1),
     "linear_gaussian": (linear_gaussian, None),
     "stochastic_volatility": (stochastic_volatility, 1),
     "lotka_volterra": (lotka_volterra, 2),

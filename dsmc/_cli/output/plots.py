@@ -13,8 +13,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..._core.solution import Solution
-from ..._reporting.columns import columns
+from ..._reporting.columns import AnySolution, columns
 from ..._tables import Table
 from ..._training.storage.atomic import write_atomically
 from ..runs.prepare import Setup
@@ -62,7 +61,7 @@ def save_series_picture(
 
 
 def state_panels(
-    draw: Callable[..., Axes], setup: Setup, table: Table, solution: Solution
+    draw: Callable[..., Axes], setup: Setup, table: Table, solution: AnySolution
 ) -> list[Panel]:
     """`draw` shows one element of the state. The data share its axes if they measure it."""
     index, names = time_axis(table.stamps), setup.config.data.columns[:MOST_PANELS]

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ..._core.errors import FilterError, TimesError
 from ..._core.solution import Solution
 from ..._diagnostics.likelihood import likelihood_error
+from ..._diagnostics.predictive import predictive_check
 from ..._inference.guards import successful
 from ..._inference.smc import smc
 from ..._resampling.classical import SystematicResampler
@@ -21,8 +22,12 @@ from ..config.build import build_sampler
 from ..config.overrides import Keys
 from ..errors import Advice
 from ..output.terminal import Report, warn
-from .memory import check_memory, peak_bytes
+from .memory import check_memory, trace_cost
 from .prepare import Setup
+from .times import initial_time
+
+# The residuals' filter keeps every step's particles.
+_MOST_CHECKED_ROWS, _MOST_CHECKED_PARTICLES = 2000, 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,12 +42,18 @@ class Filtering:
         remedy: str,
         then: Callable[[Solution], PyTree] = lambda x: x,
         extra: int = 0,
-    ) -> None:
-        """Refuses if the longest series, and `then` after it, would need too much memory."""
+        runs: int = 1,
+    ) -> float:
+        """Refuses if the longest series, and `then` after it, would need too much memory.
+
+        Returns roughly the seconds that `runs` of that take over all the series.
+        """
         config, longest = self.setup.config, max(self.setup.tables, key=lambda x: len(x.ys))
         check_memory(config, task, 32 * self.num_particles + extra, remedy)
         work = lambda key: then(smc(**self._options(longest, key), throw=False))
-        check_memory(config, task, peak_bytes(work, self.setup.key(1)), remedy)
+        cost = trace_cost(work, self.setup.key(1))
+        check_memory(config, task, cost.bytes, remedy)
+        return runs * cost.seconds * sum(len(x.ys) for x in self.setup.tables) / len(longest.ys)
 
     def solutions(self) -> Iterator[tuple[Table, Solution, PRNGKeyArray]]:
         """Each series with its solution, and a key for what follows."""
@@ -52,11 +63,11 @@ class Filtering:
                 solution = successful(smc(**self._options(table, filter_key), throw=False))
             yield table, solution, key
 
-    def report_likelihood(self, report: Report) -> None:
+    def report_likelihood(self, report: Report) -> float:
         repeats, estimates = self.setup.config.evaluation.num_repeats, []
         for table, key in self._keyed():
             with locating([table]):
-                estimates.append(likelihood_error(**self._options(table, key), num_repeats=repeats))
+                estimates.append(likelihood_error(**self._options(table, key), num_keys=repeats))
         value = sum(estimate.log_likelihood for estimate in estimates)
         error = math.hypot(*(estimate.standard_error for estimate in estimates))
         report.add(
@@ -65,12 +76,23 @@ class Filtering:
             log_likelihood=value,
             log_likelihood_error=error,
         )
-        if (std := max(estimate.spread for estimate in estimates)) > 2:
+        if (std := max(estimate.std for estimate in estimates)) > 2:
             warn(
                 f"The filters' log-likelihoods differ by about {std:.3g}, so the estimate is "
                 "too low and its error too small. Raise `evaluation.num_particles`, or look for "
                 "outliers where `dsmc filter` shows the effective sample size falling."
             )
+        return value
+
+    def residuals(self, table: Table) -> np.ndarray:
+        """The one-step errors, as standard Gaussians."""
+        config, rows = self.setup.config, slice(_MOST_CHECKED_ROWS)
+        cut = {x: getattr(table, x) for x in ("ys", "inputs", "times")}
+        options = self._options(table, self.setup.key(1)) | {"length": None}
+        options |= {name: None if x is None else x[rows] for name, x in cut.items()}
+        options["num_particles"] = min(config.evaluation.num_particles, _MOST_CHECKED_PARTICLES)
+        with locating([table]):
+            return np.asarray(predictive_check(**options).residuals)
 
     def _keyed(self) -> Iterator[tuple[Table, PRNGKeyArray]]:
         tables = self.setup.tables
@@ -88,6 +110,7 @@ class Filtering:
             "length": len(table.ys) if len(self.setup.tables) > 1 else None,
             "num_particles": self.num_particles,
             "resampler": SystematicResampler(),
+            "initial_time": initial_time(self.setup.config, table),
             "save_history": self.save_history,
             "key": key,
         }
@@ -101,8 +124,8 @@ def locating(tables: list[Table]) -> Iterator[None]:
     except (FilterError, FitError) as error:
         # Times that fail inside a filter are a failed computation, not bad input.
         failure = FilterError(*error.args) if isinstance(error, TimesError) else error
-        if (row := error.step) is not None:
-            table = tables[error.series or 0]
+        table = tables[error.series or 0]
+        if (row := error.step) is not None and row < len(table.ys):
             series = "" if table.label is None else f" of series {table.label!r}"
             place = f"Step {row}{series} is at time {table.stamps[row]}"
             failure.add_note(Advice(f"{place}, where the data are {table.ys[row].tolist()}."))

@@ -1,48 +1,57 @@
-"""Estimates the memory of a training step's gradient."""
+"""Estimates the memory and the time of a training step's gradient."""
+
+import contextlib
 
 import numpy as np
 
+from ..._resampling.stop_gradient import StopGradientResampler
+from ..._training.choosing import using
 from ..._training.data import Batching, Dataset
+from ..._training.estimators import candidates
 from ..._training.objective import Objective
-from ..._training.parameters import split_parameters
+from ..._training.parameters import Free, split_parameters
 from ..config import build
 from ..config.schema import Config
 from ..errors import within
-from .memory import check_memory, peak_bytes
+from .memory import Cost, check_memory, trace_cost
 from .prepare import Setup
 
 
-def gradient_bytes(setup: Setup, config: Config, task: str, *, batches: bool = True) -> int:
-    """Refuses if it is over the limit, or if the model cannot run with these settings.
-
-    `batches` is whether the caller heeds the keys for windows and batches.
-    """
+def training_objective(setup: Setup, config: Config) -> tuple[Objective, Free]:
+    """As `fit` makes it, so that the two share a trace. Of "auto", it is the first candidate."""
     settings, training = config.filter, config.training
     model, resampler = build.build_filter(config, setup.model), build.build_resampler(config)
-    data = Dataset(build.build_series(setup.tables), model)
+    data = Dataset(build.build_series(config, setup.tables), model)
     batching = Batching(training.batch_size, training.window, training.burn_in)
     with within("training"):
         free, rebuild = split_parameters(model, None, training.frozen, training.unfrozen)
         batching.check(data)
-    filters = batching.size(data) * training.num_keys
+    resampler = StopGradientResampler() if isinstance(resampler, str) else resampler
+    options = settings.ess_threshold, settings.checkpoint_steps, batching, training.num_keys
+    return Objective(rebuild, data, setup.key(0), settings.num_particles, resampler, *options), free
+
+
+def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = True) -> Cost:
+    """Refuses if it is over the memory limit, or if the model cannot run with these settings.
+
+    `batches` is whether the caller heeds the keys for windows and batches.
+    """
+    objective, free = training_objective(setup, config)
+    n, batching, data = objective.num_particles, objective.batching, objective.data
+    filters = batching.size(data) * objective.num_keys
     remedy = _remedy(config, batching.rows(data), filters, batches)
     # Even a trace holds an array of the solver's steps, and counts particles in 32 bits.
-    floor = 32 * (settings.num_particles * filters + getattr(resampler, "num_steps", 0))
-    check_memory(config, task, floor, remedy)
-    objective = Objective(
-        rebuild,
-        data,
-        setup.key(0),
-        settings.num_particles,
-        resampler,
-        settings.ess_threshold,
-        settings.checkpoint_steps,
-        batching,
-        training.num_keys,
-    )
-    size = peak_bytes(Objective.value_and_grad, objective, free, np.int32(0))
-    check_memory(config, task, size, remedy)
-    return size
+    inner = getattr(objective.resampler, "resampler", objective.resampler)
+    check_memory(config, task, 32 * (n * filters + getattr(inner, "num_steps", 0)), remedy)
+    trace = lambda objective: trace_cost(Objective.value_and_grad, objective, free, np.int32(0))
+    cost = trace(objective)
+    if config.resampler.get("kind") == "auto":
+        for name in "projected", "diffusion", "Marginal":
+            with contextlib.suppress(TypeError, ValueError):  # which `fit` leaves out too
+                other = trace(using(objective, candidates(n)[name]))
+                cost = cost._replace(bytes=max(cost.bytes, other.bytes))
+    check_memory(config, task, cost.bytes, remedy)
+    return cost
 
 
 def _remedy(config: Config, rows: int, filters: int, batches: bool) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ..._tables import Table, read_series
-from ..config.overrides import Keys, Overrides
+from ..config.overrides import Keys, Overrides, is_within
 from ..config.schema import Config, as_document, read_config
 from ..options import Request
 from ..output.terminal import command, say, warn
@@ -16,9 +16,15 @@ from .folders import Destination, Run
 
 _KEYS_READ = {
     "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
-    "filter": ("filter.guided", "evaluation"),
-    "smooth": ("filter.guided", "smooth"),
-    "forecast": ("filter.guided", "evaluation.num_particles", "forecast"),
+    "filter": ("filter.exact", "filter.guided", "evaluation"),
+    "smooth": ("filter.exact", "filter.guided", "evaluation.exact", "smooth"),
+    "forecast": (
+        "filter.exact",
+        "filter.guided",
+        "evaluation.exact",
+        "evaluation.num_particles",
+        "forecast",
+    ),
     "compare": ("filter", "resampler", "training.frozen", "training.unfrozen", "compare"),
 }
 
@@ -179,17 +185,13 @@ def _as_fitted(config: Config, run: Run) -> Config:
 
 def _warn_of_unread(name: str, overrides: Overrides) -> None:
     read = ("seed", "precision", "max_memory_gb", "data", "model", *_KEYS_READ[name])
-    if unread := [key for key in overrides if not _is_within(key, read)]:
+    if unread := [key for key in overrides if not is_within(key, read)]:
         warn(f"`dsmc {name}` does not use `{unread[0]}`. It reads {', '.join(read)}.")
-
-
-def _is_within(key: str, names: Collection[str]) -> bool:
-    return any(f"{key}.".startswith(f"{name}.") for name in names)
 
 
 def _refuse(overrides: Overrides, fixed: Collection[str], run: Run) -> None:
     for key in overrides:
-        if _is_within(key, fixed):
+        if is_within(key, fixed):
             raise ValueError(
                 f"`{key}` was fixed when {run.folder} began. To change it, train a new run."
             )

@@ -1,8 +1,9 @@
-"""Refuses work that would need too much memory, before any of it is compiled."""
+"""Estimates memory and time from a trace, before anything is compiled."""
 
 import math
 import os
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +12,13 @@ from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from ..config.schema import Config
+from ..output.terminal import count, say
 
 DEFAULT_LIMIT_GB = 16
 _LOOPS = ("scan", "while")
+_FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "dynamic_update_slice")
+_BYTES_PER_SECOND = 1e10
+_LONG_WAIT = 30
 
 
 class MemoryLimitError(ValueError):
@@ -31,15 +36,26 @@ def check_memory(config: Config, task: str, size: float, remedy: str) -> None:
         )
 
 
-def peak_bytes(function: Callable, *arguments: PyTree) -> int:
-    """The most that the call's arrays take at one time. It is traced, and never compiled or run.
+class Cost(NamedTuple):
+    """The most that a call's arrays take at one time, and roughly how long it runs on a CPU."""
 
-    So the estimate follows any model, resampler and adjoint. JAX keeps the trace for the real call.
-    """
+    bytes: int
+    seconds: float
+
+
+def trace_cost(function: Callable, *arguments: PyTree) -> Cost:
+    """It follows any model, resampler and adjoint. JAX keeps the trace for the real call."""
     traced = eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
     # A gradient's trace saves much that nothing reads, and that the compiler drops.
     needed, _ = partial_eval.dce_jaxpr(traced, [True] * len(traced.outvars))
-    return _peak(needed, {})
+    return Cost(_peak(needed, {}), _bytes_written(needed, {}) / _BYTES_PER_SECOND)
+
+
+def announce(task: str, seconds: float, quiet: bool) -> None:
+    if seconds > _LONG_WAIT and not quiet and jax.default_backend() == "cpu":
+        units = (3600, "hour"), (60, "minute"), (1, "second")
+        size, unit = next((size, unit) for size, unit in units if seconds >= size)
+        say(f"{task} will take roughly {count(int(float(f'{seconds / size:.1g}')), unit)}.")
 
 
 def tree_bytes(tree: PyTree) -> int:
@@ -73,6 +89,19 @@ def _peak(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
             live |= used
             size += _bytes(used) - _bytes(made)
         known[jaxpr] = most
+    return known[jaxpr]
+
+
+def _bytes_written(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
+    """By every operation, each time it runs. A loop of unknown length counts once."""
+    if jaxpr not in known:
+        known[jaxpr] = 0
+        for equation in jaxpr.eqns:
+            inner = [_bytes_written(x, known) for x in core.jaxprs_in_params(equation.params)]
+            if inner:
+                known[jaxpr] += max(inner) * equation.params.get("length", 1)
+            elif equation.primitive.name not in _FREE:
+                known[jaxpr] += _bytes(set(equation.outvars))
     return known[jaxpr]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._feynman_kac.base import Model
+from ..._inference.default import default_resampler
 from ..._resampling.config import RESAMPLERS
 from ..._tables import Table
 from ..._training.storage.files import load_model
@@ -61,7 +62,9 @@ def prepared(job: Job) -> Iterator[Setup]:
             file = folders.MODEL if job.run.finished else folders.CHECKPOINT
             model = load_model(job.run.folder / file, model)
         shapes.check_against_data(model, config, job.tables)
-        config = _resolved(config, _with_defaults(keys, make))
+        config = config.model_copy(update={"model": _with_defaults(keys, make)})
+        if job.command == "compare" or (job.command == "train" and not config.filter.exact):
+            config = _resolved(config, model, job.tables[0])
         yield Setup(config, job.tables, model, code.files if code else list)
 
 
@@ -72,11 +75,13 @@ def _ready_made(config: Config) -> Callable:
         raise ValueError(
             f'{problem}. Choose one of {", ".join(KINDS)}, or your own as "file.py:ClassName".'
         )
-    takes_inputs = {"input_size", "input_matrix"} & {*config_parameters(KINDS[kind])}
+    takes_inputs = {"input_size", "input_matrix", "coefficients"} & {
+        *config_parameters(KINDS[kind])
+    }
     if config.data.inputs and not takes_inputs:
         raise ValueError(
             f"A {kind!r} model would ignore `data.inputs`. Remove them, or choose "
-            "'linear_gaussian' or 'neural_state_space'."
+            "'structural', 'linear_gaussian' or 'neural_state_space'."
         )
     return KINDS[kind]
 
@@ -92,6 +97,8 @@ def _from_data(make: Callable, config: Config, tables: list[Table]) -> Keys:
         found["data_scale"] = [scale or 1.0 for scale in ys.std(axis=0).filled(0).tolist()]
         if given.get("observation_size", columns) != columns:
             raise ValueError(f"`data.columns` has {columns} names. Remove `observation_size`.")
+    if make is KINDS["structural"] and inputs:
+        found["coefficients"] = [0.0] * inputs
     if make is KINDS["linear_gaussian"]:
         arrays = {key for key, value in given.items() if isinstance(value, list)}
         if arrays & {"observation_matrix", "observation_covariance"}:
@@ -106,13 +113,18 @@ def _from_data(make: Callable, config: Config, tables: list[Table]) -> Keys:
     return {k: x for k, x in found.items() if k in config_parameters(make) and k not in given}
 
 
-def _resolved(config: Config, model: Keys) -> Config:
+def _resolved(config: Config, model: Model, table: Table) -> Config:
     """With every default written out, so that a later release's defaults cannot change a run."""
-    build.build_resampler(config)
+    if not (config.resampler or config.filter.marginal):
+        sampler, n = build.build_sampler(config, model), config.filter.num_particles
+        chosen = default_resampler(sampler, shapes.first_context(model, table), n)
+        kind = next(kind for kind, make in RESAMPLERS.items() if make() == chosen)
+        config = config.changed("resampler", kind=kind)
     build.build_optimiser(config)
     resampler = build.resampler_keys(config)
-    resampler = _with_defaults(resampler, RESAMPLERS[resampler["kind"]])
-    tables = {"model": model, "resampler": resampler, "optimiser": build.optimiser_keys(config)}
+    if build.build_resampler(config) != "auto":
+        resampler = _with_defaults(resampler, RESAMPLERS[resampler["kind"]])
+    tables = {"resampler": resampler, "optimiser": build.optimiser_keys(config)}
     return config.model_copy(update=tables)
 
 

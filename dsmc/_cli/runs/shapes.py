@@ -13,6 +13,7 @@ from ..._distributions import trees
 from ..._distributions.built_in import MultivariateNormal, Normal
 from ..._feynman_kac.base import Model, unwrap
 from ..._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from ..._inference.guards import state_space_model
 from ..._tables import Table
 from ..config.schema import Config
 from ..output.terminal import count
@@ -23,7 +24,7 @@ def check_against_data(model: Model, config: Config, tables: list[Table]) -> Non
     model = unwrap(model)
     if not isinstance(model, AbstractStateSpaceModel):
         return
-    names, drawn = config.data.columns, _observation(model, _first_context(model, tables[0]))
+    names, drawn = config.data.columns, _observation(model, first_context(model, tables[0]))
     shape = getattr(drawn, "shape", None)
     if drawn is not None and shape != (len(names),) and (shape, len(names)) != ((), 1):
         if shape is None or len(shape) > 1:
@@ -44,7 +45,7 @@ def observes_state(model: Model, table: Table) -> bool:
     model = unwrap(model)
     if not isinstance(model, AbstractStateSpaceModel):
         return False
-    ctx = _first_context(model, table)
+    ctx = first_context(model, table)
 
     def state_and_centre() -> tuple[PyTree, PyTree]:
         x = _first_state(model, ctx)
@@ -57,7 +58,17 @@ def observes_state(model: Model, table: Table) -> bool:
     return np.array_equal(np.ravel(x), np.ravel(centre))
 
 
-def _first_context(model: Model, table: Table) -> Context:
+def state_size(model: Model, table: Table) -> int:
+    inner, ctx = state_space_model(model, "exact = true"), first_context(model, table)
+    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: _first_state(inner, ctx))))
+
+
+def can_draw_observations(model: Model, table: Table) -> bool:
+    inner, ctx = unwrap(model), first_context(model, table)
+    return isinstance(inner, AbstractStateSpaceModel) and _observation(inner, ctx) is not None
+
+
+def first_context(model: Model, table: Table) -> Context:
     times, inputs = (None if x is None else x[:1] for x in (table.times, table.inputs))
     return jax.tree.map(lambda x: x[0], make_contexts(1, times, inputs, float_dtype(model)))
 

@@ -1,0 +1,76 @@
+"""Looks for signs that a finished fit should not be trusted."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._core.errors import FilterError
+from ..._numerics.structure import leftover_pattern
+from ..._training.checks import check_likelihood
+from ..._training.result import FitResult
+from ..output.terminal import Report, warn
+from . import shapes
+from .exact import ExactFiltering
+from .filtering import Filtering
+from .gradient_memory import training_objective
+from .prepare import Setup
+from .times import calendar_periods
+
+_FEWEST_ROWS = 20
+_LAST_STEPS = 20
+_MOST_WARNINGS = 3
+# For any other model, and for a structural one.
+_REMEDIES = {
+    "seasonal": (
+        "`dsmc init --model structural` writes a model with seasons, for one column.",
+        "Add the season to `model.periods`, or raise `model.harmonics`.",
+    ),
+    "correlated": (
+        "Train for longer, or try a trend and seasons: `dsmc init --model structural`.",
+        "The model may need another season, an input or an autoregressive part.",
+    ),
+}
+
+
+def check_bias(setup: Setup, result: FitResult, log_likelihood: float, report: Report) -> None:
+    """Compares the training filter with one that copies particles. `setup` has the fitted model."""
+    if result.resampler is None or result.resampler.has_unbiased_likelihood:
+        return
+    # The last losses may already agree with the score, which saves compiling another filter.
+    last = -result.losses[-_LAST_STEPS:]
+    pooled = np.logaddexp.reduce(last) - np.log(len(last)) if np.isfinite(last).all() else np.nan
+    if last.std() < 2 and abs(pooled - log_likelihood) < 1:
+        return
+    objective, free = training_objective(setup, setup.config)
+    if found := check_likelihood(dataclasses.replace(objective, resampler=result.resampler), free):
+        report.add(likelihood_bias=found.bias)
+        warn(
+            f"In training: {found.cause} Raise `filter.num_particles`, declare your model's "
+            '`state_support`, or set `resampler.kind = "projected"`, whose likelihood is unbiased.'
+        )
+
+
+def check_residuals(scoring: Filtering | ExactFiltering, report: Report) -> None:
+    """Of the longest series. The one-step errors of a model that is right are independent."""
+    setup, patterns = scoring.setup, []
+    table, names = max(setup.tables, key=lambda x: len(x.ys)), setup.config.data.columns
+    report.add(residual_patterns=patterns)
+    if len(table.ys) < _FEWEST_ROWS or not shapes.can_draw_observations(setup.model, table):
+        return
+    try:
+        residuals = scoring.residuals(table)
+    except FilterError as error:  # with fewer particles than scored the fit
+        return warn(f"The residuals could not be checked. {error}")
+    step = 1 if table.times is None else np.median(np.diff(table.times))
+    lags = [round(period / step) for period in calendar_periods(table)]
+    for name, column in zip(names, residuals.reshape(len(residuals), -1).T, strict=True):
+        if found := leftover_pattern(column, lags):
+            patterns.append({"column": name, "lag": found[0], "autocorrelation": found[1]})
+    for name, lag, correlation in (x.values() for x in patterns[:_MOST_WARNINGS]):
+        repeats = any(lag % x == 0 for x in lags) if lags else lag > 2
+        kind = "seasonal" if repeats and correlation > 0 else "correlated"
+        remedy = _REMEDIES[kind][setup.config.model["kind"] == "structural"]
+        warn(
+            f"The residuals of {name!r} are still {kind}: their autocorrelation at lag {lag} is "
+            f"{correlation:.2f}, so forecasts will miss a pattern. {remedy}"
+        )
