@@ -16,6 +16,7 @@ from ..._feynman_kac.base import Model
 from ..._inference.default import default_resampler
 from ..._resampling.config import RESAMPLERS
 from ..._tables import Table
+from ..._training.data import Dataset
 from ..._training.storage.files import load_model
 from ...models._config import KINDS, model_from_config
 from ..config import build
@@ -117,7 +118,8 @@ def _resolved(config: Config, model: Model, table: Table) -> Config:
     """With every default written out, so that a later release's defaults cannot change a run."""
     if not (config.resampler or config.filter.marginal):
         sampler, n = build.build_sampler(config, model), config.filter.num_particles
-        chosen = default_resampler(sampler, shapes.first_context(model, table), n)
+        data = Dataset(build.build_series(config, [table]), model)
+        chosen = default_resampler(sampler, n, *data.first_row)
         kind = next(kind for kind, make in RESAMPLERS.items() if make() == chosen)
         config = config.changed("resampler", kind=kind)
     build.build_optimiser(config)

@@ -46,16 +46,17 @@ def observes_state(model: Model, table: Table) -> bool:
     if not isinstance(model, AbstractStateSpaceModel):
         return False
     ctx = first_context(model, table)
-
-    def state_and_centre() -> tuple[PyTree, PyTree]:
-        x = _first_state(model, ctx)
-        seen = model.observation(x, ctx)
-        return x, seen.loc if isinstance(seen, Normal | MultivariateNormal) else None
-
-    x, centre = jax.jit(state_and_centre)()
-    if centre is None or not isinstance(x, jax.Array):
+    like = jax.eval_shape(lambda: _first_state(model, ctx))
+    if not isinstance(like, jax.ShapeDtypeStruct):
         return False
-    return np.array_equal(np.ravel(x), np.ravel(centre))
+
+    def centre(x: jax.Array) -> jax.Array | None:
+        seen = model.observation(x, ctx)
+        return seen.loc if isinstance(seen, Normal | MultivariateNormal) else None
+
+    x = (np.e + np.arange(like.size)).reshape(like.shape).astype(like.dtype)
+    found = jax.jit(centre)(x)
+    return found is not None and np.array_equal(np.ravel(x), np.ravel(found))
 
 
 def state_size(model: Model, table: Table) -> int:
@@ -70,7 +71,8 @@ def can_draw_observations(model: Model, table: Table) -> bool:
 
 def first_context(model: Model, table: Table) -> Context:
     times, inputs = (None if x is None else x[:1] for x in (table.times, table.inputs))
-    return jax.tree.map(lambda x: x[0], make_contexts(1, times, inputs, float_dtype(model)))
+    contexts = make_contexts(1, times, inputs, float_dtype(model))
+    return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[0], contexts))
 
 
 def _first_state(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
