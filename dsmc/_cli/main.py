@@ -20,7 +20,7 @@ from .options import Json, Request, Settings, Source, Untrained, gather, with_sh
 from .output.terminal import Report, perform
 
 _MODELS = """local_level, structural, linear_gaussian, stochastic_volatility, lotka_volterra,
-neural_state_space, or your own as file.py:ClassName. The default suits the data."""
+sir, seir, neural_state_space, or your own as file.py:ClassName. The default suits the data."""
 _RESAMPLERS = """Such as diffusion,soft,marginal, or all. The default is the config's own,
 diffusion, stop_gradient, projected, marginal and marginal_blocks."""
 

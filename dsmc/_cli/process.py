@@ -6,6 +6,7 @@ import io
 import os
 import stat
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import platformdirs
@@ -28,6 +29,14 @@ def configure() -> None:
     if _CACHE not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):
             _use_cache(cache_folder())
+
+
+def favour_compile_time() -> None:
+    """For small programs. XLA's older code generator compiles them up to three times as fast."""
+    # XLA aborts on a flag that it does not know, so other versions go without.
+    if "jax" not in sys.modules and metadata.version("jaxlib").startswith("0.10."):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}".strip()
 
 
 def cache_folder() -> Path:

@@ -38,6 +38,7 @@ _DATA_NOTES = {
     "columns": "what the model observes",
     "time_unit": "what the model counts as one unit of time",
     "inputs": "known at every step, the forecast's too",
+    "initial_time": "when the state has its initial distribution",
     "series": "splits the rows into independent series",
 }
 
@@ -61,6 +62,8 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
         keys["columns"] = keys["columns"][::-1]
         sample = sample._replace(tables=[x._replace(ys=x.ys[:, ::-1]) for x in tables])
 
+    if kind in ("sir", "seir"):
+        keys |= _epidemic_keys(given["model"], tables)
     if code := split_kind(kind):
         kind, start = f"{_path_from(output, code[0])}:{code[1]}", Start({}, guided=False)
     else:
@@ -142,6 +145,15 @@ def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
             "A 'linear_gaussian' model needs times one unit apart. Choose another, or take each "
             "row as one step with --set data.gaps=ignore."
         )
+
+
+def _epidemic_keys(model: Keys, tables: list[Table]) -> Keys:
+    """Of [data]. The first infection comes one step before the first row."""
+    if "population" not in model:
+        raise ValueError("An epidemic needs the population's size. Add --set model.population=N.")
+    clock, first = tables[0].clock, min(tables, key=lambda x: x.stamps[0]).stamps[:1]
+    start = clock.axis.stamps(clock.axis.ticks(first) - clock.spacing).tolist()[0]
+    return {"initial_time": start if isinstance(start, int | float) else start.isoformat()}
 
 
 def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:

@@ -183,6 +183,17 @@ def lotka_volterra(sample: Sample) -> Start:
     return Start(model, guided=False, learning_rate=0.03, num_steps=200)
 
 
+def epidemic(sample: Sample, incubation: bool = False) -> Start:
+    dt = np.median(sample.steps()[2]) if len(sample.steps()[2]) else 1.0
+    model = {
+        "infection_rate": _noted(1.5 / dt, "the rates are for one unit of time"),
+        **({"incubation_rate": _noted(0.5 / dt, "")} if incubation else {}),
+        "recovery_rate": _noted(0.5 / dt, ""),
+        "max_step_size": _noted(dt / 4, "of the simulation between two rows", 10),
+    }
+    return Start(model, guided=False, resampler="projected", learning_rate=0.05, num_steps=200)
+
+
 def neural_state_space(sample: Sample) -> Start:
     model = {
         "state_size": Noted(min(sample.ys.shape[1] + 1, 8), "the sizes of the data are found"),
@@ -199,6 +210,8 @@ STARTS: dict[str, tuple[Callable[[Sample], Start], int | None]] = {
     "linear_gaussian": (linear_gaussian, None),
     "stochastic_volatility": (stochastic_volatility, 1),
     "lotka_volterra": (lotka_volterra, 2),
+    "sir": (epidemic, 1),
+    "seir": (lambda sample: epidemic(sample, incubation=True), 1),
     "neural_state_space": (neural_state_space, None),
 }
 

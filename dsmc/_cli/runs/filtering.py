@@ -13,7 +13,6 @@ from ..._core.errors import FilterError, TimesError
 from ..._core.solution import Solution
 from ..._diagnostics.likelihood import likelihood_error
 from ..._diagnostics.predictive import predictive_check
-from ..._inference.guards import successful
 from ..._inference.smc import smc
 from ..._resampling.classical import SystematicResampler
 from ..._tables import Table
@@ -60,7 +59,7 @@ class Filtering:
         for table, key in self._keyed():
             filter_key, key = jr.split(key)
             with locating([table]):
-                solution = successful(smc(**self._options(table, filter_key), throw=False))
+                solution = smc(**self._options(table, filter_key))
             yield table, solution, key
 
     def report_likelihood(self, report: Report) -> float:

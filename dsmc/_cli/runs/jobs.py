@@ -11,9 +11,11 @@ from ..config.overrides import Keys, Overrides, is_within
 from ..config.schema import Config, as_document, read_config
 from ..options import Request
 from ..output.terminal import command, say, warn
+from ..process import favour_compile_time
 from . import folders
 from .folders import Destination, Run
 
+_FEW_PARTICLES = 256
 _KEYS_READ = {
     "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
     "filter": ("filter.exact", "filter.guided", "evaluation"),
@@ -113,6 +115,9 @@ def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, t
     if tables[0].times is not None and config.data.time_unit is None:
         # Other files, now or later, must be timed in this one's unit.
         config = config.changed("data", time_unit=tables[0].time_unit)
+    few = config.filter.num_particles <= _FEW_PARTICLES and config.resampler.get("kind") != "auto"
+    if config.evaluates_exactly and (config.filter.exact or few) and name != "compare":
+        favour_compile_time()
     record = {"name": title, "overrides": request.overrides, "checksums": checksums}
     return Job(name, config, tables, run, destination, record, request.quiet)
 
