@@ -16,7 +16,7 @@ from ... import plot
 from ..._core.solution import Solution
 from ..._distributions.built_in import LogNormal
 from ..._inference.guards import state_space_model
-from ..._inference.simulate import Paths
+from ..._inference.paths import Paths
 from ..._inference.simulate import forecast as draw_paths
 from ..._reporting.columns import AnySolution
 from ..._reporting.frames import to_frame

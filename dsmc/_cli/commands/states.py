@@ -1,17 +1,18 @@
 """The work of `dsmc filter` and `dsmc smooth`: the hidden state at each of the data's times."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 
 from ... import plot
 from ..._core.solution import Solution
 from ..._inference.guards import state_space_model
-from ..._inference.simulate import Paths
-from ..._inference.smooth import smooth as draw_paths
+from ..._inference.smooth import smooth_paths
 from ..._reporting.columns import AnySolution
 from ..._reporting.frames import to_frame
 from ..._tables import Table
@@ -76,7 +77,7 @@ def _smoothed_exactly(setup: Setup) -> Iterator[tuple[Table, pd.DataFrame, list[
 
 def _smoothed(setup: Setup, quiet: bool) -> Iterator[tuple[Table, pd.DataFrame, list[Panel]]]:
     settings, model = setup.config.smooth, state_space_model(setup.model, "dsmc smooth")
-    smooth = functools.partial(draw_paths, model, num_paths=settings.num_paths)
+    smooth = functools.partial(smooth_paths, model, num_paths=settings.num_paths)
     filtering = Filtering(setup, settings.num_particles, save_history=True)
     seconds = filtering.check(
         "Smoothing",
@@ -86,9 +87,9 @@ def _smoothed(setup: Setup, quiet: bool) -> Iterator[tuple[Table, pd.DataFrame, 
     )
     announce("Smoothing", seconds, quiet)
     for table, solution, key in filtering.solutions():
-        draws, rows = jax.device_get(smooth(solution, key=key)), len(table.ys)
-        real = jax.tree.map(lambda x, rows=rows: x[:, :rows], draws)
-        paths = Paths(real, None, solution.contexts.time[:rows], settings.num_paths)
+        draws, rows = smooth(solution, key=key), len(table.ys)
+        real = jax.tree.map(lambda x, rows=rows: np.asarray(x)[:, :rows], draws.states)
+        paths = dataclasses.replace(draws, states=real, times=draws.times[:rows])
         panels = state_panels(
             functools.partial(plot.smoothed, draws, solution), setup, table, solution
         )

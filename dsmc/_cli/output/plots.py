@@ -32,8 +32,11 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
     # Titles and labels are users' text, never mathematics.
     plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
     with matplotlib.rc_context(plain), warnings.catch_warnings(record=True) as caught:  # pyright: ignore[reportArgumentType]
-        figure = Figure(figsize=(9, 1.2 + 2.4 * len(panels)), layout="constrained")
-        axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        # Fixed margins, since a layout engine would double the time to draw.
+        figure = Figure(figsize=(9, height := 1.2 + 2.4 * len(panels)), layout="none")
+        margins = {"left": 0.15, "right": 0.97, "bottom": 0.75 / height, "hspace": 0.2}
+        margins["top"] = 1 - (0.4 if title is None else 1.0) / height
+        axes = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
         for panel, ax in zip(panels, axes, strict=True):
             panel(ax)
             ax.set_ylabel(_short(ax.get_ylabel()))
@@ -43,7 +46,7 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
         elif isinstance(locator, ticker.MaxNLocator):
             locator.set_params(steps=[1, 2, 5, 10])  # no year 1902.5
         if title is not None:
-            figure.suptitle(_short(title))
+            figure.suptitle(_short(title), y=1 - 0.1 / height)
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=130)
     if any("Glyph" in str(warning.message) for warning in caught):
@@ -73,7 +76,12 @@ def state_panels(
             )
             for i, name in enumerate(names)
         ]
-    states = list(columns(solution.mean, "state"))[:MOST_PANELS]
+    states = list(columns(solution.mean, "state"))
+    # Where there are too many to show, one long array must not crowd out the state's other parts.
+    firsts = {name.partition("[")[0]: name for name in reversed(states)}
+    if len(states) > MOST_PANELS and len(firsts) > 1:
+        states = list(reversed(firsts.values()))
+    states = states[:MOST_PANELS]
     panels: list[Panel] = [
         lambda ax, i=i, name=name: _data(ax, index, ys[:, i], name) for i, name in enumerate(names)
     ]
