@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ..._numerics.structure import find_structure
 from ..._tables import Table
@@ -257,7 +258,7 @@ def _initial_state(sample: Sample, variance: str, columns: int | slice) -> dict[
     }
 
 
-def _noted(value: float | np.floating | np.ndarray, comment: str, digits: int = 3) -> Noted:
+def _noted(value: ArrayLike, comment: str, digits: int = 3) -> Noted:
     if not np.isfinite(value).all():
         raise ValueError("The data are too large for their squares to be held. Rescale them.")
     rounded = np.vectorize(lambda x: float(f"{x:.{digits}g}"))(value)

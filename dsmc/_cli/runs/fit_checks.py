@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 
 from ..._core.errors import FilterError
 from ..._numerics.structure import leftover_pattern
@@ -65,12 +66,25 @@ def check_residuals(scoring: Filtering | ExactFiltering, report: Report) -> None
     lags = [round(period / step) for period in calendar_periods(table)]
     for name, column in zip(names, residuals.reshape(len(residuals), -1).T, strict=True):
         if found := leftover_pattern(column, lags):
-            patterns.append({"column": name, "lag": found[0], "autocorrelation": found[1]})
-    for name, lag, correlation in (x.values() for x in patterns[:_MOST_WARNINGS]):
-        repeats = any(lag % x == 0 for x in lags) if lags else lag > 2
-        kind = "seasonal" if repeats and correlation > 0 else "correlated"
+            kind, lag, correlation = _name_pattern(column, lags, *found)
+            patterns.append(
+                {"column": name, "kind": kind, "lag": lag, "autocorrelation": correlation}
+            )
+    for name, kind, lag, correlation in (x.values() for x in patterns[:_MOST_WARNINGS]):
         remedy = _REMEDIES[kind][setup.config.model["kind"] == "structural"]
         warn(
             f"The residuals of {name!r} are still {kind}: their autocorrelation at lag {lag} is "
             f"{correlation:.2f}, so forecasts will miss a pattern. {remedy}"
         )
+
+
+def _name_pattern(
+    residuals: np.ndarray, seasons: list[int], lag: int, correlation: float
+) -> tuple[str, int, float]:
+    """A smooth season shows most at lag 1. Unlike a trend, it falls and then rises again."""
+    at, error = pd.Series(residuals).autocorr, np.isfinite(residuals).sum() ** -0.5
+    for period in seasons:
+        if 2 * period < len(residuals) and at(period) > 2.5 * error + max(at(period // 2), 0):
+            return "seasonal", period, float(at(period))
+    repeats = lag in seasons if seasons else lag > 2
+    return "seasonal" if repeats and correlation > 0 else "correlated", lag, correlation
