@@ -40,6 +40,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorials/nile.md
+      - tutorials/flu.md
       - tutorials/learnt-proposal.md
       - tutorials/adjoint-by-config.md
       - tutorials/neural-latent.md

@@ -44,6 +44,12 @@ def test_the_nile_fit_is_within_the_likelihood_ratio_region(run):
     assert tutorial.exact == pytest.approx(fitted, abs=1e-2)
 
 
+def test_the_flu_fit_agrees_with_a_grid_search(run):
+    tutorial = run("flu")
+    least = tutorial.surface.max() - stats.chi2.ppf(0.5, 2) / 2
+    assert tutorial.surface[0, 0] < least < tutorial.fitted
+
+
 def test_the_learnt_proposal_meets_the_exact_likelihood(run):
     tutorial = run("learnt_proposal")
     # The likelihood's estimate, unlike its logarithm, has no bias.
