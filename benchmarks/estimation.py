@@ -26,7 +26,7 @@ from scipy import signal
 
 import dsmc
 
-from .common import machine, print_table
+from .common import RESULTS, Store, machine, print_table
 from .volatility import read_returns
 
 
@@ -40,29 +40,31 @@ def local_level(ys, q, r):
     return total
 
 
-def coverage(num_series=100, num_particles=128, length=100, truth=0.25):
-    """Of the state variance of a local level, beside the exact profile of the same series."""
+def intervals(seed, truth, num_particles=128, length=100):
+    """For the state variance of one simulated local level: ours, the exact one, and any warning."""
     rng, grid, fine = (
-        np.random.default_rng(0),
+        np.random.default_rng(seed),
         np.geomspace(0.02, 2, 16),
         np.geomspace(0.01, 4, 200),
     )
-    options = {"num_particles": num_particles, "num_steps": 40, "progress": False}
-    ours, exact, warned = [], [], 0
-    for key in jr.split(jr.key(0), num_series):
-        steps = rng.normal(size=length) * np.sqrt([1, *[truth] * (length - 1)])
-        ys, (fit_key, profile_key) = steps.cumsum() + rng.normal(size=length), jr.split(key)
-        start, model = {"state_variance": [1.0]}, dsmc.models.LocalLevel()
-        model = dsmc.fit_multistart(model, ys, starts=start, key=fit_key, **options).model
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", dsmc.ConvergenceWarning)
-            found = dsmc.profile_likelihood(
-                model, ys, "state_variance", grid, key=profile_key, **options
-            )
-        warned += bool(caught)
-        ours.append(np.where(np.isnan(found.interval), grid[[0, -1]], found.interval))
-        profile = local_level(ys, fine[:, None], fine).max(axis=1)
-        exact.append(fine[profile > profile.max() - 1.9207][[0, -1]])
+    steps = rng.normal(size=length) * np.sqrt([1, *[truth] * (length - 1)])
+    ys, (fit_key, key) = steps.cumsum() + rng.normal(size=length), jr.split(jr.key(seed))
+    options = {"num_particles": num_particles, "num_steps": 25, "progress": False}
+    start, model = {"state_variance": [1.0]}, dsmc.models.LocalLevel()
+    model = dsmc.fit_multistart(model, ys, starts=start, key=fit_key, **options).model
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", dsmc.ConvergenceWarning)
+        found = dsmc.profile_likelihood(model, ys, "state_variance", grid, key=key, **options)
+    ours = np.where(np.isnan(found.interval), grid[[0, -1]], found.interval)
+    profile = local_level(ys, fine[:, None], fine).max(axis=1)
+    exact = fine[profile > profile.max() - 1.9207][[0, -1]]
+    return ours.tolist(), exact.tolist(), [str(warning.message) for warning in caught]
+
+
+def coverage(num_series=100, truth=0.25, folder=RESULTS / "coverage"):
+    found = [Store(folder).get(str(seed), intervals, seed, truth) for seed in range(num_series)]
+    ours, exact, messages = zip(*found, strict=True)
+    warned = sum(map(bool, messages))
     row = lambda low, high: [np.sum((low < truth) & (truth < high)), f"{np.median(high / low):.2f}"]
     rows = [["dsmc", *row(*np.transpose(ours))], ["Kalman", *row(*np.transpose(exact))]]
     title = f"95% intervals on {num_series} series, of which {warned} gave a warning"
@@ -136,7 +138,7 @@ def volatility_prior(model):
     )
 
 
-def pound(returns, peer_python, num_samples=1500, num_particles=256, peer_particles=512):
+def pound(returns, peer_python, num_samples=1000, num_particles=200, peer_particles=400):
     """Our time includes compiling and the warm-up. The peer is given our tuning, and no warm-up."""
     model, rows = dsmc.models.StochasticVolatility(0.97, 0.17, 0.63), []
 

@@ -33,7 +33,7 @@ def measure_curvature(
     point: Float[np.ndarray, " all"],
     used: Int[np.ndarray, " p"],
     constrained: Bool[np.ndarray, " all"],
-    num_repeats: int,
+    num_keys: int,
     key: PRNGKeyArray,
 ) -> Curvature:
     """Central differences along the `used` coordinates, with common random numbers."""
@@ -59,11 +59,11 @@ def measure_curvature(
         rows = (scores[:, 0] - scores[:, 1]) / (2 * steps[:, None])
         return Curvature((rows + rows.T) / 2, scores.mean(axis=(0, 1)))
 
-    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_repeats + 1)
+    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_keys + 1)
     steps = np.array([adapt(i, pilot_key) for i in used])
     estimates: list[Curvature] = []
     while True:
-        estimates += map(estimate, keys[len(estimates) : len(estimates) + num_repeats])
+        estimates += map(estimate, keys[len(estimates) : len(estimates) + num_keys])
         curvature = Curvature(*map(np.array, zip(*estimates, strict=True)))
         if len(estimates) == len(keys) or not _too_noisy(curvature.information, steps):
             return curvature
@@ -96,7 +96,7 @@ def delta_method(
     if (noise := _relative_error(curvature.information, through)) > 0.1:
         warn(
             f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
-            "`num_particles` or `num_repeats`."
+            "`num_particles` or `num_keys`."
         )
     score = curvature.score.mean(axis=0)
     if (distance := np.sqrt(score @ covariance @ score)) > 1:

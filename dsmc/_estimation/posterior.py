@@ -62,7 +62,7 @@ def sample_posterior(
     - `log_prior`: takes a model like `model`, and gives the log-density of its trained parameters
         in natural units, up to a constant. That of a covariance matrix is over its lower triangle.
     - `num_samples`: for each chain, after the warm-up.
-    - `num_particles`: best where [`dsmc.likelihood_error`][] gives a `spread` of 1 to 1.5.
+    - `num_particles`: best where [`dsmc.likelihood_error`][] gives a `std` of 1 to 1.5.
     - `num_warmup`: the steps in which each chain finds the posterior, and the proposal is tuned.
     - `starts`: arrays by name, with one row for each chain, in place of `num_chains` equal starts.
     - `method`: `"langevin"` or `"random_walk"`. `"auto"` is the first for 8 or more scalars.
@@ -173,7 +173,7 @@ def _warn_of_trouble(posterior: Posterior, steps: Steps) -> None:
     if stay > max(100, length / 10) or posterior.acceptance_rate.min() < 0.02:
         warn(
             f"A chain stuck for {stay} of {length} steps, as happens when the likelihood is noisy. "
-            "Raise `num_particles` until `dsmc.likelihood_error` gives a `spread` of about 1."
+            "Raise `num_particles` until `dsmc.likelihood_error` gives a `std` of about 1."
         )
     r_hat, ess = by_element(posterior.r_hat, 0), by_element(posterior.ess, 0)
     worst = max(r_hat, key=lambda name: float(np.nan_to_num(r_hat[name], nan=np.inf)))

@@ -15,7 +15,7 @@ Named = dict[str, Float[np.ndarray, "..."]]
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """An estimate of uncertainty, a search or a set of chains cannot be trusted as it stands."""
+    """A search, a profile, standard errors or posterior samples need the user's attention."""
 
 
 def warn(message: str) -> None:

@@ -7,18 +7,23 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
 from .._core.results import throw_if_failed
 from .._core.series import Times
 from .._core.solution import Solution
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, supplies_gradient
+from .._inference.default import default_resampler
 from .._inference.smc import smc
-from .._training.data import as_series
+from .._resampling.base import AbstractResampler
+from .._resampling.diffusion.resampler import DiffusionResampler
+from .._resampling.stop_gradient import StopGradientResampler
+from .._training.data import Dataset, Series, as_series
 from .._training.panel import check_num_series, for_series
 from .._training.parameters import Constraints
 from .curvature import delta_method, measure_curvature
+from .results import warn
 from .surface import check_has_gradient, split_likelihood_parameters
 
 # Each parameter costs 20 or more gradients of the filter.
@@ -31,9 +36,12 @@ def standard_errors(
     ys: PyTree,
     *,
     num_particles: Count,
+    num_keys: Count | None = None,
     num_repeats: Count = 8,
+    resampler: AbstractResampler | None = None,
     inputs: PyTree = None,
     times: Times | None = None,
+    initial_time: ArrayLike | None = None,
     constraints: Constraints | None = None,
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
@@ -50,14 +58,19 @@ def standard_errors(
     **Arguments:**
 
     - `model`: at the likelihood's maximum. A proposal's own parameters are left out.
-    - `num_repeats`: how many estimates of the curvature to average. Each takes two gradients for
-        each parameter. Up to three more rounds follow while Monte Carlo error is above 4%.
-    - `ys`, `inputs`, `times`, `constraints`, `frozen`, `unfrozen`: as given to [`dsmc.fit`][].
-    - The rest are those of [`dsmc.smc`][]. For a state with integers, pass `dsmc.Marginal(model)`
-        and `resampler=dsmc.SystematicResampler()`.
+    - `num_keys`: how many estimates of the curvature to average, 8 by default. Each takes two
+        gradients for each parameter. Up to three more rounds follow while Monte Carlo error is
+        above 4%. `num_repeats` is its older name.
+    - `resampler`: the default is `DiffusionResampler()`, or `StopGradientResampler()` for a state
+        with a discrete part. A resampler that declares a biased gradient is replaced by one of
+        these, with a warning. The classical ones, which pass no gradient, are refused.
+    - `ys`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`, `unfrozen`: as given to
+        [`dsmc.fit`][].
+    - The rest are those of [`dsmc.smc`][].
     """
-    check_count("num_repeats", num_repeats, minimum=3)
-    check_has_gradient(model, options.get("resampler"), options.get("ess_threshold", 1))
+    argument, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
+    check_count(argument, count, minimum=3)
+    check_has_gradient(model, resampler, options.get("ess_threshold", 1))
     free, rebuild = split_likelihood_parameters(model, constraints, frozen, unfrozen)
     point, unravel = ravel_pytree(free)
     if len(point) > _MAX_PARAMETERS:
@@ -65,15 +78,16 @@ def standard_errors(
             f"The model has {len(point)} trained scalars, and the limit is {_MAX_PARAMETERS}. "
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
-    all_series = as_series("ys", ys, inputs, times)
+    all_series = as_series("ys", ys, inputs, times, initial_time)
     check_num_series(model, len(all_series))
-    options = options | {"num_particles": num_particles, "throw": False}
+    if options.get("ess_threshold") != 0 and not supplies_gradient(model):
+        resampler = _consistent(resampler, for_series(model, 0), all_series[0])
+    options = options | {"num_particles": num_particles, "resampler": resampler, "throw": False}
 
     def run(point: Array, i: int, key: PRNGKeyArray) -> tuple[Array, Solution]:
         moved, series = for_series(rebuild(unravel(point)), i), all_series[i]
-        solution = smc(
-            moved, series.ys, inputs=series.inputs, times=series.times, key=key, **options
-        )
+        timing = {"times": series.times, "initial_time": series.initial_time}
+        solution = smc(moved, series.ys, inputs=series.inputs, key=key, **timing, **options)
         return solution.log_likelihood, solution
 
     def gradient(at: np.ndarray, key: PRNGKeyArray, throw: bool = False) -> np.ndarray:
@@ -96,8 +110,23 @@ def standard_errors(
     used = np.flatnonzero(np.any(jacobian != 0, axis=0))
     constrained = np.array([rebuild.constraints[name] is not None for name in names])
     curvature = measure_curvature(
-        gradient, np.asarray(point, float), used, constrained, int(num_repeats), key
+        gradient, np.asarray(point, float), used, constrained, int(count), key
     )
     errors = delta_method(curvature, jacobian[:, used], [names[i] for i in used])
     by_name = unravel(jnp.asarray(errors, point.dtype))
     return {name: by_name[name] for name in free}
+
+
+def _consistent(given: AbstractResampler | None, model: Model, series: Series) -> AbstractResampler:
+    """A resampler whose gradient has no declared bias, and that suits the same states."""
+    resampler = given or default_resampler(model, 1, *Dataset([series], model).first_row)
+    if resampler.has_consistent_gradient is not False:
+        return resampler
+    substitute = StopGradientResampler() if resampler.copies_particles else DiffusionResampler()
+    if given is not None:
+        warn(
+            f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use "
+            f"`{type(substitute).__name__}()` instead. If that is too noisy, pass "
+            "`dsmc.Marginal(model, block_size=8)`, or use `dsmc.profile_likelihood`."
+        )
+    return substitute

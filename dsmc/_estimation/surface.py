@@ -116,6 +116,8 @@ class Surface(eqx.Module):
     def copying(self, num_particles: int) -> "Surface":
         """The same likelihood, from a filter that is unbiased and needs no gradient."""
         changes = {"num_particles": num_particles, "resampler": SystematicResampler()}
+        # Resampling only when it is needed can halve the variance.
+        changes["ess_threshold"] = min(self.objective.ess_threshold, 0.5)
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **changes))
 
     def _keyed(self, key: PRNGKeyArray) -> Objective:
@@ -131,6 +133,7 @@ def make_surface(
     ess_threshold: float = 1.0,
     inputs: PyTree = None,
     times: Times | None = None,
+    initial_time: ArrayLike | None = None,
     checkpoint_steps: bool = False,
     constraints: Constraints | None = None,
     frozen: Collection[str] = (),
@@ -142,7 +145,7 @@ def make_surface(
     free, rebuild = split_likelihood_parameters(model, constraints, frozen, unfrozen)
     objective = Objective(
         rebuild=rebuild,
-        data=Dataset(as_series("ys", ys, inputs, times), model),
+        data=Dataset(as_series("ys", ys, inputs, times, initial_time), model),
         key=jr.key(0),
         num_particles=int(num_particles),
         resampler=resampler,

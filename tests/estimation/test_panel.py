@@ -80,7 +80,7 @@ def test_a_panel_of_covariances_has_textbook_errors_and_profiles():
     models = [Direct(ys.mean(0), np.cov(ys.T, ddof=0)) for ys in samples]
     panel, series = dsmc.Panel(models, ["mean", "covariance"]), list(map(dsmc.Series, samples))
     options = {"num_particles": 1, "ess_threshold": 0, "key": jr.key(0)}
-    errors = dsmc.standard_errors(panel, series, num_repeats=3, **options)
+    errors = dsmc.standard_errors(panel, series, num_keys=3, **options)
     np.testing.assert_allclose(errors["mean"], samples.std(axis=1) / 50**0.5, rtol=0.01)
     centre, half = samples[1, :, 0].mean(), samples[1, :, 0].std() * np.expm1(3.8415 / 50) ** 0.5
     values = centre + half * np.linspace(-2, 2, 12)

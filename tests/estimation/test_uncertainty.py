@@ -3,10 +3,11 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from scipy import signal, special, stats
+from scipy import optimize, signal, special, stats
 
 import dsmc
 from dsmc._estimation.curvature import Curvature, delta_method, measure_curvature
+from dsmc._estimation.standard_errors import _consistent
 
 from ..analysis_helpers import NILE, SYSTEMATIC, build, nile_model
 from ..helpers import ModelA, kalman
@@ -86,6 +87,57 @@ def test_noisy_curvature_is_reported():
         delta_method(repeats(0.5, 0.5, 1.5, 1.5), np.eye(1), ["a"])
     with pytest.raises(ValueError, match="beyond Monte Carlo error"):
         delta_method(repeats(-1.0, -1.0, 3.0, 3.0), np.eye(1), ["a"])
+
+
+class Undeclared(dsmc.AbstractResampler):
+    def __call__(self, particles, ctx=None, *, key):
+        return particles
+
+
+@pytest.mark.parametrize(
+    ("given", "used"),
+    [
+        (dsmc.SoftResampler(), dsmc.StopGradientResampler()),
+        (dsmc.StopGradientResampler(0.9), dsmc.StopGradientResampler()),
+        (dsmc.ProjectedResampler(), dsmc.StopGradientResampler()),
+        (dsmc.DiffusionResampler(gradient_discount=0.9), dsmc.DiffusionResampler()),
+        (dsmc.GumbelResampler(), dsmc.DiffusionResampler()),
+    ],
+)
+def test_a_declared_bias_is_replaced(given, used):
+    with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
+        assert _consistent(given, ModelA(), dsmc.Series(NILE)) == used
+
+
+@pytest.mark.filterwarnings("error")
+def test_defaults_are_consistent_and_other_resamplers_are_kept():
+    choose = lambda given, model: _consistent(given, model, dsmc.Series(NILE))
+    counts = build(lambda ctx: dsmc.Poisson(1.0), lambda x, ctx: dsmc.Poisson(1.0))
+    assert choose(None, ModelA()) == dsmc.DiffusionResampler()
+    assert choose(None, counts) == dsmc.StopGradientResampler()
+    for given in Undeclared(), dsmc.KernelResampler():
+        assert choose(given, ModelA()) is given
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_soft_resampler_and_an_initial_time_give_the_right_error():
+    ys = NILE[:40]
+    # Thirty unobserved steps come first.
+    exact = lambda q: kalman(np.append(np.full(30, np.nan), ys), 1, q, 15000, 1000, 1e4)[0]
+    best = np.exp(optimize.minimize_scalar(lambda x: -exact(np.exp(x)), (6, 8)).x)
+    options = {"frozen": ["observation_variance"], "initial_time": -30, "key": KEY}
+    with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
+        errors = dsmc.standard_errors(
+            nile_model(15000.0, best),
+            ys,
+            num_particles=20_000,
+            resampler=dsmc.SoftResampler(),
+            **options,
+        )
+    np.testing.assert_allclose(
+        errors["state_variance"], exact_errors(exact, np.array([best])), rtol=0.2
+    )
 
 
 def test_a_biased_gradient_and_a_large_network_are_refused():
