@@ -65,7 +65,6 @@ TUNED_ON = [
     "volatility, σ = 0.05",
     "two modes, σ = 0.3",
     "growth, σ = 1",
-    "Lorenz 63",
 ]
 
 

@@ -76,7 +76,8 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("library", choices=["dsmc", "pypomp"])
     parser.add_argument("--data", type=Path, required=True)
-    for name, default in {"starts": 8, "kept": 1, "steps": 200, "particles": 250, "seed": 0}.items():
+    defaults = {"starts": 8, "kept": 1, "steps": 200, "particles": 250, "seed": 0}
+    for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args(argv)
     print(machine("pypomp"))

@@ -23,9 +23,12 @@ def default_bandwidth(total: int, n: int, d: int) -> float:
     return min(math.sqrt(1 - signal), _WIDEST)
 
 
-def default_sharpening(n: int, bandwidth: float) -> float:
+def default_sharpening(total: int, n: int, bandwidth: float) -> float:
     """Leaves half the variance of a blur of N^(−1/4). With less, gradients grow heavy tails."""
-    return max(1 - n**-0.5 / (2 * bandwidth**2), 0)
+    share = max(1 - total**-0.5 / (2 * bandwidth**2), 0)
+    # A block has few neighbours whatever N is. In seven dimensions, a share near 1 made the
+    # gradient of the Dhaka cholera model 10⁸ and more, where this keeps it near 10².
+    return share if n == total else min(share, 1 - bandwidth**2)
 
 
 def sharpen(ensemble: Ensemble, u: Float[Array, "n d"], bandwidth: float) -> Float[Array, "n d"]:

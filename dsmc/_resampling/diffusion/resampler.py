@@ -52,8 +52,8 @@ class DiffusionResampler(AbstractResampler):
     - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling. It bounds a
         chaotic gradient, at the price of a bias.
     - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
-        that narrow modes keep their width. By default it is at least about ½, and 0 if a
-        `bandwidth` is given.
+        that narrow modes keep their width. By default it follows from N and the dimension, and
+        is 0 if a `bandwidth` is given.
     - `grid`: uneven steps, as `num_steps` + 1 increasing numbers from 0, the reference, to 1, the
         end.
     """
@@ -144,7 +144,7 @@ class DiffusionResampler(AbstractResampler):
         # A short horizon must leave some time to solve over: here, half of it.
         bandwidth = min(default_bandwidth(total, n, d), math.sqrt(-math.expm1(-self.horizon)))
         if self.sharpening is None:
-            return bandwidth, default_sharpening(total, bandwidth)
+            return bandwidth, default_sharpening(total, n, bandwidth)
         return bandwidth, self.sharpening
 
     def _schedule(self, bandwidth: float, dtype: np.dtype) -> Schedule:

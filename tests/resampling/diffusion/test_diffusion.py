@@ -9,7 +9,8 @@ import pytest
 from scipy import special, stats
 
 import dsmc
-from benchmarks.problems import PROBLEMS, estimate
+from benchmarks.choosing import estimate
+from benchmarks.problems import PROBLEMS
 from dsmc import DiffusionResampler
 from dsmc._resampling.diffusion.noise import latin_hypercube
 
@@ -156,8 +157,10 @@ def test_the_error_falls_with_the_number_of_particles():
 @pytest.mark.heavy
 def test_the_gradient_stays_bounded_with_few_particles_in_many_dimensions():
     problem = PROBLEMS["linear, d = 32, σ = 0.1"]
-    run = lambda key: estimate(problem.model, problem.ys, key, 64, DiffusionResampler())[1]
-    exact = problem.exact[1]
+    run = lambda key: estimate(problem.model, problem.ys, {}, key, 64, DiffusionResampler(), None)[
+        1
+    ]
+    exact = np.array(problem.reference()[1])
     assert np.all(np.linalg.norm(over_keys(run, 3) - exact, axis=1) < np.linalg.norm(exact) / 5)
 
 
