@@ -5,15 +5,19 @@ strict: true
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.footer]
 
 extra_css: [wide.css]
+exclude_docs: hooks/
+hooks: [docs/hooks/mathematics.py]
 
 validation:
   omitted_files: warn
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.snippets:
       base_path: !relative $config_dir
@@ -29,8 +33,11 @@ plugins:
       handlers:
         python:
           options:
-            heading_level: 3
+            extensions: [docs/hooks/signatures.py]
+            heading_level: 2
+            line_length: 88
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
@@ -38,6 +45,7 @@ plugins:
 
 nav:
   - Start: index.md
+  - coming-from.md
   - Tutorials:
       - tutorials/nile.md
       - tutorials/flu.md
@@ -46,6 +54,7 @@ nav:
       - tutorials/neural-latent.md
   - Using dsmc:
       - models.md
+      - supports.md
       - filtering.md
       - training.md
       - command-line.md
@@ -55,6 +64,7 @@ nav:
       - failures.md
   - Gradients:
       - choosing.md
+      - estimators.md
       - diagnosing.md
       - diffusion.md
       - adjoints.md
@@ -71,7 +81,18 @@ nav:
       - performance.md
       - many-devices.md
       - experiments.md
+  - API:
+      - api/filtering.md
+      - api/models.md
+      - api/distributions.md
+      - api/feynman-kac.md
+      - api/resamplers.md
+      - api/diffusion.md
+      - api/training.md
+      - api/estimation.md
+      - api/results.md
+      - api/ready-made-models.md
   - Reference:
-      - api.md
       - stored-files.md
+      - bibliography.md
       - contributing.md

@@ -25,8 +25,9 @@ LAYERS = [
 ]
 
 
-def test_every_export_loads_and_is_on_the_api_page():
-    documented = re.findall(r"^::: dsmc\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+def test_every_export_loads_and_is_on_one_api_page():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.md"))
+    documented = re.findall(r"^::: dsmc\.(\w+)", pages, re.M)
     assert sorted(documented) == sorted(dsmc.__all__)
     assert all(getattr(dsmc, name).__doc__ for name in dsmc.__all__)
 

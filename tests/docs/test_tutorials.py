@@ -44,10 +44,22 @@ def test_the_nile_fit_is_within_the_likelihood_ratio_region(run):
     assert tutorial.exact == pytest.approx(fitted, abs=1e-2)
 
 
-def test_the_flu_fit_agrees_with_a_grid_search(run):
+@pytest.mark.heavy
+def test_the_flu_fit_interval_and_posterior_agree_with_a_grid(run):
     tutorial = run("flu")
     least = tutorial.surface.max() - stats.chi2.ppf(0.5, 2) / 2
     assert tutorial.surface[0, 0] < least < tutorial.fitted
+
+    (low, high), rates = tutorial.profile.interval, tutorial.infection[0]
+    drops = tutorial.surface.max() - tutorial.surface.max(axis=0)
+    inside = (low < rates) & (rates < high)
+    assert drops[inside].max() < tutorial.profile.cutoff + 0.5 < drops.max() + 0.5
+    assert drops[~inside].min() > tutorial.profile.cutoff - 0.5
+
+    weights = np.exp(tutorial.surface) * stats.lognorm.pdf(tutorial.grid, 1).prod(axis=-1)
+    found = tutorial.posterior.summary().loc["infection_rate"]
+    error = found["mean"] - np.average(tutorial.infection, weights=weights)
+    assert abs(error) < 4 * found["std"] / found["ess"] ** 0.5
 
 
 def test_the_learnt_proposal_meets_the_exact_likelihood(run):
