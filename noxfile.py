@@ -3,6 +3,7 @@
 import json
 import shutil
 import tempfile
+import tomllib
 from pathlib import Path
 
 import nox
@@ -10,7 +11,7 @@ import nox
 ROOT = Path(__file__).resolve().parent
 NILE_MAXIMUM = -638.68  # of the log-likelihood, by the Kalman filter
 
-nox.options.sessions = ["lint", "types", "docs", "tests", "package"]
+nox.options.sessions = ["lint", "types", "docs", "tests", "floors", "package"]
 
 
 @nox.session
@@ -36,6 +37,15 @@ def docs(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     session.install("-e", ".[test]")
     session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session(python="3.11")
+def floors(session: nox.Session) -> None:
+    """The core tests, with the oldest version that each dependency allows."""
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    oldest = [need.split(",")[0].replace(">=", "==") for need in needs]
+    session.install("--no-compile", "-e", ".[test]", *oldest)
+    session.run("pytest", "-n", "auto", "-m", "core", *session.posargs)
 
 
 @nox.session(venv_backend="virtualenv", reuse_venv=False)

@@ -16,7 +16,7 @@ from ..._inference.kalman import KalmanSolution, kalman_filter, kalman_smoother
 from ..._reporting.columns import Names, columns
 from ..._tables import Table
 from ..._training.result import FitError
-from ..errors import Advice, place_in_user_code
+from ..errors import place_in_user_code
 from ..output.terminal import Report
 from . import shapes
 from .filtering import locating
@@ -82,9 +82,11 @@ def explaining_exactness() -> Iterator[None]:
     except (TypeError, FilterError, FitError) as error:
         cause = error.result.error if isinstance(error, FitError) else error
         nonlinear = isinstance(cause, FilterError) and bool(cause.result == RESULTS.not_linear)
-        if nonlinear or (isinstance(error, TypeError) and not place_in_user_code(error)):
-            error.add_note(Advice("For a particle filter, set `exact = false` in the config."))
-        raise
+        if not nonlinear and (not isinstance(error, TypeError) or place_in_user_code(error)):
+            raise
+        # The config is at fault, whether a fit or a filter found it.
+        advice = "For a particle filter, set `exact = false` in the config."
+        raise ValueError(f"{cause}\n{advice}") from error
 
 
 def take_rows(solution: KalmanSolution, rows: slice) -> KalmanSolution:
