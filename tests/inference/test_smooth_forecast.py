@@ -45,7 +45,7 @@ def test_forecast_std_and_quantiles(nile):
     np.testing.assert_array_equal(paths.times, np.arange(100, 110))
     np.testing.assert_allclose(paths.states.std(0), sd, rtol=0.08)
     np.testing.assert_allclose(paths.observations.std(0), np.sqrt(sd**2 + 15099), rtol=0.08)
-    levels = paths.quantiles([0.1, 0.9]).states
+    levels = np.asarray(paths.quantiles([0.1, 0.9]).states)
     assert np.abs((levels - stats.norm.ppf([[0.1], [0.9]], mean, sd)) / sd).max() < 0.25
 
 
