@@ -190,9 +190,18 @@ def test_the_manual_lists_every_key():
     for name, keys in expected.items():
         assert name in sections or f"| `{name}` |" in MANUAL
         assert [key for key in keys if f"`{key}`" not in sections[name]] == []
-    for kind, make in RESAMPLERS.items():
-        (row,) = re.findall(rf"^\|[^|]*`{kind}`[^|]*\|([^|]*)", sections["resampler"], re.MULTILINE)
-        assert set(re.findall(r"`(\w+)`", row)) == set(inspect.signature(make).parameters)
+
+
+@pytest.mark.parametrize("kind", RESAMPLERS)
+def test_the_manual_lists_a_resampler_and_its_class_explains_every_key(kind):
+    assert re.search(
+        rf"^\|[^|]*`{kind}`", (ROOT / "docs/resamplers.md").read_text("utf-8"), re.MULTILINE
+    )
+    explained = type(dsmc.resampler_from_config({"kind": kind})).__doc__
+    keys = inspect.signature(RESAMPLERS[kind]).parameters
+    assert [
+        key for key in keys if not re.search(rf"`{key}`|^ +{key}:", explained, re.MULTILINE)
+    ] == []
 
 
 @pytest.mark.lenient
