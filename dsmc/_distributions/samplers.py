@@ -110,7 +110,7 @@ def _gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     a, draw = primals
     # JAX's series grows long and cancels. Above 100, the cube of a Gaussian is within 10⁻⁴.
     small = a < 100
-    exact = lax.random_gamma_grad(jnp.where(small, a, 1), jnp.where(small, draw, 1))
+    exact = lax.random_gamma_grad(jnp.where(small, a, 1), jnp.where(small, draw, 1))  # pyright: ignore[reportCallIssue]
     root = jnp.cbrt(draw / (a - 1 / 3))
     return draw, jnp.where(small, exact, root**2 * (3 - root) / 2) * tangents[0]
 

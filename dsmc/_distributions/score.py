@@ -46,10 +46,11 @@ def draw_with_score(part: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
     # A subclass that overrides `sample` must be sampled by that.
     if isinstance(part, AbstractScoredSampler) and kind.sample is AbstractScoredSampler.sample:
         return part._sample_scored(key)
-    if hasattr(part, "mixing_distribution") and hasattr(part, "sample_with_intermediates"):
+    mixing = getattr(part, "mixing_distribution", None)
+    if mixing is not None and (draw := getattr(part, "sample_with_intermediates", None)):
         # NumPyro's mixtures: the choice of component needs a score, and the rest is smooth.
-        x, (component,) = part.sample_with_intermediates(key)
-        return x, _foreign_score(part.mixing_distribution, component)
+        x, (component,) = draw(key)
+        return x, _foreign_score(mixing, component)
     x = part.sample(key)
     if isinstance(part, AbstractDiscreteDistribution):
         return x, score_term(part.log_prob(x), invalid=x < 0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, PyTreeDef
 
 from .._core.checks import shapes
 from .._core.series import float_dtype
@@ -92,9 +92,7 @@ def cannot_marginalise(distribution: Distribution, y: PyTree, method: str) -> Bo
     return _present_terms(distribution, y, method)[1]
 
 
-def _flatten(
-    distribution: Distribution, method: str
-) -> tuple[list[PyTree], jax.tree_util.PyTreeDef]:
+def _flatten(distribution: Distribution, method: str) -> tuple[list[PyTree], PyTreeDef]:  # pyright: ignore[reportInvalidTypeForm]
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     if not parts or not all(map(is_distribution, parts)):
         raise TypeError(

@@ -12,7 +12,7 @@ import jax.random as jr
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from scipy import sparse, special
 
 from .batches import Batches
@@ -41,7 +41,7 @@ def decaying_adam(num_steps: int, final_rate: float) -> optax.GradientTransforma
 def ascend(
     surface: Surface,
     starts: Points,
-    directions: Float[np.ndarray, "p q"] | sparse.sparray,
+    directions: Float[np.ndarray, "p q"] | sparse.dia_array,
     optimiser: optax.GradientTransformation,
     schedule: list[int],
     batches: Batches,
@@ -52,7 +52,7 @@ def ascend(
 
     `schedule` holds, for each step, how many of the best points go on.
     """
-    (n, p), q, dtype = starts.shape, directions.shape[1], surface.origin.dtype
+    (n, p), q, dtype = starts.shape, np.shape(directions)[1], surface.origin.dtype
     blank = lambda *shape: np.full((n, len(schedule), *shape), np.nan, dtype)
     points, values, gradients = blank(p), blank(), blank(q)
     offsets = good = np.zeros((n, q), dtype)
@@ -80,7 +80,7 @@ def ascend(
 
 
 @eqx.filter_jit
-def _init(optimiser: optax.GradientTransformation, offsets: Float[Array, "n q"]) -> PyTree:
+def _init(optimiser: optax.GradientTransformation, offsets: Float[ArrayLike, "n q"]) -> PyTree:
     return jax.vmap(optimiser.init)(offsets)
 
 
@@ -93,7 +93,8 @@ def _update(optimiser: optax.GradientTransformation, *rows: PyTree) -> PyTree:
             change, new_state = update(-grad, state, offset, value=-value)
         # A point that failed goes back to the last one that did not.
         choose = lambda new, old: jnp.where(jnp.isfinite(value), new, old)
-        return jax.tree.map(choose, (offset + change, offset, new_state), (good, good, state))
+        moved = optax.apply_updates(offset, change)
+        return jax.tree.map(choose, (moved, offset, new_state), (good, good, state))
 
     return jax.vmap(one)(*rows)
 

@@ -82,7 +82,7 @@ def sample_posterior(
     if method == "random_walk" and resampler is None:
         surface = surface.copying(int(num_particles))
     target = Target(surface, log_prior, method == "langevin")
-    points = np.tile(surface.origin, (num_chains, 1))
+    points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
     _check_prior(target, points)
 

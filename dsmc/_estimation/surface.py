@@ -169,7 +169,7 @@ def _has_effect(rebuild: Rebuild, free: Free) -> Bool[Array, " all"]:
 
 
 @eqx.filter_jit
-def _natural(surface: Surface, points: Float[Array, "n p"]) -> Free:
+def _natural(surface: Surface, points: Points | Float[Array, "n p"]) -> Free:
     return jax.vmap(lambda x: surface.objective.rebuild.natural(surface.unflatten(x)))(points)
 
 

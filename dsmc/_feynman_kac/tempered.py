@@ -65,7 +65,7 @@ class Tempered(AbstractWrapper):
         moves = super().step_cloud(ancestors, previous, y, ctx, key=key)
         return jax.vmap(lambda move: self._temper(move, y, ctx))(moves)
 
-    def _temper(self, move: Move, y: PyTree, ctx: Context) -> Move:
+    def _temper(self, move: Move, y: PyTree, ctx: Context) -> tuple[PyTree, Array]:
         x, log_potential = move
         dtype = float_dtype(log_potential, ctx.time)
         log_potential, power = jnp.asarray(log_potential, dtype), self.power.astype(dtype)

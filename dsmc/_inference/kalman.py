@@ -205,11 +205,11 @@ def _solve(
     residuals = as_leaves(jnp.where(missing, jnp.nan, run.innovations.residual / scale))
     parts = zip(run.logged, as_leaves(run.innovations.mean), as_leaves(scale), strict=True)
     predicted = [(LogNormal if logged else Normal)(*moments) for logged, *moments in parts]
-    return KalmanSolution(
-        *(increments.sum(), increments, mean, variance, covariance * validity[..., None]),
-        *(contexts, ys, *map(jax.tree.structure(ys).unflatten, (predicted, residuals))),
-        *(run.result, run.failed_step, jax.tree.map(lambda x: x[-1], factor).root),
-    )
+    moments = mean, variance, covariance * validity[..., None]
+    like_ys = jax.tree.structure(ys).unflatten
+    data = contexts, ys, like_ys(predicted), like_ys(residuals)
+    outcome = run.result, run.failed_step, jax.tree.map(lambda x: x[-1], factor).root
+    return KalmanSolution(increments.sum(), increments, *moments, *data, *outcome)
 
 
 @jax.default_matmul_precision("highest")

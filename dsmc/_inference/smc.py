@@ -82,7 +82,8 @@ def smc(
 
     def explain_step(step: int) -> str:
         before = _state_before(pf, ys, contexts, step, key) if step else None
-        return explain(pf, before, *jax.tree.map(lambda x: x[step], (ys, contexts)), key)
+        y, ctx = jax.tree.map(lambda x: x[step], (ys, contexts))
+        return explain(pf, before, y, ctx, key)
 
     return pf._report(solution, whole, explain_step)
 
@@ -107,7 +108,7 @@ def scan_filter(
         return new, record(new)
 
     rows = (ys, contexts) if length is None else _repeat_last_real_row(ys, contexts, length)
-    first = start(pf, *jax.tree.map(lambda x: x[0], rows), key)
+    first = start(pf, *jax.tree.map(lambda x: x[0], rows), key=key)
     scan = _checkpointed_scan if checkpoint_steps else jax.lax.scan
     if contexts.starts_earlier:
         return scan(step, first, rows)

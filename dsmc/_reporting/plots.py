@@ -234,7 +234,7 @@ def _tails(levels: Sequence[float]) -> np.ndarray:
 
 
 def _times(times: Numbers, index: Labels) -> np.ndarray:
-    labels = time_index(times, index)
+    labels = time_index(np.asarray(times), index)
     return np.asarray(labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels)
 
 

@@ -132,7 +132,7 @@ def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, 
     def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:
         return move(layout.shifted(few, nudge))
 
-    values, log_potentials = jax.lax.stop_gradient(jax.vmap(trial)(nudges))
+    values, log_potentials = jax.lax.stop_gradient(jax.vmap(trial)(jnp.asarray(nudges)))
     plain = jax.tree.map(lambda x: x[0], values)
     moved = jax.vmap(lambda values: layout.rows(values, plain)[:k])(values)
     finite = lambda x, otherwise: jnp.where(jnp.isfinite(x), x, otherwise)

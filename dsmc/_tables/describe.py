@@ -32,7 +32,7 @@ def describe(path: Path, **settled: object) -> dict[str, Any]:
         config = config.model_copy(update={"columns": []})
     grids, guess = read_grids(config), dict[str, object]()
     if not {"layout", "columns"} & set(settled) and any(map(find_wide_header, grids)):
-        guess, config = {"layout": "wide"}, config.model_copy(update={"layout": "wide"})
+        guess["layout"], config = "wide", config.model_copy(update={"layout": "wide"})
     cells, time = read_cells(grids, config), config.time_columns
     if config.time is None and (time := _find_time(cells)):
         guess["time"] = time if len(time) > 1 else time[0]

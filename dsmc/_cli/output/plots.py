@@ -33,7 +33,8 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
     plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
     with matplotlib.rc_context(plain), warnings.catch_warnings(record=True) as caught:  # pyright: ignore[reportArgumentType]
         # Fixed margins, since a layout engine would double the time to draw.
-        figure = Figure(figsize=(9, height := 1.2 + 2.4 * len(panels)), layout="none")
+        figure = Figure(figsize=(9, height := 1.2 + 2.4 * len(panels)))
+        figure.set_layout_engine("none")
         margins = {"left": 0.15, "right": 0.97, "bottom": 0.75 / height, "hspace": 0.2}
         margins["top"] = 1 - (0.4 if title is None else 1.0) / height
         axes = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]

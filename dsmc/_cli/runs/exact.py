@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from statistics import NormalDist
 
@@ -54,15 +55,13 @@ class ExactFiltering:
         ahead = len(future.stamps) if future else 0
         length, size = len(table.ys) + ahead, _padded_length(len(table.ys), ahead)
         run = kalman_smoother if self.smooth else kalman_filter
-        options = {
-            "model": self.setup.model,
-            "initial_time": initial_time(self.setup.config, table),
-        }
+        start = initial_time(self.setup.config, table)
+        run = functools.partial(run, self.setup.model, initial_time=start)
         with locating([table]), explaining_exactness():
-            solution = jax.device_get(run(**options, **_rows(table, future, size), throw=False))
+            solution = jax.device_get(run(**_rows(table, future, size), throw=False))
             if solution.failed_step >= 0:
                 # The padding may be at fault, in a model that reads its time.
-                solution = jax.device_get(run(**options, **_rows(table, future, length)))
+                solution = jax.device_get(run(**_rows(table, future, length)))
         return take_rows(solution, slice(length))
 
     def report_likelihood(self, report: Report) -> float:
@@ -121,7 +120,7 @@ def _padded_length(length: int, ahead: int) -> int:
     return 1 << (length + max(ahead, _ROOM_AHEAD) - 1).bit_length()
 
 
-def _rows(table: Table, future: Future | None, size: int) -> dict[str, np.ndarray | None]:
+def _rows(table: Table, future: Future | None, size: int) -> dict[str, PyTree]:
     """The series, then missing observations at the future's times and inputs, then more."""
     ys = np.full((size, *table.ys.shape[1:]), np.nan)
     ys[: len(table.ys)] = table.ys

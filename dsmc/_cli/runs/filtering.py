@@ -87,7 +87,7 @@ class Filtering:
         """The one-step errors, as standard Gaussians."""
         config, rows = self.setup.config, slice(_MOST_CHECKED_ROWS)
         cut = {x: getattr(table, x) for x in ("ys", "inputs", "times")}
-        options = self._options(table, self.setup.key(1)) | {"length": None}
+        options: dict = self._options(table, self.setup.key(1)) | {"length": None}
         options |= {name: None if x is None else x[rows] for name, x in cut.items()}
         options["num_particles"] = min(config.evaluation.num_particles, _MOST_CHECKED_PARTICLES)
         with locating([table]):

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.random as jr
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..._core.context import Context
 from ..._core.series import float_dtype, make_contexts
@@ -50,7 +50,7 @@ def observes_state(model: Model, table: Table) -> bool:
     if not isinstance(like, jax.ShapeDtypeStruct):
         return False
 
-    def centre(x: jax.Array) -> jax.Array | None:
+    def centre(x: jax.Array) -> ArrayLike | None:
         seen = model.observation(x, ctx)
         return seen.loc if isinstance(seen, Normal | MultivariateNormal) else None
 

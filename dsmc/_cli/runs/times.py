@@ -27,7 +27,7 @@ def initial_time(config: Config, table: Table) -> float | None:
         start = (
             start.tz_convert(stamps.tz) if start.tz and stamps.tz else start.tz_localize(stamps.tz)
         )
-    if start[0] > stamps[0]:
+    if (start > stamps[0]).all():
         raise ValueError(
             f"`data.initial_time` is after the first row, {stamps[0]}. Set it earlier."
         )

@@ -93,7 +93,8 @@ class DiffusionResampler(AbstractResampler):
         """
         own: dict = {"solver": "euler", "num_steps": 4, "horizon": 1.0}
         own |= {"bandwidth": 0.0, "reference": "diagonal", "quasi_random": False}
-        return cls(**own | changes)
+        own.update(changes)
+        return cls(**own)
 
     def __check_init__(self):
         check_count("num_steps", self.num_steps)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import lineax as lx
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, Real
 
 Linear = ArrayLike | lx.AbstractLinearOperator
-Time = Real[ArrayLike, ""]
+Time = float | int | Real[Array | np.ndarray, ""]
 VectorField = Callable[[Time, PyTree, PyTree], PyTree]
 
 
@@ -87,7 +88,7 @@ LinearStep = ElementwiseStep | MatrixStep
 
 def linear_step(linear: Linear, h: Time) -> LinearStep:
     if isinstance(linear, lx.AbstractLinearOperator):
-        return MatrixStep(h * linear.as_matrix())
+        return MatrixStep(linear.as_matrix() * h)
     return ElementwiseStep(jnp.asarray(h * linear))
 
 
