@@ -52,7 +52,7 @@ def ascend(
 
     `schedule` holds, for each step, how many of the best points go on.
     """
-    (n, p), q, dtype = starts.shape, np.shape(directions)[1], surface.origin.dtype
+    (n, p), q, dtype = starts.shape, directions.shape[1], surface.origin.dtype  # pyright: ignore[reportOptionalSubscript]
     blank = lambda *shape: np.full((n, len(schedule), *shape), np.nan, dtype)
     points, values, gradients = blank(p), blank(), blank(q)
     offsets = good = np.zeros((n, q), dtype)
