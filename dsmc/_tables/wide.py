@@ -1,6 +1,5 @@
 """Reads a table whose times run along its header, as one with a row for each of its cells."""
 
-import itertools
 import re
 
 from .body import read_body
@@ -20,13 +19,16 @@ def find_wide_header(grid: Grid) -> Header | None:
     """The first row of three or more times, unless data or a whole row of names come before it."""
     rows = [(index, row) for index, row in enumerate(grid.rows[:200]) if not is_blank(row)]
     named = 0
-    for (index, row), (_, below) in itertools.pairwise(rows):
+    for at, (index, row) in enumerate(rows[:-1]):
         row = [cell.strip() for cell in row]
         unit, columns = _periods(row)
-        is_dated = unit and any(is_year(cell) or is_date(cell) for cell in below[: columns[0]])
-        if (is_dated if unit in PARTS else unit and named <= columns[-1]) and _periods(below)[
-            0
-        ] != unit:
+        below = [cells for _, cells in rows[at + 1 : at + 3]]  # the first may hold units
+        if unit in PARTS:
+            beside = slice(columns[0]) if columns[0] else slice(columns[-1] + 1, None)
+            is_wide = any(is_year(x) or is_date(x) for cells in below for x in cells[beside])
+        else:
+            is_wide = unit and named <= columns[-1]
+        if is_wide and _periods(below[0])[0] != unit:
             names = [cell or f"column {number}" for number, cell in enumerate(row, 1)]
             return Header(index + 1, names, [i in columns for i in range(len(row))])
         if not is_comment(row):
