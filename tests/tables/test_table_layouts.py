@@ -1,5 +1,7 @@
 """The layouts of public data files, as `dsmc init` guesses and reads them."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,13 +76,13 @@ def test_a_row_for_each_year_is_one_series(tmp_path, periods, frequency, save):
     assert table.stamps.tolist() == dates.tolist()
 
 
-@pytest.mark.filterwarnings("ignore:.*left out as a row of units")
 @pytest.mark.parametrize("year_last", [False, True])
 @pytest.mark.parametrize("units", [[], [["", *["mm"] * 12]]])
 def test_years_by_months_may_have_units_and_the_year_at_either_end(tmp_path, units, year_last):
     values = np.arange(24) / 4
     rows = [["Year", *MONTHS], *units, [1990, *values[:12]], [1991, *values[12:]]]
-    _, (table,) = read(tmp_path, text(row[year_last:] + row[:year_last] for row in rows))
+    with pytest.warns(match="row of units") if units else contextlib.nullcontext():
+        _, (table,) = read(tmp_path, text(row[year_last:] + row[:year_last] for row in rows))
     np.testing.assert_array_equal(table.ys, values)
     assert table.stamps.tolist() == pd.date_range("1990", periods=24, freq="MS").tolist()
 
