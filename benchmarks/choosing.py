@@ -136,7 +136,15 @@ class Bench:
     def __init__(self, results, dhaka=None, seconds=3.0):
         self.store, self.seconds = Store(results), seconds
         self.builders = {name: lambda p=p: p for name, p in PROBLEMS.items()} | simulators(dhaka)
-        self.problem = functools.cache(lambda name: self.builders[name]())
+        self.build, self.shape = functools.cache(lambda name: self.builders[name]()), None
+
+    def problem(self, name):
+        # Problems that differ only in their numbers share their programs, and their times.
+        shape = name.split(", σ")[0].removesuffix(", off the maximum")
+        if shape != self.shape:
+            jax.clear_caches()  # or the programs would exhaust the process's memory maps
+        self.shape = shape
+        return self.build(name)
 
     def at(self, name, method, n, keys):
         problem = self.problem(name)
@@ -150,9 +158,7 @@ class Bench:
         budget = budget or ("stop-gradient", problem.particles)
         power = METHODS[method].power
         guess = guess or round(METHODS[method].particles * (budget[1] / 2048) ** (1 / power))
-        # Problems that differ only in their numbers take the same time.
-        shape = name.split(", σ")[0].removesuffix(", off the maximum")
-        label = f"time/{shape}/{method}/{budget}"
+        label = f"time/{self.shape}/{method}/{budget}"
         if (matched := self.store.get(label, match_time, problem, method, budget, guess)) is None:
             return None
         n, ratio, seconds = matched
