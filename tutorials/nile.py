@@ -50,7 +50,7 @@ exact = dsmc.kalman_filter(model, flow).log_likelihood
 print(f"step {model.step:.1f}, noise {model.noise:.1f}, exact log-likelihood {exact:.2f}")
 
 # 4. The past and the future. These need no gradient, so a cheap resampler serves, with many more
-# particles. Smoothing looks back over every step's, so the filter must keep them.
+# particles. Smoothing looks back at every step, so the filter must keep its history.
 solution = dsmc.smc(
     model,
     flow,
