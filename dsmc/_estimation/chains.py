@@ -13,10 +13,14 @@ from blackjax.mcmc import hmc
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._feynman_kac.base import Model
+from .batches import Batches
 from .surface import Point, Surface
 
 # Steps between two tunings of the proposal, and between two reports of progress.
 BLOCK = 20
+
+# A fall in the log-density that stands out from the filter's noise: four standard deviations.
+_PROBE_DROP, _NUM_PROBES = 8.0, 8
 
 Root = Float[np.ndarray, "p p"]
 
@@ -96,6 +100,31 @@ def run_block(
 
 def join(blocks: list[Steps]) -> Steps:
     return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *blocks)
+
+
+def first_root(
+    target: Target, start: Float[np.ndarray, " p"], batches: Batches, key: PRNGKeyArray
+) -> Root:
+    """A diagonal proposal. An unconstrained value says little of its scale, so that is probed."""
+    surface, steps = target.surface, target.surface.first_steps
+    target = Target(surface.copying(surface.objective.num_particles), target.log_prior, False)
+    axes, reach = np.flatnonzero(~surface.constrained), steps.copy()
+    for probe in range(_NUM_PROBES):
+        if not len(axes):
+            break
+        offsets = np.diag(reach)[axes]
+        points = np.concatenate([start + sign * offsets for sign in (-1, 0, 1)]).astype(start.dtype)
+        values, _ = batches.map(Target.estimate, target, points, jr.fold_in(key, probe))
+        below, centre, above = values.astype(float).reshape(3, -1)
+        with np.errstate(invalid="ignore"):
+            drop = centre - (below + above) / 2
+        # Past the edge of the prior there is nothing to measure, and the last estimate stands.
+        axes, drop = axes[np.isfinite(drop)], drop[np.isfinite(drop)]
+        steps[axes] = reach[axes] / np.sqrt(2 * np.maximum(drop, 0.5))
+        factor = np.sqrt(_PROBE_DROP / np.clip(drop, _PROBE_DROP / 100, _PROBE_DROP * 100))
+        reach[axes] *= factor
+        axes = axes[(factor < 0.5) | (factor > 1.2)]
+    return np.diag(steps)
 
 
 def tune(root: Root, blocks: list[Steps], num_blocks: int, use_gradient: bool) -> Root:

@@ -21,7 +21,7 @@ from .._resampling.base import AbstractResampler
 from .._training.parameters import Free
 from .._training.progress import show_progress
 from .batches import Batches
-from .chains import BLOCK, Steps, Target, join, run_block, tune
+from .chains import BLOCK, Steps, Target, first_root, join, run_block, tune
 from .results import Posterior, by_element, warn
 from .surface import Points, make_surface
 
@@ -108,7 +108,7 @@ def _run(
 ) -> Steps:
     dtype, total = points.dtype, num_warmup_blocks + num_blocks
     state = HMCState(points, np.full(len(points), -np.inf, dtype), np.zeros_like(points))  # pyright: ignore[reportArgumentType]
-    root, blocks = np.diag(target.surface.first_steps), []
+    root, blocks = first_root(target, points[0], batches, jr.fold_in(key, total)), []
     with show_progress(progress, "Sampling", BLOCK * total) as show:
         for block in range(total):
             warming = block < num_warmup_blocks

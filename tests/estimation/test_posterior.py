@@ -10,6 +10,7 @@ from dsmc._estimation.posterior import _warn_of_trouble
 
 from .helpers import Wave, exact, simulate
 from .test_profile import DIRECT, SAMPLE
+from .test_uncertainty import Direct
 
 YS = simulate(10)
 RUN = {"progress": False, "key": jr.key(0)}
@@ -65,6 +66,22 @@ def toy(accepted, r_hat=1.0, ess=1000.0, undefined=0.0):
     samples = named(accepted.cumsum(axis=1, dtype=float))
     posterior = dsmc.Posterior(samples, named(r_hat), named(ess), accepted.mean(1), "langevin")
     return posterior, Steps(None, None, accepted, np.array(undefined), None, None)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("error::dsmc.ConvergenceWarning")
+def test_parameters_mix_whatever_their_values_are_beside_their_spreads():
+    means = np.array([1e-5, 1e4, 1e-4, 1.0, -1e-3, 0.3, 2e-5, -500.0])
+    noise = np.random.default_rng(1).normal(size=(25, 8))
+    model, ys = Direct(means, np.eye(8)), means + noise - noise.mean(axis=0)
+    options = {"num_particles": 1, "ess_threshold": 0, "frozen": ["covariance"]} | RUN
+    found = dsmc.sample_posterior(
+        model, ys, lambda _: 0.0, num_samples=1000, num_warmup=100, **options
+    )
+    assert_mean(found, "mean", means)
+    spreads = found.samples["mean"].astype(float).std(axis=(0, 1))
+    assert np.all(np.abs(spreads / 0.2 - 1) < 4 / np.sqrt(found.ess["mean"]))
 
 
 @pytest.mark.parametrize(
