@@ -22,7 +22,8 @@ from .pendulum_models import SIDE, START, STEPS, Decoder, Film, SirenMove, paint
 RESAMPLERS = harness.resamplers(paper={"stochastic": True}, epsilon=0.5, temperature=0.3, alpha=0.7)
 # What `fit` suggests for the sharp setting's exploding gradients. 0.9 beat 0.5 on seed 100.
 RESAMPLERS["discounted"] = dsmc.DiffusionResampler(gradient_discount=0.9)
-METHODS = ["default", "discounted", "paper", "transport", "gumbel", "soft"]
+RESAMPLERS["projected"] = dsmc.ProjectedResampler()
+METHODS = ["default", "discounted", "projected", "paper", "transport", "gumbel", "soft"]
 
 
 class Setting(NamedTuple):
@@ -54,14 +55,18 @@ SIZES = {
 
 
 class Delayed(dsmc.AbstractResampler):
-    """Leaves the cloud alone until step `first`, by when the particles have drawn apart."""
+    """Leaves the particles alone until step `first`, by when the particles have drawn apart."""
 
     resampler: dsmc.AbstractResampler
     first: int
 
     def __call__(self, particles, ctx=None, *, key):
-        resample = lambda: self.resampler.attempt(particles, ctx, key=key)[0]
-        return jax.lax.cond(ctx.index < self.first, lambda: particles, resample)
+        return self.attempt_before(None, particles, ctx, key=key)[0]
+
+    def attempt_before(self, move, particles, ctx, *, key):
+        resample = lambda: self.resampler.attempt_before(move, particles, ctx, key=key)
+        leave = lambda: (particles, dsmc.RESULTS.successful)
+        return jax.lax.cond(ctx.index < self.first, leave, resample)
 
 
 def make_data(setting, frames, seed):
