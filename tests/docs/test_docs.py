@@ -12,14 +12,19 @@ ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HEAVY = {"README", "estimation", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
+SLOW = {"estimation", "plots", "uncertainty"}
 
 pytestmark = pytest.mark.lenient
+
+
+def marks(name):
+    return [pytest.mark.heavy] * (name in HEAVY) + [pytest.mark.slow] * (name in SLOW)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.heavy] * (page.stem in HEAVY))
+        pytest.param(page, id=page.stem, marks=marks(page.stem))
         for page in PAGES
         if BLOCK.search(page.read_text(encoding="utf-8"))
     ],
