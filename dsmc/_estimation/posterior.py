@@ -108,8 +108,8 @@ def _run(
 ) -> Steps:
     dtype, total = points.dtype, num_warmup_blocks + num_blocks
     state = HMCState(points, np.full(len(points), -np.inf, dtype), np.zeros_like(points))  # pyright: ignore[reportArgumentType]
-    root, blocks = first_root(target, points[0], batches, jr.fold_in(key, total)), []
     with show_progress(progress, "Sampling", BLOCK * total) as show:
+        root, blocks = first_root(target, points[0], batches, jr.fold_in(key, total)), []
         for block in range(total):
             warming = block < num_warmup_blocks
             jitter = np.asarray(_WARMUP_JITTER if warming else _JITTER, dtype)
