@@ -144,7 +144,9 @@ class Loop:
                 f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit "
                 "may not converge.",
                 "Pass `resampler='auto'`, or see `dsmc.diagnose_gradients`. The usual remedy is "
-                "`dsmc.Marginal` if the transition has a density, or `dsmc.ProjectedResampler`.",
+                "`dsmc.Marginal` if the transition has a density, or `dsmc.ProjectedResampler`. "
+                "If the effective sample size is near 1, it is "
+                "`dsmc.DiffusionResampler(weight_discount=0)`.",
             )
             self._warn(warning)
 

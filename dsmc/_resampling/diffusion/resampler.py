@@ -1,3 +1,4 @@
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -56,6 +57,8 @@ class DiffusionResampler(AbstractResampler):
         is 0 if a `bandwidth` is given.
     - `grid`: uneven steps, as `num_steps` + 1 increasing numbers from 0, the reference, to 1, the
         end.
+    - `weight_discount`: in [0, 1]. Scales the derivative with respect to the weights alone. At 0,
+        it removes the spikes that come when one or two particles have all the weight. It is biased.
     """
 
     solver: settings.SolverName | dfx.AbstractSolver = eqx.field(
@@ -71,6 +74,7 @@ class DiffusionResampler(AbstractResampler):
     gradient_discount: float = 1.0
     sharpening: float | None = None
     grid: Sequence[float] | None = eqx.field(default=None, converter=_as_tuple)
+    weight_discount: float = 1.0
 
     has_unbiased_likelihood = False
     is_smooth = True
@@ -78,7 +82,8 @@ class DiffusionResampler(AbstractResampler):
 
     @property
     def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.gradient_discount == 1 and self.horizon == math.inf and not self.bandwidth
+        undiscounted = self.gradient_discount == self.weight_discount == 1
+        return undiscounted and self.horizon == math.inf and not self.bandwidth
 
     @property
     def needs_forward_mode(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -100,6 +105,7 @@ class DiffusionResampler(AbstractResampler):
         check_count("num_steps", self.num_steps)
         check_number("horizon", self.horizon, 0, ends="(]")
         check_number("gradient_discount", self.gradient_discount, 0, 1)
+        check_number("weight_discount", self.weight_discount, 0, 1)
         check_flag("stochastic", self.stochastic)
         check_flag("quasi_random", self.quasi_random)
         if self.bandwidth is not None:
@@ -183,6 +189,8 @@ def diffuse(
     key: PRNGKeyArray,
     block_size: int | None,
 ) -> Particles:
+    discounted = discount_gradient(particles.log_weights, resampler.weight_discount)
+    particles = dataclasses.replace(particles, log_weights=discounted)
     reference = settings.find_reference(resampler.reference)
     keep_scale = not reference.fits_any_scale
     x, log_weights, unflatten = flatten_particles(particles, resampler, ctx, keep_scale=keep_scale)

@@ -194,6 +194,25 @@ def test_the_discount_scales_the_derivative_and_not_the_value():
     assert slope == pytest.approx(0.25 * float(value), rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("block_size", [8, 20])
+def test_the_weight_discount_scales_only_the_derivative_in_the_weights(block_size, x64):
+    particles = cloud(20, 1)
+
+    def total(theta, discount):
+        resampler = dsmc.BlockResampler(DiffusionResampler(weight_discount=discount), block_size)
+        tilted = jax.nn.log_softmax(particles.log_weights + theta[1] * particles.values[:, 0])
+        positive = jnp.exp(theta[0] * particles.values)
+        return resampler(dsmc.Particles(positive, tilted, (dsmc.NonNegative(),)), key=KEY).mean[0]
+
+    theta = np.array([0.5, 0.3])
+    slopes = [(total(theta + h, 1) - total(theta - h, 1)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    value, gradient = jax.value_and_grad(total)(theta, 0.25)
+    assert value == pytest.approx(float(total(theta, 1)), rel=1e-12)
+    np.testing.assert_allclose(gradient, np.array(slopes) * [1, 0.25], rtol=1e-5)
+    assert not DiffusionResampler(weight_discount=0.25).has_consistent_gradient
+
+
 @pytest.mark.parametrize(("n", "megabytes"), [(8192, 100), (100_000, 1000)])
 def test_the_gradient_takes_memory_linear_in_the_particles(n, megabytes):
     total = lambda particles: jnp.sum(DiffusionResampler()(particles, key=KEY).values ** 2)
@@ -214,6 +233,7 @@ def test_the_gradient_takes_memory_linear_in_the_particles(n, megabytes):
         ({"bandwidth": 0.9, "horizon": 0.5}, "Increase `horizon`"),
         ({"bandwidth": 0, "sharpening": 1}, "no blur"),
         ({"gradient_discount": -0.1}, "gradient_discount"),
+        ({"weight_discount": 1.1}, "weight_discount"),
         ({"stochastic": "no"}, "true or false"),
         ({"grid": [0, 0.5, 1]}, "9 increasing numbers"),
         ({"stochastic": True}, "finite `horizon`"),
