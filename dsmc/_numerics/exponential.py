@@ -16,8 +16,8 @@ _NODES = np.cos(np.linspace(0, math.pi, 64)) / 2
 _SERIES = np.polyfit(_NODES, np.expm1(_NODES * math.log(2)) / _NODES, 4, w=abs(_NODES) / 2**_NODES)
 # Adding this rounds a float32 to a whole number, and leaves a biased exponent in its low bits.
 _ROUNDER = np.float32(1.5 * 2**23 + 127)
-# Below this many elements, the CPU's call overhead hides any gain.
-_WORTHWHILE = 2**12
+# XLA shares the polynomial between threads. Below this many elements, that does not pay.
+_WORTHWHILE = 2**14
 
 
 def exp_of_logits(x: Float[Array, "m n"]) -> Float[Array, "m n"]:
