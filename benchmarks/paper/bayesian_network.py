@@ -24,10 +24,14 @@ from .fingerprint import fingerprint
 from .resnet import ResNet
 
 METHODS = harness.resamplers(
-    paper={"solver": "jentzen_kloeden", "stochastic": True}, epsilon=1.0, temperature=0.3, alpha=0.7
+    paper={"solver": "jentzen_kloeden", "stochastic": True},
+    epsilon=1.0,
+    temperature=0.3,
+    alpha=0.7,
+    block_size=4,
 )
 del METHODS["multinomial"]
-FILTER = {"num_particles": 8, "ess_threshold": 0.5}
+ESS_THRESHOLD = 0.5
 # The fewest that put a resampling inside the gradient.
 BATCHES_PER_UPDATE = 2
 RESNET_18 = (64, 64, 64, 128, 128, 256, 256, 512, 512)
@@ -41,6 +45,7 @@ class Size:
     averaged: int
     rate: float
     seeds: int
+    particles: int = 8
 
 
 SIZES = {
@@ -64,24 +69,33 @@ def adam(rate):
     return optax.adam(rate)
 
 
-def train(data, size, resampler, seed, checkpoint):
-    """Saves the model, the optimiser and the cloud after each epoch, and goes on from there."""
-    per_epoch = len(data.labels) // (BATCHES_PER_UPDATE * size.batch)
-    if not per_epoch:
+def begin(data, size, resampler, seed):
+    """An untrained learner, and the function that updates it with some labels and images."""
+    if len(data.labels) < BATCHES_PER_UPDATE * size.batch:
         raise ValueError(
             f"An update takes {BATCHES_PER_UPDATE * size.batch} images, but there are only "
             f"{len(data.labels)} to train on. Give more, or a smaller `--size`."
         )
     network_key, filter_key = jr.split(jr.key(seed))
     network = ResNet(data.images.shape[-1], size.widths, labelled_images.CLASSES, key=network_key)
-    optimiser, settings = adam(size.rate), FILTER | {"resampler": resampler}
+    optimiser = adam(size.rate)
+    settings = {"num_particles": size.particles, "ess_threshold": ESS_THRESHOLD}
     first = data.labels[: size.batch], data.images[: size.batch]
-    learner = online.begin(Classifier(network), optimiser, *first, key=filter_key, **FILTER)
+    learner = online.begin(Classifier(network), optimiser, *first, key=filter_key, **settings)
+    return learner, lambda learner, *rows: online.update(
+        learner, optimiser, *rows, resampler=resampler, **settings
+    )
+
+
+def train(data, size, resampler, seed, checkpoint):
+    """Saves the model, the optimiser and the particles after each epoch, and goes on from there."""
+    learner, update = begin(data, size, resampler, seed)
+    per_epoch = len(data.labels) // (BATCHES_PER_UPDATE * size.batch)
     if checkpoint.exists():
         learner = dsmc.load_model(checkpoint, like=learner)
     for epoch in range(int(learner.updates) // per_epoch, size.epochs):
         for labels, images in epoch_of(data, size.batch, np.random.default_rng([seed, epoch])):
-            learner = online.update(learner, optimiser, labels, images, **settings)
+            learner = update(learner, labels, images)
         if learner.state.result != dsmc.RESULTS.successful:
             break
         dsmc.save_model(checkpoint, learner)
@@ -133,9 +147,19 @@ def main(argv=None):
     size = SIZES[args.size]
     store = harness.open_store(args, f"bayesian_network/{fingerprint(size, *data, *held_out)}")
 
+    @functools.cache
+    def prepared(resampler, particles):
+        return begin(data, dataclasses.replace(size, particles=particles), resampler, 0)
+
+    def first_update(resampler, num_particles):
+        learner, update = prepared(resampler, num_particles)
+        return update(learner, *next(epoch_of(data, size.batch, np.random.default_rng(0))))
+
+    counts = harness.particles_for(args, store, METHODS, size.particles, first_update)
+
     def result(method, seed):
-        name = f"{method} {seed}"
-        return store.get(name, run, data, held_out, size, METHODS[method], seed, store, name)
+        name, own = f"{method} {seed}", dataclasses.replace(size, particles=counts[method])
+        return store.get(name, run, data, held_out, own, METHODS[method], seed, store, name)
 
     seeds = args.seeds or range(size.seeds)
     results = {method: [result(method, seed) for seed in seeds] for method in args.methods}

@@ -1,11 +1,15 @@
 """What the paper's experiments share: the resamplers compared, the flags, and resumable fits."""
 
 import argparse
+import functools
 from pathlib import Path
+
+import equinox as eqx
+import jax.random as jr
 
 import dsmc
 
-from ..common import PICTURES, RESULTS, Store
+from ..common import PICTURES, RESULTS, Store, time_together
 
 SIZES = {
     "smoke": "seconds, to check that it runs",
@@ -14,10 +18,12 @@ SIZES = {
 }
 
 
-def resamplers(*, paper, epsilon, temperature, alpha):
+def resamplers(*, paper, epsilon, temperature, alpha, block_size=64):
     """The methods compared. `paper` holds the settings of the paper's diffusion."""
     return {
         "default": dsmc.DiffusionResampler(),
+        "projected": dsmc.ProjectedResampler(),
+        "blocks": dsmc.BlockResampler(dsmc.DiffusionResampler(), block_size),
         "paper": dsmc.DiffusionResampler.paper(**paper),
         "transport": dsmc.OptimalTransportResampler(epsilon, relative=False, gradient="unrolled"),
         "gumbel": dsmc.GumbelResampler(temperature),
@@ -25,6 +31,34 @@ def resamplers(*, paper, epsilon, temperature, alpha):
         "stop-gradient": dsmc.StopGradientResampler(scheme="multinomial"),
         "multinomial": dsmc.MultinomialResampler(),
     }
+
+
+@eqx.filter_jit
+@eqx.filter_grad
+def filter_gradient(model, ys, **options):
+    return dsmc.smc(model, ys, key=jr.key(0), throw=False, **options).log_likelihood
+
+
+def particles_for(args, store, methods, n, gradient):
+    """Each method's number of particles: the paper's `n`, or more where the cost is linear in it.
+
+    `gradient` takes `resampler` and `num_particles`, and is what gets timed.
+    """
+
+    default = functools.partial(gradient, resampler=methods["default"], num_particles=n)
+
+    def match(resampler, count=n, tries=5):
+        own = functools.partial(gradient, resampler=resampler, num_particles=count)
+        seconds, budget = time_together(own, default, rounds=9)
+        if seconds > 0.9 * budget or tries == 1:
+            return count, seconds / budget
+        return match(resampler, round(count * budget / seconds), tries - 1)
+
+    counts = dict.fromkeys(args.methods, n)
+    for name in {"projected", "blocks"} & set(args.methods):
+        counts[name], ratio = store.get(f"particles/{name}", match, methods[name])
+        print(f"{name}: N = {counts[name]} takes {ratio:.2f} times the default's time at {n}.")
+    return counts
 
 
 def parser(description, methods):

@@ -3,6 +3,8 @@
 python -m benchmarks.paper.linear_gaussian
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,10 +20,10 @@ from . import harness
 
 TRUTH, STEPS, PARTICLES = np.array([0.5, 1.0]), 129, 32
 PAPER = {"solver": "jentzen_kloeden", "stochastic": True}
-RESAMPLERS = harness.resamplers(paper=PAPER, epsilon=0.4, temperature=0.1, alpha=0.9)
+RESAMPLERS = harness.resamplers(paper=PAPER, epsilon=0.4, temperature=0.1, alpha=0.9, block_size=16)
 RESAMPLERS["paper-long"] = dsmc.DiffusionResampler.paper(**PAPER, horizon=3.0, num_steps=8)
 RESAMPLERS["exact"] = None
-METHODS = ["default", "paper", "paper-long", "transport", "gumbel", "soft", "multinomial", "exact"]
+METHODS = [name for name in RESAMPLERS if name != "stop-gradient"]
 # size: (runs, points along each side of the grid, and of the picture's)
 SIZES = {"smoke": (2, 2, 2), "small": (100, 6, 18), "paper": (100, 128, 128)}
 
@@ -39,11 +41,11 @@ class Model(dsmc.AbstractStateSpaceModel):
         return dsmc.Normal(self.theta[1] * x, 0.5**0.5)
 
 
-def run_filter(theta, ys, resampler, key):
+def run_filter(theta, ys, resampler, n, key):
     """With no resampler, the Kalman filter."""
     if resampler is None:
         return dsmc.kalman_filter(Model(theta), ys)
-    settings = {"num_particles": PARTICLES, "resampler": resampler, "throw": False}
+    settings = {"num_particles": n, "resampler": resampler, "throw": False}
     return dsmc.smc(Model(theta), ys, key=key, **settings)
 
 
@@ -75,20 +77,20 @@ def make_data(seed):
     return dsmc.simulate(Model(jnp.asarray(TRUTH)), num_steps=STEPS, key=data_key).observations, key
 
 
-def score(resampler, seed, side):
+def score(resampler, n, seed, side):
     ys, key = make_data(seed)
     thetas = np.vstack([TRUTH, grid(side)])
-    values, means, variances = map(np.asarray, evaluate(thetas, ys, resampler, key))
-    exact, exact_means, exact_variances = map(np.asarray, evaluate(thetas, ys, None, key))
+    values, means, variances = map(np.asarray, evaluate(thetas, ys, resampler, n, key))
+    exact, exact_means, exact_variances = map(np.asarray, evaluate(thetas, ys, None, None, key))
     gap, ratio = (values - exact)[1:], exact_variances[0] / variances[0]
     twice_kl = ratio - 1 - np.log(ratio) + (means[0] - exact_means[0]) ** 2 / variances[0]
 
-    objective = lambda theta: jax.device_get(loss_and_gradient(theta, ys, resampler, key))
+    objective = lambda theta: jax.device_get(loss_and_gradient(theta, ys, resampler, n, key))
     found = scipy.optimize.minimize(objective, TRUTH + 1, jac=True, method="L-BFGS-B")
     return {
         "surface": np.sqrt(np.mean(gap**2)),
         # The paper's first increment is a sum where a mean is due.
-        "surface with log N": np.sqrt(np.mean((gap + np.log(PARTICLES)) ** 2)),
+        "surface with log N": np.sqrt(np.mean((gap + np.log(n)) ** 2)),
         "KL": twice_kl.mean(),
         "parameters": np.linalg.norm(found.x - TRUTH),
         "success": bool(found.success),
@@ -105,12 +107,12 @@ def summarise(runs):
     ]
 
 
-def draw_surfaces(store, methods, side, path):
+def draw_surfaces(store, counts, side, path):
     ys, key = make_data(0)
-    surface = lambda name: evaluate(grid(side), ys, RESAMPLERS[name], key)[0].tolist()
+    surface = lambda name: evaluate(grid(side), ys, RESAMPLERS[name], counts[name], key)[0].tolist()
     figure = plt.figure(figsize=(9, 4.6), layout="constrained")
-    axes = figure.subplots(2, (len(methods) + 1) // 2, sharex=True, sharey=True, squeeze=False)
-    for axis, name in zip(axes.flat, methods, strict=False):
+    axes = figure.subplots(2, (len(counts) + 1) // 2, sharex=True, sharey=True, squeeze=False)
+    for axis, name in zip(axes.flat, counts, strict=False):
         values = np.array(store.get(f"surface/{name}", surface, name))
         axis.contourf(*grid(side).T.reshape(2, side, side), values.reshape(side, side), 12)
         axis.plot(*grid(side)[values.argmax()], "rx")
@@ -125,9 +127,13 @@ def main(argv=None):
     args = harness.parser(__doc__, METHODS).parse_args(argv)
     store = harness.open_store(args, "linear_gaussian")
     num_runs, side, picture_side = SIZES[args.size]
+    gradient = functools.partial(
+        harness.filter_gradient, Model(jnp.asarray(TRUTH)), make_data(0)[0]
+    )
+    counts = harness.particles_for(args, store, RESAMPLERS, PARTICLES, gradient)
     results = {
         name: [
-            store.get(f"{name}/{seed}", score, RESAMPLERS[name], seed, side)
+            store.get(f"{name}/{seed}", score, RESAMPLERS[name], counts[name], seed, side)
             for seed in args.seeds or range(num_runs)
         ]
         for name in args.methods
@@ -135,7 +141,7 @@ def main(argv=None):
     header = ["Method", "‖L − L̂‖", "With log N", "Filtering KL", "‖θ − θ̂‖", "Converged"]
     rows = [[name, *summarise(runs)] for name, runs in results.items()]
     print_table("Mean ± standard error", header, rows)
-    draw_surfaces(store, args.methods, picture_side, args.pictures / "paper-surfaces.png")
+    draw_surfaces(store, counts, picture_side, args.pictures / "paper-surfaces.png")
     return results
 
 

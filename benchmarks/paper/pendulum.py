@@ -20,10 +20,11 @@ from . import harness
 from .pendulum_models import SIDE, START, STEPS, Decoder, Film, SirenMove, paint, swing
 
 RESAMPLERS = harness.resamplers(paper={"stochastic": True}, epsilon=0.5, temperature=0.3, alpha=0.7)
-# What `fit` suggests for the sharp setting's exploding gradients. 0.9 beat 0.5 on seed 100.
+# Remedies for the sharp setting's exploding gradients. 0.9 beat 0.5 on seed 100.
 RESAMPLERS["discounted"] = dsmc.DiffusionResampler(gradient_discount=0.9)
-RESAMPLERS["projected"] = dsmc.ProjectedResampler()
-METHODS = ["default", "discounted", "projected", "paper", "transport", "gumbel", "soft"]
+RESAMPLERS["weights"] = dsmc.DiffusionResampler(weight_discount=0.0)
+RESAMPLERS["both"] = dsmc.DiffusionResampler(weight_discount=0.0, gradient_discount=0.98)
+METHODS = [name for name in RESAMPLERS if name not in ("blocks", "stop-gradient", "multinomial")]
 
 
 class Setting(NamedTuple):
@@ -49,7 +50,7 @@ SETTINGS = {
 }
 SIZES = {
     "smoke": dict.fromkeys(SETTINGS, Size(1, 2, 2, 1e-4, frames=13)),
-    "small": {"tempered": Size(1, 4, 3000, 1e-4), "sharp": Size(1, 8, 1500, 2e-4)},
+    "small": {"tempered": Size(3, 4, 3000, 1e-4), "sharp": Size(3, 8, 1500, 2e-4)},
     "paper": {"tempered": Size(5, 32, 3000, 1e-4), "sharp": Size(9, 16, 1500, 2e-4)},
 }
 

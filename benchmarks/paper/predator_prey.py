@@ -3,6 +3,8 @@
 python -m benchmarks.paper.predator_prey
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,8 +20,10 @@ from . import harness
 
 STEPS, PARTICLES, START, VOLATILITY = 256, 64, (2.0, 5.0), 0.15
 DT = 3 / STEPS
-RESAMPLERS = harness.resamplers(paper={"horizon": 2.0}, epsilon=0.5, temperature=0.3, alpha=0.9)
-METHODS = ["default", "paper", "transport", "gumbel", "soft", "stop-gradient"]
+RESAMPLERS = harness.resamplers(
+    paper={"horizon": 2.0}, epsilon=0.5, temperature=0.3, alpha=0.9, block_size=32
+)
+METHODS = [name for name in RESAMPLERS if name != "multinomial"]
 # size: (runs, training steps)
 SIZES = {"smoke": (1, 2), "small": (5, 1000), "paper": (20, 1000)}
 
@@ -69,7 +73,7 @@ def make_data(seed):
     return paths.states, paths.observations
 
 
-def run(store, method, seed, num_steps):
+def run(store, method, n, seed, num_steps):
     states, counts = make_data(seed)
     model_key, fit_key, test_key = jr.split(jr.fold_in(jr.key(seed), 1), 3)
     if method == "true model":
@@ -82,7 +86,7 @@ def run(store, method, seed, num_steps):
             counts,
             optax.adam(0.005),
             num_steps=num_steps,
-            num_particles=PARTICLES,
+            num_particles=n,
             resampler=RESAMPLERS[method],
             key=fit_key,
         )
@@ -111,8 +115,11 @@ def main(argv=None):
     args = harness.parser(__doc__, METHODS).parse_args(argv)
     store, (num_runs, num_steps) = harness.open_store(args, "predator_prey"), SIZES[args.size]
     seeds, results, rows = args.seeds or range(num_runs), {}, []
-    for method in [*args.methods, "true model"]:
-        runs = [store.get(f"{method}/{s}", run, store, method, s, num_steps) for s in seeds]
+    untrained = Populations(NeuralMove(key=jr.key(0)))
+    gradient = functools.partial(harness.filter_gradient, untrained, make_data(0)[1])
+    counts = harness.particles_for(args, store, RESAMPLERS, PARTICLES, gradient)
+    for method, n in (counts | {"true model": None}).items():
+        runs = [store.get(f"{method}/{s}", run, store, method, n, s, num_steps) for s in seeds]
         errors = [np.inf if r["failed"] else r["error"] for r in runs]
         sound = [error for error in errors if error < np.inf]
         failed = f"{len(runs) - len(sound)} / {len(runs)}"

@@ -7,6 +7,7 @@ The data are ERA5's `t2m` or WeatherBench's `t`. Only the latter's figures compa
 """
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import jax.random as jr
@@ -21,7 +22,11 @@ from .fingerprint import fingerprint
 from .weather_picture import draw
 
 METHODS = harness.resamplers(
-    paper={"solver": "jentzen_kloeden", "num_steps": 8}, epsilon=1.0, temperature=0.3, alpha=0.7
+    paper={"solver": "jentzen_kloeden", "num_steps": 8},
+    epsilon=1.0,
+    temperature=0.3,
+    alpha=0.7,
+    block_size=8,
 )
 del METHODS["stop-gradient"], METHODS["multinomial"]
 PARTICLES = PATHS = 16
@@ -61,19 +66,31 @@ class Problem:
     def observe(self, record, rng):
         return atmosphere.observe((record.fields - self.low) / self.range, record.hours, rng)
 
-    def fit(self, resampler, seed, store, name):
-        size, shape, rng = self.size, self.train.fields.shape[1:], np.random.default_rng([seed, 0])
+    def untrained(self, key):
+        shape = self.train.fields.shape[1:]
+        model = atmosphere.Atmosphere(shape, self.size.widths, self.size.hints, key=key)
+        return dsmc.Tempered(model, 1 / atmosphere.num_observed(shape))
+
+    def count_particles(self, args, store):
+        window = self.train.take(self.chains[0][: self.size.window])
+        series, model = self.observe(window, np.random.default_rng(0)), self.untrained(jr.key(0))
+        gradient = functools.partial(
+            harness.filter_gradient, model, series.ys, inputs=series.inputs
+        )
+        return harness.particles_for(args, store, METHODS, PARTICLES, gradient)
+
+    def fit(self, resampler, n, seed, store, name):
+        size, rng = self.size, np.random.default_rng([seed, 0])
         network_key, fit_key = jr.split(jr.key(seed))
-        model = atmosphere.Atmosphere(shape, size.widths, size.hints, key=network_key)
         rate = optax.cosine_decay_schedule(size.rate, size.steps) if size.decay else size.rate
         return harness.train(
             store,
             name,
-            dsmc.Tempered(model, 1 / atmosphere.num_observed(shape)),
+            self.untrained(network_key),
             [self.observe(self.train.take(rows), rng) for rows in self.chains],
             optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate)),
             num_steps=size.steps,
-            num_particles=PARTICLES,
+            num_particles=n,
             resampler=resampler,
             window=size.window,
             burn_in=1,  # The initial law has seen the first row already.
@@ -98,8 +115,8 @@ class Problem:
         rmse, mse = np.sqrt(np.mean(of_mean, 0)), float(np.mean(of_paths))
         return {"failed": not np.isfinite(mse), "rmse": rmse.tolist(), "mse": mse}
 
-    def run(self, resampler, seed, store, name):
-        result = self.fit(resampler, seed, store, name)
+    def run(self, resampler, n, seed, store, name):
+        result = self.fit(resampler, n, seed, store, name)
         if result.stop_reason == "failed":
             return {"failed": True}
         forecast = lambda case: self.forecast(result.model.model, case, seed)[1]
@@ -154,10 +171,11 @@ def main(argv=None):
     store = harness.open_store(
         args, f"weather/{fingerprint(size, *problem.train, *problem.held_out)}"
     )
+    counts = problem.count_particles(args, store)
 
     def result(method, seed):
         name = f"{method} {seed}"
-        return store.get(name, problem.run, METHODS[method], seed, store, name)
+        return store.get(name, problem.run, METHODS[method], counts[method], seed, store, name)
 
     seeds = args.seeds or range(size.seeds)
     results = {method: [result(method, seed) for seed in seeds] for method in args.methods}
@@ -170,7 +188,8 @@ def main(argv=None):
     )
     method, seed = args.methods[0], seeds[0]
     if not results[method][0]["failed"]:
-        model = problem.fit(METHODS[method], seed, store, f"{method} {seed}").model.model
+        fitted = problem.fit(METHODS[method], counts[method], seed, store, f"{method} {seed}")
+        model = fitted.model.model
         ys, paths = problem.forecast(model, 0, seed)
         truth = problem.held_out.take(problem.cases[0])
         draw(args.pictures / "paper-weather.png", truth, ys[0], paths.mean(0))
