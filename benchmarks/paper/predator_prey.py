@@ -101,7 +101,7 @@ def draw(results, seed, path):
         if traces := [r["losses"] for r in runs if r["losses"] and not r["failed"]]:
             left.plot(np.nanmedian(traces, axis=0), lw=0.8, label=method)
     left.set(xlabel="training step", ylabel="median loss", yscale="log")
-    left.legend(frameon=False)
+    left.legend(frameon=False, ncols=2, loc="upper right")
     method, times = next(iter(results)), DT * np.arange(STEPS + 1)
     right.plot(times, make_data(seed)[0], label=["prey", "predators"])
     right.set_prop_cycle(None)
