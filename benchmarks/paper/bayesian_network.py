@@ -148,13 +148,13 @@ def main(argv=None):
     store = harness.open_store(args, f"bayesian_network/{fingerprint(size, *data, *held_out)}")
 
     @functools.cache
-    def prepared(resampler, particles):
-        return begin(data, dataclasses.replace(size, particles=particles), resampler, 0)
+    def prepared(resampler, num_particles):
+        own = dataclasses.replace(size, particles=num_particles)
+        learner, update = begin(data, own, resampler, 0)
+        labels, images = next(epoch_of(data, size.batch, np.random.default_rng(0)))
+        return functools.partial(update, learner, labels, images)
 
-    def first_update(resampler, num_particles):
-        learner, update = prepared(resampler, num_particles)
-        return update(learner, *next(epoch_of(data, size.batch, np.random.default_rng(0))))
-
+    first_update = lambda **settings: prepared(**settings)()
     counts = harness.particles_for(args, store, METHODS, size.particles, first_update)
 
     def result(method, seed):
