@@ -1,4 +1,4 @@
-"""Describes the command line in plain values, as `command_line.json` holds the release's."""
+"""Describes the command line in plain values, as the files `command_line*.json` hold releases'."""
 
 import inspect
 import json
@@ -6,7 +6,11 @@ from pathlib import Path
 
 import typer
 
-RELEASED = json.loads(Path(__file__).with_name("command_line.json").read_text("utf-8"))
+RELEASES = {
+    commit: json.loads(Path(__file__).with_name(name).read_text("utf-8"))
+    for commit, name in [("370cfeb", "command_line.json"), ("cb0937e", "command_line-cb0937e.json")]
+}
+RELEASED = RELEASES["370cfeb"]
 
 
 def describe_commands(app):
@@ -46,7 +50,11 @@ def describe_kinds(kinds):
 
 def assert_keeps_its_json_keys(command, outcome):
     """Of `--json` and `run.json`. The tests of the commands call it on each run that they make."""
-    keys = RELEASED["json"]
+    for release in RELEASES.values():
+        _assert_has_keys(release["json"], command, outcome)
+
+
+def _assert_has_keys(keys, command, outcome):
     assert set(keys[command]) <= set(outcome)
     for row in outcome.get("estimators", ()):
         assert set(keys["estimator"]) <= set(row)

@@ -1,4 +1,4 @@
-"""Describes the Python interface in plain values, as `python.json` holds the release's."""
+"""Describes the Python interface in plain values, as the files `python*.json` hold releases'."""
 
 import dataclasses
 import inspect

@@ -1,7 +1,7 @@
-"""Every command, flag, config key and exit code of commit 370cfeb still exists.
+"""Every command, flag, config key and exit code of each release still exists.
 
-`command_line.json` describes that commit, and is never rewritten. Its JSON keys are checked on
-each command that tests/cli runs.
+The files `command_line*.json` describe them, and are never rewritten. Their JSON keys are checked
+on each command that tests/cli runs.
 """
 
 import json
@@ -17,32 +17,36 @@ from dsmc._training.optimisers import _OPTIMISERS
 from dsmc.models._config import KINDS
 
 from ..cli.helpers import invoke, write
-from .command_line import RELEASED, describe_commands, describe_config, describe_kinds
+from .command_line import RELEASED, RELEASES, describe_commands, describe_config, describe_kinds
 
 pytestmark = pytest.mark.core
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
-def test_commands_keep_their_arguments_and_flags():
+@each_release
+def test_commands_keep_their_arguments_and_flags(release):
     today = describe_commands(app)
-    for name, old in RELEASED["commands"].items():
+    for name, old in release["commands"].items():
         assert old.items() <= today[name].items()
         assert not [x for x, traits in today[name].items() if "required" in traits and x not in old]
 
 
-def test_config_keys_keep_their_defaults_and_choices():
+@each_release
+def test_config_keys_keep_their_defaults_and_choices(release):
     today = describe_config(Config)
-    for key, (default, *choices) in RELEASED["config"].items():
+    for key, (default, *choices) in release["config"].items():
         assert today[key][0] == default, key
         assert set(choices) <= set(today[key][1:]), key
-    assert {key for key, x in today.items() if x[0] == "required"} <= set(RELEASED["config"])
+    assert {key for key, x in today.items() if x[0] == "required"} <= set(release["config"])
 
 
-def test_kinds_keep_their_keys():
+@each_release
+def test_kinds_keep_their_keys(release):
     for table, kinds in ("models", KINDS), ("resamplers", RESAMPLERS):
         today = describe_kinds(kinds)
-        for kind, keys in RELEASED[table].items():
+        for kind, keys in release[table].items():
             assert set(keys) <= set(today[kind]), kind
-    assert set(RELEASED["optimisers"]) <= set(_OPTIMISERS)
+    assert set(release["optimisers"]) <= set(_OPTIMISERS)
 
 
 @pytest.mark.parametrize(

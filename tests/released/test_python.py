@@ -1,6 +1,6 @@
-"""Whatever could be called at commit 370cfeb can still be called in the same way.
+"""Whatever could be called in a release can still be called in the same way.
 
-`python.json` is `describe_interface()` at that commit, and is never rewritten.
+Each file `python*.json` is `describe_interface()` at a released commit, and is never rewritten.
 """
 
 import json
@@ -18,7 +18,10 @@ import dsmc
 from ..helpers import ModelA
 from .interface import describe_interface
 
-RELEASED = json.loads(Path(__file__).with_name("python.json").read_text("utf-8"))
+RELEASES = {
+    commit: json.loads(Path(__file__).with_name(name).read_text("utf-8"))
+    for commit, name in [("370cfeb", "python.json"), ("cb0937e", "python-cb0937e.json")]
+}
 TODAY = describe_interface()
 
 
@@ -37,9 +40,11 @@ def assert_accepts_the_same_calls(old, new):
     assert not [name for name, (kind, d) in now.items() if d == "required" and "var" not in kind]
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_keeps_its_members_bases_and_arguments(name):
-    old, new = RELEASED[name], TODAY[name]
+@pytest.mark.parametrize(
+    ("commit", "name"), [(commit, name) for commit, names in RELEASES.items() for name in names]
+)
+def test_a_released_name_keeps_its_members_bases_and_arguments(commit, name):
+    old, new = RELEASES[commit][name], TODAY[name]
     for part in "bases", "members":
         assert set(old.get(part, ())) <= set(new.get(part, ()))
     # A new abstract method would break users' subclasses.
@@ -49,8 +54,9 @@ def test_a_released_name_keeps_its_members_bases_and_arguments(name):
             assert_accepts_the_same_calls(arguments, new["calls"][method])
 
 
-def test_result_codes_keep_their_numbers():
-    old = RELEASED["dsmc.RESULTS"]["members"]
+@pytest.mark.parametrize("commit", RELEASES)
+def test_result_codes_keep_their_numbers(commit):
+    old = RELEASES[commit]["dsmc.RESULTS"]["members"]
     assert TODAY["dsmc.RESULTS"]["members"][: len(old)] == old
 
 

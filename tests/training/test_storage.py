@@ -303,6 +303,25 @@ def test_a_version_1_checkpoint_keeps_the_default_resampler_of_its_release(tmp_p
     np.testing.assert_allclose(resumed.losses, unbroken.losses, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "num_particles"),
+    [("default", 32), pytest.param("blocks", 600, marks=pytest.mark.slow)],
+)
+def test_an_unfinished_default_fit_of_release_cb0937e_resumes(name, num_particles, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-2-{name}.safetensors", tmp_path)
+    stored = safetensors.numpy.load_file(path)["history"][:, 0]
+    options = {"resampler": None, "num_particles": num_particles, "check_bias": False}
+    train = lambda **more: quick_fit(dsmc.models.LocalLevel(), YS, ADAM, **options | more)
+    steps = []
+    resumed = train(num_steps=8, checkpoint_file=path, callbacks=[steps.append])
+    assert [step.step for step in steps] == [5, 6, 7, 8]
+    np.testing.assert_array_equal(resumed.losses[:4], stored)
+    # Adam moves a parameter by about 0.1 a step, so a lost state would show.
+    unbroken = train(num_steps=8).model
+    np.testing.assert_allclose(jax.tree.leaves(resumed.model), jax.tree.leaves(unbroken), rtol=0.05)
+
+
 def test_the_checksum_is_as_documented(tmp_path):
     dsmc.save_model(tmp_path / "model", ModelA(0.5))
     with safetensors.safe_open(tmp_path / "model", "np") as file:
