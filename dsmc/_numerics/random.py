@@ -5,6 +5,7 @@ a pass over memory for each. Written out, the rounds fuse into one kernel. A fil
 the benchmark workloads gains 15% on `linear`, 10% on `field`, and little on the others.
 """
 
+import functools
 import math
 
 import jax
@@ -14,6 +15,8 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
+
+from .._native.kernel import Kernel
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -30,21 +33,21 @@ def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
 def split(key: PRNGKeyArray, count: int = 2) -> Key[Array, " count"]:
     if not _is_threefry(key):
         return jr.split(as_key(key), count)
-    return _derived(key, lax.iota(np.uint32, count))
+    return _as_keys(_encipher(key, np.uint32(0), count, merged=False))
 
 
 def fold_in(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
     if not _is_threefry(key):
         return jr.fold_in(key, index)
-    return _derived(key, jnp.asarray(index, np.uint32))
+    return _as_keys(_encipher(key, jnp.asarray(index, np.uint32), 1, merged=False)[0])
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """In [0, 1)."""
     if not _is_threefry(key) or np.dtype(dtype) != np.float32:
         return jr.uniform(key, shape, dtype)
-    high, low = _threefry(jr.key_data(key), lax.iota(np.uint32, math.prod(shape)))
-    one_to_two = (high ^ low) >> np.uint32(9) | np.float32(1).view(np.uint32)
+    bits = _encipher(key, np.uint32(0), math.prod(shape), merged=True)
+    one_to_two = bits >> np.uint32(9) | np.float32(1).view(np.uint32)
     return lax.bitcast_convert_type(one_to_two, np.float32).reshape(shape) - 1
 
 
@@ -60,9 +63,21 @@ def _is_threefry(key: PRNGKeyArray) -> bool:
     return str(key.dtype) == "key<fry>" and jax.threefry_partitionable.value
 
 
-def _derived(key: PRNGKeyArray, counters: UInt32[Array, "*shape"]) -> Key[Array, "*shape"]:
-    data = jnp.stack(_threefry(jr.key_data(key), counters), axis=-1)
-    return jr.wrap_key_data(data, impl="threefry2x32")
+def _as_keys(words: UInt32[Array, "*shape 2"]) -> Key[Array, "*shape"]:
+    return jr.wrap_key_data(words, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnames=("count", "merged"), inline=True)
+def _encipher(key: PRNGKeyArray, first: UInt32[Array, ""], count: int, merged: bool) -> Array:
+    """Both words for each of `count` counters from `first`, or if `merged` their exclusive or."""
+
+    def twin(words: Array, first: Array) -> list[Array]:
+        high, low = _threefry(words, first + lax.iota(np.uint32, count))
+        return [high ^ low if merged else jnp.stack([high, low], axis=-1)]
+
+    result = jax.ShapeDtypeStruct((count,) if merged else (count, 2), np.uint32)
+    attributes = {"count": np.int64(count), "merged": merged}
+    return Kernel("threefry", twin, [result], attributes)(jr.key_data(key), first)[0]
 
 
 @jax.jit

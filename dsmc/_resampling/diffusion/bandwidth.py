@@ -31,7 +31,17 @@ def default_sharpening(total: int, n: int, bandwidth: float) -> float:
     return share if n == total else min(share, 1 - bandwidth**2)
 
 
-def sharpen(ensemble: Ensemble, u: Float[Array, "n d"], bandwidth: float) -> Float[Array, "n d"]:
+def with_moments(
+    ensemble: Ensemble, u: Float[Array, "n d"], bandwidth: float
+) -> Float[Array, "n 3*d+1"]:
+    """Each point, its attention's means of z and z², and its sum of squared attention."""
+    variance = bandwidth**2
+    alpha, z = math.sqrt(1 - variance), ensemble.z
+    moments = ensemble.expect(jnp.concatenate([z, z**2], axis=1), u, alpha, variance)
+    return jnp.concatenate([u, moments, u[:, :1] * 0], axis=1)
+
+
+def sharpen(end: Float[Array, "n columns"], bandwidth: float, share: float) -> Float[Array, "n d"]:
     """Finishes the flow in one step, which is exact if the particles are locally Gaussian.
 
     For a Gaussian of any mean and variance, the flow takes u to D + c·(u/α − D). Here D is the
@@ -39,12 +49,11 @@ def sharpen(ensemble: Ensemble, u: Float[Array, "n d"], bandwidth: float) -> Flo
     mode gets its own width back, and a particle set that matches the reference is left as it is.
     """
     variance = bandwidth**2
-    alpha, z = math.sqrt(1 - variance), ensemble.z
-    moments = ensemble.expect(jnp.concatenate([z, z**2], axis=1), u, alpha, variance)
-    denoised, second = jnp.split(moments, 2, axis=1)
+    alpha = math.sqrt(1 - variance)
+    u, denoised, second = jnp.split(end[:, :-1], 3, axis=1)
     slopes = alpha**2 / variance * jnp.maximum(second - denoised**2, 0)
     # One slope for all points is smoother than each point's own. The few points between two
     # modes have huge slopes, so the average is taken on a bounded scale.
     slope = 1 / jnp.mean(1 / (1 + slopes), axis=0, keepdims=True) - 1
     root = jnp.sqrt(slope + _LEAST_SLOPE * alpha**2)
-    return denoised + root / (1 + root) * (u / alpha - denoised)
+    return u + share * (denoised + root / (1 + root) * (u / alpha - denoised) - u)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ..._native.kernel import Kernel
 from ..._numerics import random
 from .schedule import Schedule
 from .semilinear import Time
@@ -38,7 +39,9 @@ def _permutations(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
     # XLA sorts one array of integers four times as fast as it sorts an array with its indices.
     rows = jnp.arange(len(scores), dtype="int32")[None]
     packed = (scores.T * 2**20).astype("int32") * _FEW_ROWS + rows
-    return jax.lax.sort(packed, is_stable=False).T % _FEW_ROWS
+    twin = lambda packed: [jax.lax.sort(packed, is_stable=False)]
+    sort = Kernel("sort_distinct", twin, [jax.ShapeDtypeStruct(packed.shape, packed.dtype)])
+    return sort(packed)[0].T % _FEW_ROWS
 
 
 class GridBrownianPath(dfx.AbstractBrownianPath):
@@ -68,21 +71,24 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
         return dfx.BrownianIncrement(t1 - t0, increment) if use_levy else increment
 
 
-def noise_term(
-    scale: float, schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
-) -> dfx.ControlTerm:
-    """`scale` dW, with a path of its own for every element of the particle set."""
+def brownian_path(
+    schedule: Schedule, like: Float[Array, "n d"], key: PRNGKeyArray
+) -> dfx.AbstractBrownianPath:
+    """A path of its own for every element of the particle set."""
     levy_area = getattr(schedule.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
     grid = schedule.grid
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):
         unit = random.normal(key, (len(steps), *like.shape), like.dtype)
-        path = GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)  # pyright: ignore[reportCallIssue]
-    else:
-        shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
-        tolerance = float(steps.min()) / 4
-        path = dfx.VirtualBrownianTree(
-            grid[0], grid[-1], tolerance, shape, key, dfx.SpaceTimeTimeLevyArea
-        )
+        return GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)  # pyright: ignore[reportCallIssue]
+    shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    tolerance = float(steps.min()) / 4
+    return dfx.VirtualBrownianTree(
+        grid[0], grid[-1], tolerance, shape, key, dfx.SpaceTimeTimeLevyArea
+    )
+
+
+def noise_term(scale: float, path: dfx.AbstractBrownianPath) -> dfx.ControlTerm:
+    """`scale` dW."""
     diagonal = lambda t, y, args: lx.DiagonalLinearOperator(jnp.full_like(y, scale))
     return dfx.ControlTerm(diagonal, path)

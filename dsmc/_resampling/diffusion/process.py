@@ -5,15 +5,25 @@ import math
 
 import diffrax as dfx
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._native.kernel import can_run, differentiable
 from ..._numerics import random
 from ..._numerics.attention import matmul
+from .bandwidth import sharpen, with_moments
 from .ensemble import AbstractDenoiser, Ensemble, SpanEnsemble
-from .noise import latin_hypercube, noise_term
+from .noise import GridBrownianPath, brownian_path, latin_hypercube, noise_term
 from .schedule import Clock, Schedule
 from .semilinear import SemilinearTerm, Time
+from .tableau import has_tableau, tableau
+
+# The kernel saves its stages for this many points together: `kGroup` in native/flow_problem.h.
+_GROUP = 32
+# With fewer particles than coordinates, and more coordinates than this, the span is faster.
+_MOST_WIDE = 128
 
 
 class AbstractProcess(eqx.Module):
@@ -30,19 +40,70 @@ class OrnsteinUhlenbeck(AbstractProcess):
     ensemble: Ensemble
 
     def reverse(self, schedule: Schedule, key: PRNGKeyArray) -> Float[Array, "n d"]:
-        ensemble, z = self.ensemble, self.ensemble.z
-        draw = latin_hypercube if schedule.quasi_random else random.normal
+        ensemble, z, path = self.ensemble, self.ensemble.z, None
         if schedule.stochastic:
-            key, noise_key = random.split(key)
-            drift = SemilinearTerm(1.0, _Score(ensemble, schedule.clock, multiple=2))
-            terms = dfx.MultiTerm(drift, noise_term(math.sqrt(2), schedule, z, noise_key))
-            return schedule.solve(terms, draw(key, z.shape, z.dtype))
+            key, path_key = random.split(key)
+            path = brownian_path(schedule, z, path_key)
+        draw = latin_hypercube if schedule.quasi_random else random.normal
         start = draw(key, z.shape, z.dtype)
-        if len(z) > z.shape[1] or ensemble.mesh is not None:
-            return _flow(ensemble, schedule, start)
+        run = solve_natively if _suits_kernel(ensemble, schedule) else solve
+        end = run(ensemble, schedule, start, path)
+        return sharpen(end, schedule.bandwidth, schedule.sharpening) if schedule.sharpening else end
+
+
+def solve(
+    ensemble: Ensemble,
+    schedule: Schedule,
+    start: Float[Array, "n d"],
+    path: dfx.AbstractBrownianPath | None,
+) -> Float[Array, "n columns"]:
+    """Where the diffusion ends. If it is to be sharpened, what that needs follows in each row."""
+    z = ensemble.z
+    if path is not None:
+        drift = SemilinearTerm(1.0, _Score(ensemble, schedule.clock, multiple=2))
+        u = schedule.solve(dfx.MultiTerm(drift, noise_term(math.sqrt(2), path)), start)
+    elif len(z) > z.shape[1] or ensemble.mesh is not None:
+        u = _flow(ensemble, schedule, start)
+    else:
         span = SpanEnsemble(ensemble, start)
         coefficients = _flow(span, schedule, span.start())
-        return coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
+        u = coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
+    return with_moments(ensemble, u, schedule.bandwidth) if schedule.sharpening else u
+
+
+def solve_natively(
+    ensemble: Ensemble,
+    schedule: Schedule,
+    start: Float[Array, "n d"],
+    path: GridBrownianPath | None,
+) -> Float[Array, "n columns"]:
+    """As `solve`, by the kernel of native/flow.h."""
+
+    def twin(z: Array, log_weights: Array, noise: Array) -> Array:
+        own = path and GridBrownianPath(jnp.asarray(schedule.grid), noise[1:])  # pyright: ignore[reportCallIssue]
+        return solve(Ensemble(z, log_weights, None, True), schedule, noise[0], own)
+
+    (n, d), table = start.shape, tableau(schedule)
+    noise = start[None] if path is None else jnp.concatenate([start[None], path.increments])
+    columns = 3 * d + 1 if schedule.sharpening else d
+    saved = -(-n // _GROUP), len(table["alphas"]), d + 2, _GROUP
+    results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, columns), saved)]
+    attributes = table | {"moments": bool(schedule.sharpening)}
+    operands = ensemble.z, ensemble.log_weights, noise
+    return differentiable("flow", twin, operands, 2, results, attributes)
+
+
+def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:
+    z = ensemble.z
+    return (
+        schedule.adjoint == "scan"
+        and has_tableau(schedule)
+        and ensemble.mesh is None
+        and z.dtype == ensemble.log_weights.dtype
+        and z.dtype in (np.float32, np.float64)
+        and (schedule.stochastic or z.shape[1] <= max(len(z), _MOST_WIDE))
+        and can_run(z, ensemble.log_weights)
+    )
 
 
 def _flow(denoiser: AbstractDenoiser, schedule: Schedule, start: Array) -> Array:

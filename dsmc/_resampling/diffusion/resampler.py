@@ -17,7 +17,7 @@ from ..dealing import in_blocks
 from ..flat import flatten_particles
 from . import settings
 from .adjoints import Adjoint, allows_forward_mode, as_diffrax
-from .bandwidth import default_bandwidth, default_sharpening, sharpen
+from .bandwidth import default_bandwidth, default_sharpening
 from .ensemble import Ensemble
 from .references.base import AbstractReference
 from .schedule import Schedule
@@ -141,8 +141,7 @@ class DiffusionResampler(AbstractResampler):
         """New points for an ensemble that is all, or one block, of `total` particles."""
         bandwidth, sharpening = self._blur(total, *ensemble.z.shape)
         process = settings.find_reference(self.reference).process(ensemble)
-        u = process.reverse(self._schedule(bandwidth, ensemble.z.dtype), key)
-        return u + sharpening * (sharpen(ensemble, u, bandwidth) - u) if sharpening else u
+        return process.reverse(self._schedule(bandwidth, sharpening, ensemble.z.dtype), key)
 
     def _blur(self, total: int, n: int, d: int) -> tuple[float, float]:
         """The bandwidth and the sharpening."""
@@ -154,7 +153,7 @@ class DiffusionResampler(AbstractResampler):
             return bandwidth, default_sharpening(total, n, bandwidth)
         return bandwidth, self.sharpening
 
-    def _schedule(self, bandwidth: float, dtype: np.dtype) -> Schedule:
+    def _schedule(self, bandwidth: float, sharpening: float, dtype: np.dtype) -> Schedule:
         start, stop = self._times(bandwidth)
         shares = np.linspace(0, 1, self.num_steps + 1) if self.grid is None else self.grid
         return Schedule(
@@ -165,6 +164,8 @@ class DiffusionResampler(AbstractResampler):
             in_angle=self.horizon == math.inf,
             stochastic=self.stochastic,
             quasi_random=self.quasi_random,
+            bandwidth=bandwidth,
+            sharpening=sharpening,
         )
 
     def _times(self, bandwidth: float) -> tuple[float, float]:

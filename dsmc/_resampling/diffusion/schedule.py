@@ -33,6 +33,8 @@ class Schedule:
     in_angle: bool
     stochastic: bool
     quasi_random: bool
+    bandwidth: float
+    sharpening: float
 
     @property
     def clock(self) -> Clock:

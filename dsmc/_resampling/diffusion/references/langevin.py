@@ -17,7 +17,7 @@ from ...._numerics import random
 from ...._numerics.blocks import map_rows
 from ...._numerics.whitening import Whitened
 from ..ensemble import Ensemble
-from ..noise import noise_term
+from ..noise import brownian_path, noise_term
 from ..process import AbstractProcess
 from ..schedule import Clock, Schedule
 from ..semilinear import Time
@@ -72,7 +72,7 @@ class _Langevin(AbstractProcess):
         multiple = 2 if schedule.stochastic else 1
         terms = dfx.ODETerm(_Drift(reference, self.ensemble, schedule.clock, multiple))
         if schedule.stochastic:
-            noise = noise_term(2**0.5 * reference.diffusion, schedule, z, noise_key)
+            noise = noise_term(2**0.5 * reference.diffusion, brownian_path(schedule, z, noise_key))
             terms = dfx.MultiTerm(terms, noise)
         return schedule.solve(terms, start.reshape(z.shape).astype(z.dtype))
 

@@ -1,0 +1,116 @@
+// One evaluation of the denoiser, and its reverse pass, on a tile of points. Lanes are points,
+// and particles are broadcast. Logits are in base 2. Included once for each instruction set.
+
+// A tile is this many vectors, and meets this many particles at a time.
+constexpr int kRows = 2, kBatch = 4;
+
+#define EACH_ROW UNROLL for (int r = 0; r < kRows; ++r)
+#define EACH_PARTICLE UNROLL for (int j = 0; j < kBatch; ++j)
+#define EACH_PAIR EACH_PARTICLE EACH_ROW
+#define EACH_COORDINATE UNROLL for (int64_t c = 0; c < d; ++c)
+
+// One number for each point of a tile.
+template <typename T>
+struct alignas(kVectorBytes) Tile {
+  Vector<T> row[kRows];
+  static constexpr int kSize = kRows * kLanes<T>;
+
+  Vector<T>& operator[](int r) { return row[r]; }
+  const Vector<T>& operator[](int r) const { return row[r]; }
+  T lane(int i) const { return row[i / kLanes<T>][i % kLanes<T>]; }
+  void set_lane(int i, T x) { row[i / kLanes<T>][i % kLanes<T>] = x; }
+  void add(T factor, const Tile& x) { EACH_ROW row[r] += factor * x[r]; }
+};
+
+// A particle's derivative, with a lane for each point that has added to it.
+template <typename T>
+struct alignas(kVectorBytes) Partial {
+  Vector<T> sum;
+};
+
+// D is the dimension, or 0 if it is known only at run time.
+template <typename T, int D>
+struct Attention {
+  using V = Vector<T>;
+  int64_t n, dimension;  // n is padded to whole batches, with biases of -inf
+  const T *z, *bias;
+  const Tile<T>* query;
+
+  [[gnu::always_inline]] void Logits(int64_t first, V (&logits)[kBatch][kRows]) const {
+    const int64_t d = D ? D : dimension;
+    EACH_PAIR logits[j][r] = Splat(bias[first + j]);
+    EACH_COORDINATE EACH_PAIR logits[j][r] += query[c][r] * z[(first + j) * d + c];
+  }
+
+  Tile<T> MinusLargestLogit() const {
+    Tile<T> top;
+    EACH_ROW top[r] = Splat(-std::numeric_limits<T>::infinity());
+    for (int64_t first = 0; first < n; first += kBatch) {
+      V logits[kBatch][kRows];
+      Logits(first, logits);
+      EACH_PAIR top[r] = logits[j][r] > top[r] ? logits[j][r] : top[r];
+    }
+    EACH_ROW top[r] = -top[r];
+    return top;
+  }
+
+  // Returns Σp for p = 2^(logit + shift). `sums` gets Σpz, and with kMoments Σpz² and Σp².
+  template <bool kMoments>
+  [[gnu::noinline]] Tile<T> Sum(const Tile<T> shift, Tile<T>* __restrict sums) const {
+    const int64_t d = D ? D : dimension;
+    std::fill_n(sums, kMoments ? 2 * d + 1 : d, Tile<T>{});
+    Tile<T> total{};
+    for (int64_t first = 0; first < n; first += kBatch) {
+      V p[kBatch][kRows];
+      Logits(first, p);
+      EACH_PAIR p[j][r] = Exp2<T>(p[j][r] + shift[r]);
+      EACH_PAIR total[r] += p[j][r];
+      if constexpr (kMoments) EACH_PAIR sums[2 * d][r] += p[j][r] * p[j][r];
+      EACH_COORDINATE EACH_PAIR {
+        const T x = z[(first + j) * d + c];
+        sums[c][r] += p[j][r] * x;
+        if constexpr (kMoments) sums[d + c][r] += p[j][r] * x * x;
+      }
+    }
+    return total;
+  }
+
+  // `g` is the cotangent of `sums`, and `offset` that of Σp. For each particle, `partials` has the
+  // cotangent of z but for its part in the bias, of the bias, and of the bias times `curvature`.
+  // All are for logits in base e.
+  template <bool kMoments>
+  [[gnu::noinline]] void Reverse(const Tile<T> shift, const Tile<T> offset, T curvature,
+                                 const Tile<T>* __restrict g,
+                                 const Tile<T>* __restrict natural_query,
+                                 Tile<T>* __restrict d_query,
+                                 Partial<T>* __restrict partials) const {
+    const int64_t d = D ? D : dimension;
+    std::fill_n(d_query, d, Tile<T>{});
+    for (int64_t first = 0; first < n; first += kBatch, partials += kBatch * (d + 2)) {
+      V p[kBatch][kRows], d_logit[kBatch][kRows];
+      Logits(first, p);
+      EACH_PAIR p[j][r] = Exp2<T>(p[j][r] + shift[r]);
+      EACH_PAIR d_logit[j][r] = kMoments ? offset[r] + 2 * g[2 * d][r] * p[j][r] : offset[r];
+      EACH_COORDINATE EACH_PAIR {
+        const T x = z[(first + j) * d + c];
+        d_logit[j][r] += (kMoments ? g[c][r] + g[d + c][r] * x : g[c][r]) * x;
+      }
+      EACH_PAIR d_logit[j][r] *= p[j][r];
+      EACH_COORDINATE EACH_PARTICLE {
+        const T x = z[(first + j) * d + c];
+        V d_z = partials[j * (d + 2) + c].sum;
+        EACH_ROW {
+          d_query[c][r] += d_logit[j][r] * x;
+          d_z += d_logit[j][r] * natural_query[c][r];
+          d_z += p[j][r] * (kMoments ? g[c][r] + g[d + c][r] * (2 * x) : g[c][r]);
+        }
+        partials[j * (d + 2) + c].sum = d_z;
+      }
+      EACH_PARTICLE {
+        const V d_bias = d_logit[j][0] + d_logit[j][1];
+        partials[j * (d + 2) + d].sum += d_bias;
+        partials[j * (d + 2) + d + 1].sum += curvature * d_bias;
+      }
+    }
+  }
+};
