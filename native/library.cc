@@ -226,6 +226,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_sort_distinct, SortDistinct,
                               Bind().Arg<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::S32>>());
 
+extern "C" int64_t dsmc_source_digest() { return DSMC_SOURCE_DIGEST; }
+
 // Turns to the best instruction set, up to `most`, that this CPU has, and returns it.
 extern "C" int dsmc_select_instruction_set(int most) {
   int best = 0;
