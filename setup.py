@@ -18,7 +18,7 @@ kernels = Extension(
     define_macros=[("DSMC_SOURCE_DIGEST", f"0x{DIGEST}")],
     extra_compile_args=[
         *("-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno"),
-        "-fvisibility=hidden",
+        *("-ftree-vectorize", "-fvisibility=hidden"),
         *("-isystem", str(Path(JAXLIB.origin).with_name("include"))),
     ],
     language="c++",

@@ -7,7 +7,7 @@ constexpr int kRows = 2, kBatch = 4;
 #define EACH_ROW UNROLL for (int r = 0; r < kRows; ++r)
 #define EACH_PARTICLE UNROLL for (int j = 0; j < kBatch; ++j)
 #define EACH_PAIR EACH_PARTICLE EACH_ROW
-#define EACH_COORDINATE UNROLL for (int64_t c = 0; c < d; ++c)
+#define EACH_COORDINATE PRAGMA(GCC unroll 4) for (int64_t c = 0; c < d; ++c)
 
 // One number for each point of a tile.
 template <typename T>
@@ -22,6 +22,21 @@ struct alignas(kVectorBytes) Tile {
   void add(T factor, const Tile& x) { EACH_ROW row[r] += factor * x[r]; }
 };
 
+template <typename T>
+INLINE Vector<T> SumRows(const Vector<T>* rows) {
+  Vector<T> sum = rows[0];
+  UNROLL for (int r = 1; r < kRows; ++r) sum += rows[r];
+  return sum;
+}
+
+// Whether a comparison holds in every lane of every row.
+template <typename T, typename Compare>
+INLINE bool All(Compare compare) {
+  auto holds = compare(0);
+  UNROLL for (int r = 1; r < kRows; ++r) holds &= compare(r);
+  return SumLanes<T>(holds ? Vector<T>{} : Splat(T(1))) == 0;
+}
+
 // A particle's derivative, with a lane for each point that has added to it.
 template <typename T>
 struct alignas(kVectorBytes) Partial {
@@ -35,11 +50,29 @@ struct Attention {
   int64_t n, dimension;  // n is padded to whole batches, with biases of -inf
   const T *z, *bias;
   const Tile<T>* query;
+  // Attention is a multiple of 2^(logit + shift). Adding the shift is free if it is a small whole
+  // number, as it is but for points that are far from every particle.
+  Tile<T> shift;
+  bool is_far;
+  ShiftedExp2<T> exp2[kRows];
 
-  [[gnu::always_inline]] void Logits(int64_t first, V (&logits)[kBatch][kRows]) const {
+  void Shift(const Tile<T>& by) {
+    shift = by;
+    is_far =
+        !All<T>([&](int r) { return (by[r] == Round<T>(by[r])) & (by[r] * by[r] < T(0x1p28)); });
+    EACH_ROW exp2[r] = ShiftedExp2<T>::By(is_far ? V{} : by[r]);
+  }
+
+  INLINE void Logits(int64_t first, V (&logits)[kBatch][kRows]) const {
     const int64_t d = D ? D : dimension;
     EACH_PAIR logits[j][r] = Splat(bias[first + j]);
     EACH_COORDINATE EACH_PAIR logits[j][r] += query[c][r] * z[(first + j) * d + c];
+  }
+
+  INLINE void Shares(int64_t first, V (&p)[kBatch][kRows]) const {
+    Logits(first, p);
+    if (__builtin_expect(is_far, 0)) EACH_PAIR p[j][r] += shift[r];
+    EACH_PAIR p[j][r] = exp2[r](p[j][r]);
   }
 
   Tile<T> MinusLargestLogit() const {
@@ -54,16 +87,15 @@ struct Attention {
     return top;
   }
 
-  // Returns Σp for p = 2^(logit + shift). `sums` gets Σpz, and with kMoments Σpz² and Σp².
+  // Returns Σp. `sums` gets Σpz, and with kMoments Σpz² and Σp².
   template <bool kMoments>
-  [[gnu::noinline]] Tile<T> Sum(const Tile<T> shift, Tile<T>* __restrict sums) const {
+  HOT Tile<T> Sum(Tile<T>* __restrict sums) const {
     const int64_t d = D ? D : dimension;
     std::fill_n(sums, kMoments ? 2 * d + 1 : d, Tile<T>{});
     Tile<T> total{};
     for (int64_t first = 0; first < n; first += kBatch) {
       V p[kBatch][kRows];
-      Logits(first, p);
-      EACH_PAIR p[j][r] = Exp2<T>(p[j][r] + shift[r]);
+      Shares(first, p);
       EACH_PAIR total[r] += p[j][r];
       if constexpr (kMoments) EACH_PAIR sums[2 * d][r] += p[j][r] * p[j][r];
       EACH_COORDINATE EACH_PAIR {
@@ -79,17 +111,14 @@ struct Attention {
   // cotangent of z but for its part in the bias, of the bias, and of the bias times `curvature`.
   // All are for logits in base e.
   template <bool kMoments>
-  [[gnu::noinline]] void Reverse(const Tile<T> shift, const Tile<T> offset, T curvature,
-                                 const Tile<T>* __restrict g,
-                                 const Tile<T>* __restrict natural_query,
-                                 Tile<T>* __restrict d_query,
-                                 Partial<T>* __restrict partials) const {
+  HOT void Reverse(const Tile<T> offset, T curvature, const Tile<T>* __restrict g,
+                   const Tile<T>* __restrict natural_query, Tile<T>* __restrict d_query,
+                   Partial<T>* __restrict partials) const {
     const int64_t d = D ? D : dimension;
     std::fill_n(d_query, d, Tile<T>{});
     for (int64_t first = 0; first < n; first += kBatch, partials += kBatch * (d + 2)) {
       V p[kBatch][kRows], d_logit[kBatch][kRows];
-      Logits(first, p);
-      EACH_PAIR p[j][r] = Exp2<T>(p[j][r] + shift[r]);
+      Shares(first, p);
       EACH_PAIR d_logit[j][r] = kMoments ? offset[r] + 2 * g[2 * d][r] * p[j][r] : offset[r];
       EACH_COORDINATE EACH_PAIR {
         const T x = z[(first + j) * d + c];
@@ -107,7 +136,7 @@ struct Attention {
         partials[j * (d + 2) + c].sum = d_z;
       }
       EACH_PARTICLE {
-        const V d_bias = d_logit[j][0] + d_logit[j][1];
+        const V d_bias = SumRows<T>(d_logit[j]);
         partials[j * (d + 2) + d].sum += d_bias;
         partials[j * (d + 2) + d + 1].sum += curvature * d_bias;
       }

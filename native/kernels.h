@@ -7,15 +7,16 @@
 #include "random.h"
 
 struct Kernels {
-  template <typename T>
-  static void Forward(const Flow<T>& flow, int64_t begin, int64_t end, T* out, T* saved) {
-    WithSolver(flow, [&](auto&& solver) { solver.Forward(begin, end, out, saved); });
-  }
-
-  template <typename T>
-  static void Backward(const Flow<T>& flow, int64_t begin, int64_t end, const T* out,
-                       const T* saved, const T* d_out, T* share) {
-    WithSolver(flow, [&](auto&& solver) { solver.Backward(begin, end, out, saved, d_out, share); });
+  // Calls `use` with the solver for the flow's dimension.
+  template <typename T, typename Use>
+  static void WithSolver(const Flow<T>& flow, Use use) {
+    if constexpr (sizeof(T) == 4) {
+      if (flow.d == 1) return use(Solver<T, 1>::For(flow));
+      if (flow.d == 2) return use(Solver<T, 2>::For(flow));
+      if (flow.d == 3) return use(Solver<T, 3>::For(flow));
+      if (flow.d == 4) return use(Solver<T, 4>::For(flow));
+    }
+    use(Solver<T, 0>::For(flow));
   }
 
   static constexpr auto threefry = Threefry;

@@ -27,7 +27,7 @@ inline void Threefry(const uint32_t* keys, const uint32_t* firsts, int64_t count
       x[v] = schedule[0][v], y[v] = schedule[1][v] + schedule[2][v];
       schedule[2][v] = schedule[0][v] ^ schedule[1][v] ^ 0x1BD11BDAu;
     }
-    _Pragma("GCC unroll 20") for (uint32_t round = 0; round < 20; ++round) {
+    UNROLL for (uint32_t round = 0; round < 20; ++round) {
       const uint32_t bits = kRotations[round % 8], group = round / 4 + 1;
       UNROLL for (int v = 0; v < kChains; ++v) {
         x[v] += y[v];

@@ -10,7 +10,7 @@
 #include "xla/ffi/api/ffi.h"
 
 // Waking a thread costs about as much as this many vector instructions.
-constexpr double kWorkPerThread = 2e5;
+constexpr double kWorkPerThread = 5e4;
 
 inline int64_t ThreadsFor(double work, const xla::ffi::ThreadPool& pool) {
   if (work < 2 * kWorkPerThread) return 1;
@@ -20,8 +20,11 @@ inline int64_t ThreadsFor(double work, const xla::ffi::ThreadPool& pool) {
 // The caller takes tasks too, and waits only for those that have started. So it cannot deadlock,
 // even if it is itself the pool's last free thread.
 template <typename Task>
-xla::ffi::Error RunTasks(int64_t count, int64_t threads, xla::ffi::ThreadPool& pool,
-                         const Task& task) {
+void RunTasks(int64_t count, int64_t threads, xla::ffi::ThreadPool& pool, const Task& task) {
+  if (std::min(threads, count) <= 1) {
+    for (int64_t i = 0; i < count; ++i) task(i);
+    return;
+  }
   struct Progress {
     std::atomic<int64_t> next{0}, done{0};
     std::atomic<bool> out_of_memory{false};
@@ -40,7 +43,14 @@ xla::ffi::Error RunTasks(int64_t count, int64_t threads, xla::ffi::ThreadPool& p
   for (int64_t i = 1; i < std::min(threads, count); ++i) pool.Schedule([work] { work(); });
   work();
   while (progress->done < count) std::this_thread::yield();
-  if (!progress->out_of_memory) return xla::ffi::Error::Success();
+  if (progress->out_of_memory) throw std::bad_alloc();
+}
+
+template <typename Run>
+xla::ffi::Error Guarded(Run run) try {
+  run();
+  return xla::ffi::Error::Success();
+} catch (const std::bad_alloc&) {
   return {xla::ffi::ErrorCode::kResourceExhausted,
           "Out of memory in diffusion resampling. Use fewer particles, or a BlockResampler."};
 }

@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 from typer.core import TyperCommand, TyperGroup
 
+from .._native import library
 from . import process
 from .errors import handle_signals
 from .options import Json, Request, Settings, Source, Untrained, gather, with_shared_options
@@ -59,6 +60,10 @@ app = typer.Typer(
 def _print_version(asked: bool) -> bool:
     if asked:
         print(f"dsmc {metadata.version('dsmc-jax')}")
+        try:
+            print(library.status().description)
+        except ValueError as error:
+            raise typer.BadParameter(str(error), param_hint="DSMC_NATIVE") from None
         raise typer.Exit
     return asked
 

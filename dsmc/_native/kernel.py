@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._core.errors import warn
 from . import library
 
 
@@ -26,8 +27,8 @@ class Kernel:
     - `twin`: the same function in JAX, which defines it. It must allow `jax.jvp`.
     - `results`: their shapes and dtypes.
     - `attributes`: the handler's static arguments.
-    - `reverse`: the kernel from the operands, the results and the first result's cotangent to the
-        cotangents of the leading operands. Other operands and results have no derivative.
+    - `reverse`: the kernel from the operands, the later results and the first result's cotangent to
+        the cotangents of the leading operands. Other operands and results have no derivative.
     """
 
     name: str | None
@@ -71,9 +72,27 @@ def differentiable(
 
 def can_run(*operands: Array) -> bool:
     """Whether kernels are in use, and the operands are on a CPU with no mesh in their types."""
-    if not library.status().in_use or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not _registered():
         return False
     return all(jax.typeof(x).sharding.mesh.empty for x in operands)
+
+
+@functools.cache
+def _registered() -> bool:
+    if not library.status().in_use:
+        return False
+    try:
+        for name, handler in library.handlers().items():
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler))
+    except RuntimeError as error:
+        warn(
+            RuntimeWarning(
+                "This version of JAX cannot use dsmc's native CPU kernels, so dsmc runs on JAX "
+                f"alone. Upgrade JAX and install dsmc again, or set DSMC_NATIVE=0. {error}"
+            )
+        )
+        return False
+    return True
 
 
 _call = Primitive("dsmc_kernel")
@@ -141,7 +160,7 @@ def _jvp(operands: PyTree, tangents: PyTree, *, kernel: Kernel, rank: int) -> tu
 
     # Linear in the tangents. Forward mode runs the twin, and reverse mode transposes it.
     linear = Kernel(None, push, kernel.results[:1], reverse=kernel.reverse)
-    (tangent,) = _apply([*operands, *results, *tangents[:varied]], linear, rank)
+    (tangent,) = _apply([*operands, *results[1:], *tangents[:varied]], linear, rank)
     return results, [tangent, *(ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[1:])]
 
 

@@ -2,20 +2,25 @@
 
 import ctypes
 import functools
+import hashlib
 import importlib.util
 import os
+from pathlib import Path
 from typing import NamedTuple
 
-from jaxlib import xla_client
-
-# By the name that `DSMC_NATIVE` takes, in the order of native/library.cc.
+# By the name that `DSMC_NATIVE` takes, in the order of native/instruction_sets.h.
 INSTRUCTION_SETS = {"portable": "portable code", "avx2": "AVX2", "avx512": "AVX-512"}
 _HANDLERS = "flow", "flow_reverse", "threefry", "sort_distinct"
+_SOURCE = Path(__file__).parents[2] / "native"
 
 
 class Status(NamedTuple):
-    in_use: bool
+    instruction_set: str | None
     description: str
+
+    @property
+    def in_use(self) -> bool:
+        return self.instruction_set is not None
 
 
 @functools.cache
@@ -28,19 +33,22 @@ def status() -> Status:
             f"native kernels off, to 1 to use them, or to one of {', '.join(INSTRUCTION_SETS)}."
         )
     if setting == "0":
-        return _off("turned off by DSMC_NATIVE=0")
+        return _off("are turned off by DSMC_NATIVE=0")
     try:
         library = _load()
         if library is None:
-            return _off("not built; install a C++ compiler, then install dsmc again")
-        for name in _HANDLERS:
-            handler = _capsule(getattr(library, f"dsmc_{name}"), None, None)
-            xla_client.register_custom_call_target(f"dsmc_{name}", handler, "cpu", api_version=1)
-    except (OSError, AttributeError, RuntimeError) as error:
-        # They are left from older source, or were built for another machine or a newer JAX.
+            return _off("were not built; install a C++ compiler, then install dsmc again")
+        if _is_stale(library):
+            return _off("are older than their source; install dsmc again")
+    except (OSError, AttributeError) as error:
+        # They were built for another machine, or from much older source.
         return _off(f"could not be loaded; install dsmc again. {error}")
     chosen = select(setting if setting in INSTRUCTION_SETS else "avx512")
-    return Status(True, f"native CPU kernels: {INSTRUCTION_SETS[chosen]}")
+    return Status(chosen, f"native CPU kernels: {INSTRUCTION_SETS[chosen]}")
+
+
+def handlers() -> dict[str, object]:
+    return {f"dsmc_{name}": getattr(_load(), f"dsmc_{name}") for name in _HANDLERS}
 
 
 def select(most: str) -> str:
@@ -50,8 +58,26 @@ def select(most: str) -> str:
     return names[library.dsmc_select_instruction_set(names.index(most))]
 
 
+def identity() -> tuple[str | None, int, int] | None:
+    """What decides the kernels' rounding: the instruction set, the source and the compiler."""
+    library = _load() if status().in_use else None
+    if library is None:
+        return None
+    return (
+        status().instruction_set,
+        library.dsmc_source_digest(),
+        Path(library._name).stat().st_size,
+    )
+
+
+def source_digest() -> str:
+    """As in setup.py."""
+    sources = sorted(path for path in _SOURCE.iterdir() if path.suffix in (".cc", ".h"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:15]
+
+
 def _off(reason: str) -> Status:
-    return Status(False, f"JAX only, native CPU kernels {reason}")
+    return Status(None, f"JAX only: the native CPU kernels {reason}")
 
 
 @functools.cache
@@ -60,7 +86,8 @@ def _load() -> ctypes.CDLL | None:
     return None if spec is None else ctypes.CDLL(spec.origin)
 
 
-# As `jax.ffi.pycapsule`, which `dsmc --version` would have to import all of JAX for.
-_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)(
-    ("PyCapsule_New", ctypes.pythonapi)
-)
+def _is_stale(library: ctypes.CDLL) -> bool:
+    """In a checkout the source can change after the install, and with it the buffers' layout."""
+    library.dsmc_source_digest.restype = ctypes.c_int64
+    in_checkout = (_SOURCE / "flow_problem.h").is_file()
+    return in_checkout and library.dsmc_source_digest() != int(source_digest(), 16)

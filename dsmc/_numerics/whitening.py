@@ -9,11 +9,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .attention import matmul
 
 Whitened = tuple[Float[Array, "n d"], Callable[[Float[Array, "n d"]], Float[Array, "n d"]]]
+# From the correlation matrix to the share of the way that it is to be moved towards I.
+Shrinkage = Callable[[Float[Array, "d d"]], Array | float]
+_unshrunk: Shrinkage = lambda correlation: 0.0
 
 
 def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
@@ -54,28 +58,56 @@ def _inverse(std: Float[Array, "1 d"]) -> Float[Array, "1 d"]:
 
 
 def whiten_full(
-    x: Float[Array, "n d"], log_weights: Float[Array, " n"], shrinkage: Array | float = 0.0
+    x: Float[Array, "n d"], log_weights: Float[Array, " n"], shrinkage: Shrinkage = _unshrunk
 ) -> Whitened:
-    """Gives covariance I, once the correlations are moved by `shrinkage` of the way to 0."""
+    """Gives covariance I, once the correlations are moved by their `shrinkage` of the way to 0."""
     z, rescale = whiten_diagonal(x, log_weights)
-    d = x.shape[1]
-    if d == 1:
+    if x.shape[1] == 1:
         return z, rescale
-    # The floor outweighs rounding, so a particle set confined to a plane still has a Cholesky
-    # factor.
-    shrinkage = jnp.maximum(jnp.asarray(shrinkage, x.dtype), 16 * d * jnp.finfo(x.dtype).eps)
     correlation = matmul(z.T * jnp.exp(log_weights)[None], z)
-    root = jnp.linalg.cholesky(
-        (1 - shrinkage) * correlation + shrinkage * jnp.eye(d, dtype=x.dtype)
-    )
+    root = _shrunk_root(correlation, shrinkage(correlation))
     z, correlate = whiten_by(lx.MatrixLinearOperator(root, lx.lower_triangular_tag), z)
     return z, lambda u: rescale(correlate(u))
 
 
-def whiten_auto(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
+def whiten_auto(
+    x: Float[Array, "n d"], log_weights: Float[Array, " n"], shrinkage: Shrinkage = _unshrunk
+) -> Whitened:
     """Full where there are at least 8 particles for each coordinate, and diagonal otherwise."""
     n, d = x.shape
-    return (whiten_full if n >= 8 * d else whiten_diagonal)(x, log_weights)
+    return whiten_full(x, log_weights, shrinkage) if n >= 8 * d else whiten_diagonal(x, log_weights)
+
+
+def whiten_cautiously(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
+    """As `whiten_auto`, but it keeps only the correlations that are not sampling noise.
+
+    Those that are noise would be handed on to the new particles, and add up along a series until
+    the particles lie in a plane.
+    """
+    d = x.shape[1]
+
+    def shrinkage(correlation: Float[Array, "d d"]) -> Array:
+        ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
+        # So few effective particles lie near a plane whatever their distribution.
+        least = jnp.exp(-((ess / d) ** 2) / 2)
+        # tr C⁻¹ − d is about d(d − 1)/ESS for independent coordinates. It is huge if a combination
+        # of them is conserved, which shrinkage would blur.
+        eye = jnp.eye(d, dtype=x.dtype)
+        inverse = solve_triangular(_shrunk_root(correlation, least), eye, lower=True)
+        signal = (jnp.sum(inverse**2) - d) * ess / (2 * d * (d - 1))
+        return least + (1 - least) / (1 + signal**2)
+
+    return whiten_auto(x, log_weights, shrinkage)
+
+
+def _shrunk_root(correlation: Float[Array, "d d"], share: Array | float) -> Float[Array, "d d"]:
+    d, dtype = len(correlation), correlation.dtype
+    # The floor outweighs rounding, so a particle set confined to a plane still has a Cholesky
+    # factor.
+    floor = 16 * d * float(jnp.finfo(dtype).eps)
+    share = floor + (1 - floor) * jnp.asarray(share, dtype)
+    shrunk = (1 - share) * correlation + share * jnp.eye(d, dtype=dtype)
+    return jax.lax.linalg.cholesky(shrunk, symmetrize_input=False)
 
 
 def whiten_by(root: lx.AbstractLinearOperator, centred: Float[Array, "n d"]) -> Whitened:

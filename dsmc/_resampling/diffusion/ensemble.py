@@ -34,23 +34,30 @@ class Ensemble(AbstractDenoiser):
     def denoise(
         self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
     ) -> Float[Array, "n d"]:
-        return self.expect(self.z, u, alpha, variance)
+        return self._attend(self.z, u, alpha, variance)[0]
 
     def mean(self) -> Float[Array, "1 d"]:
         return jnp.sum(jnp.exp(self.log_weights)[:, None] * self.z, axis=0, keepdims=True)
 
-    def expect(
-        self, values: Float[Array, "n e"], u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
-    ) -> Float[Array, "n e"]:
-        """As `denoise`, for any `values` that the particles carry.
+    def moments(
+        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
+    ) -> tuple[Float[Array, "n d"], Float[Array, "n d"], Float[Array, " n"]]:
+        """The means of z and of z² under each point's attention p, and Σp²."""
+        means, total = self._attend(jnp.concatenate([self.z, self.z**2], 1), u, alpha, variance)
+        _, squared = self._attend(self.z[:, :0], u, alpha, variance, power=2)
+        # Rounding in huge logits could take Σp² above 1.
+        squares = jnp.exp(jnp.where(squared < 2 * total, squared - 2 * total, 0))
+        return means[:, : u.shape[1]], means[:, u.shape[1] :], squares
 
-        The |u|² in the Gaussian's exponent cancels in the softmax, and what is left is attention.
-        """
-        gain = alpha / variance
-        bias = self.log_weights - gain * alpha / 2 * jnp.sum(self.z**2, axis=1)
+    def _attend(
+        self, values: Array, u: Array, alpha: Scalar, variance: Scalar, power: int = 1
+    ) -> tuple[Array, Array]:
+        """The |u|² in the Gaussian's exponent cancels in the softmax, which leaves attention."""
+        gain = power * alpha / variance
+        bias = power * self.log_weights - gain * alpha / 2 * jnp.sum(self.z**2, axis=1)
         return attend(
             gain * u, self.z, bias, values, mesh=self.mesh, forward_mode=self.forward_mode
-        )[0]
+        )
 
 
 class SpanEnsemble(AbstractDenoiser):

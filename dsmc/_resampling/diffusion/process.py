@@ -1,6 +1,7 @@
 """The reverse diffusion as Diffrax terms."""
 
 import abc
+import dataclasses
 import math
 
 import diffrax as dfx
@@ -13,11 +14,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._native.kernel import can_run, differentiable
 from ..._numerics import random
 from ..._numerics.attention import matmul
-from .bandwidth import sharpen, with_moments
+from .bandwidth import contraction
 from .ensemble import AbstractDenoiser, Ensemble, SpanEnsemble
 from .noise import GridBrownianPath, brownian_path, latin_hypercube, noise_term
 from .schedule import Clock, Schedule
 from .semilinear import SemilinearTerm, Time
+from .sharpening import LEAST_EXPECTED, LEAST_SLOPE, sharpened
 from .tableau import has_tableau, tableau
 
 # The kernel saves its stages for this many points together: `kGroup` in native/flow_problem.h.
@@ -46,51 +48,55 @@ class OrnsteinUhlenbeck(AbstractProcess):
             path = brownian_path(schedule, z, path_key)
         draw = latin_hypercube if schedule.quasi_random else random.normal
         start = draw(key, z.shape, z.dtype)
-        run = solve_natively if _suits_kernel(ensemble, schedule) else solve
-        end = run(ensemble, schedule, start, path)
-        return sharpen(end, schedule.bandwidth, schedule.sharpening) if schedule.sharpening else end
+        run = _solve_natively if _suits_kernel(ensemble, schedule) else _solve
+        return run(ensemble, schedule, start, path)
 
 
-def solve(
+def _solve(
     ensemble: Ensemble,
     schedule: Schedule,
     start: Float[Array, "n d"],
     path: dfx.AbstractBrownianPath | None,
-) -> Float[Array, "n columns"]:
-    """Where the diffusion ends. If it is to be sharpened, what that needs follows in each row."""
-    z = ensemble.z
-    if path is not None:
-        drift = SemilinearTerm(1.0, _Score(ensemble, schedule.clock, multiple=2))
-        u = schedule.solve(dfx.MultiTerm(drift, noise_term(math.sqrt(2), path)), start)
-    elif len(z) > z.shape[1] or ensemble.mesh is not None:
-        u = _flow(ensemble, schedule, start)
-    else:
-        span = SpanEnsemble(ensemble, start)
-        coefficients = _flow(span, schedule, span.start())
-        u = coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
-    return with_moments(ensemble, u, schedule.bandwidth) if schedule.sharpening else u
+) -> Float[Array, "n d"]:
+    """Contracts the particles, runs the diffusion, and sharpens its end."""
+    bandwidth, needed = schedule.bandwidth, schedule.needed_ess
+    ess = 1 / jnp.sum(jnp.exp(2 * ensemble.log_weights))
+    factor = contraction(ess, needed, len(start), bandwidth) if needed else 1.0
+    ensemble = dataclasses.replace(ensemble, z=factor * ensemble.z)
+    end = _diffuse(ensemble, schedule, start, path)
+    signal = (1 - bandwidth**2) * factor**2
+    variance = signal + bandwidth**2
+    u = end * variance**-0.5
+    if not schedule.sharpening:
+        return u
+    sharp, is_needed = sharpened(ensemble, end, bandwidth, signal / variance, ess)
+    share = schedule.sharpening * (is_needed if schedule.adapts_sharpening else 1)
+    return u + share * (sharp / factor - u)
 
 
-def solve_natively(
+def _solve_natively(
     ensemble: Ensemble,
     schedule: Schedule,
     start: Float[Array, "n d"],
     path: GridBrownianPath | None,
-) -> Float[Array, "n columns"]:
-    """As `solve`, by the kernel of native/flow.h."""
+) -> Float[Array, "n d"]:
+    """As `_solve`, by the kernels of native/flow.h and native/finish.h."""
 
     def twin(z: Array, log_weights: Array, noise: Array) -> Array:
         own = path and GridBrownianPath(jnp.asarray(schedule.grid), noise[1:])  # pyright: ignore[reportCallIssue]
-        return solve(Ensemble(z, log_weights, None, True), schedule, noise[0], own)
+        return _solve(Ensemble(z, log_weights, None, True), schedule, noise[0], own)
 
-    (n, d), table = start.shape, tableau(schedule)
+    (n, d), settings = start.shape, tableau(schedule)
+    # In the order of `Blur` in native/finish.h.
+    blur = schedule.bandwidth**2, schedule.needed_ess, schedule.sharpening
+    settings["blur"] = np.array([*blur, schedule.adapts_sharpening, LEAST_SLOPE, LEAST_EXPECTED])
     noise = start[None] if path is None else jnp.concatenate([start[None], path.increments])
-    columns = 3 * d + 1 if schedule.sharpening else d
-    saved = -(-n // _GROUP), len(table["alphas"]), d + 2, _GROUP
-    results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, columns), saved)]
-    attributes = table | {"moments": bool(schedule.sharpening)}
+    # As `saved_size` in native/flow_problem.h.
+    saved = n * (3 * d + 1 if schedule.sharpening else d)
+    saved += (n + -n % _GROUP) * len(settings["alphas"]) * (d + 2)
+    results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
     operands = ensemble.z, ensemble.log_weights, noise
-    return differentiable("flow", twin, operands, 2, results, attributes)
+    return differentiable("flow", twin, operands, 2, results, settings)
 
 
 def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:
@@ -104,6 +110,23 @@ def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:
         and (schedule.stochastic or z.shape[1] <= max(len(z), _MOST_WIDE))
         and can_run(z, ensemble.log_weights)
     )
+
+
+def _diffuse(
+    ensemble: Ensemble,
+    schedule: Schedule,
+    start: Float[Array, "n d"],
+    path: dfx.AbstractBrownianPath | None,
+) -> Float[Array, "n d"]:
+    z = ensemble.z
+    if path is not None:
+        drift = SemilinearTerm(1.0, _Score(ensemble, schedule.clock, multiple=2))
+        return schedule.solve(dfx.MultiTerm(drift, noise_term(math.sqrt(2), path)), start)
+    if len(z) > z.shape[1] or ensemble.mesh is not None:
+        return _flow(ensemble, schedule, start)
+    span = SpanEnsemble(ensemble, start)
+    coefficients = _flow(span, schedule, span.start())
+    return coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
 
 
 def _flow(denoiser: AbstractDenoiser, schedule: Schedule, start: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Self
 import diffrax as dfx
 import equinox as eqx
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core.checks import check_count, check_flag, check_number, typechecked
@@ -17,10 +18,11 @@ from ..dealing import in_blocks
 from ..flat import flatten_particles
 from . import settings
 from .adjoints import Adjoint, allows_forward_mode, as_diffrax
-from .bandwidth import default_bandwidth, default_sharpening
+from .bandwidth import default_bandwidth, needed_ess
 from .ensemble import Ensemble
 from .references.base import AbstractReference
 from .schedule import Schedule
+from .sharpening import default_sharpening
 
 
 def _as_tuple(grid: PyTree) -> PyTree:
@@ -38,13 +40,14 @@ class DiffusionResampler(AbstractResampler):
 
     - `solver`: `"adams_bashforth"`, `"euler"`, `"jentzen_kloeden"`, `"lord_rougemont"`,
         `"tweedie"`, or an explicit Diffrax solver, as an instance or by a name such as `"heun"`.
-    - `num_steps`: K, the number of solver steps.
+    - `num_steps`: K, the number of solver steps. With the default `bandwidth`, `horizon` and
+        `grid`, it is the most: a diffusion that stops at a wide bandwidth σ takes K√(1 − σ²).
     - `horizon`: the diffusion's time T. An infinite one is reached by stepping in the angle φ,
         where cos φ = e⁻ᵗ. The last three solvers and `stochastic` need a finite one.
     - `stochastic`: solve the SDE in place of the probability-flow ODE. `"tweedie"` needs it.
     - `bandwidth`: in [0, 1). The diffusion stops when its noise is this fraction of the particles'
         standard deviation. Less blurs less, and gives a noisier gradient. The default is about
-        N^(−1/4) in one dimension, and wider in many.
+        N^(−1/4) in one dimension, and wider in many or where the weights are very uneven.
     - `reference`: `"auto"`, `"diagonal"`, `"full"`, `"shrinkage"`, `"mixture"`, or a
         [`dsmc.AbstractReference`][].
     - `quasi_random`: start from a Latin hypercube, which lowers the variance.
@@ -53,8 +56,8 @@ class DiffusionResampler(AbstractResampler):
     - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling. It bounds a
         chaotic gradient, at the price of a bias.
     - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
-        that narrow modes keep their width. By default it follows from N and the dimension, and
-        is 0 if a `bandwidth` is given.
+        that narrow modes keep their width. By default only coordinates that show a narrow mode are
+        sharpened, and none if a `bandwidth` is given. A fixed share can make the gradient explode.
     - `grid`: uneven steps, as `num_steps` + 1 increasing numbers from 0, the reference, to 1, the
         end.
     - `weight_discount`: in [0, 1]. Scales the derivative with respect to the weights alone. At 0,
@@ -139,23 +142,20 @@ class DiffusionResampler(AbstractResampler):
 
     def _reverse(self, ensemble: Ensemble, total: int, key: PRNGKeyArray) -> Float[Array, "n d"]:
         """New points for an ensemble that is all, or one block, of `total` particles."""
-        bandwidth, sharpening = self._blur(total, *ensemble.z.shape)
         process = settings.find_reference(self.reference).process(ensemble)
-        return process.reverse(self._schedule(bandwidth, sharpening, ensemble.z.dtype), key)
+        return process.reverse(self._schedule(total, *ensemble.z.shape, ensemble.z.dtype), key)
 
-    def _blur(self, total: int, n: int, d: int) -> tuple[float, float]:
-        """The bandwidth and the sharpening."""
-        if self.bandwidth is not None:
-            return self.bandwidth, self.sharpening or 0.0
-        # A short horizon must leave some time to solve over: here, half of it.
-        bandwidth = min(default_bandwidth(total, n, d), math.sqrt(-math.expm1(-self.horizon)))
-        if self.sharpening is None:
-            return bandwidth, default_sharpening(total, n, bandwidth)
-        return bandwidth, self.sharpening
-
-    def _schedule(self, bandwidth: float, sharpening: float, dtype: np.dtype) -> Schedule:
+    def _schedule(self, total: int, n: int, d: int, dtype: DTypeLike) -> Schedule:
+        bandwidth, sharpening, steps = self.bandwidth, self.sharpening, self.num_steps
+        adapts_bandwidth = bandwidth is None and self.horizon == math.inf
+        if bandwidth is None:
+            # A short horizon must leave some time to solve over: here, half of it.
+            bandwidth = min(default_bandwidth(total, n, d), math.sqrt(-math.expm1(-self.horizon)))
+            sharpening = default_sharpening(total, bandwidth) if sharpening is None else sharpening
+        if adapts_bandwidth:
+            steps = max(math.ceil(steps * math.sqrt(1 - bandwidth**2)), min(steps, 2))
         start, stop = self._times(bandwidth)
-        shares = np.linspace(0, 1, self.num_steps + 1) if self.grid is None else self.grid
+        shares = np.linspace(0, 1, steps + 1) if self.grid is None else self.grid
         return Schedule(
             settings.find_solver(self.solver),
             self.adjoint,
@@ -165,7 +165,9 @@ class DiffusionResampler(AbstractResampler):
             stochastic=self.stochastic,
             quasi_random=self.quasi_random,
             bandwidth=bandwidth,
-            sharpening=sharpening,
+            sharpening=sharpening or 0.0,
+            needed_ess=needed_ess(d) if adapts_bandwidth else 0,
+            adapts_sharpening=self.sharpening is None,
         )
 
     def _times(self, bandwidth: float) -> tuple[float, float]:

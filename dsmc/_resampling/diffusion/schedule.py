@@ -35,6 +35,8 @@ class Schedule:
     quasi_random: bool
     bandwidth: float
     sharpening: float
+    needed_ess: int  # 0 if the bandwidth does not follow the weights
+    adapts_sharpening: bool
 
     @property
     def clock(self) -> Clock:

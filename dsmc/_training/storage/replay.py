@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._native import library
 from ..objective import Objective, fresh_steps, gradient_norm
 from ..parameters import Free
 
@@ -27,6 +28,7 @@ def environment(objective: Objective) -> str | None:
         return None
     settings = [objective.batch_mesh, objective.particle_mesh, objective.checkpoint_steps]
     settings += [jax.config.read("jax_disable_most_optimizations"), os.environ.get("XLA_FLAGS")]
+    settings.append(library.identity())
     return hashlib.sha256(repr([_machine(), settings]).encode()).hexdigest()[:16]
 
 

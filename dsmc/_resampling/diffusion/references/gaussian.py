@@ -11,10 +11,16 @@ from ...._core.checks import check_choice, check_number
 from ...._core.context import Context
 from ...._distributions.built_in import MultivariateNormal, Normal
 from ...._numerics.attention import matmul
-from ...._numerics.whitening import Whitened, whiten_auto, whiten_by, whiten_diagonal, whiten_full
+from ...._numerics.whitening import (
+    Whitened,
+    whiten_by,
+    whiten_cautiously,
+    whiten_diagonal,
+    whiten_full,
+)
 from .base import AbstractReference
 
-_WHITENINGS = {"auto": whiten_auto, "diagonal": whiten_diagonal, "full": whiten_full}
+_WHITENINGS = {"auto": whiten_cautiously, "diagonal": whiten_diagonal, "full": whiten_full}
 
 
 class GaussianReference(AbstractReference):
@@ -22,7 +28,8 @@ class GaussianReference(AbstractReference):
 
     **Arguments:**
 
-    - `covariance`: `"diagonal"`, `"full"`, or `"auto"`, which is full where N ≥ 8d.
+    - `covariance`: `"diagonal"`, `"full"`, or `"auto"`. That is diagonal where N < 8d. With more
+        particles it is full, but shrinks the correlations as far as they are sampling noise.
     """
 
     covariance: Literal["auto", "diagonal", "full"] = "auto"
@@ -59,7 +66,7 @@ class ShrinkageReference(AbstractReference):
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
         if self.shrinkage is not None:
-            return whiten_full(x, log_weights, self.shrinkage)
+            return whiten_full(x, log_weights, lambda _: self.shrinkage)
         weights = jnp.exp(log_weights)[:, None]
         z, _ = whiten_diagonal(x, log_weights)
         share = weights * z
@@ -74,7 +81,8 @@ class ShrinkageReference(AbstractReference):
         signal = jnp.sum(between * correlation**2) + jnp.finfo(x.dtype).eps
         # The estimate is 0 for two particles, though their covariance has rank 1.
         least = jnp.sum(weights**2) / 2
-        return whiten_full(x, log_weights, jnp.clip(jnp.sum(between * noise) / signal, least, 1))
+        share = jnp.clip(jnp.sum(between * noise) / signal, least, 1)
+        return whiten_full(x, log_weights, lambda _: share)
 
 
 class SuppliedReference(AbstractReference):

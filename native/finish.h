@@ -1,0 +1,147 @@
+// What comes before and after the flow: the contraction of the particles, and the sharpening.
+// bandwidth.py and sharpening.py, in dsmc/_resampling/diffusion/, define and explain both.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <complex>
+#include <vector>
+
+#include "flow_problem.h"
+
+struct Blur {
+  double variance, needed, sharpening, adapts_sharpening, least_slope, least_expected;
+};
+
+template <typename T>
+class Finish {
+  // The imaginary part of f(x + i·kStep) is kStep·f'(x), to within rounding.
+  using Number = std::complex<double>;
+  static constexpr double kStep = 1e-30;
+
+ public:
+  Flow<T> f;
+
+  Finish(const Flow<T>& flow, const Blur& blur) : f(flow), blur(blur) {
+    double squares = 0;
+    for (int64_t j = 0; j < f.n && (f.moments || blur.needed); ++j) squares += Square(j);
+    ess = squares ? 1 / squares : f.n;
+    f.contraction = Contraction(ess).real();
+  }
+
+  void Forward(const T* end, T* out) const {
+    const Number expected = MeanOverPoints(end, -1, ess);
+    for (int64_t c = 0; c < f.d; ++c) {
+      const auto mix = Mix(ess, MeanOverPoints(end, c, ess), expected);
+      const T of_u = mix[0].real(), of_denoised = mix[1].real();
+      for (int64_t i = 0; i < f.n; ++i) {
+        const T* row = end + i * f.columns();
+        out[i * f.d + c] = of_u * row[c] + (f.moments ? of_denoised * row[f.d + c] : 0);
+      }
+    }
+  }
+
+  void Backward(const T* end, const T* d_out, T* d_end) {
+    const Number step(0, kStep), expected = MeanOverPoints(end, -1, ess + step);
+    double d_expected = 0;
+    for (int64_t c = 0; c < f.d; ++c) {
+      double d_mix[2] = {};
+      for (int64_t i = 0; i < f.n; ++i) {
+        for (int k = 0; k <= f.moments; ++k) {
+          d_mix[k] += d_out[i * f.d + c] * end[i * f.columns() + k * f.d + c];
+        }
+      }
+      const auto slope = [&](const std::array<Number, 2>& mix) {
+        return (d_mix[0] * mix[0].imag() + d_mix[1] * mix[1].imag()) / kStep;
+      };
+      const Number found = MeanOverPoints(end, c, ess);
+      const auto mix = Mix(ess, found + step, expected.real());
+      const double d_found = slope(mix) * Gain() / f.n;
+      d_expected += slope(Mix(ess, found, expected.real() + step)) / f.n;
+      d_ess += slope(Mix(ess + step, found, expected));
+      for (int64_t i = 0; i < f.n; ++i) {
+        const T *row = end + i * f.columns(), g = d_out[i * f.d + c];
+        T* d_row = d_end + i * f.columns();
+        d_row[c] = mix[0].real() * g;
+        if (!f.moments) continue;
+        const double spread = Spread(row, c), bound = 1 + Gain() * spread;
+        d_row[2 * f.d + c] = spread > 0 ? -d_found / (bound * bound) : 0;
+        d_row[f.d + c] = mix[1].real() * g - 2 * row[f.d + c] * d_row[2 * f.d + c];
+      }
+    }
+    const double signal = Signal(ess).real();
+    for (int64_t i = 0; i < f.n && f.moments; ++i) {
+      const double bound = 1 + signal * Spread(end + i * f.columns(), -1);
+      d_end[i * f.columns() + 3 * f.d] = d_expected * signal / (bound * bound);
+    }
+  }
+
+  // `total` has a row of d + 1 cotangents for each contracted particle and its log-weight.
+  void Collect(const T* total, T* d_z, T* d_log_weights) {
+    double d_contraction = 0;
+    for (int64_t j = 0; j < f.n; ++j) {
+      for (int64_t c = 0; c < f.d; ++c) {
+        d_contraction += total[j * (f.d + 1) + c] * f.z[j * f.d + c];
+        d_z[j * f.d + c] = f.contraction * total[j * (f.d + 1) + c];
+      }
+    }
+    d_ess += d_contraction * Contraction({ess, kStep}).imag() / kStep;
+    for (int64_t j = 0; j < f.n; ++j) {
+      d_log_weights[j] =
+          total[j * (f.d + 1) + f.d] - (d_ess ? 2 * ess * ess * d_ess * Square(j) : 0);
+    }
+  }
+
+ private:
+  T Square(int64_t j) const { return std::exp(2 * f.log_weights[j]); }
+  double Gain() const { return 1 / blur.variance - 1; }
+
+  Number Contraction(Number size) const {
+    const Number noise = blur.needed * (1.0 / size - 1.0 / f.n);
+    return blur.needed ? 1.0 / std::sqrt(1.0 + noise * noise * Gain()) : 1.0;
+  }
+
+  Number Signal(Number size) const {
+    const Number factor = Contraction(size), signal = (1 - blur.variance) * factor * factor;
+    return signal / (signal + blur.variance);
+  }
+
+  // The variance of coordinate c under a point's attention, or for c = -1, 1 − Σp².
+  double Spread(const T* row, int64_t c) const {
+    if (c < 0) return 1 - row[3 * f.d];
+    return std::max<T>(row[2 * f.d + c] - row[f.d + c] * row[f.d + c], 0);
+  }
+
+  // The mean of 1 / (1 + slope), for the slopes that are found, or for c = -1 expected.
+  Number MeanOverPoints(const T* end, int64_t c, Number size) const {
+    const Number gain = c < 0 ? Signal(size) : Gain();
+    double sum = 0, slope = 0;
+    for (int64_t i = 0; i < f.n && f.moments; ++i) {
+      const double spread = Spread(end + i * f.columns(), c), term = 1 / (1 + gain.real() * spread);
+      sum += term, slope -= term * term * spread;
+    }
+    return {sum / f.n, slope / f.n * gain.imag()};
+  }
+
+  // The result's coefficients on u and on its denoised point.
+  std::array<Number, 2> Mix(Number size, Number found, Number expected) const {
+    const auto fourth = [](Number x) { return x * x * (x * x); };
+    const Number factor = Contraction(size);
+    const Number plain = 1.0 / std::sqrt((1 - blur.variance) * factor * factor + blur.variance);
+    if (!f.moments) return {plain, 0.0};
+    const Number signal = Signal(size), slope = 1.0 / found - 1.0, usual = 1.0 / expected - 1.0;
+    const Number root = std::sqrt(slope + blur.least_slope * signal), kept = root / (1.0 + root);
+    Number share = blur.sharpening;
+    if (blur.adapts_sharpening) {
+      const Number gap = usual.real() > slope.real() ? usual - slope : 0.0;
+      const Number evidence =
+          4.0 * size * size * fourth(gap / (usual + blur.least_expected * signal));
+      share *= evidence / (1.0 + evidence) / (1.0 + fourth(1.0 / signal - 1.0));
+    }
+    return {(1.0 - share) * plain + share * kept / factor / std::sqrt(1 - blur.variance),
+            share * (1.0 - kept) / factor};
+  }
+
+  Blur blur;
+  double ess, d_ess = 0;
+};
