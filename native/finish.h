@@ -10,7 +10,7 @@
 #include "flow_problem.h"
 
 struct Blur {
-  double variance, needed, sharpening, adapts_sharpening, least_slope, least_expected;
+  double variance, sharpening, adapts_sharpening, least_slope, least_expected;
 };
 
 template <typename T>
@@ -22,17 +22,19 @@ class Finish {
  public:
   Flow<T> f;
 
-  Finish(const Flow<T>& flow, const Blur& blur) : f(flow), blur(blur) {
+  Finish(const Flow<T>& flow, const Blur& blur, double needed)
+      : f(flow), blur(blur), needed(needed) {
     double squares = 0;
-    for (int64_t j = 0; j < f.n && (f.moments || blur.needed); ++j) squares += Square(j);
+    for (int64_t j = 0; j < f.n && (f.moments || needed); ++j) squares += Square(j);
     ess = squares ? 1 / squares : f.n;
-    f.contraction = Contraction(ess).real();
+    noise = needed * (1 / ess - 1.0 / f.n);
+    f.contraction = Contraction(noise).real();
   }
 
   void Forward(const T* end, T* out) const {
-    const Number expected = MeanOverPoints(end, -1, ess);
+    const Number expected = MeanOverPoints(end, -1, noise);
     for (int64_t c = 0; c < f.d; ++c) {
-      const auto mix = Mix(ess, MeanOverPoints(end, c, ess), expected);
+      const auto mix = Mix(ess, noise, MeanOverPoints(end, c, noise), expected);
       const T of_u = mix[0].real(), of_denoised = mix[1].real();
       for (int64_t i = 0; i < f.n; ++i) {
         const T* row = end + i * f.columns();
@@ -42,7 +44,7 @@ class Finish {
   }
 
   void Backward(const T* end, const T* d_out, T* d_end) {
-    const Number step(0, kStep), expected = MeanOverPoints(end, -1, ess + step);
+    const Number step(0, kStep), expected = MeanOverPoints(end, -1, noise + step);
     double d_expected = 0;
     for (int64_t c = 0; c < f.d; ++c) {
       double d_mix[2] = {};
@@ -54,11 +56,12 @@ class Finish {
       const auto slope = [&](const std::array<Number, 2>& mix) {
         return (d_mix[0] * mix[0].imag() + d_mix[1] * mix[1].imag()) / kStep;
       };
-      const Number found = MeanOverPoints(end, c, ess);
-      const auto mix = Mix(ess, found + step, expected.real());
+      const Number found = MeanOverPoints(end, c, noise);
+      const auto mix = Mix(ess, noise, found + step, expected.real());
       const double d_found = slope(mix) * Gain() / f.n;
-      d_expected += slope(Mix(ess, found, expected.real() + step)) / f.n;
-      d_ess += slope(Mix(ess + step, found, expected));
+      d_expected += slope(Mix(ess, noise, found, expected.real() + step)) / f.n;
+      d_ess += slope(Mix(ess + step, noise, found, expected.real()));
+      d_noise += slope(Mix(ess, noise + step, found, expected));
       for (int64_t i = 0; i < f.n; ++i) {
         const T *row = end + i * f.columns(), g = d_out[i * f.d + c];
         T* d_row = d_end + i * f.columns();
@@ -69,7 +72,7 @@ class Finish {
         d_row[f.d + c] = mix[1].real() * g - 2 * row[f.d + c] * d_row[2 * f.d + c];
       }
     }
-    const double signal = Signal(ess).real();
+    const double signal = Signal(noise).real();
     for (int64_t i = 0; i < f.n && f.moments; ++i) {
       const double bound = 1 + signal * Spread(end + i * f.columns(), -1);
       d_end[i * f.columns() + 3 * f.d] = d_expected * signal / (bound * bound);
@@ -77,7 +80,7 @@ class Finish {
   }
 
   // `total` has a row of d + 1 cotangents for each contracted particle and its log-weight.
-  void Collect(const T* total, T* d_z, T* d_log_weights) {
+  void Collect(const T* total, T* d_z, T* d_log_weights, T* d_needed) {
     double d_contraction = 0;
     for (int64_t j = 0; j < f.n; ++j) {
       for (int64_t c = 0; c < f.d; ++c) {
@@ -85,7 +88,9 @@ class Finish {
         d_z[j * f.d + c] = f.contraction * total[j * (f.d + 1) + c];
       }
     }
-    d_ess += d_contraction * Contraction({ess, kStep}).imag() / kStep;
+    d_noise += d_contraction * Contraction({noise, kStep}).imag() / kStep;
+    d_ess -= d_noise * needed / (ess * ess);
+    *d_needed = d_noise * (1 / ess - 1.0 / f.n);
     for (int64_t j = 0; j < f.n; ++j) {
       d_log_weights[j] =
           total[j * (f.d + 1) + f.d] - (d_ess ? 2 * ess * ess * d_ess * Square(j) : 0);
@@ -96,13 +101,12 @@ class Finish {
   T Square(int64_t j) const { return std::exp(2 * f.log_weights[j]); }
   double Gain() const { return 1 / blur.variance - 1; }
 
-  Number Contraction(Number size) const {
-    const Number noise = blur.needed * (1.0 / size - 1.0 / f.n);
-    return blur.needed ? 1.0 / std::sqrt(1.0 + noise * noise * Gain()) : 1.0;
+  Number Contraction(Number extra) const {
+    return needed ? 1.0 / std::sqrt(1.0 + extra * extra * Gain()) : 1.0;
   }
 
-  Number Signal(Number size) const {
-    const Number factor = Contraction(size), signal = (1 - blur.variance) * factor * factor;
+  Number Signal(Number extra) const {
+    const Number factor = Contraction(extra), signal = (1 - blur.variance) * factor * factor;
     return signal / (signal + blur.variance);
   }
 
@@ -113,8 +117,8 @@ class Finish {
   }
 
   // The mean of 1 / (1 + slope), for the slopes that are found, or for c = -1 expected.
-  Number MeanOverPoints(const T* end, int64_t c, Number size) const {
-    const Number gain = c < 0 ? Signal(size) : Gain();
+  Number MeanOverPoints(const T* end, int64_t c, Number extra) const {
+    const Number gain = c < 0 ? Signal(extra) : Gain();
     double sum = 0, slope = 0;
     for (int64_t i = 0; i < f.n && f.moments; ++i) {
       const double spread = Spread(end + i * f.columns(), c), term = 1 / (1 + gain.real() * spread);
@@ -124,12 +128,12 @@ class Finish {
   }
 
   // The result's coefficients on u and on its denoised point.
-  std::array<Number, 2> Mix(Number size, Number found, Number expected) const {
+  std::array<Number, 2> Mix(Number size, Number extra, Number found, Number expected) const {
     const auto fourth = [](Number x) { return x * x * (x * x); };
-    const Number factor = Contraction(size);
+    const Number factor = Contraction(extra);
     const Number plain = 1.0 / std::sqrt((1 - blur.variance) * factor * factor + blur.variance);
     if (!f.moments) return {plain, 0.0};
-    const Number signal = Signal(size), slope = 1.0 / found - 1.0, usual = 1.0 / expected - 1.0;
+    const Number signal = Signal(extra), slope = 1.0 / found - 1.0, usual = 1.0 / expected - 1.0;
     const Number root = std::sqrt(slope + blur.least_slope * signal), kept = root / (1.0 + root);
     Number share = blur.sharpening;
     if (blur.adapts_sharpening) {
@@ -143,5 +147,6 @@ class Finish {
   }
 
   Blur blur;
-  double ess, d_ess = 0;
+  // `noise` is the standard deviation that uneven weights add to the bandwidth, over the signal's.
+  double needed, ess, noise, d_ess = 0, d_noise = 0;
 };

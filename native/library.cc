@@ -26,9 +26,11 @@ template <typename T>
 struct Flows {
   Flow<T> flow;
   Blur blur;
+  const T* needed_ess;
   int64_t batch, threads, parts;
 
-  Flows(const Settings& given, Any z, Any log_weights, Any noise, const ffi::ThreadPool& pool) {
+  Flows(const Settings& given, Any z, Any log_weights, Any needed, Any noise,
+        const ffi::ThreadPool& pool) {
     std::memcpy(&blur, given.blur.begin(), sizeof blur);
     flow = {Axis(z, 2),           Axis(z, 1),
             Axis(noise, 3),       int64_t(given.alphas.size()),
@@ -36,7 +38,7 @@ struct Flows {
             given.alphas.begin(), given.variances.begin(),
             z.typed_data<T>(),    log_weights.typed_data<T>(),
             noise.typed_data<T>()};
-    batch = log_weights.element_count() / flow.n;
+    batch = needed.element_count(), needed_ess = needed.typed_data<T>();
     const double vectors = 2.0 * batch * flow.groups() * flow.n * flow.stages;
     threads = ThreadsFor(vectors * (3 * flow.d + 10), pool);
     parts = batch >= threads ? 1 : std::min(2 * threads, flow.groups());
@@ -48,7 +50,7 @@ struct Flows {
   ffi::Error ForEachMember(ffi::ThreadPool& pool, Run run) const {
     return Guarded([&] {
       RunTasks(batch, parts == 1 ? threads : 1, pool, [&](int64_t member) {
-        Finish<T> finish(flow.member(member), blur);
+        Finish<T> finish(flow.member(member), blur, needed_ess[member]);
         run(member, finish, [&](auto use) {
           RunTasks(parts, threads, pool, [&](int64_t part) {
             const auto edge = [&](int64_t i) { return flow.groups() * i / parts * kGroup; };
@@ -68,11 +70,11 @@ ffi::Error WithFloat(const Any& buffer, Use use) {
   return buffer.element_type() == ffi::F32 ? use(float{}) : use(double{});
 }
 
-ffi::Error Forward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any noise,
-                   ffi::Result<Any> out, ffi::Result<Any> saved) {
+ffi::Error Forward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any needed,
+                   Any noise, ffi::Result<Any> out, ffi::Result<Any> saved) {
   return WithFloat(z, [&](auto zero) {
     using T = decltype(zero);
-    const Flows<T> all(settings, z, log_weights, noise, pool);
+    const Flows<T> all(settings, z, log_weights, needed, noise, pool);
     const Flow<T>& f = all.flow;
     return all.ForEachMember(pool, [&](int64_t b, Finish<T>& finish, auto solve) {
       T* own = saved->typed_data<T>() + b * f.saved_size();
@@ -84,11 +86,12 @@ ffi::Error Forward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weigh
   });
 }
 
-ffi::Error Backward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any noise,
-                    Any saved, Any d_out, ffi::Result<Any> d_z, ffi::Result<Any> d_log_weights) {
+ffi::Error Backward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any needed,
+                    Any noise, Any saved, Any d_out, ffi::Result<Any> d_z,
+                    ffi::Result<Any> d_log_weights, ffi::Result<Any> d_needed) {
   return WithFloat(z, [&](auto zero) {
     using T = decltype(zero);
-    const Flows<T> all(settings, z, log_weights, noise, pool);
+    const Flows<T> all(settings, z, log_weights, needed, noise, pool);
     const Flow<T>& f = all.flow;
     return all.ForEachMember(pool, [&](int64_t b, Finish<T>& finish, auto solve) {
       const T* own = saved.typed_data<T>() + b * f.saved_size();
@@ -103,7 +106,7 @@ ffi::Error Backward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weig
         for (int64_t i = 0; i < size; ++i) shares[i] += shares[part * size + i];
       }
       finish.Collect(shares.data(), d_z->typed_data<T>() + b * f.n * f.d,
-                     d_log_weights->typed_data<T>() + b * f.n);
+                     d_log_weights->typed_data<T>() + b * f.n, d_needed->typed_data<T>() + b);
     });
   });
 }
@@ -133,7 +136,7 @@ ffi::Error SortDistinct(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> values,
 
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
-auto BindFlow() { return Bind().Attrs<Settings>().Arg<Any>().Arg<Any>().Arg<Any>(); }
+auto BindFlow() { return Bind().Attrs<Settings>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>(); }
 
 }  // namespace
 
@@ -146,7 +149,7 @@ XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(Settings, StructMember<Numbers>("table"),
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_flow, Forward, BindFlow().Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_flow_reverse, Backward,
-                              BindFlow().Arg<Any>().Arg<Any>().Ret<Any>().Ret<Any>());
+                              BindFlow().Arg<Any>().Arg<Any>().Ret<Any>().Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
                               Bind()
                                   .Attr<int64_t>("count")

@@ -81,6 +81,7 @@ def test_each_solver_and_setting(name, x64):
 @pytest.mark.slow
 @hypothesis.settings(max_examples=12)
 @hypothesis.example(n=300, d=1, block_size=None, unevenness=1.0, seed=0)  # shared by threads
+@hypothesis.example(n=40, d=1, block_size=8, unevenness=1.5, seed=0)
 @hypothesis.example(n=300, d=3, block_size=37, unevenness=0.5, seed=0)
 @hypothesis.example(n=9, d=70, block_size=None, unevenness=1.0, seed=0)
 @hypothesis.given(

@@ -61,7 +61,7 @@ def _solve(
     """Contracts the particles, runs the diffusion, and sharpens its end."""
     bandwidth, needed = schedule.bandwidth, schedule.needed_ess
     ess = 1 / jnp.sum(jnp.exp(2 * ensemble.log_weights))
-    factor = contraction(ess, needed, len(start), bandwidth) if needed else 1.0
+    factor = 1.0 if needed is None else contraction(ess, needed, len(start), bandwidth)
     ensemble = dataclasses.replace(ensemble, z=factor * ensemble.z)
     end = _diffuse(ensemble, schedule, start, path)
     signal = (1 - bandwidth**2) * factor**2
@@ -81,22 +81,27 @@ def _solve_natively(
     path: GridBrownianPath | None,
 ) -> Float[Array, "n d"]:
     """As `_solve`, by the kernels of native/flow.h and native/finish.h."""
+    adapts = schedule.needed_ess is not None
+    # `twin` outlives this trace, so it may hold none of its arrays.
+    needed, schedule = schedule.needed_ess, dataclasses.replace(schedule, needed_ess=None)
 
-    def twin(z: Array, log_weights: Array, noise: Array) -> Array:
-        own = path and GridBrownianPath(jnp.asarray(schedule.grid), noise[1:])  # pyright: ignore[reportCallIssue]
-        return _solve(Ensemble(z, log_weights, None, True), schedule, noise[0], own)
+    def twin(z: Array, log_weights: Array, needed: Array, noise: Array) -> Array:
+        given = dataclasses.replace(schedule, needed_ess=needed) if adapts else schedule
+        grid = jnp.asarray(schedule.grid)
+        own = GridBrownianPath(grid, noise[1:]) if schedule.stochastic else None  # pyright: ignore[reportCallIssue]
+        return _solve(Ensemble(z, log_weights, None, True), given, noise[0], own)
 
     (n, d), settings = start.shape, tableau(schedule)
     # In the order of `Blur` in native/finish.h.
-    blur = schedule.bandwidth**2, schedule.needed_ess, schedule.sharpening
-    settings["blur"] = np.array([*blur, schedule.adapts_sharpening, LEAST_SLOPE, LEAST_EXPECTED])
+    blur = schedule.bandwidth**2, schedule.sharpening, schedule.adapts_sharpening
+    settings["blur"] = np.array([*blur, LEAST_SLOPE, LEAST_EXPECTED])
     noise = start[None] if path is None else jnp.concatenate([start[None], path.increments])
     # As `saved_size` in native/flow_problem.h.
     saved = n * (3 * d + 1 if schedule.sharpening else d)
     saved += (n + -n % _GROUP) * len(settings["alphas"]) * (d + 2)
     results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
-    operands = ensemble.z, ensemble.log_weights, noise
-    return differentiable("flow", twin, operands, 2, results, settings)
+    operands = ensemble.z, ensemble.log_weights, jnp.asarray(needed if adapts else 0, start.dtype)
+    return differentiable("flow", twin, (*operands, noise), 3, results, settings)
 
 
 def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:

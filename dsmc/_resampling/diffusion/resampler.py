@@ -6,7 +6,6 @@ from typing import Self
 import diffrax as dfx
 import equinox as eqx
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core.checks import check_count, check_flag, check_number, typechecked
@@ -19,7 +18,7 @@ from ..flat import flatten_particles
 from . import settings
 from .adjoints import Adjoint, allows_forward_mode, as_diffrax
 from .bandwidth import default_bandwidth, needed_ess
-from .ensemble import Ensemble
+from .ensemble import Ensemble, Scalar
 from .references.base import AbstractReference
 from .schedule import Schedule
 from .sharpening import default_sharpening
@@ -140,17 +139,21 @@ class DiffusionResampler(AbstractResampler):
     ) -> Particles:
         return diffuse(self, particles, ctx, key, None)
 
-    def _reverse(self, ensemble: Ensemble, total: int, key: PRNGKeyArray) -> Float[Array, "n d"]:
+    def _reverse(
+        self, ensemble: Ensemble, total: int, needed: Scalar, key: PRNGKeyArray
+    ) -> Float[Array, "n d"]:
         """New points for an ensemble that is all, or one block, of `total` particles."""
         process = settings.find_reference(self.reference).process(ensemble)
-        return process.reverse(self._schedule(total, *ensemble.z.shape, ensemble.z.dtype), key)
+        return process.reverse(self._schedule(ensemble.z, total, needed), key)
 
-    def _schedule(self, total: int, n: int, d: int, dtype: DTypeLike) -> Schedule:
+    def _schedule(self, z: Float[Array, "n d"], total: int, needed: Scalar) -> Schedule:
         bandwidth, sharpening, steps = self.bandwidth, self.sharpening, self.num_steps
         adapts_bandwidth = bandwidth is None and self.horizon == math.inf
         if bandwidth is None:
             # A short horizon must leave some time to solve over: here, half of it.
-            bandwidth = min(default_bandwidth(total, n, d), math.sqrt(-math.expm1(-self.horizon)))
+            bandwidth = min(
+                default_bandwidth(total, *z.shape), math.sqrt(-math.expm1(-self.horizon))
+            )
             sharpening = default_sharpening(total, bandwidth) if sharpening is None else sharpening
         if adapts_bandwidth:
             steps = max(math.ceil(steps * math.sqrt(1 - bandwidth**2)), min(steps, 2))
@@ -160,13 +163,13 @@ class DiffusionResampler(AbstractResampler):
             settings.find_solver(self.solver),
             self.adjoint,
             start,
-            grid=((start - stop) * np.asarray(shares)).astype(dtype),
+            grid=((start - stop) * np.asarray(shares)).astype(z.dtype),
             in_angle=self.horizon == math.inf,
             stochastic=self.stochastic,
             quasi_random=self.quasi_random,
             bandwidth=bandwidth,
             sharpening=sharpening or 0.0,
-            needed_ess=needed_ess(d) if adapts_bandwidth else 0,
+            needed_ess=needed if adapts_bandwidth else None,
             adapts_sharpening=self.sharpening is None,
         )
 
@@ -201,14 +204,15 @@ def diffuse(
     if len(x) == 1:
         return finish(x)
     z, restore = reference.whiten(x, log_weights, ctx)
+    needed = needed_ess(z, log_weights, in_blocks=block_size is not None)
     mesh, forward = None if ctx is None else ctx.mesh, allows_forward_mode(resampler.adjoint)
     if block_size is None:
         ensemble = Ensemble(z, log_weights, mesh, forward)
-        return finish(restore(resampler._reverse(ensemble, len(x), key)))
+        return finish(restore(resampler._reverse(ensemble, len(x), needed, key)))
 
     def one(block: Particles, key: PRNGKeyArray) -> tuple[Particles, RESULTS]:
         ensemble = Ensemble(block.values, block.log_weights, None, forward)
-        u = resampler._reverse(ensemble, len(x), key)
+        u = resampler._reverse(ensemble, len(x), needed, key)
         return evenly_weighted(u, block.log_weights), RESULTS.successful
 
     new, _ = in_blocks(one, Particles(z, log_weights), block_size, mesh, key)

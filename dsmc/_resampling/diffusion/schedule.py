@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from . import adjoints
+from .ensemble import Scalar
 from .semilinear import Time
 from .solvers import AbstractOneStageSolver
 
@@ -35,7 +36,7 @@ class Schedule:
     quasi_random: bool
     bandwidth: float
     sharpening: float
-    needed_ess: int  # 0 if the bandwidth does not follow the weights
+    needed_ess: Scalar | None  # None if the bandwidth does not follow the weights
     adapts_sharpening: bool
 
     @property
