@@ -9,9 +9,10 @@ from pathlib import Path
 import nox
 
 ROOT = Path(__file__).resolve().parent
+CPP = [*ROOT.glob("native/*"), *ROOT.glob("benchmarks/*.cc")]
 NILE_MAXIMUM = -638.68  # of the log-likelihood, by the Kalman filter
 
-nox.options.sessions = ["lint", "types", "docs", "tests", "floors", "package"]
+nox.options.sessions = ["lint", "types", "kernels", "docs", "tests", "floors", "package"]
 
 
 @nox.session
@@ -25,6 +26,55 @@ def lint(session: nox.Session) -> None:
 def types(session: nox.Session) -> None:
     session.install("-e", ".", "pyright[nodejs]")
     session.run("pyright", "dsmc")
+
+
+@nox.session
+def kernels(session: nox.Session) -> None:
+    """The C++ is formatted, has no warnings, compiles for Arm, and passes under the sanitizers."""
+    session.install("-e", ".[test]", "clang-format")
+    session.run("clang-format", "--dry-run", "--Werror", *map(str, CPP))
+    ask = lambda *command: str(session.run(*command, silent=True, external=True)).strip()
+    script = (
+        "import jax.ffi, dsmc._native.library as l; print(jax.ffi.include_dir(), l.source_digest())"
+    )
+    include, digest = ask("python", "-c", script).rsplit(maxsplit=1)
+    flags = ["-std=c++17", "-Wall", "-Wextra", "-Werror", "-isystem", include]
+    flags += [
+        f"-DDSMC_SOURCE_DIGEST=0x{digest}",
+        "-fPIC",
+        "-shared",
+        str(ROOT / "native/library.cc"),
+    ]
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        for compiler in "g++", "aarch64-linux-gnu-g++":
+            if shutil.which(compiler):
+                session.run(compiler, *flags, "-O2", "-o", "plain.so", external=True)
+            else:
+                session.warn(f"{compiler} is not installed, so it was not tried.")
+        for name in "dsmc", "native", "tests":
+            shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("*.so"))
+        shutil.copy(ROOT / "pyproject.toml", ".")
+        # This build has every width of vector in ordinary instructions, so any CPU tests them all.
+        flags += [
+            "-DDSMC_EMULATE",
+            "-Wno-psabi",
+            "-D_GLIBCXX_ASSERTIONS",
+            "-D_GLIBCXX_SANITIZE_VECTOR",
+        ]
+        flags += ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        session.run("g++", *flags, "-o", "dsmc/_native/_kernels.so", external=True)
+        preload = [ask("g++", f"-print-file-name=lib{name}.so") for name in ("asan", "stdc++")]
+        env = {
+            "LD_PRELOAD": " ".join(preload),
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "DSMC_NATIVE": "1",
+        }
+        script = "import dsmc._native.library as l; print(l.status().instruction_set)"
+        if session.run("python", "-c", script, env=env, silent=True) != "avx512\n":
+            session.error("The sanitized kernels were not loaded.")
+        session.run(
+            "python", "-m", "pytest", "-n", "auto", "--dist", "load", "-m", "native", env=env
+        )
 
 
 @nox.session
@@ -50,15 +100,22 @@ def floors(session: nox.Session) -> None:
 
 @nox.session(venv_backend="virtualenv", reuse_venv=False)
 def package(session: nox.Session) -> None:
-    """A wheel, and the last commit by its git URL, each fit the Nile outside the checkout."""
+    """A wheel, and the last commit by its git URL, each fit the Nile outside the checkout.
+
+    So does an install that finds no compiler.
+    """
     if not isinstance(session.virtualenv, nox.virtualenv.VirtualEnv):
         session.error("This session replaces the installed dsmc, so it needs its own environment.")
     with tempfile.TemporaryDirectory() as folder:
         session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, str(ROOT))
         (wheel,) = Path(folder).glob("*.whl")
-        for name, source in ("wheel", str(wheel)), ("git", f"git+{ROOT.as_uri()}"):
+        url, no_compiler = f"git+{ROOT.as_uri()}", {"CC": "no-such-cc", "CXX": "no-such-cc"}
+        for name, source, env in ("wheel", wheel, {}), ("git", url, {}), ("jax", url, no_compiler):
             session.run("python", "-m", "pip", "uninstall", "-qqy", "dsmc-jax")
-            session.install("--no-compile", source)
+            session.install("--no-compile", str(source), env=env)
+            version = str(session.run("dsmc", "--version", silent=True))
+            if ("JAX only" in version) != bool(env):
+                session.error(f"After the install from {source}: {version}")
             _fit_the_nile(session, Path(folder, name))
 
 

@@ -24,6 +24,7 @@ from dsmc._training.objective import Objective
 from dsmc._training.parameters import split_parameters
 
 from .common import PICTURES, RESULTS, Store, machine, print_table, time_together
+from .coupled import COUPLED
 from .problems import PROBLEMS
 from .simulators import simulators
 
@@ -46,14 +47,14 @@ RIVALS = {
 }
 # Transport, Gumbel and kernel resampling are left out, being never the best of these.
 DENSE = {
-    "diffusion": Method(dsmc.DiffusionResampler(), 128, 2),
+    "diffusion": Method(dsmc.DiffusionResampler(), 160, 2),
     "Marginal": Method(COPY, 256, 2, dsmc.Marginal),
 }
 LINEAR = {
     "projected": Method(dsmc.ProjectedResampler(), 1280),
     "Marginal, blocks": Method(COPY, 1024, 1, functools.partial(dsmc.Marginal, block_size=8)),
 }
-BLOCKS = {"diffusion, blocks": Method(dsmc.BlockResampler(dsmc.DiffusionResampler()), 128)}
+BLOCKS = {"diffusion, blocks": Method(dsmc.BlockResampler(dsmc.DiffusionResampler()), 512)}
 METHODS = RIVALS | DENSE | LINEAR | BLOCKS
 CHOICES = {"stop_gradient": "stop-gradient", "stop_gradient 0.9": "MOP 0.9"}
 CHOICES |= {"Marginal": "Marginal, blocks"}
@@ -135,7 +136,8 @@ def choose(problem):
 class Bench:
     def __init__(self, results, dhaka=None, seconds=3.0):
         self.store, self.seconds = Store(results), seconds
-        self.builders = {name: lambda p=p: p for name, p in PROBLEMS.items()} | simulators(dhaka)
+        self.builders = {name: lambda p=p: p for name, p in (PROBLEMS | COUPLED).items()}
+        self.builders |= simulators(dhaka)
         self.build, self.shape = functools.cache(lambda name: self.builders[name]()), None
 
     def problem(self, name):
@@ -191,6 +193,31 @@ def equal_time(bench, names):
     print_table("The projected gradient", ["Model", "exact norm", "bias", "std", "N"], biases)
 
 
+def default(bench, names):
+    """The default beside stop-gradient, where the filtering distribution has one stable mode."""
+    rows = []
+    for name in names:
+        if name.startswith(("two modes", "growth", "Lorenz", "chain-binomial")):
+            continue
+        keys = 24 if bench.problem(name).particles < 2048 else 100
+        ours, theirs = (bench.at(name, m, 128, keys) for m in ("diffusion", "stop-gradient"))
+        # The default is dense up to 512 particles, and in blocks above that.
+        timed = [bench.at_equal_time(name, "diffusion"), bench.at_equal_time(name, *BLOCKS)]
+        usable = [
+            one
+            for one, dense in zip(timed, (True, False), strict=True)
+            if (one["n"] <= 512) == dense
+        ]
+        best = min(usable or timed[:1], key=lambda one: one["error"])
+        at_time = best["error"] / bench.at_equal_time(name, "stop-gradient")["error"]
+        errors = [short(one["error"]) for one in (ours, theirs)]
+        rows.append(
+            [name, *errors, f"{ours['error'] / theirs['error']:.2f}", best["n"], f"{at_time:.2f}"]
+        )
+    header = ["Model", "Default", "Stop-gradient", "Ratio", "N at equal time", "Ratio then"]
+    print_table("The default's error at N = 128, and at equal time", header, rows)
+
+
 def blocks(bench, names):
     rows = []
     for dense, n, guess, families in (
@@ -242,7 +269,7 @@ def picture(bench, names):
 
 
 def main(argv=None):
-    parts = {part.__name__: part for part in (equal_time, blocks, targets, picture)}
+    parts = {part.__name__: part for part in (equal_time, default, blocks, targets, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dhaka", help="the folder of its data: see benchmarks/dhaka.py")
     parser.add_argument("--problems", nargs="+")

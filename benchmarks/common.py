@@ -11,6 +11,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from dsmc._native import library
+
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks/results"
 PICTURES = ROOT / "docs/images"
@@ -53,7 +55,8 @@ def machine(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", *packages))
     return (
         f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, "
-        f"{jax.default_backend()} backend, Python {platform.python_version()}, {versions}"
+        f"{jax.default_backend()} backend, Python {platform.python_version()}, {versions}, "
+        f"{library.status().description}"
     )
 
 

@@ -10,6 +10,7 @@ import concurrent.futures
 import functools
 import importlib.util
 import multiprocessing
+import os
 import time
 
 import jax
@@ -19,6 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dsmc
+from dsmc._inference.default import scalable
 
 from . import peers
 from .common import PICTURES, RESULTS, ROOT, Store, machine, megabytes, print_table, time_together
@@ -32,6 +34,7 @@ WORKLOADS = {
     "large": (1024, 8, 3),
     "field": (16, 2048, 16),
 }
+NATIVE_SIZES = [(n, d) for d in (1, 8) for n in (128, 512, 4096)]
 PEERS = [name for name in ("smcx", "cuthbert", "pydpf") if importlib.util.find_spec(name)]
 
 
@@ -54,9 +57,13 @@ def in_new_process(function, *args):
         return pool.submit(function, *args).result()
 
 
-def time_workloads():
+def use_compile_cache():
     jax.config.update("jax_compilation_cache_dir", str(RESULTS / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def time_workloads():
+    use_compile_cache()
     seconds = []
     for n, size, steps in WORKLOADS.values():
         forms = library_filter(n), plain_filter(n, textbook), plain_filter(n, matmul)
@@ -87,7 +94,26 @@ def time_default(name):
 def default(store, args):
     pairs = {name: store.get(f"default/{name}", time_default, name) for name in WORKLOADS}
     rows = [[name, f"{ours / paper:.1f}×"] for name, (paper, ours) in pairs.items()]
-    print_table("The default's 8 scores", ["Workload", "Time over the paper's 4"], rows)
+    print_table("The default", ["Workload", "Time over the paper's settings"], rows)
+
+
+def time_default_gradients(native):
+    os.environ["DSMC_NATIVE"] = str(int(native))
+    use_compile_cache()
+    runs = [
+        (with_gradient(library_filter(n, scalable(dsmc.DiffusionResampler(), n))), workload(d, 20))
+        for n, d in NATIVE_SIZES
+    ]
+    return [time_together(functools.partial(run, *args), rounds=9)[0] for run, args in runs]
+
+
+def native(store, args):
+    """A process reads `DSMC_NATIVE` once, so the two take turns in processes of their own."""
+    once = lambda i, on: store.get(f"native/{on}/{i}", in_new_process, time_default_gradients, on)
+    twin, ours = np.median([[once(i, on) for on in (False, True)] for i in range(3)], axis=0)
+    found = zip(NATIVE_SIZES, ours, twin, strict=True)
+    rows = [[*size, f"{1e3 * own:.1f}", f"{other / own:.1f}×"] for size, own, other in found]
+    print_table("The default's gradient", ["N", "d", "Native, ms", "JAX alone over it"], rows)
 
 
 def time_bootstrap(names):
@@ -201,7 +227,7 @@ def memory(store, args):
 
 PARTS = {
     part.__name__: part
-    for part in (yardstick, default, other_libraries, first_call, growth, memory)
+    for part in (yardstick, default, native, other_libraries, first_call, growth, memory)
 }
 
 

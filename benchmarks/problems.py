@@ -14,6 +14,10 @@ from scipy.stats import norm
 import dsmc
 
 
+def value_and_slopes(f, theta):
+    return f(theta), [(f(theta + h) - f(theta - h)) / 2e-5 for h in 1e-5 * np.eye(len(theta))]
+
+
 class Scalar(dsmc.AbstractStateSpaceModel):
     """x' = f(θ₀, x) + e^θ₁ ε and y = g(x) + e^θ₂ h(x) η, for each of `size` independent states."""
 
@@ -85,8 +89,7 @@ class Problem:
     def reference(self):
         """The log-likelihood, its gradient, and that gradient's own mean squared error."""
         f = self._kalman if self.family == "linear" else self._quadrature
-        slopes = [(f(self.theta + h) - f(self.theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-        return f(self.theta), slopes, 0.0
+        return *value_and_slopes(f, self.theta), 0.0
 
     def _kalman(self, theta):
         total, mean, variance = 0.0, np.zeros(self.size), self.initial_scale**2

@@ -59,6 +59,23 @@ class Neural(dsmc.AbstractStateSpaceModel):
         return dsmc.Normal(x[:2], 1.0)
 
 
+class Spikes(dsmc.AbstractStateSpaceModel):
+    """A recurrent network of 20 units, seen through five counts. θ has the logs of three gains."""
+
+    theta: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(jnp.zeros(20), 0.7)
+
+    def transition(self, x, ctx):
+        weights = np.random.default_rng(0).normal(size=(20, 20)).astype("float32") / 20**0.5
+        gains = jnp.exp(self.theta)
+        return dsmc.Normal(0.5 * x + gains[0] * weights @ jnp.tanh(x), gains[1])
+
+    def observation(self, x, ctx):
+        return dsmc.Poisson(log_rate=self.theta[2] + x.reshape(5, 4).mean(axis=1))
+
+
 class Scaled(dsmc.AbstractStateSpaceModel):
     """`base`, with the parameters in `names` multiplied by e^θ."""
 
@@ -145,6 +162,7 @@ def simulators(folder=None):
             Neural, [0.5, 0.3, 0.7, 0.2], [0.1, 0.1, -0.1, 0.1], 100
         ),
         "chain-binomial SIR": _flu,
+        "spiking network, d = 20": lambda: _drawn(Spikes, [0.5, 0.5, 2.0], [0.1, 0.1, -0.1], 60),
     }
     if folder is not None:
         found["Dhaka"] = functools.partial(_dhaka, folder, [0.0, 0.0, 0.0, 0.0])

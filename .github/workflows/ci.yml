@@ -28,4 +28,5 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
+      - run: sudo apt-get update && sudo apt-get install -y g++-aarch64-linux-gnu
       - run: .ci/run

@@ -70,7 +70,7 @@ def differentiable(
     return Kernel(name, forward, results, attributes, reverse)(*operands)[0]
 
 
-def can_run(*operands: Array) -> bool:
+def can_run(*operands: PyTree) -> bool:
     """Whether kernels are in use, and the operands are on a CPU with no mesh in their types."""
     if jax.default_backend() != "cpu" or not _registered():
         return False
@@ -99,7 +99,7 @@ _call = Primitive("dsmc_kernel")
 _call.multiple_results = True
 
 
-def _apply(operands: Sequence[Array], kernel: Kernel, rank: int) -> Sequence[Array]:
+def _apply(operands: Sequence[PyTree], kernel: Kernel, rank: int) -> Sequence[Array]:
     """`rank` is the number of batch axes that lead every operand and result."""
     if not can_run(*operands):
         return _twin(kernel, rank)(*operands)

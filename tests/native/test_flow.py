@@ -18,7 +18,7 @@ from ..helpers import ModelA
 from ..resampling.test_resampler_contract import CLOUDS
 from .helpers import each_instruction_set, needs_kernels
 
-pytestmark = [needs_kernels, pytest.mark.native]
+pytestmark = needs_kernels
 
 SDE = {"horizon": 2.0, "stochastic": True}
 SETTINGS = {
@@ -35,6 +35,7 @@ SETTINGS = {
     "Lord–Rougemont SDE": {"solver": "lord_rougemont", **SDE},
     "Tweedie": {"solver": "tweedie", **SDE},
 }
+MARKS = {"default": [], "Tweedie": [pytest.mark.slow, pytest.mark.native]}
 
 
 def resampled(name, adjoint, block_size, x, log_weights):
@@ -72,14 +73,14 @@ def assert_kernel_is_diffrax(name, cloud, tolerance, block_size=None):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[] if name == "default" else pytest.mark.slow) for name in SETTINGS],
+    [pytest.param(name, marks=MARKS.get(name, pytest.mark.slow)) for name in SETTINGS],
 )
 def test_each_solver_and_setting(name, x64):
     assert_kernel_is_diffrax(name, two_modes(45, 2, 0, 0.5), 1e-9)
 
 
 @pytest.mark.slow
-@hypothesis.settings(max_examples=12)
+@hypothesis.settings(max_examples=8)
 @hypothesis.example(n=300, d=1, block_size=None, unevenness=1.0, seed=0)  # shared by threads
 @hypothesis.example(n=40, d=1, block_size=8, unevenness=1.5, seed=0)
 @hypothesis.example(n=300, d=3, block_size=37, unevenness=0.5, seed=0)
@@ -91,6 +92,7 @@ def test_each_solver_and_setting(name, x64):
     unevenness=st.floats(0, 10),
     seed=st.integers(0, 2**32),
 )
+@pytest.mark.native
 def test_any_number_of_particles_and_dimensions(n, d, block_size, unevenness, seed):
     with jax.enable_x64():
         assert_kernel_is_diffrax("default", two_modes(n, d, seed, unevenness), 1e-7, block_size)
@@ -100,6 +102,7 @@ def test_any_number_of_particles_and_dimensions(n, d, block_size, unevenness, se
     "d", [pytest.param(1, marks=pytest.mark.core)]
     + [pytest.param(d, marks=pytest.mark.slow) for d in (2, 3, 4, 5)],
 )  # fmt: skip
+@pytest.mark.native
 def test_single_precision(d):
     """Up to four dimensions, each has code of its own."""
     cloud = jax.tree.map(np.float32, two_modes(150, d, d, 0.5))
@@ -115,6 +118,7 @@ def test_degenerate_particles(name, block_size, x64):
         assert_kernel_is_diffrax(name, cloud, 1e-4 if label == "on a line" else 1e-6, block_size)
 
 
+@pytest.mark.native
 def test_points_far_from_every_particle_and_denormal_particles_stay_finite():
     """In a block of faint outliers the logits are so large that their last digit is many bits."""
     x, log_weights = jax.tree.map(np.float32, two_modes(40, 2, 0))

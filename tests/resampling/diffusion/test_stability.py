@@ -1,0 +1,141 @@
+"""The default's gradient has no heavy tail, and what keeps it so costs little elsewhere."""
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dsmc
+from benchmarks.choosing import estimate
+from benchmarks.coupled import rotation
+from benchmarks.problems import PROBLEMS
+from dsmc import DiffusionResampler
+
+from ...helpers import ModelA, assert_mean_is, kalman, over_keys
+
+long = lambda test: pytest.mark.slow(pytest.mark.heavy(pytest.mark.lenient(test)))
+
+
+def errors(problem, n, resampler, keys):
+    """Of the log-likelihood, and the length of the gradient's, for each key."""
+    value, slopes, _ = problem.reference()
+    run = lambda seed: estimate(problem.model, problem.ys, {}, jr.key(seed), n, resampler, None)
+    values, gradients = zip(*map(run, range(keys)), strict=True)
+    return np.array(values) - value, np.linalg.norm(np.array(gradients, float) - slopes, axis=1)
+
+
+@long
+@pytest.mark.parametrize(
+    ("n", "d"),
+    [
+        *[(4, 1), (4, 8), (4, 64), (16, 2), (16, 16), (32, 4), (128, 1), (128, 16), (128, 64)],
+        *[(512, 2), (512, 32), (1024, 8), (4096, 1), (4096, 4), (4096, 64)],
+    ],
+)
+def test_the_worst_gradient_is_no_worse_than_stop_gradients(n, d):
+    """Half the coordinates have no noise, and at least half are not observed."""
+    problem = rotation(d, -(-d // 8), -(-d // 2), 1.0, steps=100 if n * d > 10**5 else 300)
+    keys = 4 if n * d > 10**4 else 16
+    ours, theirs = (errors(problem, n, r, keys)[1] for r in (None, dsmc.StopGradientResampler()))
+    assert ours.max() < theirs.max()
+
+
+@long
+@pytest.mark.parametrize(("n", "d"), [(32, 4), (256, 8), (1024, 2)])
+def test_a_sharp_likelihood_leaves_few_effective_particles_and_no_explosion(n, d):
+    problem = rotation(d, d // 2, d // 2, 0.2, steps=200)
+    ours, theirs = (errors(problem, n, r, 16)[1] for r in (None, dsmc.StopGradientResampler()))
+    assert np.median(ours) < np.median(theirs)
+    # A fixed bandwidth, or correlations taken at their word, give 10⁹ times the median and more.
+    assert ours.max() < 100 * np.median(ours)
+
+
+@long
+def test_blocks_keep_the_gradient_where_the_dynamics_expand():
+    """A line search tries such points, and a gradient of 10³⁰ there ends it."""
+    ys = np.random.default_rng(0).normal(size=129) * 0.7
+    run = lambda a, key: dsmc.smc(Sharp(a), ys, num_particles=1024, key=key).log_likelihood
+    exact = (kalman(ys, 2.7001, r=0.35**2)[0] - kalman(ys, 2.6999, r=0.35**2)[0]) / 2e-4
+    slopes = over_keys(lambda key: jax.grad(run)(2.7, key), 8)
+    assert np.all(np.abs(slopes - exact) < 2 * abs(exact))
+
+
+class Sharp(ModelA):
+    def observation(self, x, ctx):
+        return dsmc.Normal(x, 0.35)
+
+
+@long
+def test_the_full_reference_is_no_worse_than_the_diagonal_where_it_takes_over():
+    problem = rotation(16, 4, 16, 2.0, steps=200)
+    resamplers = DiffusionResampler(), DiffusionResampler(reference="diagonal")
+    auto, diagonal = (errors(problem, 128, resampler, 24)[0] for resampler in resamplers)
+    assert np.mean(auto - diagonal) > -3 * stats.sem(auto - diagonal)
+
+
+@long
+@pytest.mark.parametrize(("n", "earlier_bias"), [(128, -1.23), (1024, -0.45)])
+def test_the_likelihood_of_two_narrow_modes_is_no_more_biased_than_at_the_release(n, earlier_bias):
+    assert errors(PROBLEMS["two modes, σ = 0.3"], n, None, 100)[0].mean() > earlier_bias
+
+
+def test_the_default_sharpens_a_coordinate_with_narrow_modes_and_no_other():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.choice([-2, 2], 400) + 0.2 * rng.normal(size=400), rng.normal(size=400)]
+    particles = dsmc.Particles(x, np.full(400, -np.log(400)))
+    sharp, blurred = (
+        DiffusionResampler(sharpening=share)(particles, key=jr.key(0)).values
+        for share in (None, 0.0)
+    )
+    width = lambda x: stats.iqr(np.abs(x[:, 0]), scale="normal")
+    assert width(sharp) < width(blurred) / 2
+    np.testing.assert_allclose(sharp[:, 1], blurred[:, 1], atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_mean_and_variance_are_kept_as_the_bandwidth_widens():
+    x = np.random.default_rng(0).normal(size=(64, 2))
+    old = dsmc.Particles(x, special.log_softmax(-4 * x[:, 0] ** 2 - 2 * (x[:, 1] - 1) ** 2))
+    assert old.ess < 12
+    new = over_keys(lambda key: DiffusionResampler()(old, key=key).values, 200)
+    standard = (new - np.asarray(old.mean)) / np.sqrt(old.variance)
+    # The solver's steps leave a bias, which must be small beside the error of 64 draws.
+    assert_mean_is(standard.mean(axis=1), 0, bias=0.02)
+    assert_mean_is((standard**2).mean(axis=1), 1, bias=0.03)
+
+
+@pytest.mark.slow
+def test_a_conserved_total_survives_many_resamplings():
+    """Shrinking the correlations must not blur a combination that has no noise."""
+    rng = np.random.default_rng(0)
+    shares = rng.normal(size=(128, 3))
+    x = np.c_[shares, 10 - shares[:, :2].sum(axis=1)].astype("float32")
+
+    def step(x, key):
+        particles = dsmc.Particles(x, jax.nn.log_softmax(0.3 * jr.normal(key, (128,))))
+        return DiffusionResampler()(particles, key=jr.fold_in(key, 1)).values, None
+
+    last = jax.lax.scan(step, jnp.asarray(x), jr.split(jr.key(0), 50))[0]
+    assert np.std(last[:, 0] + last[:, 1] + last[:, 3]) < 0.05 * np.std(last[:, 3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "d", "block_size"), [(40, 1, 8), (48, 3, None)])
+def test_the_gradient_is_the_slope_at_a_fixed_key(n, d, block_size, x64):
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1, 1], (n, 1)) + 0.3 * rng.normal(size=(n, d))
+    resampler = dsmc.BlockResampler(DiffusionResampler(), block_size or n)
+
+    @jax.jit
+    def total(theta):
+        moved = x + theta[0] * jnp.sin(3 * x)
+        new = resampler(
+            dsmc.Particles(moved, jax.nn.log_softmax(theta[1] * x[:, 0])), key=jr.key(0)
+        )
+        return jnp.sum(new.weights[:, None] * jnp.cos(new.values))
+
+    theta = np.array([0.1, 0.6])
+    slopes = [(total(theta + h) - total(theta - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(jax.grad(total)(theta), slopes, rtol=1e-5)
