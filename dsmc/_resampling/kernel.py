@@ -14,7 +14,7 @@ from .._core.particles import Particles
 from .._numerics import random
 from .._numerics.attention import attend
 from .._numerics.score import derivative_only
-from .._numerics.whitening import whiten_auto
+from .._numerics.whitening import whiten_diagonal, whiten_full
 from .ancestors import SCHEMES, Scheme, take
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_particles
@@ -70,7 +70,8 @@ class KernelResampler(AbstractResampler):
     def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
         x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         n, d = x.shape
-        z, restore = whiten_auto(x, log_weights)
+        whiten = whiten_full if n >= 8 * d else whiten_diagonal
+        z, restore = whiten(x, log_weights)
         bandwidth = _silverman(n, d) if self.bandwidth is None else float(self.bandwidth)
         centres = math.sqrt(1 - bandwidth**2) * z
 

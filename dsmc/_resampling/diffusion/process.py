@@ -78,7 +78,7 @@ def _solve_natively(
     ensemble: Ensemble,
     schedule: Schedule,
     start: Float[Array, "n d"],
-    path: GridBrownianPath | None,
+    path: dfx.AbstractBrownianPath | None,
 ) -> Float[Array, "n d"]:
     """As `_solve`, by the kernels of native/flow.h and native/finish.h."""
     adapts = schedule.needed_ess is not None
@@ -95,7 +95,10 @@ def _solve_natively(
     # In the order of `Blur` in native/finish.h.
     blur = schedule.bandwidth**2, schedule.sharpening, schedule.adapts_sharpening
     settings["blur"] = np.array([*blur, LEAST_SLOPE, LEAST_EXPECTED])
-    noise = start[None] if path is None else jnp.concatenate([start[None], path.increments])
+    noise = start[None]
+    if path is not None:
+        assert isinstance(path, GridBrownianPath)  # no solver with a tableau takes Lévy areas
+        noise = jnp.concatenate([noise, path.increments])
     # As `saved_size` in native/flow_problem.h.
     saved = n * (3 * d + 1 if schedule.sharpening else d)
     saved += (n + -n % _GROUP) * len(settings["alphas"]) * (d + 2)

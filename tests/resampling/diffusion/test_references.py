@@ -45,12 +45,19 @@ def test_the_moments_are_kept(reference):
     assert np.all(abs(covariance(new) - covariance(TILTED)) < 4 * spread)
 
 
-@pytest.mark.parametrize(("n", "whole"), [(16, True), (15, False)])
-def test_auto_is_full_from_eight_particles_a_dimension(n, whole, x64):
-    x, log_weights = jnp.asarray(TILTED.values[:n], float), jnp.full(n, -np.log(n))
-    z, restore = dsmc.GaussianReference().whiten(x, log_weights, None)
-    expected = np.eye(2) if whole else np.corrcoef(x.T)
-    np.testing.assert_allclose(np.cov(z.T, ddof=0), expected, atol=1e-9)
+@pytest.mark.parametrize(
+    ("n", "d", "correlation", "least", "most"),
+    [(15, 2, 0.99, 0, 0), (16, 2, 0.99, 0.99, 1), (128, 16, 0, 0, 0.3), (4000, 4, 0.5, 0.999, 1)],
+)
+def test_auto_keeps_the_correlations_that_are_not_noise(n, d, correlation, least, most, x64):
+    """Below eight particles a dimension it keeps none."""
+    truth = correlation + (1 - correlation) * np.eye(d)
+    x = jnp.asarray(np.random.default_rng(0).multivariate_normal(np.zeros(d), truth, n))
+    z, restore = dsmc.GaussianReference().whiten(x, jnp.full(n, -np.log(n)), None)
+    root = restore(jnp.eye(d)) - restore(jnp.zeros((1, d)))
+    kept = np.asarray(root.T @ root) / np.cov(x.T, ddof=0)
+    np.testing.assert_allclose(np.diag(kept), 1)
+    assert all(least <= share <= most for share in kept[np.triu_indices(d, 1)])
     np.testing.assert_allclose(restore(z), x)
 
 

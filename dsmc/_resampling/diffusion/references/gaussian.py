@@ -65,8 +65,8 @@ class ShrinkageReference(AbstractReference):
     def whiten(
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
-        if self.shrinkage is not None:
-            return whiten_full(x, log_weights, lambda _: self.shrinkage)
+        if (given := self.shrinkage) is not None:
+            return whiten_full(x, log_weights, lambda _: given)
         weights = jnp.exp(log_weights)[:, None]
         z, _ = whiten_diagonal(x, log_weights)
         share = weights * z
