@@ -6,12 +6,13 @@ second derivative would then meet the bare foreign call.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
@@ -29,6 +30,7 @@ class Kernel:
     - `attributes`: the handler's static arguments.
     - `reverse`: the kernel from the operands, the later results and the first result's cotangent to
         the cotangents of the leading operands. Other operands and results have no derivative.
+    - `seconds`: roughly how long a call takes, if that is far more than writing its results.
     """
 
     name: str | None
@@ -36,6 +38,7 @@ class Kernel:
     results: Sequence[jax.ShapeDtypeStruct]
     attributes: Mapping[str, object] = dataclasses.field(default_factory=dict)
     reverse: "Kernel | None" = None
+    seconds: float = 0.0
 
     def __call__(self, *operands: Array) -> Sequence[Array]:
         return _apply(operands, self, 0)
@@ -51,6 +54,7 @@ def differentiable(
     num_differentiated: int,
     results: Sequence[jax.ShapeDtypeStruct],
     attributes: Mapping[str, object],
+    seconds: float,
 ) -> Array:
     """Calls the handler `name`, with the handler `name`_reverse for its gradient.
 
@@ -66,8 +70,8 @@ def differentiable(
         return jax.vjp(varied, *given[:num_differentiated])[1](given[-1])
 
     cotangents = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[:num_differentiated]]
-    reverse = Kernel(f"{name}_reverse", backward, cotangents, attributes)
-    return Kernel(name, forward, results, attributes, reverse)(*operands)[0]
+    reverse = Kernel(f"{name}_reverse", backward, cotangents, attributes, seconds=2 * seconds)
+    return Kernel(name, forward, results, attributes, reverse, seconds)(*operands)[0]
 
 
 def can_run(*operands: PyTree) -> bool:
@@ -97,6 +101,14 @@ def _registered() -> bool:
 
 _call = Primitive("dsmc_kernel")
 _call.multiple_results = True
+
+
+def hidden_seconds(equation: JaxprEqn) -> float:
+    """The time that a kernel takes, which the shapes in its equation do not show."""
+    if equation.primitive is not _call:
+        return 0.0
+    batch = equation.outvars[0].aval.shape[: equation.params["rank"]]  # pyright: ignore[reportAttributeAccessIssue]
+    return math.prod(batch) * equation.params["kernel"].seconds
 
 
 def _apply(operands: Sequence[PyTree], kernel: Kernel, rank: int) -> Sequence[Array]:

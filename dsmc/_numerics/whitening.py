@@ -106,7 +106,8 @@ def _shrunk_root(correlation: Float[Array, "d d"], share: Array | float) -> Floa
     # factor.
     floor = 16 * d * float(jnp.finfo(dtype).eps)
     share = floor + (1 - floor) * jnp.asarray(share, dtype)
-    shrunk = (1 - share) * correlation + share * jnp.eye(d, dtype=dtype)
+    # A constant coordinate has 0 on the diagonal, and would pass for a conserved combination.
+    shrunk = jnp.where(jnp.eye(d, dtype=bool), 1, (1 - share) * correlation)
     return jax.lax.linalg.cholesky(shrunk, symmetrize_input=False)
 
 

@@ -11,6 +11,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from ..._native.kernel import hidden_seconds
 from ..config.schema import Config
 from ..output.terminal import count, say
 
@@ -48,7 +49,7 @@ def trace_cost(function: Callable, *arguments: PyTree) -> Cost:
     traced = eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
     # A gradient's trace saves much that nothing reads, and that the compiler drops.
     needed, _ = partial_eval.dce_jaxpr(traced, [True] * len(traced.outvars))
-    return Cost(_peak(needed, {}), _bytes_written(needed, {}) / _BYTES_PER_SECOND)
+    return Cost(_peak(needed, {}), _seconds(needed, {}))
 
 
 def announce(task: str, seconds: float, quiet: bool) -> None:
@@ -92,16 +93,17 @@ def _peak(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
     return known[jaxpr]
 
 
-def _bytes_written(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, int]) -> int:
-    """By every operation, each time it runs. A loop of unknown length counts once."""
+def _seconds(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, float]) -> float:
+    """To write every operation's results, each time. A loop of unknown length counts once."""
     if jaxpr not in known:
-        known[jaxpr] = 0
+        known[jaxpr] = 0.0
         for equation in jaxpr.eqns:
-            inner = [_bytes_written(x, known) for x in core.jaxprs_in_params(equation.params)]
+            inner = [_seconds(x, known) for x in core.jaxprs_in_params(equation.params)]
             if inner:
                 known[jaxpr] += max(inner) * equation.params.get("length", 1)
             elif equation.primitive.name not in _FREE:
-                known[jaxpr] += _bytes(set(equation.outvars))
+                known[jaxpr] += _bytes(set(equation.outvars)) / _BYTES_PER_SECOND
+                known[jaxpr] += hidden_seconds(equation)
     return known[jaxpr]
 
 

@@ -26,6 +26,7 @@ from .tableau import has_tableau, tableau
 _GROUP = 32
 # With fewer particles than coordinates, and more coordinates than this, the span is faster.
 _MOST_WIDE = 128
+_SECONDS_AN_OPERATION = 2e-11
 
 
 class AbstractProcess(eqx.Module):
@@ -104,7 +105,8 @@ def _solve_natively(
     saved += (n + -n % _GROUP) * len(settings["alphas"]) * (d + 2)
     results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
     operands = ensemble.z, ensemble.log_weights, jnp.asarray(needed if adapts else 0, start.dtype)
-    return differentiable("flow", twin, (*operands, noise), 3, results, settings)
+    seconds = n * n * len(settings["alphas"]) * (2 * d + 11) * _SECONDS_AN_OPERATION
+    return differentiable("flow", twin, (*operands, noise), 3, results, settings, seconds)
 
 
 def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:

@@ -61,6 +61,13 @@ def test_auto_keeps_the_correlations_that_are_not_noise(n, d, correlation, least
     np.testing.assert_allclose(restore(z), x)
 
 
+def test_a_constant_coordinate_does_not_make_noise_pass_for_correlation():
+    x = np.c_[np.random.default_rng(0).normal(size=(128, 15)), np.ones(128)].astype("float32")
+    z, _ = dsmc.GaussianReference().whiten(jnp.asarray(x), jnp.full(128, -np.log(128)), None)
+    between = lambda x: np.linalg.norm(np.triu(np.corrcoef(x[:, :15].T), 1))
+    assert between(z) > 0.7 * between(x)
+
+
 def test_shrinkage_beats_both_extremes_with_fewer_particles_than_dimensions():
     truth = 0.9 ** np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
 
