@@ -68,6 +68,7 @@ nav:
       - diagnosing.md
       - diffusion.md
       - adjoints.md
+      - native-kernels.md
       - resamplers.md
   - Going further:
       - feynman-kac.md

@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.util
+import tempfile
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -25,5 +26,8 @@ kernels = Extension(
     optional=True,
     py_limited_api=True,
 )
-# The library is loaded by ctypes, so one wheel serves every version of Python.
-setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+# A build folder that was kept could supply older kernels, should these fail to compile.
+with tempfile.TemporaryDirectory() as folder:
+    # The library is loaded by ctypes, so one wheel serves every version of Python.
+    options = {"build": {"build_base": folder}, "bdist_wheel": {"py_limited_api": "cp311"}}
+    setup(ext_modules=[kernels], options=options)

@@ -43,11 +43,15 @@ struct alignas(kVectorBytes) Partial {
   Vector<T> sum;
 };
 
-// D is the dimension, or 0 if it is known only at run time.
+// A constant, unless D is 0.
+template <int D>
+using Dimension = std::conditional_t<D == 0, int64_t, std::integral_constant<int64_t, D>>;
+
 template <typename T, int D>
 struct Attention {
   using V = Vector<T>;
-  int64_t n, dimension;  // n is padded to whole batches, with biases of -inf
+  Dimension<D> d;
+  int64_t n;  // n is padded to whole batches, with biases of -inf
   const T *z, *bias;
   const Tile<T>* query;
   // Attention is a multiple of 2^(logit + shift). Adding the shift is free if it is a small whole
@@ -64,7 +68,6 @@ struct Attention {
   }
 
   INLINE void Logits(int64_t first, V (&logits)[kBatch][kRows]) const {
-    const int64_t d = D ? D : dimension;
     EACH_PAIR logits[j][r] = Splat(bias[first + j]);
     EACH_COORDINATE EACH_PAIR logits[j][r] += query[c][r] * z[(first + j) * d + c];
   }
@@ -90,7 +93,6 @@ struct Attention {
   // Returns Σp. `sums` gets Σpz, and with kMoments Σpz² and Σp².
   template <bool kMoments>
   HOT Tile<T> Sum(Tile<T>* __restrict sums) const {
-    const int64_t d = D ? D : dimension;
     std::fill_n(sums, kMoments ? 2 * d + 1 : d, Tile<T>{});
     Tile<T> total{};
     for (int64_t first = 0; first < n; first += kBatch) {
@@ -114,8 +116,7 @@ struct Attention {
   HOT void Reverse(const Tile<T> offset, T curvature, const Tile<T>* __restrict g,
                    const Tile<T>* __restrict natural_query, Tile<T>* __restrict d_query,
                    Partial<T>* __restrict partials) const {
-    const int64_t d = D ? D : dimension;
-    std::fill_n(d_query, d, Tile<T>{});
+    std::fill(d_query, d_query + d, Tile<T>{});
     for (int64_t first = 0; first < n; first += kBatch, partials += kBatch * (d + 2)) {
       V p[kBatch][kRows], d_logit[kBatch][kRows];
       Shares(first, p);

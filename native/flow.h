@@ -18,12 +18,12 @@ class Solver {
 
   // Takes the points from `begin` to `end`, which are multiples of kGroup.
   void Forward(int64_t begin, int64_t end, T* saved) {
-    const int64_t d = Dimension();
-    for (int64_t first = begin; first < end; first += kSize) {
-      if (first < f.n) LoadNoise(first);
+    if (end > f.n) std::fill(saved + SavedAt(end - kGroup, 0), saved + f.saved_size(), 0);
+    for (int64_t first = begin; first < std::min(end, f.n); first += kSize) {
+      LoadNoise(first);
       for (int64_t k = 0; k < f.stages; ++k) {
         Tile<T> shift{}, inverse{};
-        if (first < f.n) Denoise(k, shift, inverse);
+        Denoise(k, shift, inverse);
         T* rows = saved + SavedAt(first, k);
         for (int64_t c = 0; c < d; ++c)
           std::memcpy(rows + c * kGroup, &Denoised(k)[c], sizeof shift);
@@ -41,8 +41,7 @@ class Solver {
 
   // Writes those points' share of the cotangents of z and of the log-weights, as n rows of d + 1.
   void Backward(int64_t begin, int64_t end, const T* saved, const T* d_rows, T* share) {
-    const int64_t d = Dimension();
-    partials.assign(padded * (d + 2), Partial<T>{}), d_mean.assign(d, 0);
+    partials.assign(padded * (d + 2), Partial<T>{}), d_mean.assign(size_t(d), 0);
     d_denoised.resize(f.stages * d), d_point.resize(f.columns()), g.resize(2 * d + 1);
     // Passes the cotangent of a row of the table on to the denoised points in it.
     const auto spread = [&](int64_t row, double factor) {
@@ -60,7 +59,7 @@ class Solver {
       std::fill(d_denoised.begin(), d_denoised.end(), Tile<T>{});
       spread(f.stages, 1);
       for (int64_t k = f.stages - 1; k >= 0; --k) {
-        std::copy_n(&d_denoised[k * d], d, g.begin());
+        std::copy_n(&d_denoised[k * d], int64_t{d}, g.begin());
         if (f.alphas[k] == 0) {
           for (int64_t c = 0; c < d; ++c) d_mean[c] += SumLanes<T>(SumRows<T>(g[c].row));
           continue;
@@ -72,7 +71,7 @@ class Solver {
           }
           Gather(saved + d, first, f.columns(), 2 * d + 1, sums.data());
         } else {
-          std::copy_n(Denoised(k), d, sums.begin());
+          std::copy_n(Denoised(k), int64_t{d}, sums.begin());
         }
         ReverseDenoise(k, saved + SavedAt(first, k));
         spread(k, Gain(k));
@@ -92,10 +91,10 @@ class Solver {
  private:
   void Prepare(const Flow<T>& flow) {
     f = flow, padded = (f.n + kBatch - 1) / kBatch * kBatch;
-    const int64_t d = Dimension();
+    if constexpr (D == 0) d = f.d;
     z.assign(padded * d, 0);
     for (int64_t i = 0; i < f.n * d; ++i) z[i] = f.contraction * f.z[i];
-    squares.assign(f.n, 0), weights.assign(f.n, 0), mean.assign(d, 0);
+    squares.assign(f.n, 0), weights.assign(f.n, 0), mean.assign(size_t(d), 0);
     biases.assign(f.stages * padded, -std::numeric_limits<T>::infinity());
     terms.resize((f.draws + f.stages) * d), sums.resize(2 * d + 1);
     point.resize(d), query.resize(d);
@@ -107,19 +106,18 @@ class Solver {
       for (int64_t c = 0; c < d; ++c) mean[c] += weights[j] * z[j * d + c];
     }
     for (int64_t k = 0; k < f.stages; ++k) {
-      const T half = Curvature(k) / 2;
+      const T half = Curvature(k) / 2, scale = kLog2E;
       T* bias = &biases[k * padded];
-      for (int64_t j = 0; j < f.n; ++j)
-        bias[j] = T(kLog2E) * (f.log_weights[j] - half * squares[j]);
+      for (int64_t j = 0; j < f.n; ++j) bias[j] = scale * (f.log_weights[j] - half * squares[j]);
     }
   }
 
-  int64_t Dimension() const { return D ? D : f.d; }
   // A logit is Gain·u·z − Curvature·|z|²/2 + log w.
   double Gain(int64_t k) const { return f.alphas[k] / f.variances[k]; }
   double Curvature(int64_t k) const { return Gain(k) * f.alphas[k]; }
   bool HasMoments(int64_t k) const { return f.moments && k == f.stages - 1; }
-  Tile<T>* Denoised(int64_t k) { return &terms[(f.draws + k) * Dimension()]; }
+  int64_t SumsAt(int64_t k) const { return HasMoments(k) ? 2 * d + 1 : d; }
+  Tile<T>* Denoised(int64_t k) { return &terms[(f.draws + k) * d]; }
 
   int64_t SavedAt(int64_t first, int64_t k) const {
     return f.n * f.columns() + (first / kGroup * f.stages + k) * f.saved_rows() * kGroup +
@@ -141,13 +139,11 @@ class Solver {
   }
 
   void LoadNoise(int64_t first) {
-    const int64_t d = Dimension();
     for (int64_t s = 0; s < f.draws; ++s) Gather(f.noise + s * f.n * d, first, d, d, &terms[s * d]);
   }
 
   // Sets `point` to a row of the table.
   void Combine(int64_t row) {
-    const int64_t d = Dimension();
     for (int64_t c = 0; c < d; ++c) {
       Tile<T> sum{};
       for (int64_t s = 0; s < f.draws + row; ++s) sum.add(f.coefficient(row, s), terms[s * d + c]);
@@ -157,15 +153,13 @@ class Solver {
 
   // Both passes must round the logits alike, since a huge one's last digit can exceed the range.
   [[gnu::noinline]] void AttentionAt(int64_t k) {
-    const int64_t d = Dimension();
     Combine(k);
     for (int64_t c = 0; c < d; ++c) EACH_ROW query[c][r] = T(kLog2E * Gain(k)) * point[c][r];
-    attention.n = padded, attention.dimension = d;
+    attention.n = padded, attention.d = d;
     attention.z = z.data(), attention.bias = &biases[k * padded], attention.query = query.data();
   }
 
   void Denoise(int64_t k, Tile<T>& shift, Tile<T>& inverse) {
-    const int64_t d = Dimension();
     if (f.alphas[k] == 0) {
       for (int64_t c = 0; c < d; ++c) EACH_ROW Denoised(k)[c][r] = Splat(mean[c]);
       return;
@@ -178,9 +172,9 @@ class Solver {
     };
     // No logit exceeds |u|²/2σ². That bound is nearly always close enough to keep the sums in
     // range, which saves a pass to find the largest logit.
+    const T half = kLog2E / 2 / f.variances[k];
     EACH_ROW shift[r] = Splat(T(kHeadroom));
-    for (int64_t c = 0; c < d; ++c)
-      EACH_ROW shift[r] -= T(kLog2E / 2 / f.variances[k]) * point[c][r] * point[c][r];
+    for (int64_t c = 0; c < d; ++c) EACH_ROW shift[r] -= half * point[c][r] * point[c][r];
     EACH_ROW shift[r] = Round<T>(shift[r]);
     Tile<T> total{};
     if (d <= kMostBounded) total = sum();
@@ -191,24 +185,21 @@ class Solver {
     }
     EACH_ROW inverse[r] = 1 / total[r];
     Normalise(k, inverse, sums.data());
-    std::copy_n(sums.begin(), d, Denoised(k));
+    std::copy_n(sums.begin(), int64_t{d}, Denoised(k));
     // The reverse pass multiplies by `inverse`, so its power of two moves into the shift.
     if (in_range) EACH_ROW shift[r] += TakeExponent<T>(inverse[r]);
   }
 
   void Normalise(int64_t k, const Tile<T>& inverse, Tile<T>* tiles) const {
-    const int64_t d = Dimension();
-    for (int64_t c = 0; c < (HasMoments(k) ? 2 * d + 1 : d); ++c)
-      EACH_ROW tiles[c][r] *= inverse[r];
+    for (int64_t c = 0; c < SumsAt(k); ++c) EACH_ROW tiles[c][r] *= inverse[r];
     if (HasMoments(k)) EACH_ROW tiles[2 * d][r] *= inverse[r];
   }
 
   // `sums` must hold what the stage returned, and `g` its cotangent. Sets `d_point`.
   void ReverseDenoise(int64_t k, const T* rows) {
-    const int64_t d = Dimension();
     const Tile<T> shift = Load(rows, d), inverse = Load(rows, d + 1);
     Tile<T> offset{};
-    for (int64_t c = 0; c < (HasMoments(k) ? 2 * d + 1 : d); ++c) {
+    for (int64_t c = 0; c < SumsAt(k); ++c) {
       EACH_ROW offset[r] -= T(c == 2 * d ? 2 : 1) * g[c][r] * sums[c][r] * inverse[r];
     }
     Normalise(k, inverse, g.data());
@@ -222,6 +213,7 @@ class Solver {
   }
 
   Flow<T> f;
+  Dimension<D> d;
   int64_t padded;
   Attention<T, D> attention;
   std::vector<T> z, squares, biases, weights, mean, d_mean;

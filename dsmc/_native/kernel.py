@@ -139,7 +139,9 @@ def _shapes(*operands: PyTree, kernel: Kernel, rank: int) -> list[ShapedArray]:
 def _lower(ctx: PyTree, *operands: PyTree, kernel: Kernel, rank: int, on_cpu: bool) -> PyTree:
     # The compiler cannot shard a foreign call, and would repeat all of it on every device.
     alone = getattr(ctx.module_context.axis_context, "num_devices", 0) == 1
-    if on_cpu and alone and kernel.name and all(x.size for x in ctx.avals_out):
+    # An exported program must run without dsmc.
+    stays_here = not ctx.module_context.lowering_parameters.for_export
+    if on_cpu and alone and stays_here and kernel.name and all(x.size for x in ctx.avals_out):
         foreign = jax.ffi.ffi_call(f"dsmc_{kernel.name}", ctx.avals_out)
         function = functools.partial(foreign, **kernel.attributes)
     else:

@@ -158,8 +158,9 @@ def test_second_derivatives_are_the_slopes_of_the_kernels_gradient(derivative, x
     assert jax.jit(derivative(log_likelihood))(0.9) == pytest.approx(float(expected), rel=1e-6)
 
 
-def test_other_platforms_get_the_twin():
+def test_other_platforms_and_exported_programs_get_the_twin():
     cloud = jax.tree.map(np.float32, two_modes(20, 1, 0))
     traced = with_gradient("default", "scan").trace(*cloud)
-    assert "dsmc_" in traced.lower().as_text()
-    assert "dsmc_" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "@dsmc_" in traced.lower().as_text()
+    assert "@dsmc_" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "@dsmc_" not in jax.export.export(with_gradient("default", "scan"))(*cloud).mlir_module()
