@@ -7,7 +7,7 @@ constexpr int kRows = 2, kBatch = 4;
 #define EACH_ROW UNROLL for (int r = 0; r < kRows; ++r)
 #define EACH_PARTICLE UNROLL for (int j = 0; j < kBatch; ++j)
 #define EACH_PAIR EACH_PARTICLE EACH_ROW
-#define EACH_COORDINATE PRAGMA(GCC unroll 4) for (int64_t c = 0; c < d; ++c)
+#define EACH_COORDINATE PRAGMA(GCC unroll 4) for (int64_t c = 0, end = d; c < end; ++c)
 
 // One number for each point of a tile.
 template <typename T>

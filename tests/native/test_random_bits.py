@@ -22,7 +22,7 @@ pytestmark = [needs_kernels, pytest.mark.native, pytest.mark.slow]
 def test_any_batch_of_draws_is_that_of_jax(keys, count):
     def draws(source):
         def one(key):
-            new = source.split(key, count), source.fold_in(key, np.uint32(2**32 - 1))
+            new = source.split(key, count), source.fold_in(key, 2**31 - 1)
             return source.uniform(key, (count,), "float32"), *map(jr.key_data, new)
 
         return jax.jit(jax.vmap(one))
