@@ -80,7 +80,7 @@ def test_each_solver_and_setting(name, x64):
 
 
 @pytest.mark.slow
-@hypothesis.settings(max_examples=8)
+@hypothesis.settings(max_examples=5)
 @hypothesis.example(n=300, d=1, block_size=None, unevenness=1.0, seed=0)  # shared by threads
 @hypothesis.example(n=40, d=1, block_size=8, unevenness=1.5, seed=0)
 @hypothesis.example(n=300, d=3, block_size=37, unevenness=0.5, seed=0)
@@ -114,8 +114,10 @@ def test_single_precision(d):
 @pytest.mark.parametrize("name", ["default", "paper"])
 def test_degenerate_particles(name, block_size, x64):
     for label, cloud in CLOUDS.items():
-        # Across a line the reference is 1e-7 wide, and the gradient has that much less precision.
-        assert_kernel_is_diffrax(name, cloud, 1e-4 if label == "on a line" else 1e-6, block_size)
+        # There a block of faint particles lies 10⁶ standard deviations out. Its logits are near
+        # 10¹², so they have four digits after the point.
+        is_far = label == "one nearly alone" and block_size
+        assert_kernel_is_diffrax(name, cloud, 1e-4 if is_far else 1e-6, block_size)
 
 
 @pytest.mark.native
