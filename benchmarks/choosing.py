@@ -214,7 +214,7 @@ def default(bench, names):
         rows.append(
             [name, *errors, f"{ours['error'] / theirs['error']:.2f}", best["n"], f"{at_time:.2f}"]
         )
-    header = ["Model", "Default", "Stop-gradient", "Ratio", "N at equal time", "Ratio then"]
+    header = ["Model", "Default", "Stop-gradient", "Ratio", "Nearest N", "Ratio at equal time"]
     print_table("The default's error at N = 128, and at equal time", header, rows)
 
 

@@ -9,6 +9,7 @@ import dsmc
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_core",
+    "_native",
     "_numerics",
     "_distributions",
     "_feynman_kac",
