@@ -300,7 +300,10 @@ def test_a_version_1_checkpoint_keeps_the_default_resampler_of_its_release(tmp_p
         resumed = train(resampler=None, num_steps=num_steps, checkpoint_file=path)
         assert resumed.resampler == dsmc.DiffusionResampler()
     unbroken = train(resampler=dsmc.DiffusionResampler(), num_steps=4)
-    np.testing.assert_allclose(resumed.losses, unbroken.losses, rtol=1e-4)
+    # The file's steps were taken with that release's bandwidth and sharpening.
+    stored = safetensors.numpy.load_file(STORED / "checkpoint-1-default.safetensors")["history"]
+    np.testing.assert_array_equal(resumed.losses[:2], stored[:, 0])
+    np.testing.assert_allclose(resumed.losses[2:], unbroken.losses[2:], rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("error::dsmc.FitWarning")
