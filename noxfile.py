@@ -72,9 +72,8 @@ def kernels(session: nox.Session) -> None:
         script = "import dsmc._native.library as l; print(l.status().instruction_set)"
         if session.run("python", "-c", script, env=env, silent=True) != "avx512\n":
             session.error("The sanitized kernels were not loaded.")
-        session.run(
-            "python", "-m", "pytest", "-n", "auto", "--dist", "load", "-m", "native", env=env
-        )
+        chosen = "tests/native", "-m", "native"
+        session.run("python", "-m", "pytest", "-n", "auto", "--dist", "load", *chosen, env=env)
 
 
 @nox.session
