@@ -141,12 +141,21 @@ def _lower(ctx: PyTree, *operands: PyTree, kernel: Kernel, rank: int, on_cpu: bo
     alone = getattr(ctx.module_context.axis_context, "num_devices", 0) == 1
     # An exported program must run without dsmc.
     stays_here = not ctx.module_context.lowering_parameters.for_export
-    if on_cpu and alone and stays_here and kernel.name and all(x.size for x in ctx.avals_out):
-        foreign = jax.ffi.ffi_call(f"dsmc_{kernel.name}", ctx.avals_out)
-        function = functools.partial(foreign, **kernel.attributes)
-    else:
-        function = _twin(kernel, rank)
-    return mlir.lower_fun(function, multiple_results=True)(ctx, *operands)
+    if not (on_cpu and alone and stays_here and kernel.name and all(x.size for x in ctx.avals_out)):
+        return mlir.lower_fun(_twin(kernel, rank), multiple_results=True)(ctx, *operands)
+    results: PyTree = jax.ffi.ffi_lowering(f"dsmc_{kernel.name}")(
+        ctx, *operands, **kernel.attributes
+    )
+    _mark_as_typed(results[0].owner.attributes)
+    return results
+
+
+def _mark_as_typed(attributes: PyTree) -> None:
+    """JAX leaves this to a pass of XLA's, which can miss it in a function with empty arrays."""
+    if "mhlo.backend_config" in attributes:
+        attributes["backend_config"] = attributes["mhlo.backend_config"]
+        attributes["api_version"] = mlir.i32_attr(4)
+        del attributes["mhlo.backend_config"]
 
 
 def _batch(operands: PyTree, axes: PyTree, *, kernel: Kernel, rank: int) -> tuple[PyTree, PyTree]:
