@@ -110,7 +110,9 @@ def time_default_gradients(native):
 def native(store, args):
     """A process reads `DSMC_NATIVE` once, so the two take turns in processes of their own."""
     once = lambda i, on: store.get(f"native/{on}/{i}", in_new_process, time_default_gradients, on)
-    twin, ours = np.median([[once(i, on) for on in (False, True)] for i in range(3)], axis=0)
+    twin, ours = np.median(
+        [[once(i, on) for on in (False, True)] for i in range(args.runs)], axis=0
+    )
     found = zip(NATIVE_SIZES, ours, twin, strict=True)
     rows = [[*size, f"{1e3 * own:.1f}", f"{other / own:.1f}×"] for size, own, other in found]
     print_table("The default's gradient", ["N", "d", "Native, ms", "JAX alone over it"], rows)
