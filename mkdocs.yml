@@ -72,6 +72,8 @@ nav:
       - resamplers.md
   - Going further:
       - feynman-kac.md
+      - composing.md
+      - neural.md
       - continuous-time.md
       - smoothing-and-forecasting.md
       - uncertainty.md

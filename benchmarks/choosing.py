@@ -19,9 +19,7 @@ import numpy as np
 
 import dsmc
 from dsmc._training.choosing import choose_estimator
-from dsmc._training.data import Dataset, as_series
-from dsmc._training.objective import Objective
-from dsmc._training.parameters import split_parameters
+from dsmc._training.objective import make_objective
 
 from .common import PICTURES, RESULTS, Store, machine, print_table, time_together
 from .coupled import COUPLED
@@ -126,9 +124,10 @@ def errors(values, slopes, reference):
 def choose(problem):
     """The method that `fit(resampler="auto")` picks, with keys of its own."""
     frozen = ["base"] if hasattr(problem.model, "base") else []
-    free, rebuild = split_parameters(problem.model, frozen=frozen)
-    data = Dataset(as_series("ys", problem.ys, **problem.timing), problem.model)
-    objective = Objective(rebuild, data, jr.key(10**6), problem.particles // 2, COPY)
+    likelihood, key = dsmc.ParticleLikelihood(problem.particles // 2, COPY), jr.key(10**6)
+    objective, free = make_objective(
+        problem.model, problem.ys, likelihood, key, frozen=frozen, **problem.timing
+    )
     name = choose_estimator(objective, free).name
     return CHOICES.get(name, name)
 

@@ -20,7 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dsmc
-from dsmc._inference.default import scalable
+from dsmc._inference.settings import scalable
 
 from . import peers
 from .common import PICTURES, RESULTS, ROOT, Store, machine, megabytes, print_table, time_together

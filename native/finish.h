@@ -32,24 +32,38 @@ class Finish {
   }
 
   void Forward(const T* end, T* out) const {
+    if (!f.moments) {
+      const T factor = Rescaling(noise).real();
+      for (int64_t i = 0; i < f.n * f.d; ++i) out[i] = factor * end[i];
+      return;
+    }
     const Number expected = MeanOverPoints(end, -1, noise);
     for (int64_t c = 0; c < f.d; ++c) {
       const auto mix = Mix(ess, noise, MeanOverPoints(end, c, noise), expected);
       const T of_u = mix[0].real(), of_denoised = mix[1].real();
       for (int64_t i = 0; i < f.n; ++i) {
         const T* row = end + i * f.columns();
-        out[i * f.d + c] = of_u * row[c] + (f.moments ? of_denoised * row[f.d + c] : 0);
+        out[i * f.d + c] = of_u * row[c] + of_denoised * row[f.d + c];
       }
     }
   }
 
   void Backward(const T* end, const T* d_out, T* d_end) {
+    if (!f.moments) {
+      const Number factor = Rescaling({noise, kStep});
+      double d_factor = 0;
+      for (int64_t i = 0; i < f.n * f.d; ++i) {
+        d_factor += d_out[i] * end[i], d_end[i] = factor.real() * d_out[i];
+      }
+      d_noise += d_factor * factor.imag() / kStep;
+      return;
+    }
     const Number step(0, kStep), expected = MeanOverPoints(end, -1, noise + step);
     double d_expected = 0;
     for (int64_t c = 0; c < f.d; ++c) {
       double d_mix[2] = {};
       for (int64_t i = 0; i < f.n; ++i) {
-        for (int k = 0; k <= f.moments; ++k) {
+        for (int k = 0; k < 2; ++k) {
           d_mix[k] += d_out[i * f.d + c] * end[i * f.columns() + k * f.d + c];
         }
       }
@@ -66,14 +80,13 @@ class Finish {
         const T *row = end + i * f.columns(), g = d_out[i * f.d + c];
         T* d_row = d_end + i * f.columns();
         d_row[c] = mix[0].real() * g;
-        if (!f.moments) continue;
         const double spread = Spread(row, c), bound = 1 + Gain() * spread;
         d_row[2 * f.d + c] = spread > 0 ? -d_found / (bound * bound) : 0;
         d_row[f.d + c] = mix[1].real() * g - 2 * row[f.d + c] * d_row[2 * f.d + c];
       }
     }
     const double signal = Signal(noise).real();
-    for (int64_t i = 0; i < f.n && f.moments; ++i) {
+    for (int64_t i = 0; i < f.n; ++i) {
       const double bound = 1 + signal * Spread(end + i * f.columns(), -1);
       d_end[i * f.columns() + 3 * f.d] = d_expected * signal / (bound * bound);
     }
@@ -105,6 +118,12 @@ class Finish {
     return needed ? 1.0 / std::sqrt(1.0 + extra * extra * Gain()) : 1.0;
   }
 
+  // Gives the flow's end a variance of 1. Without sharpening, that is all there is to do.
+  Number Rescaling(Number extra) const {
+    const Number factor = Contraction(extra);
+    return 1.0 / std::sqrt((1 - blur.variance) * factor * factor + blur.variance);
+  }
+
   Number Signal(Number extra) const {
     const Number factor = Contraction(extra), signal = (1 - blur.variance) * factor * factor;
     return signal / (signal + blur.variance);
@@ -120,7 +139,7 @@ class Finish {
   Number MeanOverPoints(const T* end, int64_t c, Number extra) const {
     const Number gain = c < 0 ? Signal(extra) : Gain();
     double sum = 0, slope = 0;
-    for (int64_t i = 0; i < f.n && f.moments; ++i) {
+    for (int64_t i = 0; i < f.n; ++i) {
       const double spread = Spread(end + i * f.columns(), c), term = 1 / (1 + gain.real() * spread);
       sum += term, slope -= term * term * spread;
     }
@@ -130,9 +149,7 @@ class Finish {
   // The result's coefficients on u and on its denoised point.
   std::array<Number, 2> Mix(Number size, Number extra, Number found, Number expected) const {
     const auto fourth = [](Number x) { return x * x * (x * x); };
-    const Number factor = Contraction(extra);
-    const Number plain = 1.0 / std::sqrt((1 - blur.variance) * factor * factor + blur.variance);
-    if (!f.moments) return {plain, 0.0};
+    const Number factor = Contraction(extra), plain = Rescaling(extra);
     const Number signal = Signal(extra), slope = 1.0 / found - 1.0, usual = 1.0 / expected - 1.0;
     const Number root = std::sqrt(slope + blur.least_slope * signal), kept = root / (1.0 + root);
     Number share = blur.sharpening;

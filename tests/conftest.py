@@ -24,7 +24,9 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Most tests run each program briefly. Those that compute for long are marked `heavy`.
 jax.config.update("jax_disable_most_optimizations", not ORDINARY_XLA)
-jaxtyping.install_import_hook("dsmc", "tests.annotations.check")
+# The checks take a quarter of the time, so a second run of the same tests goes without.
+if not (ORDINARY_XLA or os.environ.get("DSMC_NATIVE") == "0"):
+    jaxtyping.install_import_hook("dsmc", "tests.annotations.check")
 
 hypothesis.settings.register_profile(
     "dsmc", derandomize=True, deadline=None, max_examples=25, database=None

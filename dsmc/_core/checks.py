@@ -95,3 +95,9 @@ def shapes(tree: PyTree, skip_axes: int = 0) -> PyTree:
 
 def leaf_name(root: str, path: tuple) -> str:
     return f"`{root}{jax.tree_util.keystr(path)}`"
+
+
+def overrides(instance: object, base: type, *methods: str) -> bool:
+    """Whether the class of `instance` replaces any of these methods of `base`."""
+    own = lambda cls, name: inspect.getattr_static(cls, name)
+    return any(own(type(instance), name) is not own(base, name) for name in methods)

@@ -3,7 +3,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from .supports import Supports
 
@@ -20,6 +20,10 @@ class Context(eqx.Module):
     - `mesh`: the devices that the particles are sharded over, or `None`. Models can ignore it.
     - `support`: for a resampler, the support of each leaf of the state, or `None` if all are real.
     - `starts_earlier`: whether an `initial_time` puts a transition before step 0.
+    - `previews`: what [`preview`][dsmc.Context.preview] reads.
+    - `ancestry`: for `step_cloud`, if the filter follows ancestors: the index of the particle that
+        each ancestor copies, and the log-weight by which that was chosen.
+    - `dropout_key`: for [`dsmc.dropout`][]: a key in `fit`'s training steps, and otherwise `None`.
     """
 
     index: Int[Array, "*batch"]
@@ -29,6 +33,19 @@ class Context(eqx.Module):
     mesh: Mesh | None = eqx.field(default=None, static=True)
     support: Supports = eqx.field(default=None, static=True)
     starts_earlier: bool = eqx.field(default=False, static=True)
+    previews: dict[str, PyTree] | None = None
+    ancestry: tuple[Int[Array, " n"], Float[Array, " n"]] | None = None
+    dropout_key: Key[Array, "*batch"] | None = None
+
+    def preview(self, owner: object) -> PyTree:
+        """This step's row of what `owner.preview_series` returned. `owner` is usually `self`."""
+        name = type(owner).__qualname__
+        if name not in (self.previews or {}):
+            raise ValueError(
+                f"This context has no preview from `{name}`. Give that class a `preview_series` "
+                "method, and use it in a filter that has the whole series, such as `dsmc.smc`."
+            )
+        return self.previews[name]  # pyright: ignore[reportOptionalSubscript]
 
     @property
     def has_transition(self) -> Bool[Array, "*batch"]:

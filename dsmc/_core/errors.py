@@ -1,12 +1,18 @@
-"""Errors that carry their facts as fields, and warnings. This module does not import JAX."""
+"""Raises a failure's code as an error that carries its facts as fields."""
 
-import inspect
-import traceback
-import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from .results import RESULTS
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from .checks import is_traced
+from .results import RESULTS
+
+_Tree = TypeVar("_Tree")
 
 
 class FilterError(RuntimeError):
@@ -24,7 +30,7 @@ class FilterError(RuntimeError):
     def __init__(
         self,
         *args: object,
-        result: "RESULTS | None" = None,
+        result: RESULTS | None = None,
         step: int | None = None,
         series: int | None = None,
     ):
@@ -36,17 +42,68 @@ class TimesError(FilterError, ValueError):
     """The times do not suit the model. It is bad input, and also a failure of the filter."""
 
 
-class PrecisionWarning(UserWarning):
-    """float32 has too few digits for the observations, the times or the inputs."""
+def throw_if_failed(
+    tree: _Tree,
+    result: RESULTS,
+    step: Int[ArrayLike, "*batch"] | None = None,
+    *,
+    explain: Callable[[int], str] | None = None,
+    notify: Callable[[np.ndarray], None] | None = None,
+    flags: Bool[Array, " flag"] | None = None,
+) -> _Tree:
+    """Returns `tree`, or raises `result`'s message: now if it is known, or else when run.
+
+    Where the model is known to be at fault, `explain(step)` may give a more exact message.
+    `notify(flags)` is called first, at least if any is set, and shares the one callback.
+    """
+
+    def report(result: RESULTS, step: ArrayLike | None, flags: ArrayLike | None) -> np.ndarray:
+        if notify is not None:
+            notify(np.asarray(flags))
+        return _raise_first(result, step)
+
+    failed = result != RESULTS.successful
+    if not is_traced(failed):
+        try:
+            report(result, step, flags)
+        except FilterError as error:
+            by_model = (result == RESULTS.nan_from_model) | (result == RESULTS.outside_support)
+            if explain and error.step is not None and by_model and (cause := explain(error.step)):
+                error.args = (f"The filter failed at step {error.step}. {cause}",)
+            raise
+        return tree
+
+    def call_back() -> Array:
+        one = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(report, one, result, step, flags, vmap_method="broadcast_all")
+
+    # A factor of 1 keeps the check alive in programs that use only the gradient.
+    one = jax.lax.cond(
+        failed if flags is None else failed | flags.any(), call_back, lambda: jnp.array(True)
+    )
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-class DiscreteStateWarning(UserWarning):
-    """A state holds whole numbers as floats, and the resampler moves it off them."""
+def filter_error(result: RESULTS, step: int | None, member: tuple[int, ...] = ()) -> FilterError:
+    """The error for a concrete `result`. `member` is the failed run's index in a batch."""
+    place = "" if step is None else f"The filter failed at step {step}. "
+    batch = f" (In member {list(member)} of the batch.)" if member else ""
+    about_times = RESULTS[result] in (RESULTS[RESULTS.invalid_time], RESULTS[RESULTS.uneven_times])
+    return (TimesError if about_times else FilterError)(
+        place + RESULTS[result] + batch,
+        result=result,
+        step=step,
+        series=member[0] if len(member) == 1 else None,
+    )
 
 
-def warn(warning: Warning) -> None:
-    """Warns at the line of the user's own code."""
-    ours = ("dsmc.", "jax.", "equinox.", "jaxtyping.", "beartype.")
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = enumerate((frame.f_globals.get("__name__", "") for frame, _ in frames), 1)
-    warnings.warn(warning, stacklevel=next((n for n, m in modules if not m.startswith(ours)), 1))
+def _raise_first(result: RESULTS, step: Int[ArrayLike, "*batch"] | None) -> np.ndarray:
+    # NumPy only: launching JAX operations from inside a callback can deadlock.
+    result, steps = jax.tree.map(np.asarray, (result, step))
+    (codes,), (success,) = jax.tree.leaves(result), jax.tree.leaves(RESULTS.successful)
+    failed = codes != success
+    if failed.any():
+        member = tuple(int(i) for i in np.argwhere(failed)[0])
+        first = jax.tree.map(lambda code: np.asarray(code[member]), result)
+        raise filter_error(first, None if steps is None else int(steps[member]), member)
+    return np.asarray(~failed)

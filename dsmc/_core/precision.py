@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .errors import PrecisionWarning, warn
+from .warnings import PrecisionWarning, warn
 
 _FLOAT32 = np.finfo(np.float32)
 _ENABLE_X64 = 'give float64 data after `jax.config.update("jax_enable_x64", True)`'

@@ -1,18 +1,7 @@
 """Numerical failures travel as codes, and are raised once, at the end."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
-
-from .checks import is_traced
-from .errors import FilterError, TimesError
-
-_Tree = TypeVar("_Tree")
+from jaxtyping import Array
 
 
 class RESULTS(eqx.Enumeration):
@@ -72,70 +61,3 @@ def first_failure(*results: RESULTS) -> RESULTS:
 
 def fail_if(condition: Array, result: RESULTS) -> RESULTS:
     return RESULTS.where(condition, result, RESULTS.successful)
-
-
-def throw_if_failed(
-    tree: _Tree,
-    result: RESULTS,
-    step: Int[ArrayLike, "*batch"] | None = None,
-    *,
-    explain: Callable[[int], str] | None = None,
-    notify: Callable[[np.ndarray], None] | None = None,
-    flags: Bool[Array, " flag"] | None = None,
-) -> _Tree:
-    """Returns `tree`, or raises `result`'s message: now if it is known, or else when run.
-
-    Where the model is known to be at fault, `explain(step)` may give a more exact message.
-    `notify(flags)` is called first, at least if any is set, and shares the one callback.
-    """
-
-    def report(result: RESULTS, step: ArrayLike | None, flags: ArrayLike | None) -> np.ndarray:
-        if notify is not None:
-            notify(np.asarray(flags))
-        return _raise_first(result, step)
-
-    failed = result != RESULTS.successful
-    if not is_traced(failed):
-        try:
-            report(result, step, flags)
-        except FilterError as error:
-            by_model = (result == RESULTS.nan_from_model) | (result == RESULTS.outside_support)
-            if explain and error.step is not None and by_model and (cause := explain(error.step)):
-                error.args = (f"The filter failed at step {error.step}. {cause}",)
-            raise
-        return tree
-
-    def call_back() -> Array:
-        one = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(report, one, result, step, flags, vmap_method="broadcast_all")
-
-    # A factor of 1 keeps the check alive in programs that use only the gradient.
-    one = jax.lax.cond(
-        failed if flags is None else failed | flags.any(), call_back, lambda: jnp.array(True)
-    )
-    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
-
-
-def filter_error(result: RESULTS, step: int | None, member: tuple[int, ...] = ()) -> FilterError:
-    """The error for a concrete `result`. `member` is the failed run's index in a batch."""
-    place = "" if step is None else f"The filter failed at step {step}. "
-    batch = f" (In member {list(member)} of the batch.)" if member else ""
-    about_times = RESULTS[result] in (RESULTS[RESULTS.invalid_time], RESULTS[RESULTS.uneven_times])
-    return (TimesError if about_times else FilterError)(
-        place + RESULTS[result] + batch,
-        result=result,
-        step=step,
-        series=member[0] if len(member) == 1 else None,
-    )
-
-
-def _raise_first(result: RESULTS, step: Int[ArrayLike, "*batch"] | None) -> np.ndarray:
-    # NumPy only: launching JAX operations from inside a callback can deadlock.
-    result, steps = jax.tree.map(np.asarray, (result, step))
-    (codes,), (success,) = jax.tree.leaves(result), jax.tree.leaves(RESULTS.successful)
-    failed = codes != success
-    if failed.any():
-        member = tuple(int(i) for i in np.argwhere(failed)[0])
-        first = jax.tree.map(lambda code: np.asarray(code[member]), result)
-        raise filter_error(first, None if steps is None else int(steps[member]), member)
-    return np.asarray(~failed)

@@ -40,7 +40,7 @@ def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
         try:
             values = leaf if isinstance(leaf, jax.Array) else _as_numpy(leaf)
             with np.errstate(over="ignore"):
-                array = jnp.asarray(values) if isinstance(values, np.ndarray) else values
+                array = _on_device(values)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{leaf_name(name, path)} is not an array of numbers ({error}). "
@@ -65,6 +65,11 @@ def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
         return array
 
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def _on_device(values: Array | np.ndarray) -> Array:
+    """`jnp.asarray` compiles a program for each shape, which adds up over many series."""
+    return jax.device_put(values.copy()) if isinstance(values, np.ndarray) else values
 
 
 def _as_numpy(leaf: PyTree) -> np.ndarray:
@@ -107,6 +112,15 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
+def as_rows(
+    model: PyTree, ys: PyTree, inputs: PyTree, times: Times | None, initial_time: ArrayLike | None
+) -> tuple[PyTree, Context]:
+    """A series' observations and contexts, each with time first."""
+    ys = as_arrays("ys", ys)
+    steps, dtype = series_length("ys", ys), float_dtype(model, ys)
+    return ys, make_contexts(steps, times, inputs, dtype, initial_time)
+
+
 def make_contexts(
     length: int,
     times: Times | None,
@@ -130,9 +144,9 @@ def make_contexts(
     if lead is not None:
         xp = jnp if is_traced(lead) else xp
         dt = xp.concatenate([xp.asarray(lead, dtype)[None], dt[1:]])
-    index = jnp.asarray(np.arange(length, dtype=np.int32))
-    time = jnp.asarray(times.astype(dtype))
-    return Context(index, time, jnp.asarray(dt), inputs, starts_earlier=lead is not None)
+    index = _on_device(np.arange(length, dtype=np.int32))
+    time = _on_device(times.astype(dtype))
+    return Context(index, time, _on_device(dt), inputs, starts_earlier=lead is not None)
 
 
 def as_times(name: str, times: Times, shape: tuple[int, ...]) -> Real[Array | np.ndarray, "..."]:

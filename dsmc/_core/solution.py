@@ -20,6 +20,8 @@ class Solution(eqx.Module):
     - `ess`: each step's effective sample size, before any resampling.
     - `particles`: the weighted particles of the last step.
     - `history`: with `save_history=True` those of every step, time first; otherwise `None`.
+    - `ancestors`: with a history, and a resampler that copies particles, the index of each
+        particle's parent in the step before. Otherwise `None`.
     - `observations`, `contexts`: every step's observation and [`dsmc.Context`][], time first.
     - `length`: the number of real steps, which is all of them unless the series was padded.
     - `result`: a [`dsmc.RESULTS`][] code.
@@ -38,3 +40,6 @@ class Solution(eqx.Module):
     length: Int[Array, ""]
     result: RESULTS
     failed_step: Int[Array, ""]
+    ancestors: Int[Array, "time n"] | None = None
+    # Smoothing needs the states as the transition drew them, before `after_observation`.
+    _drawn: PyTree = eqx.field(default=None, repr=False)

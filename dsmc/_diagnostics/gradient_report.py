@@ -8,6 +8,7 @@ import numpy as np
 
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
+from .._training.likelihood import AbstractLikelihood
 from .._training.measurement import GradientRow
 
 _MOST_COMPONENTS = 8
@@ -22,7 +23,8 @@ class GradientReport:
     **Attributes:**
 
     - `recommended`: the name of the estimator to use, or `None` if none is usable.
-    - `model`, `resampler`: that estimator, to pass to [`dsmc.fit`][].
+    - `model`, `resampler`: that estimator, to pass to [`dsmc.fit`][]. For a likelihood that is not
+        a particle filter's, `resampler` holds that likelihood.
     - `exploding`: the names of the estimators whose gradients explode.
     - `advice`: all of that in words.
     - `reference`: the estimator that biases were measured against, or `None`.
@@ -48,7 +50,7 @@ class GradientReport:
         return self._chosen().model
 
     @property
-    def resampler(self) -> AbstractResampler:
+    def resampler(self) -> AbstractResampler | AbstractLikelihood:
         return self._chosen().resampler
 
     def _chosen(self) -> GradientRow:

@@ -1,5 +1,6 @@
 """Tries gradient estimators on a model and its data."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
 
@@ -9,19 +10,18 @@ from .._core.checks import Count, check_count, typechecked
 from .._feynman_kac.base import AbstractFeynmanKac, Model, supplies_gradient
 from .._feynman_kac.marginal import Marginal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
 from .._resampling.stop_gradient import StopGradientResampler
-from .._training.choosing import measure_all, using, why_left_out
+from .._training.choosing import measure_all, settle, using, why_left_out
 from .._training.comparison import compare, is_consistent
-from .._training.data import Dataset, as_series
 from .._training.estimators import candidates
-from .._training.objective import Objective
-from .._training.parameters import Free, split_parameters
+from .._training.likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
+from .._training.objective import Objective, make_objective
+from .._training.parameters import Free
 from .gradient_report import GradientReport as GradientReport
 
-_Estimator = tuple[Model, AbstractResampler]
+_Estimator = tuple[Model, AbstractResampler | AbstractLikelihood]
 
 
 @typechecked
@@ -29,7 +29,8 @@ def diagnose_gradients(
     model: Model,
     ys: PyTree,
     *,
-    num_particles: Count,
+    num_particles: Count | None = None,
+    likelihood: AbstractLikelihood | None = None,
     key: PRNGKeyArray,
     estimators: Mapping[str, object] | Sequence[object] | None = None,
     num_keys: Count = 64,
@@ -46,31 +47,43 @@ def diagnose_gradients(
 
     **Arguments:**
 
-    - `estimators`: a list, or a dict by name, of resamplers, or of pairs such as
+    - `estimators`: a list, or a dict by name, of resamplers, of likelihoods such as
+        `dsmc.KalmanLikelihood()`, or of pairs such as
         `(dsmc.Marginal(model), dsmc.SystematicResampler())`. The default is whichever apply of
         projected, diffusion, stop-gradient, those two with a discount, and `Marginal` in blocks.
+    - `likelihood`: a `ParticleLikelihood` gives the settings under which resamplers are compared.
+        Without `estimators`, one with a resampler of its own is measured alone, as is any other
+        kind of likelihood.
     - `num_keys`: how many gradients to draw from each, at least 8.
     - The rest are those of [`dsmc.fit`][].
 
     **Returns:** a [`dsmc.GradientReport`][].
     """
-    check_count("num_particles", num_particles)
     check_count("num_keys", num_keys, minimum=8)
-    n, data = int(num_particles), Dataset(as_series("ys", ys, inputs, times, initial_time), model)
+    filtering = {"ess_threshold": ess_threshold, "checkpoint_steps": checkpoint_steps}
+    base = as_likelihood("diagnose_gradients", likelihood, num_particles=num_particles, **filtering)
+    options = {"inputs": inputs, "times": times, "initial_time": initial_time}
+    options |= {"constraints": constraints, "frozen": frozen, "unfrozen": unfrozen}
+    has_particles = isinstance(base, ParticleLikelihood)
 
-    def trial(model: Model, resampler: AbstractResampler) -> tuple[Objective, Free]:
-        free, rebuild = split_parameters(model, constraints, frozen, unfrozen)
-        options = resampler, float(ess_threshold), checkpoint_steps
-        return Objective(rebuild, data, as_key(key), n, *options), free
+    def trial(model: Model, how: AbstractResampler | AbstractLikelihood) -> tuple[Objective, Free]:
+        if isinstance(how, AbstractResampler):
+            if not has_particles:
+                raise TypeError("To compare resamplers, give `num_particles`, not a `likelihood`.")
+            how = dataclasses.replace(base, resampler=how)
+        objective, free = make_objective(model, ys, how, key, **options)
+        return settle(objective, free, None, False)[0], free
 
-    # Stop-gradient runs on any model, so it serves as a reference if no other can.
-    objective, free = yardstick = trial(model, StopGradientResampler())
+    if estimators is None and not (has_particles and base.resampler in (None, "auto")):  # pyright: ignore[reportAttributeAccessIssue]
+        estimators = [base]
     given = {} if estimators is None else _named(model, estimators)
-    usual = {} if given else candidates(n)
     trials = {name: trial(*estimator) for name, estimator in given.items()}
+    # Stop-gradient runs on any model, so it serves as a reference if no other can.
+    objective, free = yardstick = trial(model, StopGradientResampler() if has_particles else base)
+    usual = {} if given else candidates(objective.num_particles)
     trials |= {name: (using(objective, choice), free) for name, choice in usual.items()}
     shown = list(trials)
-    if given and not any(is_consistent(*estimator) for estimator in given.values()):
+    if has_particles and given and not any(is_consistent(*one) for one in given.values()):
         trials["stop_gradient (as a yardstick)"] = yardstick
     rows, not_applicable, failure = measure_all(trials, free, int(num_keys), strict=bool(given))
     if failure and all(math.isnan(row.log_likelihood) for row in rows.values()):
@@ -98,10 +111,15 @@ def _named(model: Model, given: Mapping[str, object] | Sequence[object]) -> dict
 
 def _as_estimator(model: Model, item: object) -> _Estimator:
     match item:
-        case AbstractResampler():
+        case AbstractResampler() | AbstractLikelihood():
             return model, item
         case Marginal():
             return item, SystematicResampler()
-        case (AbstractFeynmanKac() | AbstractStateSpaceModel() as own, AbstractResampler() as how):
+        case (
+            AbstractFeynmanKac() | AbstractStateSpaceModel() as own,
+            AbstractResampler() | AbstractLikelihood() as how,
+        ):
             return own, how
-    raise TypeError(f"An estimator is a resampler, or a pair of a model and one, not {item!r}.")
+    raise TypeError(
+        f"An estimator is a resampler, a likelihood, or a pair of a model and one, not {item!r}."
+    )

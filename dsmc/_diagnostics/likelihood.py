@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
-from .._core.errors import warn
+from .._core.warnings import warn
 from .._feynman_kac.base import Model
-from .._inference.smc import smc
-from .._resampling.classical import SystematicResampler
-from .._training.checks import bias_warning
+from .._training.bias import bias_warning, pool
+from .._training.likelihood import AbstractLikelihood, take_likelihood
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +47,8 @@ def likelihood_error(
     model: Model,
     ys: PyTree,
     *,
-    num_particles: Count,
+    num_particles: Count | None = None,
+    likelihood: AbstractLikelihood | None = None,
     num_keys: Count | None = None,
     num_repeats: Count = 32,
     key: PRNGKeyArray,
@@ -62,6 +62,7 @@ def likelihood_error(
     **Arguments:**
 
     - `num_keys`: how many filters to run, 32 by default. `num_repeats` is its older name.
+    - `ys`, `likelihood`, `exact`: as in [`dsmc.fit`][].
     - The rest are those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
 
     **Returns:** a [`dsmc.LikelihoodEstimate`][].
@@ -70,25 +71,21 @@ def likelihood_error(
     check_count(name, count, minimum=2)
     keys = jr.split(key, int(count))
 
-    def estimate(**options: Any) -> LikelihoodEstimate:
-        run = lambda key: smc(model, ys, num_particles=num_particles, key=key, **options)
-        return _pool(np.array([run(key).log_likelihood for key in keys], float))
+    given = {"likelihood": likelihood, "num_particles": num_particles}
+    likelihood = take_likelihood("likelihood_error", options, **given)
 
-    own, resampler = estimate(**options), options.get("resampler")
-    if resampler is not None and resampler.has_unbiased_likelihood:
+    def estimate(likelihood: AbstractLikelihood, **options: Any) -> LikelihoodEstimate:
+        runs = np.array([likelihood(model, ys, key=key, **options) for key in keys], float)
+        return LikelihoodEstimate(float(runs.std(ddof=1)), *map(float, pool(runs)), runs)  # pyright: ignore[reportCallIssue]
+
+    own, other = estimate(likelihood, **options), likelihood._copying()
+    if likelihood.has_unbiased_likelihood or other is likelihood:
         return own
     # It may lose every particle where the other did not.
     with np.errstate(invalid="ignore"):
-        copying = estimate(**options | {"resampler": SystematicResampler(), "throw": False})
+        copying = estimate(other, **options | {"throw": False})
     if warning := bias_warning(own.runs, copying.runs):
         warn(warning)
     bias = own.log_likelihood - copying.log_likelihood
     error = math.hypot(own.standard_error, copying.standard_error)
     return dataclasses.replace(own, bias=bias, bias_error=error)
-
-
-def _pool(runs: Float[np.ndarray, " keys"]) -> LikelihoodEstimate:
-    pooled = lambda runs: np.logaddexp.reduce(runs) - math.log(len(runs))
-    jackknife = [pooled(np.delete(runs, i)) for i in range(len(runs))]
-    error = np.std(jackknife) * math.sqrt(len(runs) - 1)
-    return LikelihoodEstimate(float(runs.std(ddof=1)), float(pooled(runs)), float(error), runs)

@@ -19,10 +19,18 @@ from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import LogNormal, MultivariateNormal, Normal
 from .._feynman_kac.base import Model
+from .._feynman_kac.observing import observe
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._inference.guards import state_space_model, successful
-from .._inference.simulate import observe
+from .._inference.kalman import kalman_filter
 from .._inference.smc import smc
+from .._training.data import as_series
+from .._training.likelihood import (
+    AbstractLikelihood,
+    KalmanLikelihood,
+    ParticleLikelihood,
+    take_likelihood,
+)
 
 
 class PredictiveCheck(eqx.Module):
@@ -43,7 +51,13 @@ class PredictiveCheck(eqx.Module):
 
 @typechecked
 def predictive_check(
-    model: Model, ys: PyTree, *, num_particles: Count, key: PRNGKeyArray, **options: Any
+    model: Model,
+    ys: PyTree,
+    *,
+    num_particles: Count | None = None,
+    likelihood: AbstractLikelihood | None = None,
+    key: PRNGKeyArray | None = None,
+    **options: Any,
 ) -> PredictiveCheck:
     """One-step predictive checks. If the model is right, each element's residuals over time are
     independent standard Gaussians.
@@ -52,15 +66,30 @@ def predictive_check(
     one draw for each particle, with ties broken at random, so counts are uniform too; its
     residuals then stop near the Gaussian quantile of 1 / N.
 
-    **Arguments:** those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
+    **Arguments:** those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`. `ys` may
+    be one [`dsmc.Series`][], and `likelihood` or `exact` may choose the filter, as in
+    [`dsmc.fit`][].
 
     **Returns:** a [`dsmc.PredictiveCheck`][].
     """
     inner = state_space_model(model, "predictive_check")
-    filter_key, key = jr.split(key)
-    options = options | {"save_history": True}
-    solution = smc(model, ys, num_particles=num_particles, key=filter_key, **options)
-    return _check(inner, successful(solution), key)
+    given = {"likelihood": likelihood, "num_particles": num_particles}
+    likelihood = take_likelihood("predictive_check", options, **given)
+    timing = {name: options.pop(name, None) for name in ("inputs", "times", "initial_time")}
+    series, *others = as_series("ys", ys, **timing)
+    if others:
+        raise ValueError("`predictive_check` takes one series. Call it for each.")
+    likelihood.check(model)
+    if isinstance(likelihood, KalmanLikelihood):
+        exact = kalman_filter(model, **vars(series), **options)
+        pit = jax.tree.map(ndtr, exact.residuals)
+        return PredictiveCheck(pit, exact.residuals, exact.contexts.time)
+    if key is None or not isinstance(likelihood, ParticleLikelihood):
+        raise TypeError("`predictive_check` needs a particle filter and a `key`, or `exact=True`.")
+    filter_key, check_key = jr.split(key)
+    options |= likelihood._options | {"save_history": True}
+    solution = smc(model, **vars(series), key=filter_key, **options)
+    return _check(inner, successful(solution), check_key)
 
 
 @eqx.filter_jit
@@ -107,7 +136,7 @@ def _tails(
     exact = jax.vmap(scores)(states.values)
     draws = leaves
     if any(score is None for score in exact):
-        draw = lambda x, key: jax.tree.leaves(observe(model, x, ctx, y, key))
+        draw = lambda x, key: jax.tree.leaves(observe(model, x, ctx, y, key)[0])
         draws = jax.vmap(draw)(states.values, jr.split(draw_key, states.num_particles))
 
     def average(x: Array) -> Array:

@@ -56,8 +56,36 @@ class Poisson(AbstractDiscreteDistribution):
         return _masked(log_mass, impossible, valid=rate >= 0)
 
 
+class Bernoulli(AbstractDiscreteDistribution):
+    """Independent 0s and 1s. Give the chance of 1 as `probs`, or its log-odds as `logits`."""
+
+    probs: ArrayLike | None = None
+    logits: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_probs_or_logits(self)
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        (given,) = floats(*jax.tree.leaves(self))
+        p = given if self.logits is None else jax.nn.sigmoid(given)
+        drawn = (random.uniform(key, p.shape, p.dtype) < p).astype(int)
+        return jnp.where((p >= 0) & (p <= 1), drawn, samplers.INVALID)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        given, x = floats(*jax.tree.leaves(self), x)
+        if self.logits is None:
+            log_mass = log_or_minus_inf(jnp.where(x == 1, given, 1 - given))
+            valid = (given >= 0) & (given <= 1)
+        else:
+            log_mass, valid = (
+                jax.nn.log_sigmoid(jnp.where(x == 1, given, -given)),
+                ~jnp.isnan(given),
+            )
+        return _masked(log_mass, (x != 0) & (x != 1), valid=valid & ~jnp.isnan(x))
+
+
 class Binomial(AbstractDiscreteDistribution):
-    """Independent counts of the successes in `total_count` trials. One trial is a Bernoulli.
+    """Independent counts of the successes in `total_count` trials.
 
     Give the chance of success as `probs`, or its log-odds as `logits`, which keep their digits
     near 0 and 1. `total_count` is a whole number, held as an integer or a float.
@@ -140,7 +168,7 @@ class Categorical(AbstractDiscreteDistribution):
         if not shape or not shape[-1]:
             raise ValueError(
                 f"`Categorical` needs a last axis of categories, but got shape {shape}. For yes "
-                "or no, use `dsmc.Binomial(1, probs)`."
+                "or no, use `dsmc.Bernoulli(probs)`."
             )
 
     def _log_probs(self) -> Float[Array, "... categories"]:
@@ -173,7 +201,7 @@ def _as_array(x: ArrayLike | list | tuple | None) -> Array | None:
     return None if x is None else jnp.asarray(x)
 
 
-def _check_probs_or_logits(distribution: Binomial | Categorical) -> None:
+def _check_probs_or_logits(distribution: Bernoulli | Binomial | Categorical) -> None:
     if (distribution.probs is None) == (distribution.logits is None):
         name = type(distribution).__name__
         raise TypeError(f"Give `{name}` either `probs` or `logits`, and not both.")

@@ -35,7 +35,7 @@ def score_term(log_prob: Float[Array, "..."], invalid: Bool[Array, "..."]) -> Fl
     return jnp.where(invalid.any(), jnp.nan, derivative_only(log_prob.sum()))
 
 
-def add_score(log_weight: Array, score: Float[Array, ""]) -> Array:
+def add_score(log_weight: Array, score: Float[Array, "..."]) -> Array:
     dtype = float_dtype(log_weight)
     return log_weight.astype(dtype) + score.astype(dtype)
 

@@ -1,7 +1,6 @@
 """Gradient ascent from many points at once, and an unbiased score of where each ends."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +12,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
-from scipy import sparse, special
+from scipy import sparse
 
+from .._training.bias import pool
 from .batches import Batches
 from .surface import Points, Surface
 
@@ -58,12 +58,14 @@ def ascend(
     offsets = good = np.zeros((n, q), dtype)
     state, rows = _init(optimiser, offsets), np.arange(n)
     place = lambda offsets: (starts + offsets @ directions.T).astype(dtype)
+    zero = np.asarray(abs(directions).sum(axis=1)) > 0
     for step, count in enumerate(schedule):
         if count < len(rows):
             recent = np.fmax.reduce(values[rows, max(step - 5, 0) : step], axis=1, initial=-np.inf)
             rows = np.sort(rows[np.argsort(-recent)[:count]])
         at = place(offsets)
         value, grad = batches.map(Surface.value_and_grad, surface, at[rows], jr.fold_in(key, step))
+        zero &= ~(np.abs(grad) > 0).any(axis=0)
         with np.errstate(all="ignore"):
             grad = (grad @ directions).astype(dtype)
             finite = np.isfinite(value) & np.isfinite(np.sum(grad**2, axis=1))
@@ -75,6 +77,7 @@ def ascend(
         )
         offsets = np.asarray(offsets)
         show(step + 1, f"best log-likelihood {np.max(value[finite], initial=-np.inf):.6g}")
+    surface.warn_of_zero_gradient(zero & np.isfinite(values).any())
     # The last update is unchecked, so it is left out.
     return Ascent(points, values, gradients, place(np.asarray(good)), np.isin(np.arange(n), rows))
 
@@ -90,7 +93,15 @@ def _update(optimiser: optax.GradientTransformation, *rows: PyTree) -> PyTree:
 
     def one(offset: Array, good: Array, state: PyTree, value: Array, grad: Array) -> PyTree:
         with jax.numpy_dtype_promotion("standard"):  # Optax's Adam needs it
-            change, new_state = update(-grad, state, offset, value=-value)
+            try:
+                change, new_state = update(-grad, state, offset, value=-value)
+            except TypeError as error:
+                if "value_fn" not in str(error):
+                    raise
+                raise TypeError(
+                    "Many starts cannot share a line search, which `optax.lbfgs` has. Use another "
+                    "`optimiser`, or pass `optax.lbfgs(linesearch=None)`."
+                ) from None
         # A point that failed goes back to the last one that did not.
         choose = lambda new, old: jnp.where(jnp.isfinite(value), new, old)
         moved = optax.apply_updates(offset, change)
@@ -105,8 +116,6 @@ def score(
     """The log of several copying filters' mean likelihood, and its jackknife standard error."""
     surface, rows = surface.copying(num_particles), np.repeat(points, _NUM_SCORES, axis=0)
     batches = Batches.plan(len(rows), surface.total_particles, mesh)
-    runs = batches.map(Surface.value, surface, rows, key).astype(float).reshape(-1, _NUM_SCORES)
-    pool = lambda runs: np.asarray(special.logsumexp(runs, axis=1)) - math.log(runs.shape[1])
-    jackknife = np.array([pool(np.delete(runs, i, axis=1)) for i in range(_NUM_SCORES)])
-    with np.errstate(invalid="ignore"):
-        return pool(runs), jackknife.std(axis=0) * math.sqrt(_NUM_SCORES - 1)
+    return pool(
+        batches.map(Surface.value, surface, rows, key).astype(float).reshape(-1, _NUM_SCORES)
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,14 +14,15 @@ from blackjax.mcmc import hmc
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._feynman_kac.base import Model
+from .._training.probing import probe_axes
 from .batches import Batches
 from .surface import Point, Surface
 
 # Steps between two tunings of the proposal, and between two reports of progress.
 BLOCK = 20
 
-# A fall in the log-density that stands out from the filter's noise: four standard deviations.
-_PROBE_DROP, _NUM_PROBES = 8.0, 8
+# A bend in the log-density that stands out from the filter's noise: 3 to 8 standard deviations.
+_PROBE_BENDS = 9.0, 64.0
 
 Root = Float[np.ndarray, "p p"]
 
@@ -108,22 +110,18 @@ def first_root(
     """A diagonal proposal. An unconstrained value says little of its scale, so that is probed."""
     surface, steps = target.surface, target.surface.first_steps
     target = Target(surface.copying(surface.objective.num_particles), target.log_prior, False)
-    axes, reach = np.flatnonzero(~surface.constrained), steps.copy()
-    for probe in range(_NUM_PROBES):
-        if not len(axes):
-            break
-        offsets = np.diag(reach)[axes]
+    free, keys = np.flatnonzero(~surface.constrained), (jr.fold_in(key, i) for i in count())
+
+    def bend(axes: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        offsets = np.eye(len(start))[free[axes]] * reach[:, None]
         points = np.concatenate([start + sign * offsets for sign in (-1, 0, 1)]).astype(start.dtype)
-        values, _ = batches.map(Target.estimate, target, points, jr.fold_in(key, probe))
+        values, _ = batches.map(Target.estimate, target, points, next(keys))
         below, centre, above = values.astype(float).reshape(3, -1)
-        with np.errstate(invalid="ignore"):
-            drop = centre - (below + above) / 2
-        # Past the edge of the prior there is nothing to measure, and the last estimate stands.
-        axes, drop = axes[np.isfinite(drop)], drop[np.isfinite(drop)]
-        steps[axes] = reach[axes] / np.sqrt(2 * np.maximum(drop, 0.5))
-        factor = np.sqrt(_PROBE_DROP / np.clip(drop, _PROBE_DROP / 100, _PROBE_DROP * 100))
-        reach[axes] *= factor
-        axes = axes[(factor < 0.5) | (factor > 1.2)]
+        return np.maximum(2 * centre - below - above, 0)
+
+    if len(free):
+        reach, bends = probe_axes(bend, steps[free], np.full(len(free), np.inf), _PROBE_BENDS)
+        steps[free] = np.abs(reach) / np.sqrt(np.fmax(bends, 1))
     return np.diag(steps)
 
 

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import jax.random as jr
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
+from .._training.probing import central_differences, probe_axes
 from .results import warn
 
-Gradient = Callable[[np.ndarray, PRNGKeyArray], np.ndarray]
+Gradients = Callable[[Float[np.ndarray, "n p"], PRNGKeyArray], Float[np.ndarray, "n p"]]
 
-# In standard deviations of each parameter given the others: long enough to step over the
-# estimate's roughness, short enough that the likelihood is still quadratic.
-_STEP = 0.5
+# A step of half a standard deviation of each parameter given the others is long enough to step over
+# the estimate's roughness, and short enough that the likelihood is still quadratic.
+_SQUARED_STEPS = 0.25**2, 1.0
 # A constrained parameter is on a scale like the logarithm's, where a longer step is not local.
 _MAX_CONSTRAINED_STEP = 0.5
-_MAX_ADAPTATIONS = 8
 # A filter's gradient has heavy tails, so one round of repeats is sometimes an outlier.
 _MAX_ROUNDS, _TARGET_ERROR = 4, 0.04
 
@@ -29,38 +29,28 @@ class Curvature(NamedTuple):
 
 
 def measure_curvature(
-    gradient: Gradient,
-    point: Float[np.ndarray, " all"],
-    used: Int[np.ndarray, " p"],
-    constrained: Bool[np.ndarray, " all"],
+    gradients: Gradients,
+    point: Float[np.ndarray, " p"],
+    constrained: Bool[np.ndarray, " p"],
     num_keys: int,
     key: PRNGKeyArray,
 ) -> Curvature:
-    """Central differences along the `used` coordinates, with common random numbers."""
+    """Central differences, with common random numbers."""
+    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_keys + 1)
 
-    def ends(i: np.integer, step: float, key: PRNGKeyArray) -> np.ndarray:
-        offset = step * (np.arange(len(point)) == i)
-        return np.stack([gradient(point - offset, key), gradient(point + offset, key)])
-
-    def adapt(i: np.integer, key: PRNGKeyArray) -> float:
-        longest = _MAX_CONSTRAINED_STEP if constrained[i] else np.inf
-        step = 0.1 if constrained[i] else 0.03 * (abs(point[i]) or 1)
-        for _ in range(_MAX_ADAPTATIONS):
-            below, above = ends(i, step, key)[:, i]
-            drop = abs(below - above) * step / 2
-            factor = _STEP / np.sqrt(max(drop, (_STEP / 10) ** 2)) if np.isfinite(drop) else 0.1
-            last, step = step, min(step * max(factor, 0.1), longest)
-            if 0.5 < step / last < 2:
-                break
-        return step
+    def bend(axes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        offsets = np.eye(len(point))[axes] * steps[:, None]
+        rows, _ = central_differences(lambda x: gradients(x, pilot_key), point, offsets)
+        return rows[np.arange(len(axes)), axes] * steps
 
     def estimate(key: PRNGKeyArray) -> Curvature:
-        scores = np.array([ends(i, h, key)[:, used] for i, h in zip(used, steps, strict=True)])
-        rows = (scores[:, 0] - scores[:, 1]) / (2 * steps[:, None])
-        return Curvature((rows + rows.T) / 2, scores.mean(axis=(0, 1)))
+        rows, score = central_differences(lambda x: gradients(x, key), point, np.diag(steps))
+        rows = rows / steps[:, None]
+        return Curvature((rows + rows.T) / 2, score)
 
-    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_keys + 1)
-    steps = np.array([adapt(i, pilot_key) for i in used])
+    first = np.where(constrained, 0.1, 0.03 * np.where(point == 0, 1, np.abs(point)))
+    longest = np.where(constrained, _MAX_CONSTRAINED_STEP, np.inf)
+    steps, _ = probe_axes(bend, first, longest, _SQUARED_STEPS)
     estimates: list[Curvature] = []
     while True:
         estimates += map(estimate, keys[len(estimates) : len(estimates) + num_keys])

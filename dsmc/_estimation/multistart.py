@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -15,6 +16,7 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
+from .._training.likelihood import AbstractLikelihood, take_likelihood
 from .._training.progress import show_progress
 from .ascent import ascend, decaying_adam, score
 from .batches import Batches
@@ -33,9 +35,10 @@ def fit_multistart(
     num_starts: Count = 16,
     num_kept: Count = 4,
     num_steps: Count = 200,
-    num_particles: Count,
+    num_particles: Count | None = None,
     num_score_particles: Count | None = None,
-    resampler: AbstractResampler | None = None,
+    resampler: AbstractResampler | Literal["auto"] | None = None,
+    likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     key: PRNGKeyArray,
@@ -57,20 +60,28 @@ def fit_multistart(
     - `starts`: in place of `box`, arrays by name, with one row for each start.
     - `num_kept`: how many starts take all `num_steps` steps.
     - `num_score_particles`: for the final scores. The default is four times `num_particles`.
-    - `resampler`: the default is [`dsmc.ProjectedResampler`][].
+    - `resampler`: the default is [`dsmc.ProjectedResampler`][]. `"auto"` chooses among those whose
+        likelihood is unbiased. The classical ones, which pass on no gradient, are refused.
     - `mesh`: a `jax.sharding.Mesh` of devices to share the starts among.
-    - `ys`, `num_particles`, `progress`, `key`, and the `options` `inputs`, `times`, `initial_time`,
-        `constraints`, `frozen`, `unfrozen`, `ess_threshold` and `checkpoint_steps`: as in
-        [`dsmc.fit`][]. A proposal's own parameters are left as they are.
+    - `ys`, `likelihood`, `num_particles`, `progress`, `key`, and the `options` `exact`, `inputs`,
+        `times`, `initial_time`, `constraints`, `frozen`, `unfrozen`, `ess_threshold` and
+        `checkpoint_steps`: as in [`dsmc.fit`][]. A proposal's own parameters are left as they are.
 
     **Returns:** a [`dsmc.MultistartResult`][], whose `model` is the best fit.
     """
-    surface = make_surface(model, ys, num_particles, resampler, **options)
-    large = 4 * num_particles if num_score_particles is None else num_score_particles
+    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
+    likelihood = take_likelihood("fit_multistart", options, **given)
+    surface = make_surface(
+        "fit_multistart", model, ys, likelihood, "unbiased", options, progress=progress
+    )
+    large = (
+        4 * surface.objective.num_particles if num_score_particles is None else num_score_particles
+    )
     check_count("num_score_particles", large)
     check_count("num_starts", num_starts)
     check_count("num_kept", num_kept)
     check_count("num_steps", num_steps)
+    surface.check_gradient()
     box_key, ascent_key, score_key = jr.split(as_key(key), 3)
     if box is not None and starts is None:
         points = surface.locate("box", _draw(surface, box, int(num_starts), box_key))

@@ -18,6 +18,8 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
+from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._training.objective import Objective
 from .._training.parameters import Free
 from .._training.progress import show_progress
 from .batches import Batches
@@ -40,12 +42,13 @@ def sample_posterior(
     log_prior: Callable[[Model], PyTree],
     *,
     num_samples: Count,
-    num_particles: Count,
+    num_particles: Count | None = None,
     num_warmup: Count = 500,
     num_chains: Count = 4,
     starts: Mapping[str, PyTree] | None = None,
     method: Method | str = "auto",
-    resampler: AbstractResampler | None = None,
+    resampler: AbstractResampler | Literal["auto"] | None = None,
+    likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     key: PRNGKeyArray,
@@ -75,12 +78,16 @@ def sample_posterior(
     check_count("num_warmup", num_warmup)
     check_count("num_chains", num_chains)
     check_choice("method", method, get_args(Method))
-    surface = make_surface(model, ys, num_particles, resampler, **options)
-    _check_unbiased(surface.objective.resampler)
+    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
+    likelihood = take_likelihood("sample_posterior", options, **given)
+    surface = make_surface(
+        "sample_posterior", model, ys, likelihood, "unbiased", options, progress=progress
+    )
+    _check_unbiased(surface.objective)
     if method == "auto":
         method = "langevin" if len(surface.used) >= _LANGEVIN_FROM else "random_walk"
-    if method == "random_walk" and resampler is None:
-        surface = surface.copying(int(num_particles))
+    if method == "random_walk" and getattr(likelihood, "resampler", None) in (None, "auto"):
+        surface = surface.copying(surface.objective.num_particles)
     target = Target(surface, log_prior, method == "langevin")
     points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
@@ -129,23 +136,25 @@ def _run(
     return join(blocks[num_warmup_blocks:])
 
 
-def _check_unbiased(resampler: AbstractResampler) -> None:
-    name = type(resampler).__name__
-    if resampler.has_unbiased_likelihood is None:
+def _check_unbiased(objective: Objective) -> None:
+    name = type(objective.resampler or objective.likelihood).__name__
+    if objective.likelihood.has_unbiased_likelihood is None:
         warn(
             f"`{name}` does not declare `has_unbiased_likelihood`. The samples are exact only if "
             "that is true."
         )
-    elif not resampler.has_unbiased_likelihood:
+    elif not objective.likelihood.has_unbiased_likelihood:
         raise ValueError(
-            f"The likelihood from `{name}` is biased, and the posterior would be too. Leave "
-            "`resampler` at its default."
+            f"The likelihood from `{name}` is biased, and the posterior would be too. Use a "
+            "particle filter, and leave `resampler` at its default."
         )
 
 
 def _check_prior(target: Target, points: Points) -> None:
     for point in np.unique(points, axis=0):
         density = np.asarray(target.log_prior(target.surface.model(jnp.asarray(point))))
+        if density.dtype.kind not in "fiu":
+            raise TypeError(f"`log_prior` returned {density}; expected a log-density. Return one.")
         if density.shape != ():
             raise ValueError("`log_prior` must give a scalar. Sum it over its elements.")
         if not np.isfinite(density):

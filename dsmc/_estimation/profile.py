@@ -1,6 +1,7 @@
 """Profile likelihoods, and confidence intervals from them."""
 
 import math
+from typing import Literal
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,12 +13,14 @@ from .._core.checks import Count, check_choice, check_count, check_number, typec
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
+from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._training.probing import central_differences
 from .._training.progress import show_progress
 from .ascent import Ascent, ascend, decaying_adam, score
 from .batches import Batches
 from .interval import MIN_POINTS, smooth_profile
 from .results import Profile, by_element, warn
-from .surface import Points, Surface, check_has_gradient, make_surface
+from .surface import Points, Surface, make_surface
 
 
 @typechecked
@@ -29,9 +32,10 @@ def profile_likelihood(
     *,
     level: float = 0.95,
     num_steps: Count = 50,
-    num_particles: Count,
+    num_particles: Count | None = None,
     num_score_particles: Count | None = None,
-    resampler: AbstractResampler | None = None,
+    resampler: AbstractResampler | Literal["auto"] | None = None,
+    likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     key: PRNGKeyArray,
@@ -55,8 +59,14 @@ def profile_likelihood(
 
     **Returns:** a [`dsmc.Profile`][].
     """
-    surface = make_surface(model, ys, num_particles, resampler, **options)
-    large = 4 * num_particles if num_score_particles is None else num_score_particles
+    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
+    likelihood = take_likelihood("profile_likelihood", options, **given)
+    surface = make_surface(
+        "profile_likelihood", model, ys, likelihood, "unbiased", options, progress=progress
+    )
+    large = (
+        4 * surface.objective.num_particles if num_score_particles is None else num_score_particles
+    )
     check_count("num_score_particles", large)
     check_count("num_steps", num_steps, minimum=8)
     check_number("level", level, 0, 1, "()")
@@ -67,7 +77,7 @@ def profile_likelihood(
 
     scale_key, ascent_key, score_key = jr.split(as_key(key), 3)
     if len(surface.used) > 1:
-        check_has_gradient(model, resampler, surface.objective.ess_threshold)
+        surface.check_gradient()
         batches = Batches.plan(len(points), surface.total_particles, mesh)
         schedule, optimiser = [len(points)] * int(num_steps), decaying_adam(int(num_steps), 0.03)
         with show_progress(progress, "Profiling", len(schedule)) as show:
@@ -147,12 +157,15 @@ def _covariance_root(
 ) -> Float[np.ndarray, "p p"]:
     """A rough square root of the inverse curvature, refined along its own columns."""
     origin, constrained = surface.origin, surface.constrained
-    root, p = np.diag(surface.first_steps), len(origin)
-    for attempt in range(5):
-        ends = (origin + np.concatenate([-root.T, root.T])).astype(origin.dtype)
-        _, grads = batches.map(Surface.value_and_grad, surface, ends, jr.fold_in(key, attempt))
+    root = np.diag(surface.first_steps)
+
+    def gradients(points: Points) -> Points:
+        points, own_key = points.astype(origin.dtype), jr.fold_in(key, attempt)
+        return batches.map(Surface.value_and_grad, surface, points, own_key)[1]
+
+    for attempt in range(5):  # noqa: B007
         with np.errstate(all="ignore"):
-            rows = (grads[:p] - grads[p:]) @ root / 2
+            rows = central_differences(gradients, origin, root.T)[0] @ root
         failed = ~np.isfinite(rows).all(axis=1)
         if failed.any():
             root = root * np.where(failed, 0.1, 1)

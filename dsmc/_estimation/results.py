@@ -8,18 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._core import errors
+from .._core import warnings
 from .._feynman_kac.base import Model
 
 Named = dict[str, Float[np.ndarray, "..."]]
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """A search, a profile, standard errors or posterior samples need the user's attention."""
-
-
 def warn(message: str) -> None:
-    errors.warn(ConvergenceWarning(message))
+    warnings.warn(warnings.ConvergenceWarning(message))
 
 
 def by_element(arrays: Mapping[str, np.ndarray], axes: int) -> Named:

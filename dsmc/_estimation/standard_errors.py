@@ -1,6 +1,8 @@
 """Standard errors of fitted parameters."""
 
+import dataclasses
 from collections.abc import Collection
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +12,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
-from .._core.results import throw_if_failed
-from .._core.series import Times
-from .._core.solution import Solution
-from .._feynman_kac.base import Model, supplies_gradient
-from .._inference.default import default_resampler
-from .._inference.smc import smc
+from .._core.series import Times, as_arrays
+from .._feynman_kac.base import Model
+from .._numerics.blocks import with_automatic_axes
+from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
 from .._resampling.stop_gradient import StopGradientResampler
-from .._training.data import Dataset, Series, as_series
-from .._training.panel import check_num_series, for_series
+from .._training.comparison import is_consistent
+from .._training.data import Series, as_series
+from .._training.likelihood import AbstractLikelihood, take_likelihood
 from .._training.parameters import Constraints
 from .curvature import delta_method, measure_curvature
 from .results import warn
-from .surface import check_has_gradient, split_likelihood_parameters
+from .surface import Points, Surface, make_surface
 
 # Each parameter costs 20 or more gradients of the filter.
 _MAX_PARAMETERS = 200
@@ -35,17 +36,18 @@ def standard_errors(
     model: Model,
     ys: PyTree,
     *,
-    num_particles: Count,
+    num_particles: Count | None = None,
     num_keys: Count | None = None,
     num_repeats: Count = 8,
-    resampler: AbstractResampler | None = None,
+    resampler: AbstractResampler | Literal["auto"] | None = None,
+    likelihood: AbstractLikelihood | None = None,
     inputs: PyTree = None,
     times: Times | None = None,
     initial_time: ArrayLike | None = None,
     constraints: Constraints | None = None,
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     **options: PyTree,
 ) -> dict[str, Float[Array, "..."]]:
     """The standard errors of a fitted model's trained parameters, in natural units and by name.
@@ -63,70 +65,86 @@ def standard_errors(
         above 4%. `num_repeats` is its older name.
     - `resampler`: the default is `DiffusionResampler()`, or `StopGradientResampler()` for a state
         with a discrete part. A resampler that declares a biased gradient is replaced by one of
-        these, with a warning. The classical ones, which pass no gradient, are refused.
-    - `ys`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`, `unfrozen`: as given to
-        [`dsmc.fit`][].
+        these, with a warning. The classical ones, which pass no gradient, are refused. `"auto"`
+        chooses among the consistent estimators.
+    - `ys`, `likelihood`, `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
+        `unfrozen`: as given to [`dsmc.fit`][]. An exact likelihood needs no `key`.
     - The rest are those of [`dsmc.smc`][].
     """
     argument, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
     check_count(argument, count, minimum=3)
-    check_has_gradient(model, resampler, options.get("ess_threshold", 1))
-    free, rebuild = split_likelihood_parameters(model, constraints, frozen, unfrozen)
-    point, unravel = ravel_pytree(free)
-    if len(point) > _MAX_PARAMETERS:
+    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
+    likelihood = take_likelihood("standard_errors", options, **given)
+    if key is None and not likelihood.is_exact:
+        raise TypeError("`standard_errors` needs a `key`, unless the likelihood is exact.")
+    series = as_series("ys", ys, inputs, times, initial_time)
+    if (length := options.pop("length", None)) is not None:
+        series = [_head(one, int(length)) for one in series]
+    mesh = options.pop("mesh", None)
+    options = {name: x for name, x in options.items() if name not in ("throw", "save_history")}
+    options |= {"constraints": constraints, "frozen": frozen, "unfrozen": unfrozen}
+    surface = make_surface(
+        "standard_errors",
+        model,
+        series,
+        likelihood,
+        "consistent",
+        options,
+        particle_mesh=mesh and with_automatic_axes(mesh),
+    )
+    surface.check_gradient()
+    surface, origin = consistent(surface), surface.origin
+    if (size := sum(x.size for x in surface.free.values())) > _MAX_PARAMETERS:
         raise ValueError(
-            f"The model has {len(point)} trained scalars, and the limit is {_MAX_PARAMETERS}. "
+            f"The model has {size} trained scalars, and the limit is {_MAX_PARAMETERS}. "
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
-    all_series = as_series("ys", ys, inputs, times, initial_time)
-    check_num_series(model, len(all_series))
-    if options.get("ess_threshold") != 0 and not supplies_gradient(model):
-        resampler = _consistent(resampler, for_series(model, 0), all_series[0])
-    options = options | {"num_particles": num_particles, "resampler": resampler, "throw": False}
+    objective = surface.objective
+    if error := objective.value_and_grad(surface.free, np.int32(0))[2].error(len(series)):
+        raise error
 
-    def run(point: Array, i: int, key: PRNGKeyArray) -> tuple[Array, Solution]:
-        moved, series = for_series(rebuild(unravel(point)), i), all_series[i]
-        timing = {"times": series.times, "initial_time": series.initial_time}
-        solution = smc(moved, series.ys, inputs=series.inputs, key=key, **timing, **options)
-        return solution.log_likelihood, solution
-
-    def gradient(at: np.ndarray, key: PRNGKeyArray, throw: bool = False) -> np.ndarray:
-        total = np.zeros(len(point))
-        for i in range(len(all_series)):
-            grad, solution = jax.grad(run, has_aux=True)(
-                at.astype(point.dtype), i, jr.fold_in(key, i)
-            )
-            if throw:
-                throw_if_failed(None, solution.result, solution.failed_step)
-            total += np.asarray(grad) if solution.failed_step < 0 else np.nan
-        return total
-
-    gradient(np.asarray(point), key, throw=True)
-    natural = lambda point: ravel_pytree(rebuild.natural(unravel(point)))[0]
-    jacobian = np.asarray(jax.jacfwd(natural)(point), float)
-    # `ravel_pytree` lays a dict out in sorted order.
-    names = [name for name in sorted(free) for _ in range(free[name].size)]
-    # A covariance's upper triangle, for one, has no effect on the model.
-    used = np.flatnonzero(np.any(jacobian != 0, axis=0))
-    constrained = np.array([rebuild.constraints[name] is not None for name in names])
-    curvature = measure_curvature(
-        gradient, np.asarray(point, float), used, constrained, int(count), key
-    )
-    errors = delta_method(curvature, jacobian[:, used], [names[i] for i in used])
-    by_name = unravel(jnp.asarray(errors, point.dtype))
-    return {name: by_name[name] for name in free}
-
-
-def _consistent(given: AbstractResampler | None, model: Model, series: Series) -> AbstractResampler:
-    """A resampler whose gradient has no declared bias, and that suits the same states."""
-    resampler = given or default_resampler(model, 1, *Dataset([series], model).first_row)
-    if resampler.has_consistent_gradient is not False:
-        return resampler
-    substitute = StopGradientResampler() if resampler.copies_particles else DiffusionResampler()
-    if given is not None:
-        warn(
-            f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use "
-            f"`{type(substitute).__name__}()` instead. If that is too noisy, pass "
-            "`dsmc.Marginal(model, block_size=8)`, or use `dsmc.profile_likelihood`."
+    def gradients(points: Points, key: PRNGKeyArray) -> Points:
+        at = lambda point: surface.value_and_grad(jnp.asarray(point, origin.dtype), key)
+        return np.array(
+            [np.where(np.isfinite(value), grad, np.nan) for value, grad in map(at, points)]
         )
-    return substitute
+
+    key, count = (jr.key(0), 2) if key is None or likelihood.is_exact else (as_key(key), int(count))
+    curvature = measure_curvature(gradients, origin.astype(float), surface.constrained, count, key)
+    surface.warn_of_zero_gradient(
+        (curvature.score == 0).all(axis=0) & ~curvature.information.any(axis=(0, 1))
+    )
+    natural = lambda point: ravel_pytree(objective.rebuild.natural(surface.unflatten(point)))[0]
+    jacobian = np.asarray(jax.jacfwd(natural)(jnp.asarray(origin)), float)
+    # `ravel_pytree` lays a dict out in sorted order.
+    names = [name for name in sorted(surface.free) for _ in range(surface.free[name].size)]
+    errors = delta_method(curvature, jacobian, [names[i] for i in surface.used])
+    by_name = ravel_pytree(surface.free)[1](jnp.asarray(errors, origin.dtype))
+    return {name: by_name[name] for name in surface.names}
+
+
+def _head(series: Series, length: int) -> Series:
+    rows = as_arrays("ys", series.ys), as_arrays("inputs", series.inputs)
+    ys, inputs = jax.tree.map(lambda x: x[:length], rows)
+    times = None if series.times is None else np.asarray(series.times)[:length]
+    return Series(ys, inputs=inputs, times=times, initial_time=series.initial_time)
+
+
+def consistent(surface: Surface) -> Surface:
+    """With a resampler whose gradient has no declared bias, and that suits the same states."""
+    objective, given = surface.objective, surface.objective.resampler
+    if objective.likelihood.has_consistent_gradient is not False:
+        return surface
+    if given is None:
+        warn(
+            f"The gradient of `{type(objective.likelihood).__name__}` is biased, so these are too."
+        )
+    if given is None or is_consistent(objective.model(surface.free), given):
+        return surface
+    substitute = StopGradientResampler() if given.copies_particles else DiffusionResampler()
+    warn(
+        f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use "
+        f"`{type(substitute).__name__}()` instead. If that is too noisy, pass "
+        "`dsmc.Marginal(model, block_size=8)`, or use `dsmc.profile_likelihood`."
+    )
+    return dataclasses.replace(surface, objective=objective.with_filter(resampler=substitute))

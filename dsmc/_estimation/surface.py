@@ -1,7 +1,8 @@
 """The log-likelihood as a function of one unconstrained vector, at many points at once."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,24 +10,24 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
-from .._core.checks import Count, check_choice, check_count
-from .._core.series import Times
-from .._feynman_kac.base import Model, supplies_gradient
-from .._feynman_kac.bootstrap import AbstractStateSpaceFilter
-from .._feynman_kac.wrapper import AbstractWrapper
-from .._resampling.base import AbstractResampler
-from .._resampling.classical import AbstractDiscreteResampler, SystematicResampler
-from .._resampling.projected import ProjectedResampler
-from .._training.data import Dataset, as_series
-from .._training.objective import Objective
-from .._training.panel import Panel
-from .._training.parameters import Constraints, Free, Rebuild, named_leaves, split_parameters
+from .._core.checks import check_choice
+from .._core.warnings import warn
+from .._feynman_kac.base import Model, layers
+from .._inference.settings import Need
+from .._training.checks import biased_gradient, explain_zero_gradient
+from .._training.choosing import settle
+from .._training.likelihood import AbstractLikelihood
+from .._training.objective import Objective, make_objective
+from .._training.parameters import Free, Rebuild, named_leaves
 from .results import Named
 
 Point = Float[Array, " p"]
 Points = Float[np.ndarray, "n p"]
+
+_OPTIONS = {"inputs", "times", "initial_time", "constraints", "frozen", "unfrozen"}
 
 
 class Surface(eqx.Module):
@@ -115,46 +116,65 @@ class Surface(eqx.Module):
 
     def copying(self, num_particles: int) -> "Surface":
         """The same likelihood, from a filter that is unbiased and needs no gradient."""
-        changes = {"num_particles": num_particles, "resampler": SystematicResampler()}
         # Resampling only when it is needed can halve the variance.
-        changes["ess_threshold"] = min(self.objective.ess_threshold, 0.5)
-        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **changes))
+        threshold = min(getattr(self.objective.likelihood, "ess_threshold", 1), 0.5)
+        own = self.objective.likelihood._copying(
+            num_particles=num_particles, ess_threshold=threshold
+        )
+        objective = dataclasses.replace(self.objective, likelihood=own)
+        return dataclasses.replace(self, objective=objective)
+
+    def check_gradient(self) -> None:
+        if cause := biased_gradient(self.objective, self.free):
+            raise ValueError(cause)
+
+    def warn_of_zero_gradient(self, zero: Bool[np.ndarray, " p"]) -> None:
+        """`zero` marks the coordinates in which every gradient so far was exactly 0."""
+        if not zero.any():
+            return
+        marked = jax.tree.map(jnp.zeros_like, self.free)
+        marked = dataclasses.replace(self, free=marked).unflatten(
+            jnp.asarray(zero, self.origin.dtype)
+        )
+        masks = {name: np.asarray(x != 0) for name, x in marked.items() if x.any()}
+        if warning := explain_zero_gradient(self.objective, self.free, masks):
+            warn(warning)
 
     def _keyed(self, key: PRNGKeyArray) -> Objective:
         return eqx.tree_at(lambda objective: objective.key, self.objective, key)
 
 
 def make_surface(
+    caller: str,
     model: Model,
     ys: PyTree,
-    num_particles: Count,
-    resampler: AbstractResampler | None,
+    likelihood: AbstractLikelihood,
+    need: Need,
+    options: Mapping[str, Any],
     *,
-    ess_threshold: float = 1.0,
-    inputs: PyTree = None,
-    times: Times | None = None,
-    initial_time: ArrayLike | None = None,
-    checkpoint_steps: bool = False,
-    constraints: Constraints | None = None,
-    frozen: Collection[str] = (),
-    unfrozen: Collection[str] = (),
+    particle_mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Surface:
-    check_count("num_particles", num_particles)
-    if resampler is None:
-        resampler = SystematicResampler() if supplies_gradient(model) else ProjectedResampler()
-    free, rebuild = split_likelihood_parameters(model, constraints, frozen, unfrozen)
-    objective = Objective(
-        rebuild=rebuild,
-        data=Dataset(as_series("ys", ys, inputs, times, initial_time), model),
-        key=jr.key(0),
-        num_particles=int(num_particles),
-        resampler=resampler,
-        ess_threshold=float(ess_threshold),
-        checkpoint_steps=checkpoint_steps,
-    )
-    objective.check(free)
-    used = np.flatnonzero(_has_effect(rebuild, free))
+    """Leaves out the parameters of proposals and look-aheads, which the likelihood ignores."""
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise TypeError(f"`{caller}` got an unexpected keyword argument {unknown[0]!r}.")
+    frozen = options.get("frozen", ())
+    frozen = frozen if isinstance(frozen, str) else [*frozen, *sampler_parameters(model)]
+    options = {**options, "frozen": frozen, "particle_mesh": particle_mesh}
+    objective, free = make_objective(model, ys, likelihood, jr.key(0), **options)
+    objective, _ = settle(objective, free, need, progress)
+    used = np.flatnonzero(_has_effect(objective.rebuild, free))
     return Surface(objective, free, tuple(free), tuple(used.tolist()))
+
+
+def sampler_parameters(model: Model) -> list[str]:
+    def parts(model: Model) -> list[PyTree]:
+        pairs = ((x, name) for x in layers(model) for name in getattr(x, "_sampler_fields", ()))
+        return [leaf for layer, name in pairs for leaf in jax.tree.leaves(getattr(layer, name))]
+
+    leaves = named_leaves(model)
+    positions = parts(jax.tree.structure(model).unflatten(range(len(leaves))))
+    return [leaves[i].name for i in positions if eqx.is_inexact_array(leaves[i].value)]
 
 
 @eqx.filter_jit
@@ -165,35 +185,11 @@ def _has_effect(rebuild: Rebuild, free: Free) -> Bool[Array, " all"]:
         values = ravel_pytree(rebuild.natural(free))[0]
         return values @ np.random.default_rng(0).normal(size=len(values)).astype(values.dtype)
 
-    return ravel_pytree(jax.grad(mixture)(free))[0] != 0
+    # Not at the model's own values, where a constraint may be flat to within rounding.
+    generic = jax.tree.map(lambda x: jnp.full_like(x, 0.5), free)
+    return ravel_pytree(jax.grad(mixture)(generic))[0] != 0
 
 
 @eqx.filter_jit
 def _natural(surface: Surface, points: Points | Float[Array, "n p"]) -> Free:
     return jax.vmap(lambda x: surface.objective.rebuild.natural(surface.unflatten(x)))(points)
-
-
-def split_likelihood_parameters(
-    model: Model,
-    constraints: Constraints | None,
-    frozen: Collection[str],
-    unfrozen: Collection[str],
-) -> tuple[Free, Rebuild]:
-    """Leaves out those of proposals and look-aheads, on which the likelihood does not depend."""
-    wrappers = AbstractStateSpaceFilter | AbstractWrapper | Panel
-    core = lambda model: core(model.model) if isinstance(model, wrappers) else model
-    mark = lambda tree, flag: jax.tree.map(lambda _: flag, tree)
-    outside = jax.tree.leaves(eqx.tree_at(core, mark(model, True), mark(core(model), False)))
-    pairs = zip(named_leaves(model), outside, strict=True)
-    names = [leaf.name for leaf, found in pairs if found and eqx.is_inexact_array(leaf.value)]
-    frozen = frozen if isinstance(frozen, str) else [*frozen, *names]
-    return split_parameters(model, constraints, frozen, unfrozen)
-
-
-def check_has_gradient(model: Model, resampler: object, ess_threshold: float) -> None:
-    matters = ess_threshold != 0 and not supplies_gradient(model)
-    if matters and isinstance(resampler, AbstractDiscreteResampler):
-        raise ValueError(
-            f"The gradient through `{type(resampler).__name__}` is biased, and the result would be "
-            "too. Keep the default resampler, or pass `dsmc.Marginal(model)`."
-        )

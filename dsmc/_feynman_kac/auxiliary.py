@@ -11,8 +11,9 @@ from .._core.checks import shapes
 from .._core.context import Context
 from .._core.particles import Particles, replace_negligible
 from .._numerics import random
-from .base import AbstractFeynmanKac, CloudMove, supplies_gradient
-from .guided import fill_missing
+from .._numerics.score import held_fixed
+from .base import AbstractFeynmanKac, CloudMove
+from .missing import fill_missing
 from .state_space import AbstractStateSpaceModel
 from .wrapper import AbstractWrapper
 
@@ -37,6 +38,9 @@ class Auxiliary(AbstractWrapper):
 
     model: AbstractFeynmanKac | AbstractStateSpaceModel
     look_ahead: Callable[[PyTree, PyTree, Context], ArrayLike] | None = None
+    keeps_likelihood = True
+    suits_marginal = True  # pyright: ignore[reportIncompatibleMethodOverride, reportAssignmentType]  # pyright: ignore[reportAssignmentType]
+    _sampler_fields = ("look_ahead",)
 
     def __check_init__(self):
         if self.look_ahead is not None and not callable(self.look_ahead):
@@ -72,11 +76,14 @@ class Auxiliary(AbstractWrapper):
     ) -> Callable[[PyTree], Array]:
         """A function from states to log-factors, which average to 1 over the particle set."""
 
+        # `Marginal` supplies the whole derivative, so the look-ahead must add none.
+        fix = held_fixed if self.supplies_gradient else lambda tree: tree
+        own, y, ctx = fix((self, y, ctx))
+
         def guess(values: PyTree) -> Float[Array, " n"]:
-            one = self._by_trial if self.look_ahead is None else self._as_given
-            guesses = jax.vmap(lambda x: one(x, y, ctx))(values).astype(cloud.log_weights.dtype)
-            # `Marginal` supplies the whole derivative, so the look-ahead must add none.
-            return jax.lax.stop_gradient(guesses) if supplies_gradient(self) else guesses
+            one = own._by_trial if self.look_ahead is None else own._as_given
+            guesses = jax.vmap(lambda x: one(x, y, ctx))(fix(values))
+            return fix(guesses.astype(cloud.log_weights.dtype))
 
         log_mean = _log_sum(cloud.log_weights + guess(_finite_values(cloud)))
 

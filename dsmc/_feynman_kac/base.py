@@ -1,37 +1,51 @@
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree, Real
 
-from .._core.checks import shapes
+from .._core.checks import overrides, shapes
 from .._core.context import Context
 from .._core.particles import Particles
-from .._core.results import RESULTS
+from .._core.results import RESULTS, fail_if
+from .._core.series import float_dtype
 from .._distributions.trees import conform
 from .._numerics import random
 from .state_space import AbstractStateSpaceModel, method_name
 
 Move = tuple[PyTree, Real[ArrayLike, ""]]
 CloudMove = tuple[PyTree, Real[Array, " n"]]
+CLOUD_METHODS = "init_cloud", "before_resampling", "step_cloud"
 
 
 class AbstractFeynmanKac(eqx.Module):
     """A Markov chain with potentials: what the filter samples.
 
-    Write `init` and `step` for one particle. They get `y` as it is, NaN included. The filter
-    calls only the other four methods, whose defaults suit any model in which particles move
-    independently.
+    Write `init` and `step` for one particle. They get `y` as it is, NaN included. The filter calls
+    them through `init_cloud` and `step_cloud`. Override those, or `before_resampling`, only where
+    particles must see one another.
 
-    A model built around another keeps it in a field `model`.
+    To change another model and keep its state, subclass [`dsmc.AbstractWrapper`][]. A model with a
+    state of its own keeps any that it is built around in a field `model`.
+
+    **Attributes:**
+
+    - `supplies_gradient`: the model gives a consistent gradient by itself, whatever the resampler.
+    - `needs_ancestry`: `step_cloud` reads `ctx.ancestry`, so the resampler must copy particles.
+    - `keeps_likelihood`: its normalising constant is that of the model in its field `model`, as
+        [`dsmc.KalmanLikelihood`][] assumes. `None` means unknown.
     """
 
-    # Whether the model gives a consistent gradient by itself, whatever the resampler.
     supplies_gradient: ClassVar[bool] = False
-    # Whether `step_cloud` must get its ancestors as `Ancestors`, which only copying can give.
     needs_ancestry: ClassVar[bool] = False
+    keeps_likelihood: ClassVar[bool | None] = None
+    # The fields that change the estimate's noise, but not what it estimates.
+    _sampler_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether the states are those of the model in the field `model`.
+    _shares_state: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
@@ -47,7 +61,7 @@ class AbstractFeynmanKac(eqx.Module):
         """Returns every particle's state and log-potential at step 0."""
 
         def one(key: PRNGKeyArray) -> tuple[PyTree, Array]:
-            return _checked(self.init(y, ctx, key=key), method_name(self, "init"))
+            return checked_move(self.init(y, ctx, key=key), method_name(self, "init"))
 
         return jax.vmap(one)(random.split(key, num_particles))
 
@@ -72,28 +86,82 @@ class AbstractFeynmanKac(eqx.Module):
         method = method_name(self, "step")
 
         def one(x: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
-            new_x, log_potential = _checked(self.step(x, y, ctx, key=key), method)
+            new_x, log_potential = checked_move(self.step(x, y, ctx, key=key), method)
             return conform(new_x, x, method), log_potential
 
         return jax.vmap(one)(ancestors.values, random.split(key, ancestors.num_particles))
 
+    def after_observation(self, x: PyTree, y: PyTree, ctx: Context) -> PyTree:
+        """One particle's state once it has been weighed. By default it is left to `model`."""
+        inner = wrapped(self)
+        return inner.after_observation(x, y, ctx) if isinstance(inner, Model) else x
+
+    def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
+        """Looks at the whole series before the filter starts, and returns a row for each step.
+
+        The rows are any PyTree with time first, and `ctx.preview(self)` gives a step its own. They
+        are differentiated with the model. Only the first `length` rows of `ys` and `contexts` are
+        real: the rest is padding, which repeats the last real row.
+        """
+        return None
+
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         """Why `y` cannot be weighed, if it cannot. `x` is any one of the step's states."""
-        return RESULTS.successful
+        return fail_if(has_uneven_steps(unwrap(self), ctx), RESULTS.uneven_times)
+
+    def state_support(self) -> PyTree:
+        """As [`dsmc.AbstractStateSpaceModel.state_support`][]. `None` leaves it to `model`."""
+        return None
+
+    def _init_unobserved(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        """The particles at an `initial_time` before the first observation. `y` gives its shape."""
+        missing = jax.tree.map(lambda y: jnp.full(y.shape, jnp.nan, float_dtype(ctx.time, y)), y)
+        return self.init_cloud(missing, ctx, num_particles, key=key)
+
+    def _moves_independently(self) -> bool:
+        """Whether `init` and `step` say all that the model does to the particles."""
+        return not overrides(self, AbstractFeynmanKac, *CLOUD_METHODS)
+
+    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
+        """The term of a log-potential that `Tempered` scales, or `None` for all of it."""
+        return None
+
+    def _with_sampler(self, build: Callable) -> "Model | None":
+        """With `build(model, proposal)` in place of the filter inside, if that may be replaced."""
+        return None
 
 
 Model = AbstractFeynmanKac | AbstractStateSpaceModel
 
 
+def wrapped(model: object) -> Model | None:
+    return getattr(model, "model", None) if isinstance(model, AbstractFeynmanKac) else None
+
+
 def layers(model: Model) -> list[Model]:
     """The model, and in turn each one that it wraps."""
-    inner = getattr(model, "model", None) if isinstance(model, AbstractFeynmanKac) else None
+    inner = wrapped(model)
     return [model] if inner is None else [model, *layers(inner)]
 
 
 def unwrap(model: Model) -> Model:
     """The innermost model."""
     return layers(model)[-1]
+
+
+def sampled_model(model: Model) -> AbstractStateSpaceModel | None:
+    """The state-space model whose states the filter is known to draw."""
+    *outer, inner = layers(model)
+    known = all(getattr(layer, "_shares_state", False) for layer in outer)
+    return inner if known and isinstance(inner, AbstractStateSpaceModel) else None
+
+
+def has_uneven_steps(model: Model, contexts: Context) -> Bool[Array, "*time"]:
+    """Where the time step is not 1, in a model that needs it to be."""
+    needed = isinstance(model, AbstractStateSpaceModel) and model.needs_unit_steps
+    return contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4) & needed
 
 
 def supplies_gradient(model: Model) -> bool:
@@ -104,7 +172,7 @@ def needs_ancestry(model: Model) -> bool:
     return any(getattr(layer, "needs_ancestry", False) for layer in layers(model))
 
 
-def _checked(move: Move, method: str) -> tuple[PyTree, Array]:
+def checked_move(move: Move, method: str) -> tuple[PyTree, Array]:
     if not isinstance(move, tuple) or len(move) != 2:
         raise TypeError(
             f"`{method}` returned a value of type {type(move).__name__}; expected a pair "

@@ -1,11 +1,16 @@
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.results import RESULTS, fail_if, first_failure
+from .._core.series import float_dtype
 from .._distributions import trees
 from .._distributions.score import add_score
-from .base import AbstractFeynmanKac, Move
+from .._numerics import random
+from .base import AbstractFeynmanKac, CloudMove, Model, Move
 from .missing import observation_context
 from .state_space import AbstractStateSpaceModel, method_name
 
@@ -14,6 +19,8 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
     """A Feynman–Kac model whose target is the filtering distribution of the state-space `model`."""
 
     model: eqx.AbstractVar[AbstractStateSpaceModel]
+    keeps_likelihood = True
+    _shares_state = True
 
     def __check_init__(self):
         if not isinstance(self.model, AbstractStateSpaceModel):
@@ -32,11 +39,23 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
         inseparable = trees.cannot_marginalise(
             distribution, y, method_name(self.model, "observation")
         )
-        result = fail_if(inseparable, RESULTS.partly_missing)
-        if not self.model.needs_unit_steps:
-            return result
-        uneven = ctx.has_transition & (abs(ctx.dt - 1) > 1e-4)
-        return first_failure(fail_if(uneven, RESULTS.uneven_times), result)
+        uneven = super().check_observation(x, y, ctx)
+        return first_failure(uneven, fail_if(inseparable, RESULTS.partly_missing))
+
+    def _init_unobserved(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        # The observation may have no density here, where an accumulator is still 0.
+        method = method_name(self.model, "initial")
+        draw = lambda key: trees.sample_scored(self.model.initial(ctx), key, method)
+        values, scores = jax.vmap(draw)(random.split(key, num_particles))
+        return values, scores.astype(float_dtype(ctx.time, values))
+
+    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
+        return self.log_observation
+
+    def _with_sampler(self, build: Callable) -> Model | None:
+        return build(self.model, getattr(self, "proposal", None))
 
 
 class Bootstrap(AbstractStateSpaceFilter):
@@ -57,6 +76,10 @@ class Bootstrap(AbstractStateSpaceFilter):
         method = method_name(self.model, "transition")
         x, score = trees.sample_scored(self.model.transition(x, ctx), key, method, like=x)
         return x, add_score(self.log_observation(x, y, ctx), score)
+
+    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
+        # The rest is a score term, which must keep its size, unless a subclass has added more.
+        return self.log_observation if type(self) is Bootstrap else None
 
 
 def as_feynman_kac(model: AbstractFeynmanKac | AbstractStateSpaceModel) -> AbstractFeynmanKac:

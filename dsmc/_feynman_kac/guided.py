@@ -1,42 +1,20 @@
 import abc
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
 from .._distributions.score import add_score
-from .base import Move
+from .base import Model, Move
 from .bootstrap import AbstractStateSpaceFilter
+from .missing import can_be_missing, fill_missing
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
-
-
-class AbstractModelProposal(AbstractProposal):
-    """A proposal built on the model's own distributions.
-
-    It is stored without the model, and `Guided` binds its own at each use. So training sees one
-    copy of each parameter.
-    """
-
-    model: eqx.AbstractVar[AbstractStateSpaceModel | None]
-
-    def bind(self, model: AbstractStateSpaceModel) -> Self:
-        """This proposal for `model`, to call outside a filter."""
-        return eqx.tree_at(lambda p: p.model, self, model, is_leaf=lambda node: node is None)
-
-    def _bound_model(self) -> AbstractStateSpaceModel:
-        if self.model is None:
-            raise ValueError(
-                f"This `{type(self).__name__}` has no model. Use it in `dsmc.Guided(model, "
-                "proposal)`, or call `proposal.bind(model)`."
-            )
-        return self.model
 
 
 class AbstractReweighted(eqx.Module):
@@ -50,39 +28,38 @@ class AbstractReweighted(eqx.Module):
 class Guided(AbstractStateSpaceFilter):
     """Moves particles by a proposal, and weighs by observation × transition / proposal.
 
-    Choose it when observations are sharp beside the process noise. The model's initial distribution
-    and transition need densities, or to be a [`dsmc.PointMass`][], which needs no proposal.
+    Choose it when observations are sharp beside the process noise. The parts of the state that are
+    proposed need densities in the model. The model draws the other parts itself, and always
+    supplies those that are a [`dsmc.PointMass`][].
+
+    **Arguments:**
+
+    - `kl_weight`: multiplies log(transition / proposal), for annealing by `fit`'s `schedule`. It is
+        not trained. Unless it is 1 or `None`, the result is not the model's likelihood.
     """
 
     model: AbstractStateSpaceModel
     proposal: AbstractProposal
+    kl_weight: ArrayLike | None = eqx.field(default=None, kw_only=True, metadata={"frozen": True})
+    _sampler_fields = ("proposal",)
+
+    @property
+    def keeps_likelihood(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.kl_weight is None
 
     def __check_init__(self):
         check_proposal(self.proposal)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        propose = lambda y: self._proposal().initial(y, ctx)
-        return self._move(self.model.initial(ctx), propose, "initial", None, y, ctx, key)
+        return self._move(self.model.initial(ctx), None, y, ctx, key)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        propose = lambda y: self._proposal().transition(x, y, ctx)
-        return self._move(self.model.transition(x, ctx), propose, "transition", x, y, ctx, key)
-
-    def _proposal(self) -> AbstractProposal:
-        if isinstance(self.proposal, AbstractModelProposal):
-            return self.proposal.bind(self.model)
-        return self.proposal
+        return self._move(self.model.transition(x, ctx), x, y, ctx, key)
 
     def _move(
-        self,
-        prior: Distribution,
-        propose: Callable[[PyTree], Distribution],
-        method: str,
-        last_x: PyTree,
-        y: PyTree,
-        ctx: Context,
-        key: PRNGKeyArray,
+        self, prior: Distribution, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray
     ) -> Move:
+        method = "initial" if last_x is None else "transition"
         ours, theirs = method_name(self.model, method), method_name(self.proposal, method)
         unguided, unguided_score = trees.sample_scored(prior, key, ours, like=last_x)
         parts = jax.tree.leaves(prior, is_leaf=trees.is_distribution)
@@ -90,15 +67,18 @@ class Guided(AbstractStateSpaceFilter):
             return unguided, self.log_observation(unguided, y, ctx)
 
         def guided(y: PyTree) -> Move:
-            proposal = propose(y)
+            proposal = self.proposal._given_model(self.model, prior, last_x, y, ctx)
             if isinstance(proposal, AbstractReweighted):
-                return proposal.sample_with_log_ratio(key)
+                x, log_ratio = proposal.sample_with_log_ratio(key)
+                return x, self._weighted(log_ratio)
+            proposal = _completed(prior, proposal)
             x, score = trees.sample_scored(proposal, key, theirs, like=unguided)
-            log_ratio = trees.log_density(prior, x, ours) - trees.log_density(proposal, x, theirs)
+            log_ratio = trees.log_density(_without_shared(prior, proposal), x, ours)
+            log_ratio -= trees.log_density(_without_shared(proposal, prior), x, theirs)
             # A discrete proposal's score cancels its derivative in the ratio, as it must.
-            return x, add_score(log_ratio, score)
+            return x, add_score(self._weighted(log_ratio), score)
 
-        if self.proposal.handles_missing:
+        if self.proposal.handles_missing or not can_be_missing(y):
             x, log_ratio = guided(y)
         else:
             is_missing, filled = fill_missing(y)
@@ -108,6 +88,42 @@ class Guided(AbstractStateSpaceFilter):
             )
         return x, log_ratio + self.log_observation(x, y, ctx)
 
+    def _weighted(self, log_ratio: ArrayLike) -> Array:
+        ratio = jnp.asarray(log_ratio)
+        return ratio if self.kl_weight is None else jnp.asarray(self.kl_weight, ratio.dtype) * ratio
+
+    def _with_sampler(self, build: Callable) -> Model | None:
+        return super()._with_sampler(build) if self.kl_weight is None else None
+
+
+class _Cancels(eqx.Module):
+    """Stands in a ratio of densities for a part that the model draws itself."""
+
+    def log_prob(self, x: PyTree) -> Array:
+        return jnp.asarray(0.0)
+
+
+def _completed(prior: Distribution, proposal: Distribution | None) -> Distribution:
+    """The proposal, with the model's own distribution for each part that is left to the model."""
+    if proposal is None or (isinstance(prior, PointMass) and isinstance(proposal, PointMass)):
+        return prior
+    if isinstance(prior, Mapping) and isinstance(proposal, Mapping):
+        proposal = dict.fromkeys(prior) | dict(proposal)
+    if trees.is_distribution(prior) or trees.is_distribution(proposal):
+        return proposal
+    children = lambda tree: jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    (ours, structure), (theirs, other) = children(prior), children(proposal)
+    # A draw from a proposal of another structure gives the better message.
+    return structure.unflatten(map(_completed, ours, theirs)) if structure == other else proposal
+
+
+def _without_shared(distribution: Distribution, other: Distribution) -> Distribution:
+    """Parts that the two have in common at one place cancel, and so need no density."""
+    places = lambda tree: jax.tree.leaves_with_path(tree, is_leaf=trees.is_distribution)
+    shared = dict(places(other))
+    cancel = lambda path, part: _Cancels() if shared.get(path) is part else part
+    return jax.tree.map_with_path(cancel, distribution, is_leaf=trees.is_distribution)
+
 
 def check_proposal(proposal: AbstractProposal) -> None:
     if not isinstance(proposal, AbstractProposal):
@@ -115,9 +131,3 @@ def check_proposal(proposal: AbstractProposal) -> None:
             "`proposal` must be an instance of `dsmc.AbstractProposal`, "
             f"not {type(proposal).__name__}."
         )
-
-
-def fill_missing(y: PyTree) -> tuple[Bool[Array, ""], PyTree]:
-    """Whether any element is missing, and `y` with 1 in place of each that is."""
-    is_missing = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)]))
-    return is_missing, jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)

@@ -4,7 +4,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count
 from .._core.context import Context
@@ -12,12 +12,12 @@ from .._core.particles import Particles, is_negligible, replace_negligible
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
-from .._numerics.score import derivative_only
-from .ancestry import Ancestors
+from .._numerics.score import derivative_only, held_fixed, refuse_derivative
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
-from .predictive import log_predictive, log_predictive_in_blocks
+from .observing import observers
+from .predictive import Remembering, log_predictive, log_predictive_in_blocks
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
 
 
@@ -31,8 +31,11 @@ class Marginal(AbstractStateSpaceFilter):
     parameters.
 
     Values are those of `Bootstrap(model)` or `Guided(model, proposal)`, at the same cost. A
-    gradient takes O(N²) time, or O(NB) in blocks, and is consistent either way. Pair it with
-    `dsmc.SystematicResampler()`: a differentiable resampler adds only cost and bias.
+    gradient takes O(N²) time, or O(NB) in blocks, and is consistent either way. Its default
+    resampler is `dsmc.SystematicResampler()`: a differentiable one adds only cost and bias.
+
+    A model with an `after_observation` must carry its memory through the transition, so there a
+    part of the transition may be a [`dsmc.PointMass`][].
 
     **Arguments:**
 
@@ -47,6 +50,7 @@ class Marginal(AbstractStateSpaceFilter):
     proposal: AbstractProposal | None = None
     block_size: int | None = eqx.field(default=None, static=True)
     supplies_gradient: ClassVar[bool] = True
+    _sampler_fields = ("proposal",)
 
     @property
     def needs_ancestry(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -59,20 +63,20 @@ class Marginal(AbstractStateSpaceFilter):
             check_count("block_size", self.block_size)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._sampler().init(y, ctx, key=key)
+        return self._sampler(_unreachable).init(y, ctx, key=key)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._sampler().step(x, y, ctx, key=key)
+        return self._sampler(_unreachable).step(x, y, ctx, key=key)
 
     def init_cloud(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
         x, log_potentials = jax.lax.stop_gradient(
-            self._sampler().init_cloud(y, ctx, num_particles, key=key)
+            self._sampler(held_fixed).init_cloud(y, held_fixed(ctx), num_particles, key=key)
         )
         log_prior = jax.vmap(lambda x: self._log_density(self.model.initial(ctx), x, "initial"))
         log_potentials = _nan_if_singular(log_potentials, log_prior(x))
-        x = jax.tree.map(_keep_fixed, self.model.initial(ctx), x, is_leaf=trees.is_distribution)
+        x = jax.vmap(lambda x: _keep_fixed(self.model.initial(ctx), x))(x)
         return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
@@ -87,29 +91,27 @@ class Marginal(AbstractStateSpaceFilter):
         *,
         key: PRNGKeyArray,
     ) -> CloudMove:
-        x, log_potentials = jax.lax.stop_gradient(
-            self._sampler().step_cloud(ancestors, previous, y, ctx, key=key)
-        )
-        own = lambda old, new: self._log_density(self.model.transition(old, ctx), new, "transition")
+        fixed = held_fixed((ancestors, previous, y, ctx))
+        moves = self._sampler(held_fixed).step_cloud(*fixed, key=key)
+        x, log_potentials = jax.lax.stop_gradient(moves)
+        parents = None if ctx.ancestry is None else _parents(ancestors, previous, *ctx.ancestry)
+        model = self.model
+        if parents is not None and observers(model):
+            keep = lambda old, new: _keep_fixed(self.model.transition(old, ctx), new)
+            model, x = Remembering(model), jax.vmap(keep)(parents.values, x)
+        own = lambda old, new: self._log_density(model.transition(old, ctx), new, "transition")
         log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
 
         def log_prior(x: PyTree) -> Float[Array, " n"]:
-            if self.block_size is None:
-                return log_predictive(self.model, _finite(previous), x, ctx)
-            if not isinstance(ancestors, Ancestors):
-                raise TypeError(
-                    "`Marginal` with a `block_size` must get the filter's own `ancestors`. A model "
-                    "that wraps it must keep it in a field `model`, and pass them on unchanged."
-                )
-            parents = _finite(Particles(ancestors.values, ancestors.filtering_log_weights))
-            return log_predictive_in_blocks(self.model, parents, x, ctx, self.block_size)
+            if self.block_size is None or parents is None:
+                return log_predictive(model, _finite(previous), x, ctx)
+            return log_predictive_in_blocks(model, _finite(parents), x, ctx, self.block_size)
 
         log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
         return x, log_potentials + self._score(Particles(x, log_weights), log_prior, y, ctx)
 
-    def _sampler(self) -> Bootstrap | Guided:
-        arrays, rest = eqx.partition((self.model, self.proposal), eqx.is_inexact_array)
-        model, proposal = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    def _sampler(self, guard: Callable) -> Bootstrap | Guided:
+        model, proposal = guard((self.model, self.proposal))
         return Bootstrap(model) if proposal is None else Guided(model, proposal)
 
     def _score(
@@ -136,15 +138,34 @@ class Marginal(AbstractStateSpaceFilter):
             ) from None
 
 
-def _keep_fixed(part: Distribution, x: PyTree) -> PyTree:
-    """A fixed initial value has no score, so its derivative stays in the particles."""
+def _unreachable(parts: PyTree) -> PyTree:
+    return refuse_derivative(
+        parts,
+        "`Marginal` finds its gradient from all the particles together, so it has none when its "
+        "`init` or `step` is called for one. Make the model around it a `dsmc.AbstractWrapper`, "
+        "and override `after_move` or `step_cloud` there.",
+    )
+
+
+def _parents(
+    ancestors: Particles, previous: Particles, index: Int[Array, " n"], chosen_by: Array
+) -> Particles:
+    """The ancestors as a sample of the last filtering distribution, and with its derivative."""
+    copied = jax.tree.map(lambda x: x[index], previous)
+    log_weights = jax.lax.stop_gradient(ancestors.log_weights - chosen_by) + copied.log_weights
+    return Particles(
+        copied.values, jnp.where(ancestors.log_weights == -jnp.inf, -jnp.inf, log_weights)
+    )
+
+
+def _keep_fixed(distribution: Distribution, x: PyTree) -> PyTree:
+    """A `PointMass` has no score, so its derivative stays in the particle."""
 
     def one(x: Array, value: ArrayLike) -> Array:
-        return (
-            x + derivative_only(jnp.asarray(value, x.dtype))[None] if eqx.is_inexact_array(x) else x
-        )
+        return x + derivative_only(jnp.asarray(value, x.dtype)) if eqx.is_inexact_array(x) else x
 
-    return jax.tree.map(one, x, part.value) if isinstance(part, PointMass) else x
+    keep = lambda part, x: jax.tree.map(one, x, part.value) if isinstance(part, PointMass) else x
+    return jax.tree.map(keep, distribution, x, is_leaf=trees.is_distribution)
 
 
 def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, " n"]:

@@ -1,4 +1,4 @@
-"""Covariates that are missing only where the observation is."""
+"""Missing observations, and covariates that are missing only where the observation is."""
 
 import dataclasses
 
@@ -41,10 +41,20 @@ def observation_context(
         return eqxi.unvmap_all(jnp.isclose(given, changed, 1e-6, 1e-6, equal_nan=True))
 
     if sum(leaf.size for leaf in jax.tree.leaves(y)) == 1:
-        return filled(_any_nan(y))
-    both_missing = eqxi.unvmap_any(_any_nan(y) & _any_nan(floats))
+        return filled(any_nan(y))
+    both_missing = eqxi.unvmap_any(any_nan(y) & any_nan(floats))
     return filled(jax.lax.cond(both_missing, makes_no_difference, lambda: jnp.array(False)))
 
 
-def _any_nan(tree: PyTree) -> Bool[Array, ""]:
+def fill_missing(y: PyTree) -> tuple[Bool[Array, ""], PyTree]:
+    """Whether any element is missing, and `y` with 1 in place of each that is."""
+    return any_nan(y), jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), y)
+
+
+def can_be_missing(y: PyTree) -> bool:
+    """Integers and booleans cannot hold NaN, so their program needs no branch for it."""
+    return any(map(eqx.is_inexact_array, jax.tree.leaves(y)))
+
+
+def any_nan(tree: PyTree) -> Bool[Array, ""]:
     return jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool).any()

@@ -7,11 +7,13 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.particles import Particles
 from .._distributions import trees
+from .._distributions.base import Distribution
+from .._distributions.built_in import PointMass
 from .._distributions.gaussians import Gaussian, as_gaussian, flatten
 from .._numerics.attention import attend
 from .._numerics.blocks import deal, map_rows
@@ -21,6 +23,38 @@ from .state_space import AbstractStateSpaceModel, method_name
 _LOGIT_ERROR = 0.01
 # Written out, a sum over this many coordinates runs several times as fast.
 _MOST_UNROLLED = 4
+
+
+class Remembering(AbstractStateSpaceModel):
+    """`model`, with each `PointMass` of its transition met by any value within rounding of it."""
+
+    model: AbstractStateSpaceModel
+
+    def initial(self, ctx: Context) -> Distribution:
+        return self.model.initial(ctx)
+
+    def transition(self, x: PyTree, ctx: Context) -> Distribution:
+        relax = lambda part: _Near(part.value) if isinstance(part, PointMass) else part
+        return jax.tree.map(relax, self.model.transition(x, ctx), is_leaf=trees.is_distribution)
+
+    def observation(self, x: PyTree, ctx: Context) -> Distribution:
+        return self.model.observation(x, ctx)
+
+
+class _Near(eqx.Module):
+    value: PyTree
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return self.value
+
+    def log_prob(self, x: PyTree) -> PyTree:
+        def one(x: Array, value: ArrayLike) -> Array:
+            exact = not eqx.is_inexact_array(x)
+            slack = 0 if exact else float(jnp.finfo(x.dtype).eps) ** 0.75 * jnp.abs(x).max()
+            value = jnp.asarray(value, x.dtype)
+            return jnp.where(jnp.all(x == value if exact else abs(x - value) <= slack), 0, -jnp.inf)
+
+        return jax.tree.map(one, x, self.value)
 
 
 def log_predictive(

@@ -1,6 +1,9 @@
 """Finds the support of a model's state: declared, or from its transition, or from its dtype."""
 
+import contextlib
+import copy
 import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
@@ -26,21 +29,22 @@ from .._core.supports import (
 )
 from .._distributions import trees
 from .._distributions.base import Distribution
-from .base import Model, layers, unwrap
-from .bootstrap import AbstractStateSpaceFilter
+from .base import Model, layers, sampled_model, unwrap
 from .state_space import AbstractStateSpaceModel, method_name
-from .wrapper import AbstractWrapper
 
 _Known = list[LeafSupport | None]
 
 
-def state_supports(model: Model, ctx: Context, x: PyTree = None, moving: bool = False) -> Supports:
+def state_supports(
+    model: Model, ctx: Context, x: PyTree = None, moving: bool = False, y: PyTree = None
+) -> Supports:
     """One support for each leaf of the state, or `None` if all are real. It computes nothing.
 
     `x` is any one state, or its shapes, and may be left out for a state-space model. With
-    `moving`, a float is discrete only if declared so: the caller has chosen to move it.
+    `moving`, a float is discrete only if declared so: the caller has chosen to move it. `y` is any
+    one observation.
     """
-    inner = sampled_model(model)
+    inner = sampled_model(model) or _found_inside(model, x, y, ctx)
     if x is None:
         if inner is None:
             return None
@@ -60,12 +64,28 @@ def resolved(supports: _Known, x: PyTree) -> Supports:
     return None if all(isinstance(support, Real) for support in found) else found
 
 
-def sampled_model(model: Model) -> AbstractStateSpaceModel | None:
-    """The state-space model whose states the filter draws. A user's wrapper may hold others."""
-    ours = AbstractStateSpaceFilter | AbstractWrapper | AbstractStateSpaceModel
-    inner = unwrap(model)
-    known = all(isinstance(layer, ours) for layer in layers(model))
-    return inner if known and isinstance(inner, AbstractStateSpaceModel) else None
+def _found_inside(
+    model: Model, x: PyTree, y: PyTree, ctx: Context
+) -> AbstractStateSpaceModel | None:
+    """The state-space model in a hand-written wrapper, if a step hands it the state untouched."""
+    inner, found = unwrap(model), []
+    if y is None or not isinstance(inner, AbstractStateSpaceModel):
+        return None
+
+    def step(x: PyTree) -> None:
+        def transition(given: PyTree, ctx: Context) -> Distribution:
+            same = all(map(operator.is_, jax.tree.leaves(given), jax.tree.leaves(x)))
+            found.append(same and jax.tree.structure(given) == jax.tree.structure(x))
+            return inner.transition(given, ctx)
+
+        watched = copy.copy(inner)
+        object.__setattr__(watched, "transition", transition)
+        eqx.tree_at(unwrap, model, watched).step(x, y, ctx, key=jr.key(0))
+
+    # A model that writes `step_cloud` need not have a `step` that works.
+    with contextlib.suppress(Exception):
+        jax.eval_shape(step, x)
+    return inner if any(found) else None
 
 
 def declared_supports(model: Model, x: PyTree) -> _Known:

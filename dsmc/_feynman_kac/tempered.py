@@ -1,15 +1,13 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.checks import check_number, is_traced
 from .._core.context import Context
 from .._core.parameters import parameter
-from .._core.particles import Particles
 from .._core.series import float_dtype
-from .base import AbstractFeynmanKac, CloudMove, Move
-from .bootstrap import AbstractStateSpaceFilter, Bootstrap
+from .base import AbstractFeynmanKac, Move
+from .bootstrap import as_feynman_kac
 from .state_space import AbstractStateSpaceModel
 from .wrapper import AbstractWrapper
 
@@ -29,52 +27,23 @@ class Tempered(AbstractWrapper):
 
     model: AbstractFeynmanKac | AbstractStateSpaceModel
     power: Float[Array, ""] = parameter(frozen=True)
+    keeps_likelihood = False
 
     def __init__(self, model: AbstractFeynmanKac | AbstractStateSpaceModel, power: ArrayLike):
-        if isinstance(model, AbstractWrapper):
-            raise TypeError(
-                f"`Tempered` cannot wrap `{type(model).__name__}`. Temper once, and first: "
-                "`dsmc.Auxiliary(dsmc.Tempered(model, power))`."
-            )
+        as_feynman_kac(model)._tempered_part()
         if not is_traced(power) or jnp.shape(power) != ():
             check_number("power", np.asarray(power).tolist(), 0, ends="[)")
         self.model = model
         self.power = jnp.asarray(power, float_dtype(model))
 
-    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._temper(super().init(y, ctx, key=key), y, ctx)
-
-    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._temper(super().step(x, y, ctx, key=key), y, ctx)
-
-    def init_cloud(
-        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
-    ) -> CloudMove:
-        moves = super().init_cloud(y, ctx, num_particles, key=key)
-        return jax.vmap(lambda move: self._temper(move, y, ctx))(moves)
-
-    def step_cloud(
-        self,
-        ancestors: Particles,
-        previous: Particles,
-        y: PyTree,
-        ctx: Context,
-        *,
-        key: PRNGKeyArray,
-    ) -> CloudMove:
-        moves = super().step_cloud(ancestors, previous, y, ctx, key=key)
-        return jax.vmap(lambda move: self._temper(move, y, ctx))(moves)
-
-    def _temper(self, move: Move, y: PyTree, ctx: Context) -> tuple[PyTree, Array]:
-        x, log_potential = move
+    def after_move(self, x: PyTree, log_potential: Array, y: PyTree, ctx: Context) -> Move:
         dtype = float_dtype(log_potential, ctx.time)
         log_potential, power = jnp.asarray(log_potential, dtype), self.power.astype(dtype)
         # What is impossible stays so, even at a power of 0.
         negligible = log_potential == -jnp.inf
-        inner = self._inner()
-        if isinstance(inner, AbstractStateSpaceFilter) and not isinstance(inner, Bootstrap):
-            observed = inner.log_observation(x, y, ctx).astype(dtype)
-            tempered = log_potential + (power - 1) * jnp.where(negligible, 0, observed)
+        if (part := self._inner()._tempered_part()) is not None:
+            observed = jnp.where(negligible, 0, part(x, y, ctx).astype(dtype))
+            tempered = power * observed + (log_potential - observed)
         else:
             tempered = power * jnp.where(negligible, 0, log_potential)
         return x, jnp.where(negligible, -jnp.inf, tempered)

@@ -11,9 +11,10 @@ from .._core.particles import Particles
 from .._core.supports import map_supports
 from .._distributions import trees
 from .._distributions.base import Distribution
-from .._feynman_kac.base import AbstractFeynmanKac, layers
+from .._feynman_kac.base import AbstractFeynmanKac, layers, sampled_model
+from .._feynman_kac.observing import fold_all, observers
 from .._feynman_kac.state_space import method_name
-from .._feynman_kac.supports import declared_supports, resolved, sampled_model
+from .._feynman_kac.supports import declared_supports, resolved
 from .._numerics import random
 
 # Each sentence, with where it is true. The first that is true anywhere names the cause.
@@ -26,6 +27,7 @@ _ADVICE = {
         "outside the range of `Covariates`, or a step that needs more than `max_substeps`."
     ),
     "observation": "Look for a NaN parameter, a scale that is not positive or a negative rate.",
+    "after_observation": "Look for a NaN parameter, or a missing value that it does not handle.",
 }
 
 
@@ -113,6 +115,13 @@ def step_findings(
         suspects = " or ".join(f"`{one}`" for one in dict.fromkeys([method, mover]))
         advice = "Look for a scale that is not positive, or a `look_ahead` that returns NaN."
         findings += [(f"A log-density of {suspects} is NaN or +inf. {advice}", failed)]
+    if found := observers(model):
+        folded, method = (
+            fold_all(model, moved, y, ctx, key),
+            method_name(found[0], "after_observation"),
+        )
+        findings += invalid_draws(method, "state", folded.values, jnp.zeros(n, bool))
+        findings += outside_support(model, folded.values)
     live = moved.log_weights != -jnp.inf
     return [(sentence, jnp.any(where & live)) for sentence, where in findings]
 

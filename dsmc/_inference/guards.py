@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._core.checks import is_traced
 from .._core.context import Context
-from .._core.errors import TimesError
-from .._core.results import RESULTS, throw_if_failed
-from .._feynman_kac.base import Model, unwrap
+from .._core.errors import TimesError, throw_if_failed
+from .._core.results import RESULTS
+from .._feynman_kac.base import Model, has_uneven_steps, layers, unwrap
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 
 _Tree = TypeVar("_Tree")
@@ -18,6 +18,11 @@ _Tree = TypeVar("_Tree")
 
 def state_space_model(model: Model, caller: str) -> AbstractStateSpaceModel:
     """The state-space model inside any number of wrappers such as `Guided`."""
+    if any(hasattr(layer, "stacked_leaves") for layer in layers(model)):
+        raise TypeError(
+            f"A `Panel` holds one model for each series. Give `{caller}` that of series `i`, which "
+            "is `panel[i]`."
+        )
     if isinstance(inner := unwrap(model), AbstractStateSpaceModel):
         return inner
     raise TypeError(
@@ -62,7 +67,8 @@ def invalid_times(contexts: Context) -> Bool[Array, "*time"]:
 
 def check_times(model: AbstractStateSpaceModel, contexts: Context) -> Context:
     contexts = refuse_if(contexts, invalid_times(contexts), RESULTS.invalid_time)
-    if not model.needs_unit_steps:
-        return contexts
-    uneven = contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4)
-    return refuse_if(contexts, uneven, RESULTS.uneven_times)
+    return (
+        refuse_if(contexts, has_uneven_steps(model, contexts), RESULTS.uneven_times)
+        if model.needs_unit_steps
+        else contexts
+    )

@@ -1,6 +1,5 @@
 """The exact filter and smoother of a linear Gaussian model."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,14 +10,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import typechecked
 from .._core.context import Context, initial_context
-from .._core.errors import FilterError
-from .._core.results import RESULTS, fail_if, first_failure, throw_if_failed
-from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
+from .._core.errors import FilterError, throw_if_failed
+from .._core.results import RESULTS, fail_if, first_failure
+from .._core.series import Times, as_rows
 from .._distributions import trees
 from .._distributions.built_in import LogNormal, Normal
 from .._distributions.gaussians import flatten, unflatten
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.missing import observation_context
+from .._feynman_kac.observing import observers
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.factors import Factor, triangularise
 from .guards import invalid_times, state_space_model
@@ -90,7 +90,7 @@ def kalman_filter(
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
     model = state_space_model(model, "kalman_filter")
-    return _checked(_solve(model, *_rows(model, ys, inputs, times, initial_time), False), throw)
+    return _checked(solve(model, *as_rows(model, ys, inputs, times, initial_time), False), throw)
 
 
 @typechecked
@@ -108,18 +108,14 @@ def kalman_smoother(
     From Rauch, Tung and Striebel (1965). Parts of the state may be free of noise.
     """
     model = state_space_model(model, "kalman_smoother")
-    return _checked(_solve(model, *_rows(model, ys, inputs, times, initial_time), True), throw)
+    return _checked(solve(model, *as_rows(model, ys, inputs, times, initial_time), True), throw)
 
 
 def kalman_increments(
     model: Model, ys: PyTree, contexts: Context, length: Int[Array, ""] | None = None
 ) -> tuple[Float[Array, " time"], RESULTS, Int[Array, ""]]:
     """The increments, the result and the failed step. Rows past `length` are padding."""
-    if length is not None:
-        # The padding of a lone row repeats its time step of 0, which a model may refuse with NaN.
-        dt = jnp.where((length == 1) & (contexts.index > 0), 1, contexts.dt)
-        contexts = dataclasses.replace(contexts, dt=dt)
-    run = _filter(state_space_model(model, "fit(exact=True)"), ys, contexts, length)
+    run = _filter(state_space_model(model, "KalmanLikelihood"), ys, contexts, length)
     return run.innovations.increment * run.validity, run.result, run.failed_step
 
 
@@ -153,14 +149,6 @@ def draw_paths(
     return jax.vmap(jax.vmap(lambda x: unflatten(x, run.like)), in_axes=2)(paths)
 
 
-def _rows(
-    model: Model, ys: PyTree, inputs: PyTree, times: Times | None, initial_time: ArrayLike | None
-) -> tuple[PyTree, Context]:
-    ys = as_arrays("ys", ys)
-    steps, dtype = series_length("ys", ys), float_dtype(model, ys)
-    return ys, make_contexts(steps, times, inputs, dtype, initial_time)
-
-
 def _checked(solution: KalmanSolution, throw: bool) -> KalmanSolution:
     if not throw:
         return solution
@@ -187,7 +175,7 @@ class _Run(NamedTuple):
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _solve(
+def solve(
     model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, smooth: bool
 ) -> KalmanSolution:
     run = _filter(model, ys, contexts)
@@ -263,11 +251,10 @@ def _filter(
     states, innovations, moves, nonlinear = outputs
     innovations = innovations._replace(increment=innovations.increment + jacobian)
 
-    uneven = contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4)
     finite = jnp.isfinite(innovations.increment + (states.centre + states.factor.weights).sum(1))
     causes = [
         (invalid_times(contexts), RESULTS.invalid_time),
-        (uneven & model.needs_unit_steps, RESULTS.uneven_times),
+        (has_uneven_steps(model, contexts), RESULTS.uneven_times),
         (nonlinear | jnp.append(first_move.nonlinear, moves.nonlinear[:-1]), RESULTS.not_linear),
         ((~missing & ~jnp.isfinite(values)).any(1), RESULTS.impossible_observation),
         (~finite, RESULTS.nan_from_model),
@@ -290,6 +277,11 @@ def _first_failure(
 
 def _inspect(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> tuple[PyTree, list[bool]]:
     """Zeros shaped like a state, and which leaves of `y` are log-normal. It checks all shapes."""
+    if observers(model):
+        raise TypeError(
+            f"The Kalman filter does not take a model with an `after_observation`. Use `dsmc.smc`, "
+            f"or give `{type(model).__name__}` its past observations as `inputs`."
+        )
     logged = []
 
     def state() -> PyTree:

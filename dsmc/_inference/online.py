@@ -1,56 +1,104 @@
-"""What a filter needs to keep its digits when it sees one observation at a time."""
+"""Filters one observation at a time."""
 
-from collections.abc import Callable
+import dataclasses
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import is_traced
-from .._core.precision import warn_of_rounding
-
-_Scalar = Float[Array, ""]
-
-
-def add_compensated(total: _Scalar, error: _Scalar, term: _Scalar) -> tuple[_Scalar, _Scalar]:
-    """Kahan's sum: the new total, and what rounding has left out of it."""
-    term = term + error
-    new = total + term
-    return new, jax.lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
-
-
-def check_clock(time: _Scalar, error: _Scalar, dt: ArrayLike) -> None:
-    if is_traced(error) or is_traced(dt) or not 0 < float(np.asarray(dt)) < 8 * abs(float(error)):
-        return
-    size = np.abs(np.asarray(time))
-    detail = "which is coarse beside `dt`, so `ctx.time` is off (`ctx.dt` is not)"
-    warn_of_rounding("the time", float(f"{size:.0e}"), float(np.spacing(size)), detail)
+from .._core.checks import Count, is_traced, typechecked
+from .._core.context import Context
+from .._core.series import as_arrays, as_times, float_dtype, lead_time
+from .._feynman_kac.base import Model
+from .._feynman_kac.previews import previewers
+from .._resampling.base import AbstractResampler
+from .digits import add_compensated, check_clock, check_observation_digits
+from .filter import advance, start
+from .replay import explain
+from .settings import Filter
+from .state import FilterState
+from .whole_numbers import report, whole_numbers_at_risk
 
 
-def check_observation_digits(
-    given: PyTree, y: PyTree, increment: Callable[[PyTree], Array]
-) -> None:
-    """Warns if the model can tell neighbouring floats apart, where the observation was rounded.
+class ParticleFilter(Filter):
+    """Filters observations one at a time, as they arrive.
 
-    One observation does not show the size of its noise, so the likelihood's curvature must.
+    [`dsmc.smc`][] scans these same steps, takes the same arguments, and gives the same numbers.
     """
-    leaves, structure = jax.tree.flatten(y)
-    for i, (exact, leaf) in enumerate(zip(structure.flatten_up_to(given), leaves, strict=True)):
-        if isinstance(exact, jax.Array) or leaf.dtype != np.float32:
-            continue
-        if is_traced(leaf):
-            return
-        value = np.asarray(leaf)
-        if np.array_equal(value, exact):
-            continue
-        steps = np.nan_to_num(np.spacing(np.abs(value)))
-        shifted = [
-            [*leaves[:i], jnp.asarray(value + k * steps), *leaves[i + 1 :]] for k in (-1, 0, 1)
-        ]
-        found = [jax.lax.stop_gradient(increment(structure.unflatten(one))) for one in shifted]
-        if any(map(is_traced, found)) or not np.isfinite(found).all():
-            return
-        if abs(np.diff(found, 2)[0]) > 1 / 64 + 1e-5 * abs(float(found[1])):
-            size = float(np.nanmax(np.abs(value)))
-            warn_of_rounding("`y`", size, float(steps.max()), "which is coarse beside its noise")
+
+    throw: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: Count,
+        resampler: AbstractResampler | None = None,
+        ess_threshold: float = 1.0,
+        mesh: Mesh | None = None,
+        throw: bool = True,
+    ):
+        super().__init__(model, num_particles, resampler, ess_threshold, mesh)
+        self.throw = throw
+        if names := list(previewers(model)):
+            raise TypeError(
+                f"`{names[0]}.preview_series` needs the whole series, and `ParticleFilter` cannot "
+                "see the future. Use `dsmc.smc`, or filter the model without that part."
+            )
+
+    @typechecked
+    def init(
+        self,
+        y: PyTree,
+        *,
+        time: PyTree = 0,
+        initial_time: ArrayLike | None = None,
+        inputs: PyTree = None,
+        key: PRNGKeyArray,
+    ) -> FilterState:
+        """Draws the initial particles, moves them from any `initial_time`, and weighs them."""
+        given, y = y, as_arrays("y", y, is_series=False)
+        dtype, exact = float_dtype(self.model, y), as_times("time", time, ())
+        lead = None if initial_time is None else lead_time(initial_time, exact)
+        time, dt = exact.astype(dtype), jnp.asarray(0 if lead is None else lead, dtype)
+        inputs = as_arrays("inputs", inputs, is_series=False)
+        ctx = Context(jnp.int32(0), jnp.asarray(time), dt, inputs, starts_earlier=lead is not None)
+        state, whole = _first_step(self, y, ctx, key)
+        check_observation_digits(given, y, lambda y: _first_step(self, y, ctx, key)[0].increment)
+        error = jnp.asarray(0 if is_traced(exact) else exact - time, dtype)
+        state = dataclasses.replace(state, rounding=(error, jnp.zeros_like(state.increment)))
+        return report(state, whole, self.throw, lambda _: explain(self, None, y, ctx, key))
+
+    @typechecked
+    def step(
+        self, state: FilterState, y: PyTree, *, dt: PyTree = 1, inputs: PyTree = None
+    ) -> FilterState:
+        """Takes in one more observation, made `dt` after the last."""
+        y, inputs = as_arrays("y", y, is_series=False), as_arrays("inputs", inputs, is_series=False)
+        step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
+        new, whole, ctx = _next_step(self, state, y, step, inputs)
+        check_clock(new.time, new.rounding[0], dt)  # pyright: ignore[reportOptionalSubscript]
+        return report(new, whole, self.throw, lambda _: explain(self, state, y, ctx, state.key))
+
+
+@eqx.filter_jit
+def _first_step(
+    pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray
+) -> tuple[FilterState, Array | None]:
+    state = start(pf, y, ctx, key)
+    state = advance(pf, state, y, ctx) if ctx.starts_earlier else state
+    return state, whole_numbers_at_risk(pf, state.particles)
+
+
+@eqx.filter_jit
+def _next_step(
+    pf: Filter, state: FilterState, y: PyTree, dt: Float[Array, ""], inputs: PyTree
+) -> tuple[FilterState, Array | None, Context]:
+    errors = state.rounding or (jnp.zeros_like(state.time), jnp.zeros_like(state.increment))
+    time, time_error = add_compensated(state.time, errors[0], dt)
+    ctx = Context(state.index + 1, time, dt, inputs)
+    new = advance(pf, state, y, ctx)
+    total, total_error = add_compensated(state.log_likelihood, errors[1], new.increment)
+    new = dataclasses.replace(new, log_likelihood=total, rounding=(time_error, total_error))
+    return new, whole_numbers_at_risk(pf, new.particles), ctx

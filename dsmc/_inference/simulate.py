@@ -1,7 +1,6 @@
 """Runs a model forwards, from its initial distribution or from the end of a filter."""
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -18,6 +17,7 @@ from .._core.solution import Solution
 from .._core.supports import Supports, has_discrete
 from .._distributions import trees
 from .._feynman_kac.base import Model, unwrap
+from .._feynman_kac.observing import fold, observe
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._feynman_kac.supports import distribution_supports, resolved, state_supports
 from .._resampling.ancestors import multinomial, take
@@ -161,17 +161,14 @@ def _from_start(
     method = method_name(model, "initial")
 
     def path(key: PRNGKeyArray) -> tuple[_Scored, _Scored, _Scored]:
-        start_key, move_key, observe_key = jr.split(key, 3)
-        x, score = trees.sample_scored(model.initial(initial_context(first)), start_key, method)
-        states, scores = _walk(model, x, contexts if first.starts_earlier else later, move_key)
-        if not first.starts_earlier:
-            states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), x, states)
-            scores = jnp.pad(scores, (1, 0))
-        return (
-            (x, score),
-            (states, scores),
-            _observe_all(model, states, contexts, None, observe_key),
-        )
+        start_key, *keys = jr.split(key, 3)
+        start = trees.sample_scored(model.initial(initial_context(first)), start_key, method)
+        if first.starts_earlier:
+            return start, *_walk(model, start[0], contexts, None, *keys)
+        x, y = _see(model, start[0], first, None, keys[1])
+        head, rest = ((x, jnp.zeros(())), y), _walk(model, x, later, None, *keys)
+        prepend = lambda x, rest: jnp.concatenate([x[None].astype(rest.dtype), rest])
+        return start, *jax.tree.map(prepend, head, rest)
 
     (x, score), states, ys = jax.vmap(path)(jr.split(key, num_paths))
     supports = state_supports(model, first, jax.tree.map(lambda x: x[0], x))
@@ -190,11 +187,7 @@ def _from_solution(
 ) -> tuple[Paths, Findings]:
     like = jax.tree.map(lambda y: y[0], solution.observations)
 
-    def path(x: PyTree, key: PRNGKeyArray) -> tuple[_Scored, _Scored]:
-        move_key, observe_key = jr.split(key)
-        states = _walk(model, x, contexts, move_key)
-        return states, _observe_all(model, states[0], contexts, like, observe_key)
-
+    path = lambda x, key: _walk(model, x, contexts, like, *jr.split(key))
     start_key, path_key = jr.split(key)
     if isinstance(solution, KalmanSolution):
         starts, supports = draw_last(solution, num_paths, start_key), None
@@ -239,46 +232,27 @@ def draw_from(particles: Particles, count: int, key: PRNGKeyArray) -> PyTree:
 
 
 def _walk(
-    model: AbstractStateSpaceModel, x: PyTree, contexts: Context, key: PRNGKeyArray
-) -> _Scored:
-    def step(x: PyTree, ctx: Context) -> tuple[PyTree, _Scored]:
-        method, step_key = method_name(model, "transition"), jr.fold_in(key, ctx.index)
-        x, score = trees.sample_scored(model.transition(x, ctx), step_key, method, like=x)
-        return x, (x, score)
+    model: AbstractStateSpaceModel,
+    x: PyTree,
+    contexts: Context,
+    like: PyTree,
+    move_key: PRNGKeyArray,
+    observe_key: PRNGKeyArray,
+) -> tuple[_Scored, _Scored]:
+    def step(x: PyTree, ctx: Context) -> tuple[PyTree, tuple[_Scored, _Scored]]:
+        method, key = method_name(model, "transition"), jr.fold_in(move_key, ctx.index)
+        x, score = trees.sample_scored(model.transition(x, ctx), key, method, like=x)
+        x, y = _see(model, x, ctx, like, observe_key)
+        return x, ((x, score), y)
 
     return jax.lax.scan(step, x, contexts)[1]
 
 
-def _observe_all(
-    model: AbstractStateSpaceModel, xs: PyTree, contexts: Context, like: PyTree, key: PRNGKeyArray
-) -> _Scored:
-    one = lambda x, ctx: _observe_scored(model, x, ctx, like, jr.fold_in(key, ctx.index))
-    return jax.vmap(one)(xs, contexts)
-
-
-def observe(
+def _see(
     model: AbstractStateSpaceModel, x: PyTree, ctx: Context, like: PyTree, key: PRNGKeyArray
-) -> PyTree:
-    """Draws an observation. Where it broadcasts to `like`, each copy has its own noise."""
-    return _observe_scored(model, x, ctx, like, key)[0]
-
-
-def _observe_scored(
-    model: AbstractStateSpaceModel, x: PyTree, ctx: Context, like: PyTree, key: PRNGKeyArray
-) -> _Scored:
-    method = method_name(model, "observation")
-    draw = lambda key: trees.sample_scored(model.observation(x, ctx), key, method)
-    if like is None:
-        return draw(key)
-    drawn = jax.eval_shape(draw, key)[0]
-    copies = jax.tree.leaves(jax.tree.map(lambda a, b: b.size // max(a.size, 1), drawn, like))
-    draws, scores = jax.vmap(draw)(jr.split(key, max(*copies, 1)))
-    return jax.tree.map(_tile, draws, like), scores.sum()
-
-
-def _tile(draws: Array, like: Array) -> Array:
-    """Fills `like`'s shape with a different one of `draws` at each place that broadcasts."""
-    own = ((1,) * like.ndim + draws.shape[1:])[draws.ndim - 1 :]
-    repeats = tuple(full // max(size, 1) for full, size in zip(like.shape, own, strict=True))
-    which = np.arange(math.prod(repeats)).reshape(1, *repeats)
-    return jnp.take_along_axis(draws.reshape(len(draws), *own), which, axis=0)[0]
+) -> tuple[PyTree, _Scored]:
+    """Draws an observation, and returns it after the state that has taken it in."""
+    y, score = observe(model, x, ctx, like, jr.fold_in(key, ctx.index))
+    # A model that was filtered on floats expects them, though its distribution draws integers.
+    seen = y if like is None else jax.tree.map(lambda y, like: y.astype(like.dtype), y, like)
+    return fold(model, x, seen, ctx), (y, score)

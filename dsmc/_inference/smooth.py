@@ -1,3 +1,5 @@
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from .._core.solution import Solution
 from .._core.supports import AbstractSupport, Circular, has, map_supports
 from .._distributions import trees
 from .._feynman_kac.base import Model
+from .._feynman_kac.predictive import Remembering
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.blocks import map_rows
 from .guards import refuse_if, state_space_model, successful
@@ -89,18 +92,24 @@ def _backward_pass(
         earlier = jax.tree.map(lambda a, b: jnp.where(still, a, b), later, earlier)
         return earlier, (earlier, stuck.any() & ~still)
 
-    last = draw_from(solution.particles, num_paths, last_key)
-    history = jax.tree.map(lambda x: x[:-1], solution.history)
+    # Each particle is a pair: its state, and that before any `after_observation`.
+    pairs = dataclasses.replace(solution.history, values=(solution.history.values, solution._drawn))  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
+    last = draw_from(jax.tree.map(lambda x: x[-1], pairs), num_paths, last_key)
+    history = jax.tree.map(lambda x: x[:-1], pairs)
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
     _, (paths, stuck) = jax.lax.scan(step, last, (history, contexts), reverse=True)
     join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
-    return jax.tree.map(join, paths, last), stuck
+    return jax.tree.map(join, paths[0], last[0]), stuck
 
 
 def _step_back(
     model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, ""]]:
     method = method_name(model, "transition")
+    if later[1] is None:
+        later = later[0]
+    else:
+        model, later = Remembering(model), later[1]
 
     def density(x: PyTree) -> Array:
         transition = model.transition(x, ctx)
@@ -112,7 +121,7 @@ def _step_back(
         turned = map_supports(_nearest, now.support, later, typical)
         return jnp.fmax(direct, trees.log_density(transition, turned, method))
 
-    logits = now.log_weights + jax.vmap(density)(now.values).astype(now.log_weights.dtype)
+    logits = now.log_weights + jax.vmap(density)(now.values[0]).astype(now.log_weights.dtype)
     logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
     top = logits.max()
     chosen = jr.categorical(key, logits - top)

@@ -1,20 +1,32 @@
 """Notices counts that are held as floats, which a resampler would move off the whole numbers."""
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
-from .._core.checks import leaf_name
-from .._core.errors import DiscreteStateWarning, warn
+from .._core.checks import is_traced, leaf_name
+from .._core.errors import throw_if_failed
 from .._core.particles import Particles
+from .._core.solution import Solution
+from .._core.warnings import DiscreteStateWarning, warn
+from .settings import Filter
+from .state import FilterState
 
 # With fewer particles or larger values, real numbers can all be whole by chance.
 _FEWEST, _LARGEST = 8, 2**20
 
+_Outcome = TypeVar("_Outcome", FilterState, Solution)
 
-def find_whole_numbers(particles: Particles) -> Bool[Array, " leaf"]:
+
+def whole_numbers_at_risk(pf: Filter, particles: Particles) -> Bool[Array, " leaf"] | None:
     """For each leaf, whether some element is whole in every particle, and not the same in all."""
+    if pf.ess_threshold == 0 or pf._resampler(particles.support).copies_particles is not False:
+        return None
 
     def find(x: Array) -> Bool[Array, ""]:
         if len(x) < _FEWEST or not jnp.issubdtype(x.dtype, jnp.floating):
@@ -25,11 +37,25 @@ def find_whole_numbers(particles: Particles) -> Bool[Array, " leaf"]:
     return jnp.stack([find(x) for x in jax.tree.leaves(jax.lax.stop_gradient(particles.values))])
 
 
-def leaf_names(values: PyTree) -> list[str]:
-    return [leaf_name("state", path) for path, _ in jax.tree.leaves_with_path(values)]
+def report(
+    outcome: _Outcome,
+    whole: Bool[Array, " leaf"] | None,
+    throw: bool,
+    explain: Callable[[int], str],
+) -> _Outcome:
+    """Warns of whole numbers, and raises any failure of the filter, in one callback."""
+    leaves = jax.tree.leaves_with_path(outcome.particles.values)
+    names = [leaf_name("state", path) for path, _ in leaves]
+    notify = None if whole is None else functools.partial(_warn, names)
+    if throw:
+        failure = outcome.result, outcome.failed_step
+        return throw_if_failed(outcome, *failure, explain=explain, notify=notify, flags=whole)
+    if notify is not None and not is_traced(whole):
+        notify(np.asarray(whole))
+    return outcome
 
 
-def warn_of_whole_numbers(names: list[str], found: Bool[np.ndarray, "*batch leaf"]) -> None:
+def _warn(names: list[str], found: Bool[np.ndarray, "*batch leaf"]) -> None:
     if listed := ", ".join(name for i, name in enumerate(names) if found[..., i].any()):
         message = (
             f"{listed} holds whole numbers as floats. The resampler moves particles off them, "

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._core.errors import warn
+from .._core.warnings import warn
 from . import library
 
 

@@ -1,8 +1,13 @@
-"""The building block of score-function gradients."""
+"""Controls where derivatives flow, as score-function gradients need."""
 
+from typing import NoReturn, TypeVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+_Tree = TypeVar("_Tree")
 
 
 @jax.custom_jvp
@@ -21,3 +26,20 @@ def _derivative_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     # Not a recursive call: inside a scan JAX forgets the rule, and second derivatives go wrong.
     finite = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
     return finite - jax.lax.stop_gradient(finite), tangents[0]
+
+
+def held_fixed(tree: _Tree) -> _Tree:
+    """`stop_gradient` for a tree, such as a model, in which some leaves are not arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def refuse_derivative(tree: _Tree, message: str) -> _Tree:
+    """The same values. To differentiate through them raises a `TypeError` with this message."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(message)
+
+    identity = jax.custom_jvp(lambda arrays: arrays)
+    identity.defjvp(refuse)
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(identity(arrays), rest)

@@ -1,4 +1,5 @@
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
@@ -10,6 +11,7 @@ from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS
 from .._numerics.score import derivative_only
+from .dealing import in_blocks
 
 _Tree = TypeVar("_Tree")
 # From any number of particles' values to their values and log-potentials one step later.
@@ -57,6 +59,13 @@ class AbstractResampler(eqx.Module):
     ) -> tuple[Particles, RESULTS]:
         """What the filter calls. Override it to try out the coming step with `move(values)`."""
         return self.attempt(particles, ctx, key=key)
+
+    def _attempt_in_blocks(
+        self, particles: Particles, ctx: Context | None, size: int, key: PRNGKeyArray
+    ) -> tuple[Particles, RESULTS]:
+        local = None if ctx is None else dataclasses.replace(ctx, mesh=None)
+        one = lambda block, key: self.attempt(block, local, key=key)
+        return in_blocks(one, particles, size, None if ctx is None else ctx.mesh, key)
 
 
 def check_resampler(resampler: object) -> None:

@@ -1,14 +1,11 @@
-import dataclasses
-
 from jaxtyping import PRNGKeyArray
 
 from .._core.checks import check_count, typechecked
 from .._core.context import Context
+from .._core.errors import throw_if_failed
 from .._core.particles import Particles, check_particles
-from .._core.results import RESULTS, throw_if_failed
+from .._core.results import RESULTS
 from .base import AbstractResampler, check_resampler
-from .dealing import in_blocks
-from .diffusion.resampler import DiffusionResampler, diffuse
 
 
 class BlockResampler(AbstractResampler):
@@ -64,9 +61,4 @@ class BlockResampler(AbstractResampler):
         size = int(self.block_size)
         if check_particles(particles) <= size:
             return self.resampler.attempt(particles, ctx, key=key)
-        if isinstance(self.resampler, DiffusionResampler):
-            # Its reference is fitted once, to all the particles.
-            return diffuse(self.resampler, particles, ctx, key, size), RESULTS.successful
-        local = None if ctx is None else dataclasses.replace(ctx, mesh=None)
-        one = lambda block, key: self.resampler.attempt(block, local, key=key)
-        return in_blocks(one, particles, size, None if ctx is None else ctx.mesh, key)
+        return self.resampler._attempt_in_blocks(particles, ctx, size, key)

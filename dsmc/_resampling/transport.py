@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.checks import check_choice, check_count, check_flag, check_number, typechecked
 from .._core.context import Context
+from .._core.errors import throw_if_failed
 from .._core.particles import Particles
-from .._core.results import RESULTS, fail_if, throw_if_failed
+from .._core.results import RESULTS, fail_if
 from .._numerics.whitening import whiten_diagonal
 from .base import AbstractResampler, discount_gradient
 from .flat import flatten_particles

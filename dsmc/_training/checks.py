@@ -1,61 +1,47 @@
 """Looks for the faults that would let a fit finish with a wrong answer."""
 
 import dataclasses
-import math
 
 import numpy as np
 
-from .._resampling.classical import SystematicResampler
-from .explosion import Draws
+from .._feynman_kac.base import supplies_gradient
+from .._resampling.classical import AbstractDiscreteResampler
+from .bias import NEGLIGIBLE, bias_warning
 from .objective import Objective, fresh_steps
 from .parameters import Free
 from .result import BiasedLikelihoodWarning, ZeroGradientWarning
 
-# A log-likelihood that is off by less than this changes no conclusion.
-_NEGLIGIBLE = 1.0
-_FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
+_FIRST_LOOK, _NUM_KEYS = 4, 20
 _MOST_TRIED = 8
 
 
-def is_biased(difference: float, standard_error: float, copying_std: float) -> bool:
-    """Whether a log-likelihood's excess over a copying filter's is beyond Monte Carlo error."""
-    # The log of an unbiased estimate is itself too low, by about half its variance, which is
-    # known only roughly.
-    allowance = copying_std**2 if difference > 0 else 0
-    return abs(difference) > max(4 * standard_error + allowance, _NEGLIGIBLE)
-
-
-def bias_warning(own: Draws, copying: Draws) -> BiasedLikelihoodWarning | None:
-    """From pairs of log-likelihoods, one with the resampler in question and one with copying."""
-    ran = np.isfinite(own) & np.isfinite(copying)
-    if ran.sum() < _FEWEST_PAIRS:
-        return None
-    differences = own[ran] - copying[ran]
-    bias, error = float(differences.mean()), float(differences.std(ddof=1) / math.sqrt(ran.sum()))
-    if not is_biased(bias, error, float(copying[ran].std(ddof=1))):
-        return None
-    warning = BiasedLikelihoodWarning(
-        f"The log-likelihood is biased: it differs by {bias:.3g} ± {error:.2g} from that of a "
-        "resampler that copies particles. Moving particles does that if the state holds angles, "
-        "whole numbers, bounded values or narrow modes, or if there are too few.",
-        "Declare the model's `state_support`, use more particles, or pass "
-        "`resampler=dsmc.ProjectedResampler()`, whose likelihood is unbiased.",
-    )
-    warning.bias, warning.standard_error = bias, error
-    return warning
+def biased_gradient(objective: Objective, free: Free) -> str | None:
+    """Why the gradient misses part of the likelihood's, if the resampler passes none on."""
+    if (
+        isinstance(objective.resampler, AbstractDiscreteResampler)
+        and not objective.likelihood.has_consistent_gradient
+        and not supplies_gradient(objective.model(free))
+    ):
+        return (
+            f"The gradient through `{type(objective.resampler).__name__}` is biased, and the "
+            "result would be too. Keep the default resampler, or pass `dsmc.Marginal(model)`."
+        )
+    return None
 
 
 def check_likelihood(objective: Objective, free: Free) -> BiasedLikelihoodWarning | None:
     """Runs the filter with a copying resampler too, on the same batches."""
-    if objective.resampler.has_unbiased_likelihood or objective.ess_threshold == 0:
+    if objective.resampler is None or objective.resampler.has_unbiased_likelihood:
         return None
-    other = dataclasses.replace(objective, resampler=SystematicResampler())
+    if objective.num_particles == 1 or getattr(objective.likelihood, "ess_threshold", 1) == 0:
+        return None
+    other = dataclasses.replace(objective, likelihood=objective.likelihood._copying())
     penalty, own, copying = objective.penalty_at(free), [], []
     for step in fresh_steps(_NUM_KEYS):
         # The gradient's program is already compiled, and the value's alone is not.
         own.append(penalty - float(np.asarray(objective.value_and_grad(free, step)[0])))
         copying.append(-float(np.asarray(other.value(free, step)[0])))
-        if len(own) == _FIRST_LOOK and abs(sum(own) - sum(copying)) < len(own) * _NEGLIGIBLE / 2:
+        if len(own) == _FIRST_LOOK and abs(sum(own) - sum(copying)) < len(own) * NEGLIGIBLE / 2:
             return None
     return bias_warning(np.array(own), np.array(copying))
 

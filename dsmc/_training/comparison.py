@@ -9,7 +9,8 @@ import numpy as np
 from .._feynman_kac.base import Model, supplies_gradient
 from .._resampling.base import AbstractResampler
 from .._resampling.projected import ProjectedResampler
-from .checks import is_biased
+from .bias import is_biased
+from .likelihood import AbstractLikelihood
 from .measurement import GradientRow
 
 # An optimiser averages noise away over about this many steps, but keeps all of a bias.
@@ -42,8 +43,9 @@ def compare(rows: Rows, num_keys: int, eligible: Collection[str]) -> Comparison:
     return Comparison(rows, ranked[0] if ranked else None, reference, advice)
 
 
-def is_consistent(model: Model, resampler: AbstractResampler) -> bool:
-    return supplies_gradient(model) or bool(resampler.has_consistent_gradient)
+def is_consistent(model: Model, method: AbstractResampler | AbstractLikelihood) -> bool:
+    by_model = isinstance(method, AbstractResampler) and supplies_gradient(model)
+    return by_model or bool(method.has_consistent_gradient)
 
 
 def _is_consistent(row: GradientRow) -> bool:
@@ -100,8 +102,9 @@ def _reference(rows: Rows, num_keys: int) -> str | None:
 
 def _assumptions(row: GradientRow) -> tuple[bool, ...]:
     return (
+        not getattr(row.resampler, "is_exact", False),
         not supplies_gradient(row.model),
-        not row.resampler.copies_particles,
+        not getattr(row.resampler, "copies_particles", False),
         not _is_consistent(row),
     )
 

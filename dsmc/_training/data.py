@@ -35,6 +35,7 @@ class Runs(eqx.Module):
     """Segments of the data to filter, one for each member of a batch.
 
     A run starts at row `start` of its series. Its rows from `first` up to `last` are scored.
+    With `carry_state`, it may go on from the particles that an earlier run `carried`.
     """
 
     series: Int[Array, "*batch"]
@@ -42,6 +43,7 @@ class Runs(eqx.Module):
     first: Int[Array, "*batch"]
     last: Int[Array, "*batch"]
     weight: Float[Array, "*batch"]
+    carried: PyTree = None
 
 
 class Dataset(eqx.Module):
@@ -77,22 +79,20 @@ class Dataset(eqx.Module):
         self.lengths = jax.device_put(lengths)
         self.shortest, self.longest = int(lengths.min()), int(lengths.max())
 
-    @property
-    def first_row(self) -> tuple[PyTree, Context]:
-        return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[0], (self.ys, self.contexts)))
-
-    def cut(self, run: Runs, size: int) -> tuple[PyTree, Context, Int[Array, ""] | None]:
+    def cut(
+        self, run: Runs, size: int, ragged: bool = False
+    ) -> tuple[PyTree, Context, Int[Array, ""] | None]:
         """One run's observations and contexts, and its length if it may need padding."""
         index = jnp.arange(size, dtype="int32")
-        length = jnp.minimum(self.lengths[run.series], size)
+        length = jnp.minimum(self.lengths[run.series] - run.start, size)
         rows = self.offsets[run.series] + run.start + jnp.minimum(index, length - 1)
         ys, ctx = jax.tree.map(lambda x: x[rows], (self.ys, self.contexts))
         dt = ctx.dt if ctx.starts_earlier else ctx.dt.at[0].set(0)
         contexts = dataclasses.replace(ctx, index=index, dt=dt)
-        return ys, contexts, length if self.shortest < size else None
+        return ys, contexts, length if ragged or self.shortest < size else None
 
 
-def _plain(count: Count | None) -> int | None:
+def plain(count: Count | None) -> int | None:
     """`jit` would trace a NumPy integer, and these set shapes."""
     return int(count) if isinstance(count, np.integer) else count
 
@@ -100,11 +100,14 @@ def _plain(count: Count | None) -> int | None:
 class Batching(eqx.Module):
     """Chooses a step's runs. Their weighted sum counts every row once, on average."""
 
-    batch_size: int | None = eqx.field(default=None, converter=_plain)
-    window: int | None = eqx.field(default=None, converter=_plain)
+    batch_size: int | None = eqx.field(default=None, converter=plain)
+    window: int | None = eqx.field(default=None, converter=plain)
     burn_in: int = 0
+    carry_state: bool = False
 
     def check(self, data: Dataset) -> None:
+        if self.carry_state and (self.window is None or self.burn_in):
+            raise ValueError("`carry_state` needs a `window`, and takes the place of `burn_in`.")
         check_count("burn_in", self.burn_in, 0)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
@@ -122,10 +125,16 @@ class Batching(eqx.Module):
         return self.batch_size or len(data.lengths)
 
     def rows(self, data: Dataset) -> int:
-        return min(self.window or data.longest, data.longest)
+        return min((self.window or data.longest) + self._overlap(data), data.longest)
+
+    def _overlap(self, data: Dataset) -> int:
+        """A run's first row has no transition, so carried particles stand in for that row's."""
+        return int(self.carry_state and not data.contexts.starts_earlier)
 
     def draw(self, data: Dataset, step: Int[ArrayLike, ""], key: PRNGKeyArray) -> Runs:
         """The runs of any step follow from its number alone, so a fit can resume anywhere."""
+        if self.window is not None and self.carry_state:
+            return self._in_order(data, self.window, step, key)
         if self.window is not None:
             return self._windows(data, self.window, jr.fold_in(key, step))
         count, size = len(data.lengths), self.size(data)
@@ -136,6 +145,20 @@ class Batching(eqx.Module):
             series = jax.lax.dynamic_slice_in_dim(order, batch * size, size)
         zero, weight = jnp.zeros_like(series), jnp.full(size, count / size)
         return Runs(series, zero, zero, data.lengths[series], weight)
+
+    def _in_order(
+        self, data: Dataset, window: int, step: Int[ArrayLike, ""], key: PRNGKeyArray
+    ) -> Runs:
+        """All the windows lie on a ring. The runs go round it, evenly spaced, a window a step."""
+        size, overlap = self.size(data), self._overlap(data)
+        order = jr.permutation(key, jnp.arange(len(data.lengths), dtype="int32"))
+        counts = jnp.maximum(-((overlap - data.lengths[order]) // window), 1)
+        ends = jnp.cumsum(counts)
+        place = (jnp.arange(size, dtype="int32") * ends[-1] // size + step) % ends[-1]
+        which = jnp.searchsorted(ends, place, side="right")
+        start, series = window * (place - ends[which] + counts[which]), order[which]
+        first, last = overlap * jnp.sign(start), data.lengths[series] - start
+        return Runs(series, start, first, last, jnp.full(size, ends[-1] / size))
 
     def _windows(self, data: Dataset, window: int, key: PRNGKeyArray) -> Runs:
         size, scored = self.size(data), window - self.burn_in

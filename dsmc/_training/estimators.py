@@ -2,20 +2,19 @@
 
 from typing import NamedTuple
 
+from jaxtyping import PyTree
+
 from .._feynman_kac.base import Model
-from .._feynman_kac.bootstrap import Bootstrap
+from .._feynman_kac.bootstrap import as_feynman_kac
 from .._feynman_kac.guided import Guided
 from .._feynman_kac.marginal import Marginal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._feynman_kac.tempered import Tempered
-from .._inference.default import scalable
+from .._inference.settings import scalable
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
 from .._resampling.projected import ProjectedResampler
 from .._resampling.stop_gradient import StopGradientResampler
-from .panel import Panel
-from .parameters import named_leaves
 
 _BLOCK_SIZE = 8
 
@@ -49,17 +48,13 @@ def candidates(num_particles: int) -> dict[str, Choice]:
 
 def with_marginal(model: Model, marginal: bool) -> Model:
     """The same filter, with `Marginal`'s gradient or without it."""
-    if isinstance(model, Panel):
-        names = [named_leaves(model)[position].name for position in model.stacked_leaves]
-        return Panel([with_marginal(model[i], marginal) for i in range(len(model))], names)
-    if isinstance(model, Tempered):
-        return Tempered(with_marginal(model.model, marginal), model.power)
-    if isinstance(model, Bootstrap | Guided | Marginal):
-        model, proposal = model.model, getattr(model, "proposal", None)
-    else:
-        proposal = None
-    if not marginal:
-        return model if proposal is None else Guided(model, proposal)  # pyright: ignore[reportArgumentType]
-    if not isinstance(model, AbstractStateSpaceModel):
+
+    def build(inner: AbstractStateSpaceModel, proposal: PyTree) -> Model:
+        if marginal:
+            return Marginal(inner, proposal, block_size=_BLOCK_SIZE)
+        return inner if proposal is None else Guided(inner, proposal)
+
+    rebuilt = as_feynman_kac(model)._with_sampler(build)
+    if rebuilt is None and marginal:
         raise TypeError(f"`Marginal` takes a state-space model, not `{type(model).__name__}`.")
-    return Marginal(model, proposal, block_size=_BLOCK_SIZE)
+    return model if rebuilt is None else rebuilt

@@ -8,22 +8,22 @@ from typing import Literal
 import jax.random as jr
 import optax
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
-from .._inference.default import default_resampler
 from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
-from .choosing import choose_estimator, using
-from .data import Batching, Dataset, as_series, validation_data
+from .choosing import settle, using
+from .data import Batching, Dataset, validation_data
 from .devices import is_first_process
-from .estimators import Choice, candidates
+from .estimators import Choice
+from .likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
 from .loop import Callback, Loop
-from .objective import Objective
-from .parameters import Free, split_parameters
+from .objective import Objective, make_objective
+from .parameters import Free
 from .progress import say
 from .result import FitError, FitResult
 from .step import first_state
@@ -43,6 +43,7 @@ def fit(
     num_particles: Count | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool = True,
+    likelihood: AbstractLikelihood | None = None,
     resampler: AbstractResampler | Literal["auto"] | None = None,
     exact: bool = False,
     ess_threshold: float = 1.0,
@@ -54,12 +55,15 @@ def fit(
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
     penalty: Callable[..., ArrayLike] | None = None,
+    schedule: Callable[[Model, Array], Model] | None = None,
     num_keys: Count = 1,
     fixed_key: bool = False,
     batch_size: Count | None = None,
     window: Count | None = None,
     burn_in: Count = 0,
+    carry_state: bool = False,
     validation: PyTree = None,
+    validation_likelihood: AbstractLikelihood | None = None,
     validate_every: Count = 10,
     patience: Count | None = None,
     callbacks: Sequence[Callback] = (),
@@ -82,6 +86,8 @@ def fit(
     - `num_steps`: how many updates to make at most, counting those in a checkpoint.
     - `key`: the source of all randomness. Each step derives its own from it.
     - `progress`: show a bar on standard error, or a few lines if that is not a terminal.
+    - `likelihood`: a [`dsmc.AbstractLikelihood`][] to maximise. Without one, `exact` builds a
+        `KalmanLikelihood`, or `num_particles` and the filter's keywords a `ParticleLikelihood`.
     - `num_particles`, `ess_threshold`, `inputs`, `times`, `initial_time`, `checkpoint_steps`: as in
         [`dsmc.smc`][].
     - `resampler`: likewise, or `"auto"` to measure the gradient estimators and use the best.
@@ -93,13 +99,19 @@ def fit(
         part before a dot stands for all that is below it.
     - `frozen`, `unfrozen`: names to leave alone, and names to train though declared frozen.
     - `penalty`: a function of the model to add to the loss, such as a negative log-prior.
+    - `schedule`: a function from the model and the step's number, which is traced, to the model to
+        train on at that step, such as a [`dsmc.Tempered`][] one. Validation does not use it.
     - `num_keys`: how many independent filters to average over, for each series at each step.
     - `fixed_key`: use the same random numbers at every step, as `optax.lbfgs` needs.
     - `batch_size`: how many series, or windows, a step uses. The default is the number of series.
     - `window`: filter random segments of this many rows, each from the initial distribution.
     - `burn_in`: how many of a window's first rows only warm up the filter, and are not scored.
+    - `carry_state`: take the windows in order, and start each from the last one's particles. No
+        derivative passes between them.
     - `validation`: held-out data, in any form that `ys` takes. The model that scores best on it
         is returned.
+    - `validation_likelihood`: what scores it, if not the training likelihood. It may have more
+        particles, or be a [`dsmc.FreeRunError`][].
     - `validate_every`: the number of steps between validations.
     - `patience`: stop after this many validations in a row that are no better than the best.
     - `callbacks`: each gets a [`dsmc.FitStep`][] after every step, and may return `True` to stop.
@@ -108,70 +120,82 @@ def fit(
     - `max_skipped`: a step that is not finite is skipped, and this many in a row end the fit.
     - `throw`: then raise [`dsmc.FitError`][]. If `False`, read the result's `stop_reason`.
     - `check_bias`: if the resampler's likelihood may be biased, compare it at the end with that of
-        one that copies particles, and warn if they differ.
+        one that copies particles, and warn if they differ. Also warn if the resampler passes on
+        no gradient, or if `burn_in` is too short.
     - `mesh`: a `jax.sharding.Mesh` of devices to work on.
     - `shard`: the `"batch"` of series and keys (the default), or the `"particles"`. `spread` is
         its older name.
 
     **Returns:** a [`dsmc.FitResult`][], whose `model` is the fitted model.
     """
-    if exact:
-        # One particle and a classical resampler leave no setting of theirs to check or to store.
-        num_particles, resampler = 1, SystematicResampler()
+    filtering = {"ess_threshold": ess_threshold, "checkpoint_steps": checkpoint_steps}
+    likelihood = as_likelihood(
+        "fit",
+        likelihood,
+        exact=exact,
+        num_particles=num_particles,
+        resampler=resampler,
+        **filtering,
+    )
+    if likelihood.is_exact:
         num_steps = _NEWTON_STEPS if num_steps is None else num_steps
         key = jr.key(0) if key is None else key
         if optimiser is None and (window or batch_size):
             raise ValueError(
                 "Newton's method needs all the data at every step. Give an `optimiser`."
             )
-    if num_steps is None or num_particles is None or key is None or not (optimiser or exact):
+    if num_steps is None or key is None or not (optimiser or likelihood.is_exact):
         raise TypeError(
             "`fit` needs an `optimiser`, `num_steps`, `num_particles` and a `key`, unless the "
             "model is linear and Gaussian and you pass `exact=True`."
         )
-    counts = {"num_steps": num_steps, "num_particles": num_particles, "num_keys": num_keys}
+    counts = {"num_steps": num_steps, "num_keys": num_keys}
     counts |= {"validate_every": validate_every, "save_every": save_every}
     counts |= {"max_skipped": max_skipped} | ({} if patience is None else {"patience": patience})
     for name, count in counts.items():
         check_count(name, count)
     if patience is not None and validation is None:
         raise ValueError("`patience` counts validations. Give `validation` data too.")
+    if validation_likelihood is not None and validation is None:
+        raise ValueError(
+            "`validation_likelihood` has nothing to score. Give `validation` data too."
+        )
     check_choice("shard" if shard else "spread", shard or spread, ("batch", "particles"))
     mesh = None if mesh is None else with_automatic_axes(mesh)
 
-    free, rebuild = split_parameters(model, constraints, frozen, unfrozen)
+    by_batch = (shard or spread) == "batch"
     training_key, validation_key = jr.split(as_key(key))
-    objective = Objective(
-        rebuild=rebuild,
-        data=Dataset(as_series("ys", ys, inputs, times, initial_time), model),
-        key=training_key,
-        num_particles=int(num_particles),
-        resampler=resampler if isinstance(resampler, AbstractResampler) else SystematicResampler(),
-        ess_threshold=float(ess_threshold),
-        checkpoint_steps=checkpoint_steps,
-        batching=Batching(batch_size, window, int(burn_in)),
+    objective, free = make_objective(
+        model,
+        ys,
+        likelihood,
+        training_key,
+        inputs=inputs,
+        times=times,
+        initial_time=initial_time,
+        constraints=constraints,
+        frozen=frozen,
+        unfrozen=unfrozen,
+        batching=Batching(batch_size, window, int(burn_in), carry_state),
+        schedule=schedule,
+        training=True,
         num_keys=int(num_keys),
         fixed_key=fixed_key,
         penalty=penalty,
-        batch_mesh=mesh if (shard or spread) == "batch" else None,
-        particle_mesh=mesh if (shard or spread) == "particles" and not exact else None,
-        exact=exact,
+        batch_mesh=mesh if by_batch else None,
+        particle_mesh=None if by_batch or likelihood.is_exact else mesh,
     )
-    objective.check(free)
     held_out = None if validation is None else validation_data(validation, objective.data, model)
-    path, choice = None if checkpoint_file is None else Path(checkpoint_file), None
-    if not isinstance(resampler, AbstractResampler):
-        objective, choice = _settle_resampler(objective, free, resampler == "auto", path, progress)
-        if choice is not None and progress and is_first_process(mesh):
-            say(choice.reason)
+    path = None if checkpoint_file is None else Path(checkpoint_file)
+    auto = isinstance(getattr(likelihood, "resampler", None), str)
+    objective, choice = _settle_resampler(objective, free, auto, path, progress)
     if held_out is not None:
-        held_out = dataclasses.replace(
-            objective, data=held_out, key=validation_key, batching=Batching(), penalty=None
-        )
+        held_out = _validating(objective, free, held_out, validation_key, validation_likelihood)
     checkpoint = None
     if path is not None:
-        every, auto = None if validation is None else int(validate_every), resampler == "auto"
-        identity = identify(model, free, objective, held_out, auto=auto, validate_every=every)
+        every = None if validation is None else int(validate_every)
+        settings = {"validate_every": every, "validation_likelihood": validation_likelihood}
+        identity = identify(model, free, objective, held_out, auto=auto, **settings)
         checkpoint = Checkpoint(path, identity, optimiser, objective.penalty_at, choice)
 
     result = Loop(
@@ -188,9 +212,8 @@ def fit(
         mesh=mesh,
         progress=progress,
         check_bias=check_bias,
-    ).run(first_state(free, optimiser))
-    used = None if exact else objective.resampler
-    result = dataclasses.replace(result, resampler=used, choice=choice)
+    ).run(first_state(free, optimiser, objective.nothing_carried(free)))
+    result = dataclasses.replace(result, resampler=objective.resampler, choice=choice)
     if throw and result.stop_reason == "failed":
         count = min(max_skipped, num_steps) if optimiser else 1
         after = f", after {count} in a row that were not finite" if count > 1 else ""
@@ -204,15 +227,32 @@ def _settle_resampler(
     objective: Objective, free: Free, auto: bool, path: Path | None, progress: bool
 ) -> tuple[Objective, Choice | None]:
     """Puts in the default resampler, or the best. A resumed fit keeps the one it began with."""
-    n, resuming = objective.num_particles, path is not None and path.exists()
-    default, choice = stored_estimator(path, n) if path and resuming else (None, None)
-    default = default or default_resampler(objective.model(free), n, *objective.data.first_row)
-    if auto and not resuming:
-        if objective.fixed_key and default.is_smooth:
-            reason = "Use 'diffusion': `fixed_key` calls for a loss that is smooth at a fixed key."
-            choice = candidates(n)["diffusion"]._replace(reason=reason)
-        else:
-            choice = choose_estimator(objective, free, progress)
-    if auto and choice is not None:
-        return using(objective, choice), choice
-    return dataclasses.replace(objective, resampler=default), None
+    if not isinstance(objective.likelihood, ParticleLikelihood) or objective.resampler is not None:
+        return objective, None
+    if path is not None and path.exists():
+        default, choice = stored_estimator(path, objective.num_particles)
+        if auto and choice is not None:
+            if progress and is_first_process(objective.batch_mesh or objective.particle_mesh):
+                say(choice.reason)
+            return using(objective, choice), choice
+        objective = objective.with_filter(resampler=default)
+    return settle(objective, free, "smooth" if objective.fixed_key else None, progress)
+
+
+def _validating(
+    training: Objective,
+    free: Free,
+    data: Dataset,
+    key: PRNGKeyArray,
+    likelihood: AbstractLikelihood | None,
+) -> Objective:
+    plain = {"batching": Batching(), "penalty": None, "schedule": None, "training": False}
+    objective = dataclasses.replace(training, data=data, key=key, **plain)
+    if likelihood is None:
+        return objective
+    objective = dataclasses.replace(objective, likelihood=likelihood, marginal=None)
+    likelihood.check(objective.model(free))
+    if isinstance(likelihood, ParticleLikelihood) and objective.resampler is None:
+        # No gradient is taken, so the cheapest unbiased resampler serves.
+        return objective.with_filter(resampler=SystematicResampler())
+    return objective

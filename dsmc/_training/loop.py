@@ -1,14 +1,17 @@
 """Takes steps until there is a reason to stop."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._core.errors import warn
-from .checks import check_likelihood, explain_zero_gradient
+from .._core.warnings import ConvergenceWarning, warn
+from .advice import skipped_steps, steadier_gradient
+from .burn_in import check_burn_in
+from .checks import biased_gradient, check_likelihood, explain_zero_gradient
 from .devices import gather_numbers, is_first_process, localise, replicate
 from .explosion import RECENT, keeps_spiking
 from .objective import Objective
@@ -44,9 +47,11 @@ class Loop:
 
     def __post_init__(self):
         self.rebuild = self.objective.rebuild
+        self.validation_rows = len(self.validation.data.contexts.index) if self.validation else 1
         self.objective, self.validation = replicate((self.objective, self.validation), self.mesh)
         self.is_first = is_first_process(self.mesh)
-        self.warned = False
+        self.warned = self.checked_gradient = False
+        self.trusts_burn_in = self.check_bias
 
     def run(self, fresh: State) -> FitResult:
         state = self._start(fresh)
@@ -56,12 +61,13 @@ class Loop:
             with show_progress(shown, "Fitting", self.num_steps, state.step) as show:
                 while reason is None:
                     state = self._advance(state)
-                    show(state.step, _status(state))
+                    show(state.step, _status(state, self.validation_rows))
                     self._warn_if_exploding(state)
+                    self._check_burn_in(state)
                     told_to_stop = self._call_back(state)
                     reason = self._reason_to_stop(state) or ("callback" if told_to_stop else None)
                     if reason or state.step >= _STEPS_WITHOUT_GRADIENT:
-                        state = self._warn_if_without_gradient(state)
+                        state = self._check_gradient(state)
                     if reason is None and state.step % self.save_every == 0:
                         self._save(state)
         except BaseException:
@@ -75,6 +81,8 @@ class Loop:
         if reason == "finished" and self.optimiser is None:
             cause = f"Newton's method has not converged after {state.step} steps."
             self._warn(FitWarning(cause, "Raise `num_steps`, or start nearer the maximum."))
+        if reason != "failed":
+            self._warn(skipped_steps(result))
         if self.check_bias and reason != "failed":
             self._warn(check_likelihood(self.objective, state.fitted))
         return result
@@ -128,13 +136,15 @@ class Loop:
             state.failures_in_a_row > 0,
             state.validation_losses[-1] if validated else None,
             lambda: self._model(state.free),
+            state.validation_losses[-1] / self.validation_rows if validated else None,
         )
         answers: list = [callback(report) for callback in self.callbacks]
         # Not any true value: `lambda step: file.write(...)` returns a count.
         return any(getattr(a, "dtype", type(a)) == bool and np.all(a) for a in answers)  # noqa: E721
 
     def _warn_if_exploding(self, state: State) -> None:
-        if self.warned or self.objective.exact or (state.step % 5 and state.step < self.num_steps):
+        due = state.step % 5 == 0 or state.step == self.num_steps
+        if self.warned or self.objective.likelihood.is_exact or not due:
             return
         losses, norms = np.array(state.history[-RECENT:]).T
         if keeps_spiking(losses, norms):
@@ -143,20 +153,30 @@ class Loop:
                 f"The gradients are exploding: by step {state.step} their norm has a median of "
                 f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit "
                 "may not converge.",
-                "Pass `resampler='auto'`, or see `dsmc.diagnose_gradients`. The usual remedy is "
-                "`dsmc.Marginal` if the transition has a density, or `dsmc.ProjectedResampler`. "
-                "If the effective sample size is near 1, it is "
-                "`dsmc.DiffusionResampler(weight_discount=0)`.",
+                steadier_gradient(self.objective, state.last_good),
             )
             self._warn(warning)
 
-    def _warn_if_without_gradient(self, state: State) -> State:
-        if not state.without_gradient or state.failures_in_a_row == state.step:
+    def _check_burn_in(self, state: State) -> None:
+        """From the start, since a fit soon learns a model that is wrong, but does forget."""
+        due = math.log2(state.step) % 2 == 0 or state.step == self.num_steps
+        if self.trusts_burn_in and due and not state.failures_in_a_row:
+            warning = check_burn_in(self.objective, state.last_good)
+            self.trusts_burn_in = warning is None
+            self._warn(warning)
+
+    def _check_gradient(self, state: State) -> State:
+        """Gives one warning at most: of a gradient that is 0, or else of one that is biased."""
+        if self.checked_gradient or state.failures_in_a_row == state.step:
             return state
-        self._warn(explain_zero_gradient(self.objective, state.last_good, state.without_gradient))
+        self.checked_gradient, masks, free = True, state.without_gradient, state.last_good
+        if masks and (warning := explain_zero_gradient(self.objective, free, masks)):
+            self._warn(warning)
+        elif self.check_bias and (cause := biased_gradient(self.objective, free)):
+            self._warn(ConvergenceWarning(f"{cause} If you mean it, pass `check_bias=False`."))
         return dataclasses.replace(state, without_gradient={})
 
-    def _warn(self, warning: FitWarning | None) -> None:
+    def _warn(self, warning: Warning | None) -> None:
         if warning is not None and self.is_first:
             warn(warning)
 
@@ -174,7 +194,7 @@ class Loop:
             state = validate(state, self.validation)
         losses, norms = np.array(state.history[: state.step]).T
         failure = state.failure
-        if reason == "failed" and state.error is not None:
+        if state.failures_in_a_row and state.error is not None:
             source = self.objective.locate_nan(state.free, np.int32(state.step - 1))
             failure = f"{failure} {source.strip()}".strip()
         return FitResult(
@@ -186,11 +206,14 @@ class Loop:
             stop_reason=reason,
             failure=failure,
             error=state.error,
+            validation_losses_per_time_step=np.array(state.validation_losses)
+            / self.validation_rows,
         )
 
 
-def _status(state: State) -> str:
+def _status(state: State, validation_rows: int) -> str:
     parts = ["skipped" if state.failures_in_a_row else f"loss {state.history[-1][0]:.6g}"]
     if state.validation_losses:
-        parts.append(f"validation {state.validation_losses[-1]:.6g}")
+        loss = state.validation_losses[-1]
+        parts.append(f"validation {loss:.6g} ({loss / validation_rows:.4g} a time step)")
     return "  ".join(parts)

@@ -13,6 +13,7 @@ from .._core.errors import FilterError
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
 from .explosion import has_heavy_tails
+from .likelihood import AbstractLikelihood
 from .objective import Objective, fresh_steps
 from .parameters import Free
 
@@ -21,7 +22,7 @@ class GradientRow(NamedTuple):
     """One estimator's line in a [`dsmc.GradientReport`][], which describes the fields."""
 
     model: Model
-    resampler: AbstractResampler
+    resampler: AbstractResampler | AbstractLikelihood
     log_likelihood: float
     likelihood_spread: float
     mean: dict[str, Float[np.ndarray, "..."]]
@@ -73,7 +74,7 @@ def measure(
     clipped_mean, clipped_std = _moments(clipped)
     row = GradientRow(
         objective.model(free),
-        objective.resampler,
+        objective.resampler or objective.likelihood,
         log_likelihood=float(log_likelihood),
         likelihood_spread=float(likelihood_std),
         mean={name: _moments(x[good])[0] for name, x in stacked.items()},

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .parameters import Free
+from .probing import probe_axes
 
 _Vector = Float[np.ndarray, " n"]
 # In nats. A step that promises less moves no parameter by more than 0.03 of a standard error.
@@ -39,13 +40,22 @@ def newton_step(
             {name: new.reshape(x.shape).astype(x.dtype) for (name, x), new in pairs}
         )
 
-    def measure(step: _Vector) -> tuple[_Vector, _Vector]:
-        """The step that is left after rounding, and the change in the gradient."""
-        there = moved(step)
-        return flatten(there) - start, flatten(evaluate(there)[1]) - slope
+    units, changes = np.zeros(len(start)), np.zeros((len(start),) * 2)
 
-    probed = [_probe(measure, start, i, bool(bounded[i])) for i in range(len(start))]
-    units, changes = map(np.array, zip(*probed, strict=True))
+    def bend(axis: int, length: float) -> float:
+        """Keeps the step that is left after rounding, and the change in the gradient."""
+        there = moved(length * (np.arange(len(start)) == axis))
+        step, change = (flatten(there) - start)[axis], flatten(evaluate(there)[1]) - slope
+        if not np.isfinite(change).all():
+            return np.nan
+        if step:
+            units[axis], changes[axis] = step, change
+        return step * change[axis]
+
+    # Steps of about a tenth of each parameter's standard error.
+    first = np.where(bounded, _LONGEST_PROBE, 1e-3 * np.where(start == 0, 1, np.abs(start)))
+    longest, each = np.where(bounded, _LONGEST_PROBE, np.inf), np.vectorize(bend, [float])
+    probe_axes(each, first, longest, wanted=(1e-3, 0.5), most_growth=1e3)
     # In units of the probes the problem is well scaled, whatever the parameters' own units.
     hessian, slope = changes * units, slope * units
     # Absolute curvatures lead away from a saddle.
@@ -84,24 +94,3 @@ def _direction(hessian: Float[np.ndarray, "n n"], slope: _Vector, sizes: _Vector
     dampings = 10.0 ** np.arange(-9, 30, 0.25)[:, None]
     steps = -(slope @ axes) / (np.abs(curvatures) + dampings) @ axes.T
     return steps[np.argmax(np.abs(steps * sizes).max(axis=1) <= _LONGEST_STEP)]
-
-
-def _probe(
-    measure: Callable[[_Vector], tuple[_Vector, _Vector]], start: _Vector, index: int, bounded: bool
-) -> tuple[float, _Vector]:
-    """A step of about a tenth of one parameter's standard error, and the gradient's change."""
-    longest = _LONGEST_PROBE if bounded else np.inf
-    length = _LONGEST_PROBE if bounded else 1e-3 * (abs(start[index]) or 1)
-    found = 0.0, np.zeros_like(start)
-    for _ in range(8):
-        step, change = measure(length * (np.arange(len(start)) == index))
-        if not np.isfinite(change).all():
-            length /= -30
-            continue
-        if step[index]:
-            found = float(step[index]), change
-        rise = abs(step[index] * change[index])
-        if rise < 0.5 and (rise > 1e-3 or abs(length) >= longest):
-            break
-        length = np.clip(length * min(0.1 / np.sqrt(rise + 1e-30), 1e3), -longest, longest)
-    return found

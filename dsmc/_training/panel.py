@@ -1,6 +1,6 @@
 """Many series that share some parameters, and each have their own of others."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._core.checks import Count, is_traced, shapes
 from .._core.context import Context
 from .._feynman_kac.base import AbstractFeynmanKac, Model, Move
+from .._feynman_kac.bootstrap import as_feynman_kac
 from .parameters import named_leaves, names_under
 
 _NOT_ONE_MODEL = (
@@ -76,6 +77,11 @@ class Panel(AbstractFeynmanKac):
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         raise TypeError(_NOT_ONE_MODEL)
+
+    def _with_sampler(self, build: Callable) -> Model | None:
+        models = [as_feynman_kac(self[i])._with_sampler(build) for i in range(len(self))]
+        names = [named_leaves(self)[position].name for position in self.stacked_leaves]
+        return None if models[0] is None else Panel(models, names)  # pyright: ignore[reportArgumentType]
 
 
 def for_series(model: Model, series: Count | Int[Array, ""]) -> Model:

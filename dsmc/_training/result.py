@@ -26,6 +26,7 @@ class FitStep:
     - `loss`, `gradient_norm`: at the parameters before the step.
     - `skipped`: whether the step was not finite, and so changed nothing.
     - `validation_loss`: after the step, or `None` if it was not measured at this one.
+    - `validation_loss_per_time_step`: that, over the number of rows of validation data.
     - `model`: after the step.
     """
 
@@ -35,6 +36,7 @@ class FitStep:
     skipped: bool
     validation_loss: float | None
     _build_model: Callable = dataclasses.field(repr=False, compare=False)
+    validation_loss_per_time_step: float | None = None
 
     @functools.cached_property
     def model(self) -> Any:
@@ -54,11 +56,12 @@ class FitResult:
     - `gradient_norms`: each step's, in the unconstrained parameters. NaN where it was skipped.
     - `validation_steps`, `validation_losses`: after how many steps the negative log-likelihood of
         the validation data was measured, and what it was.
+    - `validation_losses_per_time_step`: those, over the number of rows of validation data.
     - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`; or `"converged"`,
         from Newton's method.
     - `failure`: the cause of the last skipped step, or `None`.
     - `error`: that cause as a [`dsmc.FilterError`][], if it was a failure of the filter.
-    - `resampler`: the one that was used, or `None` for an exact fit.
+    - `resampler`: the one that was used, or `None` if the likelihood is not a particle filter's.
     - `choice`: what `resampler="auto"` chose, or `None`. It has a `name`, a `reason`, the
         `resampler`, and `wrap(model)`, which adds [`dsmc.Marginal`][] if `marginal` is true.
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
@@ -74,6 +77,7 @@ class FitResult:
     error: FilterError | None = None
     resampler: AbstractResampler | None = None
     choice: Choice | None = None
+    validation_losses_per_time_step: Float[np.ndarray, " validations"] | None = None
 
     @property
     def num_steps(self) -> int:

@@ -13,6 +13,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.errors import FilterError
+from .._core.particles import Particles
 from .._numerics.random import is_key
 from .newton import newton_step
 from .objective import Objective, Step, gradient_norm
@@ -30,6 +31,9 @@ class State:
     optimiser: PyTree
     last_good: Free
     best: Free | None = None
+    # With `carry_state`: the particles for the next step, and those that `last_good` started from.
+    carried: Particles | None = None
+    last_carried: Particles | None = None
     step: int = 0
     failures_in_a_row: int = 0
     failure: str | None = None
@@ -54,13 +58,21 @@ class State:
         return len(losses) - 1 - int(losses.argmin()) if len(losses) else 0
 
     def map_arrays(self, function: Callable[[PyTree], PyTree]) -> "State":
-        names = ("free", "optimiser", "last_good", "best")
+        names = ("free", "optimiser", "last_good", "best", "carried", "last_carried")
         return dataclasses.replace(self, **{name: function(getattr(self, name)) for name in names})
 
 
-def first_state(free: Free, optimiser: Optimiser | None) -> State:
+def first_state(free: Free, optimiser: Optimiser | None, carried: Particles | None) -> State:
     moments = () if optimiser is None else _initialise(optimiser, free)
-    return State(free, moments, free, without_gradient=dict.fromkeys(free, np.asarray(True)))
+    return State(
+        free,
+        moments,
+        free,
+        None,
+        carried,
+        carried,
+        without_gradient=dict.fromkeys(free, np.asarray(True)),
+    )
 
 
 def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -> State:
@@ -69,7 +81,7 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
     Nothing is updated if anything on the way is not finite.
     """
     # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
-    step = np.int32(state.step)
+    step, objective = np.int32(state.step), objective.carrying(state.carried)
     loss, grad, failure = objective.value_and_grad(state.free, step)
     update = _newton_update if optimiser is None else functools.partial(_update, optimiser)
     free, moments, norm, finite = update(objective, state.free, state.optimiser, loss, grad, step)
@@ -80,6 +92,9 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
             free=free or state.free,
             optimiser=moments,
             last_good=state.free,
+            carried=state.carried
+            and jax.tree.map(lambda x, like: x[: len(like)], failure.particles, state.carried),
+            last_carried=state.carried,
             failures_in_a_row=0,
             converged=free is None,
             environment=environment(objective),
@@ -89,6 +104,7 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
         record = math.nan, math.nan
         error = failure.error(len(objective.data.lengths))
         changes = {"error": error, "failure": str(error or _explain_numbers(loss, grad))}
+        changes["carried"] = state.carried and jax.tree.map(_spoil, state.carried)
         state = dataclasses.replace(state, failures_in_a_row=state.failures_in_a_row + 1, **changes)
     state.history[state.step :] = [record]
     return dataclasses.replace(state, step=state.step + 1)
@@ -119,6 +135,11 @@ def propose(
     # Optax promotes implicitly, which the user may have switched off.
     with jax.numpy_dtype_promotion("standard"):
         return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn)
+
+
+def _spoil(x: Array) -> Array:
+    """After a skipped window, the next starts afresh."""
+    return x * jnp.nan if eqx.is_inexact_array(x) else x
 
 
 def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:

@@ -62,3 +62,8 @@ def input_vector(ctx: Context, size: int, setting: str) -> Float[Array, " size"]
             f"Make `inputs` and `{setting}` agree."
         )
     return vector
+
+
+def as_vector(value: Numbers, size: int) -> Array:
+    array = jnp.asarray(value)
+    return array if array.ndim else jnp.full(size, array)

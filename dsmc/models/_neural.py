@@ -9,7 +9,7 @@ from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import Numbers, check_parameters, input_vector
+from ._checks import Numbers, as_vector, check_parameters, input_vector
 from ._reverting import revert
 
 
@@ -64,11 +64,11 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         d, e = state_size, observation_size
         self.dynamics = eqx.nn.MLP(d + input_size, d, width, depth, jnp.tanh, key=first)
         self.decoder = eqx.nn.MLP(d, e, width, depth, jnp.tanh, key=second)
-        self.persistence = _vector(persistence, d)
-        self.state_scale = _vector(state_scale, d)
-        self.observation_scale = _vector(observation_scale, e)
-        self.data_mean = _vector(data_mean, e)
-        self.data_scale = _vector(data_scale, e)
+        self.persistence = as_vector(persistence, d)
+        self.state_scale = as_vector(state_scale, d)
+        self.observation_scale = as_vector(observation_scale, e)
+        self.data_mean = as_vector(data_mean, e)
+        self.data_scale = as_vector(data_scale, e)
 
     def __check_init__(self):
         d, e = (int(self.dynamics.out_size),), (int(self.decoder.out_size),)
@@ -87,8 +87,3 @@ class NeuralStateSpace(AbstractStateSpaceModel):
     def observation(self, x: Float[Array, " d"], ctx: Context) -> Normal:
         mean = self.data_mean + self.data_scale * self.decoder(x)
         return Normal(mean, self.data_scale * self.observation_scale)
-
-
-def _vector(value: Numbers, size: int) -> Array:
-    array = jnp.asarray(value)
-    return array if array.ndim else jnp.full(size, array)

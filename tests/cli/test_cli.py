@@ -92,6 +92,7 @@ def test_the_nile_config_needs_no_lucky_seed(seed):
     assert exact(model.observation_variance, model.state_variance) > MAXIMUM - 0.2
 
 
+@pytest.mark.slow
 def test_filter_smooth_and_forecast_of_a_moved_run_match_kalman():
     name = "=$y_{[red]"  # a formula, broken mathematics and rich's markup
     config = write(SMALL.replace('"y"', f'"{name}"'), DATA.replace("y", name))
@@ -122,6 +123,7 @@ def test_filter_smooth_and_forecast_of_a_moved_run_match_kalman():
         assert Path(f"moved/{picture}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_config_stands_for_its_newest_fit_and_no_run_is_overwritten_unasked():
     config = write()
     assert "no finished run" in invoke("filter", config).stderr

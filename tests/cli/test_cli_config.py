@@ -217,6 +217,7 @@ def test_the_manuals_configs_build():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.slow
 def test_init_starts_a_local_level_near_the_truth(unit):
     rng, steps = np.random.default_rng(0), 20_000
     ys = unit * (1000 + rng.normal(0, 2, steps).cumsum() + rng.normal(0, 2, steps))

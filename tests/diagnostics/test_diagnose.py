@@ -48,6 +48,7 @@ def test_fit_does_not_warn_of_the_remedy():
     assert result.model.model.a == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_steady_but_biased_estimator_does_not_win():
     estimators = {"blind": dsmc.SystematicResampler(), "honest": dsmc.StopGradientResampler()}
     report = dsmc.diagnose_gradients(ModelA(0.5), YS, estimators=estimators, **SMALL)

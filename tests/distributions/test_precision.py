@@ -181,7 +181,7 @@ def test_categories():
     assert np.all(draws[:, 2] == -1)
     found = dsmc.Categorical(logits=[0.0, np.log(3)]).log_prob(np.array([1, 2, -1, 0.5]))
     np.testing.assert_allclose(np.exp(found), [0.75, 0, 0, 0], rtol=1e-6)
-    with pytest.raises(ValueError, match="Binomial"):
+    with pytest.raises(ValueError, match="Bernoulli"):
         dsmc.Categorical(0.5)
     with pytest.raises(TypeError, match="either `probs` or `logits`"):
         dsmc.Binomial(3)

@@ -49,6 +49,7 @@ def draws(step, count=4000):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_likelihood_over_uneven_times():
     options = {"num_particles": 256, "times": TIMES, "resampler": SYSTEMATIC}
     run = lambda key: dsmc.smc(OrnsteinUhlenbeck(), YS, key=key, **options).log_likelihood

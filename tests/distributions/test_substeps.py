@@ -43,6 +43,7 @@ def test_substeps_count_restart_and_clip():
         cross(1.3)
 
 
+@pytest.mark.slow
 def test_an_sde_in_nested_substeps_has_independent_noise_and_both_derivatives():
     def end(rate, key):
         fields = lambda t, x, _: -rate * x, lambda t, x, _: 1.0

@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HEAVY = {"README", "estimation", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
-SLOW = {"estimation", "plots", "uncertainty"}
+SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
+SLOW |= {"models", "neighbours", "neural", "plots", "smoothing-and-forecasting", "uncertainty"}
 
 pytestmark = pytest.mark.lenient
 

@@ -8,7 +8,7 @@ from scipy import optimize
 import dsmc
 from dsmc._estimation.batches import Batches
 from dsmc._estimation.multistart import _halving
-from dsmc._estimation.surface import split_likelihood_parameters
+from dsmc._estimation.surface import sampler_parameters
 
 from .helpers import Wave, exact, simulate
 
@@ -19,6 +19,7 @@ BOX = {"frequency": (0.1, 2.0), "r": (0.1, 30.0)}
 
 @pytest.mark.core
 @pytest.mark.filterwarnings("error::dsmc.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_box_finds_the_highest_of_many_modes():
     found = dsmc.fit_multistart(Wave(2.0, q=0.25), YS, box=BOX, num_starts=32, num_steps=80, **RUN)
     best = optimize.minimize(lambda x: -exact(YS, x[0], 0.25, np.exp(x[1])), [1.0, 0.0])
@@ -88,5 +89,5 @@ def test_a_proposals_parameters_are_not_searched():
             return self.model.transition(x, ctx)
 
     model = Wave()
-    free, _ = split_likelihood_parameters(dsmc.Guided(model, Proposal(model)), None, ["q"], ())
-    assert list(free) == ["frequency", "r"]
+    names = sampler_parameters(dsmc.Guided(model, Proposal(model)))
+    assert sorted(names) == ["proposal.model.frequency", "proposal.model.q", "proposal.model.r"]

@@ -31,6 +31,7 @@ def assert_mean(posterior, name, expected):
 @pytest.mark.parametrize(
     "method", [pytest.param("random_walk", marks=pytest.mark.slow), "langevin"]
 )
+@pytest.mark.slow
 def test_four_particles_give_the_exact_posterior(method):
     options = {"frozen": ["frequency"], "method": method, "num_particles": 4} | RUN
     found = dsmc.sample_posterior(Wave(), YS, log_prior, num_samples=10_000, **options)

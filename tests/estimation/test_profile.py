@@ -19,6 +19,7 @@ def exact_interval(profile):
 
 @pytest.mark.heavy
 @pytest.mark.filterwarnings("error::dsmc.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_profile_matches_a_grid_of_kalman_filters():
     values = np.geomspace(0.2, 5, 12)
     found = dsmc.profile_likelihood(Wave(1, 2, 2), YS, "q", values, frozen=["frequency"], **RUN)

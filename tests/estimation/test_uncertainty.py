@@ -7,7 +7,8 @@ from scipy import optimize, signal, special, stats
 
 import dsmc
 from dsmc._estimation.curvature import Curvature, delta_method, measure_curvature
-from dsmc._estimation.standard_errors import _consistent
+from dsmc._estimation.standard_errors import consistent
+from dsmc._estimation.surface import make_surface
 
 from ..analysis_helpers import NILE, SYSTEMATIC, build, nile_model
 from ..helpers import ModelA, kalman
@@ -65,10 +66,8 @@ def test_arrays_in_any_units_over_several_series_inside_a_wrapper():
 
 
 def quadratic_errors(information, point):
-    gradient = lambda at, key: -np.array(information) @ at
-    curvature = measure_curvature(
-        gradient, np.array(point), np.arange(2), np.zeros(2, bool), 16, KEY
-    )
+    gradients = lambda at, key: -at @ np.array(information)
+    curvature = measure_curvature(gradients, np.array(point), np.zeros(2, bool), 16, KEY)
     return delta_method(curvature, np.eye(2), ["a", "b"])
 
 
@@ -89,6 +88,18 @@ def test_noisy_curvature_is_reported():
         delta_method(repeats(-1.0, -1.0, 3.0, 3.0), np.eye(1), ["a"])
 
 
+def choose(given, model):
+    likelihood = dsmc.ParticleLikelihood(8, given)
+    return consistent(
+        make_surface("", model, NILE, likelihood, "consistent", {})
+    ).objective.resampler
+
+
+class Counts(ModelA):
+    def initial(self, ctx):
+        return dsmc.Poisson(1.0)
+
+
 class Undeclared(dsmc.AbstractResampler):
     def __call__(self, particles, ctx=None, *, key):
         return particles
@@ -106,17 +117,15 @@ class Undeclared(dsmc.AbstractResampler):
 )
 def test_a_declared_bias_is_replaced(given, used):
     with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
-        assert _consistent(given, ModelA(), dsmc.Series(NILE)) == used
+        assert choose(given, ModelA()) == used
 
 
 @pytest.mark.filterwarnings("error")
 def test_defaults_are_consistent_and_other_resamplers_are_kept():
-    choose = lambda given, model: _consistent(given, model, dsmc.Series(NILE))
-    counts = build(lambda ctx: dsmc.Poisson(1.0), lambda x, ctx: dsmc.Poisson(1.0))
     assert choose(None, ModelA()) == dsmc.DiffusionResampler()
-    assert choose(None, counts) == dsmc.StopGradientResampler()
+    assert choose(None, Counts()) == dsmc.StopGradientResampler()
     for given in Undeclared(), dsmc.KernelResampler():
-        assert choose(given, ModelA()) is given
+        assert choose(given, ModelA()) == given
 
 
 @pytest.mark.slow
@@ -147,6 +156,7 @@ def test_a_biased_gradient_and_a_large_network_are_refused():
         dsmc.standard_errors(dsmc.models.NeuralStateSpace(key=KEY), NILE, num_particles=8, key=KEY)
 
 
+@pytest.mark.slow
 def test_likelihood_error_of_plain_importance_sampling():
     options = {"num_particles": 100, "num_repeats": 400, "resampler": SYSTEMATIC}
     estimate = dsmc.likelihood_error(ModelA(), [1.0], key=KEY, **options)

@@ -136,6 +136,7 @@ def test_the_optimal_proposal_is_the_kalman_update(noise, y):
     assert_mean_is(draws, prior + STEP @ sensors.T @ precision @ residual)
 
 
+@pytest.mark.slow
 def test_a_composed_model_stays_in_float32_when_float64_is_on(x64, strict):
     dtype = "float32"
     model, ys = ModelA(jnp.ones((), dtype)), YS.astype(dtype)
@@ -196,6 +197,7 @@ class Counts(dsmc.AbstractStateSpaceModel):
         return dsmc.Poisson(jnp.exp(x))
 
 
+@pytest.mark.slow
 def test_an_untrained_proposal_is_the_models_own_law_under_any_observation():
     proposal = dsmc.LearntGaussianProposal(Counts(), np.array([1, 4]), key=jr.key(0))
     law = proposal.bind(Counts()).transition(jnp.ones(()), jnp.array(4), CTX)

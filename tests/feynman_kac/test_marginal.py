@@ -219,6 +219,7 @@ def slope(law, num_particles, mesh=None, block_size=None):
     return jax.jit(jax.grad(log_likelihood))
 
 
+@pytest.mark.slow
 def test_four_devices_give_one_devices_gradient_by_either_path():
     law = lambda t, x: dsmc.Normal(t[0] * x, t[1])
     shared, alone = slope(law, 64, Mesh(np.array(jax.devices()), "particles")), slope(law, 64)

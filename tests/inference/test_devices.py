@@ -45,6 +45,7 @@ def test_the_value_and_gradient_are_the_single_devices(options, mesh):
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_device_holds_only_its_own_rows(mesh):
     run = lambda: dsmc.smc(ModelA(), jnp.ones(3), num_particles=400, key=jr.key(0), mesh=mesh)
     compiled = jax.jit(run).lower().compile()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dsmc
-from dsmc._core.results import throw_if_failed
+from dsmc._core.errors import throw_if_failed
 
 from ..helpers import ModelA
 

@@ -28,6 +28,7 @@ def estimate(model, ys, key, num_particles=128, **options):
     return dsmc.smc(model, ys, num_particles=num_particles, key=key, **options).log_likelihood
 
 
+@pytest.mark.slow
 def test_numpyro_distributions_with_missing_values():
     model = build(
         lambda ctx: dist.Normal(0.0, 1.0),

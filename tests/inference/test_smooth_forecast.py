@@ -59,6 +59,7 @@ def test_smoothing_memory_is_linear_in_the_particles():
     assert memory.temp_size_in_bytes < 20_000**2 * 4 / 50
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     model, ys, times = dsmc.models.LocalLevel(), np.array([1.0, 2.0, 0.5]), np.array([0, 2, 2.0])
     plain = run(model, ys, times=times)
@@ -108,6 +109,7 @@ def test_simulated_moments_over_uneven_times(strict):
     assert_mean_is(centred[:, :, None] * centred[:, None, :], exact)
 
 
+@pytest.mark.slow
 def test_dict_states_with_integers():
     model = build(
         lambda ctx: {"count": dsmc.Poisson(2.0), "pair": dsmc.Normal(jnp.zeros(2), 1.0)},

@@ -43,6 +43,7 @@ def test_values_and_every_derivative(shape):
 
 
 @pytest.mark.parametrize("d", [2, 6])
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives(d):
     queries, keys, bias, values = inputs(130, 140, d, d)
     along = lambda kernel: lambda s: loss(kernel)(s * queries, s * keys, bias, s * values)

@@ -83,6 +83,7 @@ class Rotating(dsmc.AbstractStateSpaceModel):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("d", [pytest.param(2, marks=pytest.mark.core), 6])
+@pytest.mark.slow
 def test_the_gradient_of_a_correlated_linear_model_is_the_kalman_filters(d):
     rng, theta = np.random.default_rng(0), np.array([0.9, 0.5, 0.2])
     mixing, ys = np.linalg.qr(rng.normal(size=(d, d)))[0], 2 * rng.normal(size=(12, d // 2))

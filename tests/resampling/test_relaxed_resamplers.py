@@ -64,6 +64,7 @@ def test_gumbel_matches_the_dense_form():
 
 
 @pytest.mark.parametrize("gradient", ["pathwise", "score"])
+@pytest.mark.slow
 def test_kernel_keeps_two_moments_and_differentiates_a_third(gradient):
     def exact(tilt):
         weights = np.exp(tilt * X) / np.exp(tilt * X).sum()
@@ -89,6 +90,7 @@ def outcome(resampler, mesh=None):
 
 
 @pytest.mark.parametrize("kind", PAIRWISE)
+@pytest.mark.slow
 def test_a_discount_on_four_devices_scales_the_gradient_and_changes_nothing_else(kind):
     x = jr.normal(jr.key(1), (64,))
     mesh = Mesh(np.array(jax.devices()), "particles")
@@ -99,6 +101,7 @@ def test_a_discount_on_four_devices_scales_the_gradient_and_changes_nothing_else
 
 
 @pytest.mark.parametrize("kind", PAIRWISE)
+@pytest.mark.slow
 def test_a_gradient_holds_no_square_array(kind):
     n = 20_000
     program = outcome(kind()).lower(jnp.zeros(n)).compile()

@@ -11,7 +11,7 @@ import pytest
 from scipy.special import ndtr
 
 import dsmc
-from dsmc._training.checks import bias_warning
+from dsmc._training.bias import bias_warning
 from dsmc._training.data import Dataset
 
 from ..helpers import ModelA, assert_likelihood_is, kalman

@@ -65,6 +65,7 @@ def test_frozen_constrained_and_penalised():
     assert model.mean == pytest.approx(YS.sum() / (len(YS) + 2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_network_is_trained_on_inputs():
     class Regression(Fixed):
         network: eqx.nn.MLP = eqx.field(kw_only=True)

@@ -38,7 +38,9 @@ def test_a_batch_of_unequal_series_is_the_sum_of_the_separate_runs():
     options = {"num_particles": 8, "resampler": dsmc.DiffusionResampler(num_steps=2)}
     free, rebuild = split_parameters(Driven())
     data, mesh = Dataset(series, Driven()), jax.sharding.Mesh(jax.devices()[:1], "devices")
-    objective = Objective(rebuild, data, jr.key(0), batch_mesh=mesh, **options)
+    objective = Objective(
+        rebuild, data, jr.key(0), dsmc.ParticleLikelihood(**options), batch_mesh=mesh
+    )
     loss, grad, _ = objective.value_and_grad(free, np.int32(0))
 
     def separate(a):
@@ -60,6 +62,7 @@ def test_an_epoch_of_minibatches_sees_each_series_once():
     assert len(set(result.losses)) > 2
 
 
+@pytest.mark.slow
 def test_windows_estimate_the_whole_loss():
     ys = np.linspace(0, 2, 20) ** 3
     options = {"window": 6, "burn_in": 2, "batch_size": 8, "num_steps": 400}

@@ -288,6 +288,16 @@ def test_a_stored_checkpoint_resumes(version, tmp_path):
     np.testing.assert_allclose(resumed.losses, unbroken.losses, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+def test_a_version_3_checkpoint_resumes_with_its_particles(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-3.safetensors", tmp_path)
+    options = {"num_steps": 4, "window": 2, "carry_state": True, "check_bias": False}
+    resumed = quick_fit(ModelA(), YS, ADAM, checkpoint_file=path, **options)
+    np.testing.assert_allclose(
+        resumed.losses, quick_fit(ModelA(), YS, ADAM, **options).losses, 1e-5
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::dsmc.FitWarning")
 @pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")

@@ -98,15 +98,11 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
     options = config.training.model_dump()
     options["validation"] = held_out and build.build_series(config, held_out)
     if config.filter.exact:
-        options |= {"model": setup.model, "exact": True}
+        options |= {"model": setup.model}
         options |= {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
     else:
-        options |= {
-            "model": build.build_filter(config, setup.model),
-            "optimiser": build.build_optimiser(config),
-            "resampler": build.build_resampler(config),
-            **config.filter.model_dump(include={"num_particles", "ess_threshold"}),
-        }
+        options["model"] = build.build_filter(config, setup.model)
+        options["optimiser"] = build.build_optimiser(config)
     if not job.quiet:
         say("Compiling the gradient...")
     explaining = explaining_exactness if config.filter.exact else contextlib.nullcontext
@@ -115,7 +111,7 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
         warnings.showwarning = lambda x, kind, *rest: show(_for_a_config(x, run), kind, *rest)
         result = fit(
             ys=build.build_series(config, setup.tables),
-            checkpoint_steps=config.filter.checkpoint_steps,
+            likelihood=build.build_likelihood(config),
             checkpoint_file=run.folder / folders.CHECKPOINT,
             callbacks=[note_resumed],
             progress=not job.quiet,

@@ -16,6 +16,7 @@ from ..._resampling.base import AbstractResampler
 from ..._resampling.config import RESAMPLERS, resampler_from_config
 from ..._tables import Table
 from ..._training.data import Series
+from ..._training.likelihood import AbstractLikelihood, KalmanLikelihood, ParticleLikelihood
 from ..._training.optimisers import optimiser_from_config
 from ...models import Structural
 from ..errors import within
@@ -56,6 +57,14 @@ def build_resampler(config: Config) -> AbstractResampler | Literal["auto"]:
                 f'`kind = "auto"` takes no other key. Remove `{next(iter(arguments))}`.'
             )
         return "auto"
+
+
+def build_likelihood(config: Config) -> AbstractLikelihood:
+    """What training maximises."""
+    if (settings := config.filter).exact:
+        return KalmanLikelihood()
+    options = settings.ess_threshold, settings.checkpoint_steps
+    return ParticleLikelihood(settings.num_particles, build_resampler(config), *options)
 
 
 def optimiser_keys(config: Config) -> Keys:

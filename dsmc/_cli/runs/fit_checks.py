@@ -1,7 +1,5 @@
 """Looks for signs that a finished fit should not be trusted."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
@@ -43,7 +41,7 @@ def check_bias(setup: Setup, result: FitResult, log_likelihood: float, report: R
     if last.std() < 2 and abs(pooled - log_likelihood) < 1:
         return
     objective, free = training_objective(setup, setup.config)
-    if found := check_likelihood(dataclasses.replace(objective, resampler=result.resampler), free):
+    if found := check_likelihood(objective.with_filter(resampler=result.resampler), free):
         report.add(likelihood_bias=found.bias)
         warn(
             f"In training: {found.cause} Raise `filter.num_particles`, declare your model's "

@@ -19,16 +19,20 @@ from .prepare import Setup
 
 def training_objective(setup: Setup, config: Config) -> tuple[Objective, Free]:
     """As `fit` makes it, so that the two share a trace. Of "auto", it is the first candidate."""
-    settings, training = config.filter, config.training
-    model, resampler = build.build_filter(config, setup.model), build.build_resampler(config)
-    data = Dataset(build.build_series(config, setup.tables), model)
+    training, likelihood = config.training, build.build_likelihood(config)
+    model, series = (
+        build.build_filter(config, setup.model),
+        build.build_series(config, setup.tables),
+    )
+    data = Dataset(series, model)
     batching = Batching(training.batch_size, training.window, training.burn_in)
     with within("training"):
         free, rebuild = split_parameters(model, None, training.frozen, training.unfrozen)
         batching.check(data)
-    resampler = StopGradientResampler() if isinstance(resampler, str) else resampler
-    options = settings.ess_threshold, settings.checkpoint_steps, batching, training.num_keys
-    return Objective(rebuild, data, setup.key(0), settings.num_particles, resampler, *options), free
+    objective = Objective(
+        rebuild, data, setup.key(0), likelihood, batching, training.num_keys, training=True
+    )
+    return objective.with_filter(resampler=objective.resampler or StopGradientResampler()), free
 
 
 def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = True) -> Cost:

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._feynman_kac.base import Model
-from ..._inference.default import default_resampler
+from ..._inference.settings import default_resampler
 from ..._resampling.config import RESAMPLERS
 from ..._tables import Table
+from ..._training.choosing import is_discrete
 from ..._training.data import Dataset
 from ..._training.storage.files import load_model
 from ...models._config import KINDS, model_from_config
@@ -119,7 +120,7 @@ def _resolved(config: Config, model: Model, table: Table) -> Config:
     if not (config.resampler or config.filter.marginal):
         sampler, n = build.build_sampler(config, model), config.filter.num_particles
         data = Dataset(build.build_series(config, [table]), model)
-        chosen = default_resampler(sampler, n, *data.first_row)
+        chosen = default_resampler(sampler, n, is_discrete(sampler, data))
         kind = next(kind for kind, make in RESAMPLERS.items() if make() == chosen)
         config = config.changed("resampler", kind=kind)
     build.build_optimiser(config)

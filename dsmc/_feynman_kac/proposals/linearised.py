@@ -3,8 +3,9 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -15,9 +16,9 @@ from ..._distributions import trees
 from ..._distributions.base import Distribution
 from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
 from ..._numerics import random
-from ..guided import AbstractModelProposal, AbstractReweighted
+from ..guided import AbstractReweighted
 from ..missing import observation_context
-from ..state_space import method_name
+from ..state_space import AbstractModelProposal, AbstractStateSpaceModel, method_name
 
 
 class Linearised(NamedTuple):
@@ -48,19 +49,36 @@ Observe = Callable[[Float[Array, " d"]], Distribution]
 class AbstractSteeringProposal(AbstractModelProposal):
     """Keeps the model's Gaussian move, and shifts and narrows the noise that drives it."""
 
+    model: eqx.AbstractVar[AbstractStateSpaceModel | None]
     handles_missing: ClassVar[bool] = True
 
-    def initial(self, y: PyTree, ctx: Context) -> Distribution:
-        return self._propose(self._bound_model().initial(ctx), "initial", y, ctx)
+    def bind(self, model: AbstractStateSpaceModel) -> Self:
+        """This proposal for `model`, to call outside a filter."""
+        return eqx.tree_at(lambda p: p.model, self, model, is_leaf=lambda node: node is None)
 
-    def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        return self._propose(self._bound_model().transition(x, ctx), "transition", y, ctx, x)
+    def propose(
+        self,
+        model: AbstractStateSpaceModel,
+        prior: Distribution,
+        x: PyTree,
+        y: PyTree,
+        ctx: Context,
+    ) -> Distribution:
+        return self.bind(model)._propose(prior, "initial" if x is None else "transition", y, ctx, x)
 
     @abc.abstractmethod
     def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering: ...
 
+    def _bound_model(self) -> AbstractStateSpaceModel:
+        if self.model is None:
+            raise ValueError(
+                f"This `{type(self).__name__}` has no model. Use it in `dsmc.Guided(model, "
+                "proposal)`, or call `proposal.bind(model)`."
+            )
+        return self.model
+
     def _propose(
-        self, distribution: Distribution, method: str, y: PyTree, ctx: Context, x: PyTree = None
+        self, distribution: Distribution, method: str, y: PyTree, ctx: Context, x: PyTree
     ) -> Distribution:
         model = self._bound_model()
         name = method_name(model, method)

@@ -137,7 +137,13 @@ class DiffusionResampler(AbstractResampler):
     def __call__(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
-        return diffuse(self, particles, ctx, key, None)
+        return _diffuse(self, particles, ctx, key, None)
+
+    def _attempt_in_blocks(
+        self, particles: Particles, ctx: Context | None, size: int, key: PRNGKeyArray
+    ) -> tuple[Particles, RESULTS]:
+        """The reference is fitted once, to all the particles."""
+        return _diffuse(self, particles, ctx, key, size), RESULTS.successful
 
     def _reverse(
         self, ensemble: Ensemble, total: int, needed: Scalar, key: PRNGKeyArray
@@ -188,7 +194,7 @@ class DiffusionResampler(AbstractResampler):
 
 
 @eqx.filter_jit
-def diffuse(
+def _diffuse(
     resampler: DiffusionResampler,
     particles: Particles,
     ctx: Context | None,

@@ -13,12 +13,14 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from ..._core.errors import FilterError
-from ..._core.results import RESULTS, filter_error
+from ..._core.errors import FilterError, filter_error
+from ..._core.results import RESULTS
 from ..._resampling.base import AbstractResampler
+from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
 from ..devices import from_numpy, to_numpy
 from ..estimators import Choice, candidates
+from ..likelihood import KalmanLikelihood, ParticleLikelihood
 from ..objective import Objective
 from ..parameters import Free
 from ..result import FitWarning
@@ -82,7 +84,7 @@ class Checkpoint:
         step = state.step - 1 - state.failures_in_a_row
         if step < 0:
             return None
-        stored = state.history[step]
+        stored, objective = state.history[step], objective.carrying(state.last_carried)
         if problem := changed_figure(objective, state.last_good, step, stored):
             if state.environment is not None and state.environment == environment(objective):
                 self._refuse(f"is from a fit with other code in the model or penalty: {problem}")
@@ -104,11 +106,14 @@ class Checkpoint:
                 other = "another optimiser" if prefix == "optimiser" else "other parameters"
                 self._refuse(f"is from a fit with {other}: in its state, {problem}")
             groups[prefix] = {name: from_numpy(saved[name], x) for name, x in expected.items()}
+        layout = jax.tree.structure(fresh.carried)
         return State(
             free=groups["free"],
             optimiser=jax.tree.structure(fresh.optimiser).unflatten(groups["optimiser"].values()),
             last_good=groups["last_good"],
             best=groups["best"] or None,
+            carried=layout.unflatten(groups["carried"].values()),
+            last_carried=layout.unflatten(groups["last_carried"].values()),
             step=len(arrays["history"]),
             failures_in_a_row=info["failures_in_a_row"],
             failure=info["failure"],
@@ -142,10 +147,12 @@ def stored_estimator(
     info = storage.read_file(path)[1]
     if info["kind"] != "checkpoint":
         return None, None
-    # The first release's default was dense diffusion, for any number of particles.
-    dense = info["identity"]["settings"]["resampler"] == DiffusionResampler.__name__
+    # The default has changed between releases. The first's was dense diffusion at any size.
+    defaults = DiffusionResampler(), BlockResampler(DiffusionResampler())
+    stored = info["identity"]["settings"].get("resampler")
+    default = next((x for x in defaults if type(x).__name__ == stored), None)
     choice = info["choice"] and candidates(num_particles)[info["choice"]["name"]]
-    return DiffusionResampler() if dense else None, choice and choice._replace(**info["choice"])
+    return default, choice and choice._replace(**info["choice"])
 
 
 def identify(
@@ -165,10 +172,19 @@ def identify(
                 (one.data.ys, contexts.inputs, contexts.time, contexts.dt, one.data.lengths)
             )
     settings |= dataclasses.asdict(objective.batching)
-    for name in ("num_particles", "resampler", "ess_threshold", "num_keys", "fixed_key", "exact"):
-        settings[name] = getattr(objective, name)
+    likelihood = objective.likelihood
+    settings |= {"num_keys": objective.num_keys, "fixed_key": objective.fixed_key}
+    # Under the names of `fit`'s keywords, which older files have.
+    settings["exact"] = isinstance(likelihood, KalmanLikelihood)
+    if type(likelihood) is ParticleLikelihood:
+        names = "num_particles", "resampler", "ess_threshold"
+        settings |= {name: getattr(likelihood, name) for name in names}
+        settings["likelihood"] = None
+    else:
+        settings["likelihood"] = likelihood
     settings["constraints"] = objective.rebuild.constraints
     settings["penalty"] = objective.penalty and jnp.asarray(objective.penalty(model))
+    settings["scheduled"] = objective.schedule is not None
     precision = ", ".join(sorted({x.dtype.name for x in free.values()}))
     key = to_numpy(objective.key).tolist()
     described: Description = {"trained": ", ".join(sorted(free)), "key": str(key)}
@@ -194,9 +210,10 @@ def _error_from_json(message: str, code: int, step: int, series: int | None) -> 
 
 def _groups(state: State) -> dict[str, dict[str, PyTree]]:
     # By position, since the names of an optimiser's fields are Optax's to change.
-    moments = {str(index): x for index, x in enumerate(jax.tree.leaves(state.optimiser))}
-    best = state.best or {}
-    return {"free": state.free, "last_good": state.last_good, "best": best, "optimiser": moments}
+    names = "optimiser", "carried", "last_carried"
+    numbered = lambda tree: {str(index): x for index, x in enumerate(jax.tree.leaves(tree))}
+    groups = {"free": state.free, "last_good": state.last_good, "best": state.best or {}}
+    return groups | {name: numbered(getattr(state, name)) for name in names}
 
 
 @eqx.filter_jit

@@ -23,7 +23,7 @@ from .atomic import FilePath, write_atomically
 from .description import describe_model, first_difference
 
 # The newest that can be read. A saved model's format has not changed since version 1.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MODEL_VERSION = 1
 
 Arrays = dict[str, np.ndarray]
@@ -114,6 +114,12 @@ def read_file(path: FilePath) -> tuple[Arrays, Info]:
     info = json.loads(metadata["info"])
     if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) == 1:
         info = _migrate_to_version_2(info)
+    if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) <= 2:
+        absent = {"carry_state": "False", "scheduled": "False", "validation_likelihood": "None"}
+        settings = info["identity"]["settings"]
+        settings |= absent | {
+            "likelihood": "KalmanLikelihood" if settings["exact"] == "True" else "None"
+        }
     return arrays, info
 
 

@@ -26,7 +26,8 @@ def environment(objective: Objective) -> str | None:
     """A digest of all that decides the rounding, or `None` if runs need not repeat exactly."""
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None
-    settings = [objective.batch_mesh, objective.particle_mesh, objective.checkpoint_steps]
+    settings: list = [objective.batch_mesh, objective.particle_mesh]
+    settings.append(getattr(objective.likelihood, "checkpoint_steps", False))
     settings += [jax.config.read("jax_disable_most_optimizations"), os.environ.get("XLA_FLAGS")]
     settings.append(library.identity())
     return hashlib.sha256(repr([_machine(), settings]).encode()).hexdigest()[:16]

@@ -1,0 +1,56 @@
+"""What a filter needs to keep its digits when it sees one observation at a time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._core.checks import is_traced
+from .._core.precision import warn_of_rounding
+
+_Scalar = Float[Array, ""]
+
+
+def add_compensated(total: _Scalar, error: _Scalar, term: _Scalar) -> tuple[_Scalar, _Scalar]:
+    """Kahan's sum: the new total, and what rounding has left out of it."""
+    term = term + error
+    new = total + term
+    return new, jax.lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
+
+
+def check_clock(time: _Scalar, error: _Scalar, dt: ArrayLike) -> None:
+    if is_traced(error) or is_traced(dt) or not 0 < float(np.asarray(dt)) < 8 * abs(float(error)):
+        return
+    size = np.abs(np.asarray(time))
+    detail = "which is coarse beside `dt`, so `ctx.time` is off (`ctx.dt` is not)"
+    warn_of_rounding("the time", float(f"{size:.0e}"), float(np.spacing(size)), detail)
+
+
+def check_observation_digits(
+    given: PyTree, y: PyTree, increment: Callable[[PyTree], Array]
+) -> None:
+    """Warns if the model can tell neighbouring floats apart, where the observation was rounded.
+
+    One observation does not show the size of its noise, so the likelihood's curvature must.
+    """
+    leaves, structure = jax.tree.flatten(y)
+    for i, (exact, leaf) in enumerate(zip(structure.flatten_up_to(given), leaves, strict=True)):
+        if isinstance(exact, jax.Array) or leaf.dtype != np.float32:
+            continue
+        if is_traced(leaf):
+            return
+        value = np.asarray(leaf)
+        if np.array_equal(value, exact):
+            continue
+        steps = np.nan_to_num(np.spacing(np.abs(value)))
+        shifted = [
+            [*leaves[:i], jnp.asarray(value + k * steps), *leaves[i + 1 :]] for k in (-1, 0, 1)
+        ]
+        found = [jax.lax.stop_gradient(increment(structure.unflatten(one))) for one in shifted]
+        if any(map(is_traced, found)) or not np.isfinite(found).all():
+            return
+        if abs(np.diff(found, 2)[0]) > 1 / 64 + 1e-5 * abs(float(found[1])):
+            size = float(np.nanmax(np.abs(value)))
+            warn_of_rounding("`y`", size, float(steps.max()), "which is coarse beside its noise")

@@ -1,0 +1,95 @@
+"""What the filter carries from step to step, and how it records a failure."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._core.context import Context
+from .._core.particles import Particles
+from .._core.results import RESULTS, fail_if, first_failure
+from .._feynman_kac.base import AbstractFeynmanKac
+from .explain import outside_support
+from .guards import invalid_times
+
+
+class FilterState(eqx.Module):
+    """All that a [`dsmc.ParticleFilter`][] carries from one observation to the next.
+
+    **Attributes:**
+
+    - `particles`: the weighted particles, with their `mean`, `variance` and `ess`.
+    - `log_likelihood`: of every observation so far.
+    - `increment`: the last observation's part of it.
+    - `index`, `time`: of the last observation.
+    - `result`, `failed_step`: as in a [`dsmc.Solution`][].
+    - `key`: the key given to `init`. Each step folds its index into it.
+    - `rounding`: what rounding has left out of `time` and `log_likelihood`, which would add up.
+    - `ancestors`: each particle's parent in the step before, if the filter follows those.
+    """
+
+    particles: Particles
+    log_likelihood: Float[Array, ""]
+    increment: Float[Array, ""]
+    index: Int[Array, ""]
+    time: Float[Array, ""]
+    result: RESULTS
+    failed_step: Int[Array, ""]
+    key: PRNGKeyArray
+    rounding: tuple[Float[Array, ""], Float[Array, ""]] | None = None
+    ancestors: Int[Array, " n"] | None = None
+    # The states before `after_observation`, in a model that has one.
+    _drawn: PyTree = eqx.field(default=None, repr=False)
+
+
+def find_fault(
+    model: AbstractFeynmanKac, drawn: PyTree, weighed: Particles, y: PyTree, ctx: Context
+) -> RESULTS:
+    """What is wrong with a step, from the states as `drawn` and its particles, not normalised.
+
+    After normalising it would be too late: XLA can fold the exponential of NaN into a number.
+    """
+    live, nan = weighed.log_weights != -jnp.inf, has_nan(weighed.values)
+    faults = []
+    if y is not None:
+        faults.append(model.check_observation(jax.tree.map(lambda x: x[0], drawn), y, ctx))
+    for _, outside in outside_support(model, weighed.values):
+        faults.append(fail_if(jnp.any(outside & live & ~nan), RESULTS.outside_support))
+    invalid = jnp.any((nan & live) | ~(weighed.log_weights < jnp.inf))
+    return first_failure(*faults, fail_if(invalid, RESULTS.nan_from_model))
+
+
+def record_step(
+    state: FilterState,
+    particles: Particles,
+    increment: Float[Array, ""],
+    fault: RESULTS,
+    ctx: Context,
+) -> FilterState:
+    """The state after a step. The first failure is kept, and spoils all that follows it."""
+    fault = first_failure(fail_if(invalid_times(ctx), RESULTS.invalid_time), fault)
+    increment = jnp.where(fault == RESULTS.successful, increment, jnp.nan)
+    impossible = fail_if(increment == -jnp.inf, RESULTS.no_possible_particle)
+    result = first_failure(state.result, fault, impossible)
+    newly_failed = (state.failed_step < 0) & (result != RESULTS.successful)
+    # Once lost, the likelihood stays as it is: a later NaN must not hide an earlier -inf.
+    increment = jnp.where(jnp.isfinite(state.log_likelihood), increment, state.log_likelihood)
+    log_weights = jnp.where(jnp.isfinite(increment), particles.log_weights, jnp.nan)
+    return dataclasses.replace(
+        state,
+        particles=Particles(particles.values, log_weights, state.particles.support),
+        log_likelihood=state.log_likelihood + increment,
+        increment=increment,
+        index=ctx.index,
+        time=ctx.time,
+        result=result,
+        failed_step=jnp.where(newly_failed, ctx.index, state.failed_step),
+    )
+
+
+def has_nan(values: PyTree) -> Bool[Array, " n"]:
+    """Catches a NaN in a part of the state that no observation has seen yet."""
+    found = [jnp.isnan(x).any(axis=tuple(range(1, x.ndim))) for x in jax.tree.leaves(values)]
+    return jnp.any(jnp.stack(found), axis=0)

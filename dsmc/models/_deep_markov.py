@@ -1,0 +1,114 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._core.checks import check_count, check_number
+from .._core.context import Context
+from .._distributions.base import Distribution
+from .._distributions.built_in import Normal
+from .._feynman_kac.dropout import dropout
+from .._feynman_kac.guided import Guided
+from .._feynman_kac.state_space import AbstractModelProposal, AbstractStateSpaceModel
+from ._checks import Numbers, input_vector
+from ._emission import Emission, Kind, gaussian
+from ._weights import initialise
+
+State = Float[Array, " d"]
+
+
+class DeepMarkov(AbstractStateSpaceModel):
+    """A deep Markov model (Krishnan, Shalit and Sontag, 2017).
+
+    The state starts from N(0, I), and takes Gaussian steps. A gate mixes the last state with a
+    perceptron's output to give each step's mean, and another perceptron decodes the state. Train it
+    as `dsmc.fit(model.guided(key=key), ...)`.
+
+    **Arguments:** those of [`VRNN`][dsmc.models.VRNN], with no memory. `dropout` acts on the
+    proposal's encoding of the series.
+    """
+
+    dynamics: eqx.nn.MLP
+    decoder: eqx.nn.MLP
+    emission: Emission
+    dropout: float = eqx.field(static=True)
+    needs_unit_steps = True
+
+    def __init__(
+        self,
+        observation_size: int,
+        *,
+        observations: Kind = "real",
+        latent_size: int = 16,
+        width: int = 64,
+        input_size: int = 0,
+        dropout: float = 0.0,
+        data_mean: Numbers | None = None,
+        data_scale: Numbers = 1.0,
+        key: PRNGKeyArray,
+    ):
+        check_count("latent_size", latent_size)
+        check_count("width", width)
+        check_count("input_size", input_size, minimum=0)
+        check_number("dropout", dropout, 0, 1, "[)")
+        self.dropout = dropout
+        self.emission = Emission(observations, observation_size, data_mean, data_scale)
+        layers = lambda key: (
+            eqx.nn.MLP(latent_size + input_size, 3 * latent_size, width, 1, key=key),
+            eqx.nn.MLP(latent_size, self.emission.num_outputs, width, 1, key=key),
+        )
+        self.dynamics, self.decoder = initialise(layers, key)
+
+    def guided(self, *, key: PRNGKeyArray) -> Guided:
+        """The model with an untrained [`DeepMarkovProposal`][dsmc.models.DeepMarkovProposal]."""
+        return Guided(self, DeepMarkovProposal(self, key=key))
+
+    def initial(self, ctx: Context) -> Normal:
+        return Normal(jnp.zeros(self.decoder.in_size, self.emission.data_mean.dtype), 1.0)
+
+    def transition(self, x: State, ctx: Context) -> Normal:
+        inputs = input_vector(ctx, int(self.dynamics.in_size) - len(x), "input_size")
+        gate, rest = jnp.split(self.dynamics(jnp.concatenate([x, inputs])), [len(x)])
+        step = gaussian(rest)
+        return Normal(x + jax.nn.sigmoid(gate) * (step.loc - x), step.scale)
+
+    def observation(self, x: State, ctx: Context) -> Distribution:
+        return self.emission(self.decoder(x))
+
+
+class DeepMarkovProposal(AbstractModelProposal):
+    """Shifts and rescales a [`DeepMarkov`][dsmc.models.DeepMarkov] step, given all later data.
+
+    A GRU reads the series backwards, once, so its row at a step sums up the observations from that
+    step on.
+    """
+
+    encoder: eqx.nn.GRUCell
+    combiner: eqx.nn.MLP
+    handles_missing = True
+
+    def __init__(self, model: DeepMarkov, *, key: PRNGKeyArray):
+        size, width = int(model.decoder.in_size), model.decoder.width_size
+        layers = lambda key: (
+            eqx.nn.GRUCell(len(model.emission.data_mean), width, key=key),
+            eqx.nn.MLP(size + width, 2 * size, width, 1, key=key),
+        )
+        self.encoder, self.combiner = initialise(layers, key)
+
+    def preview_series(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, model: DeepMarkov, ys: Array, contexts: Context, length: Int[Array, ""]
+    ) -> Float[Array, "time width"]:
+        def read(summary: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            y, is_real = row
+            summary = jnp.where(is_real, self.encoder(model.emission.features(y), summary), 0)
+            return summary, summary
+
+        blank = jnp.zeros(self.encoder.hidden_size, model.emission.data_mean.dtype)
+        return jax.lax.scan(read, blank, (ys, contexts.index < length), reverse=True)[1]
+
+    def propose(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, model: DeepMarkov, prior: Normal, x: State | None, y: Array, ctx: Context
+    ) -> Normal:
+        summary = dropout(ctx.preview(self), model.dropout, ctx, "summary")
+        own = gaussian(self.combiner(jnp.concatenate([jnp.asarray(prior.loc), summary])))
+        return Normal(prior.loc + prior.scale * own.loc, prior.scale * own.scale)

@@ -1,0 +1,83 @@
+"""Carried particles, objectives that predict ahead, and the check of `burn_in`."""
+
+import jax
+import jax.random as jr
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import dsmc
+
+from ..feynman_kac.test_hooks import Echo
+from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over_keys
+from ..training_helpers import assert_same_fit
+
+KEY, STILL = jr.key(0), optax.sgd(0.0)
+YS = np.array([1.0, 2.0, 1.5, 0.5, -1.0, 0.0, 2.0, 1.0, 2.5, 3.0, 1.0])
+QUIET = {"progress": False, "check_bias": False, "key": KEY}
+
+
+@pytest.mark.parametrize(
+    ("initial_time", "devices"), [(None, 0), pytest.param(-1, 2, marks=pytest.mark.slow)]
+)
+def test_a_round_of_carried_windows_scores_each_row_once(initial_time, devices):
+    series = [dsmc.Series(y, initial_time=initial_time) for y in (YS[:8], YS[8:])]
+    mesh = jax.sharding.Mesh(jax.devices()[:devices], "devices") if devices else None
+    options = {"num_particles": 2, "window": 3, "batch_size": 3, "carry_state": True, "mesh": mesh}
+    losses = dsmc.fit(Echo(), series, STILL, num_steps=5, **options, **QUIET).losses
+    exact = sum(stats.norm.logpdf(y, 0.6 * np.append(0, y[:-1])).sum() for y in (YS[:8], YS[8:]))
+    # There are four windows. At the first step, a run in mid-series has nothing to go on from.
+    np.testing.assert_allclose(losses[1:].mean(), -exact, rtol=1e-5)
+
+
+def test_carried_particles_resume_from_a_checkpoint(tmp_path):
+    options = {"num_particles": 8, "window": 3, "carry_state": True, **QUIET}
+    fit = lambda steps, **x: dsmc.fit(ModelA(), YS, optax.sgd(0.01), num_steps=steps, **options | x)
+    fit(2, checkpoint_file=tmp_path / "fit")
+    assert_same_fit(fit(5, checkpoint_file=tmp_path / "fit"), fit(5))
+    with pytest.raises(dsmc.StorageError, match="carry_state"):
+        fit(5, checkpoint_file=tmp_path / "fit", carry_state=False)
+    for bad in {"window": None}, {"burn_in": 1}, {"fixed_key": True}, {"exact": True}:
+        with pytest.raises(ValueError, match="`carry_state` needs"):
+            fit(1, **bad)
+
+
+def test_one_step_ahead_is_the_likelihood_and_two_steps_a_kalman_forecast():
+    ys, (exact, means, variances) = YS[:3], kalman(YS[:3])
+    score = lambda horizon: over_keys(
+        lambda key: dsmc.MultiStepLikelihood(256, dsmc.SystematicResampler(), horizon=horizon)(
+            ModelA(), ys, key=key
+        ),
+        200,
+    )
+    assert_likelihood_is(score(1), exact, bias=0.01)
+    # At one phase in two, the last row is predicted from the first.
+    far = kalman(ys[:2])[0] + stats.norm.logpdf(ys[2], means[0], (variances[0] + 3) ** 0.5)
+    assert_mean_is(score(2), (exact + far) / 2, bias=0.01)
+
+
+def test_the_free_run_error_is_that_of_the_mean_forecast():
+    ys = np.append(YS[:5], np.nan)
+    forecast = kalman(ys[:2], 0.5)[1][-1] * 0.5 ** np.arange(1, 5)
+    error = dsmc.FreeRunError(512, dsmc.SystematicResampler(), warm_up=2)
+    found = over_keys(lambda key: -error(ModelA(0.5), ys, key=key) / len(ys), 100)
+    # A mean of 512 draws, each of variance below 3, adds its own.
+    assert_mean_is(found, np.nansum((forecast - ys[2:]) ** 2) / 4, bias=3 / 512)
+
+
+def test_validation_has_its_own_likelihood_and_a_figure_for_each_time_step():
+    options = {"validation": YS[:4], "validation_likelihood": dsmc.KalmanLikelihood()}
+    result = dsmc.fit(ModelA(), YS, STILL, num_steps=1, num_particles=2, **options, **QUIET)
+    expected = -kalman(YS[:4])[0] / 4
+    np.testing.assert_allclose(result.validation_losses_per_time_step, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+@pytest.mark.slow
+def test_a_burn_in_that_is_too_short_is_reported():
+    ys = 20 + np.random.default_rng(0).normal(size=60)
+    options = {"num_steps": 1, "exact": True, "window": 12, "progress": False}
+    with pytest.warns(dsmc.FitWarning, match="too short.*carry_state"):
+        dsmc.fit(ModelA(), ys, STILL, burn_in=1, **options)
+    assert dsmc.fit(ModelA(), ys, STILL, burn_in=8, **options).stop_reason == "finished"
