@@ -63,7 +63,7 @@ class PositiveDefinite(AbstractBijection):
     def constrain(self, free: Float[Array, "d d"]) -> Float[Array, "d d"]:
         unit = jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype)
         root = Positive().constrain(jnp.diag(free))[:, None] * unit
-        return root @ root.T
+        return jnp.matmul(root, root.T, precision="highest")
 
     def unconstrain(self, value: Float[Array, "d d"]) -> Float[Array, "d d"]:
         root = jnp.linalg.cholesky(value)
@@ -72,3 +72,21 @@ class PositiveDefinite(AbstractBijection):
         # `cholesky` would take an asymmetric matrix for its symmetric part.
         tolerance = 1e-4 * jnp.sqrt(jnp.outer(jnp.diag(value), jnp.diag(value)))
         return jnp.where(jnp.abs(value - value.T) <= tolerance, free, jnp.nan)
+
+
+class Shares(AbstractBijection):
+    """Positive values that sum to 1 along the last axis, through their log-ratios to the last."""
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.maximum(jax.nn.softmax(free.at[..., -1].set(0)), jnp.finfo(free.dtype).tiny)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        if not value.ndim:
+            raise ValueError(
+                "`Simplex` constrains an array of shares. For one, use `Interval(0, 1)`."
+            )
+        sums_to_one = jnp.abs(value.sum(-1, keepdims=True) - 1) < 1e-3
+        return jnp.where(sums_to_one, jnp.log(value) - jnp.log(value[..., -1:]), jnp.nan)
+
+    def __repr__(self) -> str:
+        return "Simplex()"

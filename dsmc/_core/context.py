@@ -16,6 +16,7 @@ class Context(eqx.Module):
     - `index`: the step's number, from 0.
     - `time`: its time. Times default to 0, 1, 2, …
     - `dt`: the time since the step before, or at step 0 since any `initial_time`.
+    - `start_time`: when that time step began: `time - dt`, without the error of rounding.
     - `inputs`: this step's row of the `inputs` given to the filter, or `None`.
     - `mesh`: the devices that the particles are sharded over, or `None`. Models can ignore it.
     - `support`: for a resampler, the support of each leaf of the state, or `None` if all are real.
@@ -36,6 +37,18 @@ class Context(eqx.Module):
     previews: dict[str, PyTree] | None = None
     ancestry: tuple[Int[Array, " n"], Float[Array, " n"]] | None = None
     dropout_key: Key[Array, "*batch"] | None = None
+    _time_before: Float[Array, "*batch"] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def start_time(self) -> Float[Array, "*batch"]:
+        """Exactly the `time` of the step or substep before, so that steps never overlap."""
+        rounded = self.time - self.dt
+        if self._time_before is None:
+            return rounded
+        # It no longer holds in a copy of the context with another `time` or `dt`.
+        rounding = 4 * float(jnp.finfo(rounded.dtype).eps) * (jnp.abs(self.time) + self.dt)
+        holds = (jnp.abs(self._time_before - rounded) <= rounding) & (self.dt != 0)
+        return jnp.where(holds, self._time_before, rounded)
 
     def preview(self, owner: object) -> PyTree:
         """This step's row of what `owner.preview_series` returned. `owner` is usually `self`."""
@@ -57,5 +70,5 @@ def initial_context(first: Context) -> Context:
     """The context of the initial state, from that of step 0."""
     if not first.starts_earlier:
         return first
-    time, dt = first.time - first.dt, jnp.zeros_like(first.dt)
+    time, dt = first.start_time, jnp.zeros_like(first.dt)
     return dataclasses.replace(first, time=time, dt=dt, starts_earlier=False)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .checks import is_traced
 from .results import RESULTS
+from .warnings import warn
 
 _Tree = TypeVar("_Tree")
 
@@ -81,6 +82,25 @@ def throw_if_failed(
     one = jax.lax.cond(
         failed if flags is None else failed | flags.any(), call_back, lambda: jnp.array(True)
     )
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def warn_if(
+    tree: _Tree, bad: Bool[Array, ""], describe: Callable[..., Warning], *facts: Array
+) -> _Tree:
+    """Returns `tree`, and warns of `describe(*facts)` if `bad`: now if known, or else when run."""
+
+    def report(bad: ArrayLike, *facts: ArrayLike) -> np.ndarray:
+        for member in np.argwhere(bad := np.asarray(bad))[:1]:
+            warn(describe(*(np.asarray(x)[tuple(member)] for x in facts)))
+        return np.ones_like(bad)
+
+    if not any(map(is_traced, (bad, *facts))):
+        report(bad, *facts)
+        return tree
+    given, like = jax.lax.stop_gradient((bad, *facts)), jax.ShapeDtypeStruct((), bool)
+    call_back = lambda: jax.pure_callback(report, like, *given, vmap_method="broadcast_all")
+    one = jax.lax.cond(bad, call_back, lambda: jnp.array(True))
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
 
 

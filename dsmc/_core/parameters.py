@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .bijections import AbstractBijection
 from .series import float_dtype
+from .supports import Support
 
 
 def parameter(
-    constraint: AbstractBijection | None = None,
+    constraint: Support | None = None,
     *,
     frozen: bool = False,
     default: object = dataclasses.MISSING,
@@ -21,7 +21,7 @@ def parameter(
 
     **Arguments:**
 
-    - `constraint`: such as `dsmc.Positive()`. [`dsmc.fit`][] keeps the field within it.
+    - `constraint`: such as `dsmc.Positive()` or `dsmc.Simplex()`. A fit keeps the field within it.
     - `frozen`: whether [`dsmc.fit`][] leaves the field alone.
     - `default`: the value if none is given.
     """

@@ -145,8 +145,10 @@ def make_contexts(
         xp = jnp if is_traced(lead) else xp
         dt = xp.concatenate([xp.asarray(lead, dtype)[None], dt[1:]])
     index = _on_device(np.arange(length, dtype=np.int32))
-    time = _on_device(times.astype(dtype))
-    return Context(index, time, _on_device(dt), inputs, starts_earlier=lead is not None)
+    first = times[0] if lead is None else xp.asarray(initial_time)
+    before = xp.concatenate([first.astype(dtype)[None], times[:-1].astype(dtype)])
+    time, dt, before = map(_on_device, (times.astype(dtype), dt, before))
+    return Context(index, time, dt, inputs, starts_earlier=lead is not None, _time_before=before)
 
 
 def as_times(name: str, times: Times, shape: tuple[int, ...]) -> Real[Array | np.ndarray, "..."]:

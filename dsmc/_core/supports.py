@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .bijections import AbstractBijection
+from .bijections import AbstractBijection, Positive, Shares
 from .checks import check_number
 
 _Values = Float[Array, "n ..."]
@@ -61,7 +61,7 @@ class NonNegative(AbstractSupport):
 
 
 class Simplex(AbstractSupport):
-    """Shares that are at least 0, and sum to 1 along the last axis."""
+    """Shares that are at least 0, and sum to 1 along the last axis. A parameter may be one."""
 
     def contains(self, x: _Values) -> Bool[Array, "n ..."]:
         return (x >= 0) & (jnp.abs(x.sum(-1, keepdims=True) - 1) < 1e-3)
@@ -145,6 +145,19 @@ Support = AbstractSupport | AbstractBijection
 LeafSupport = Support | tuple[Support, ...]
 # One for each leaf of a state, or `None` if all are real.
 Supports = tuple[LeafSupport, ...] | None
+
+
+def as_constraint(name: str, constraint: object) -> AbstractBijection | None:
+    """The bijection that keeps a parameter inside a support."""
+    if isinstance(constraint, AbstractBijection | None):
+        return constraint
+    known = {Simplex: Shares(), NonNegative: Positive(), Real: None, Circular: None}
+    if type(constraint) not in known:
+        raise TypeError(
+            f"The constraint on {name!r} must be an instance of `dsmc.AbstractBijection`, "
+            f"such as `dsmc.Positive()`, or `dsmc.Simplex()`, not {constraint!r}."
+        )
+    return known[type(constraint)]
 
 
 def leaf_supports(supports: Supports, values: PyTree) -> tuple[LeafSupport, ...]:

@@ -14,7 +14,7 @@ class DiscreteStateWarning(UserWarning):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A fit, a search, a profile, standard errors or posterior samples need attention."""
+    """A fit, an estimate of uncertainty, a set of samples or a forecast needs attention."""
 
 
 def warn(warning: Warning) -> None:

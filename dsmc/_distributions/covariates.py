@@ -47,11 +47,12 @@ class Covariates(eqx.Module):
     def __call__(self, time: ArrayLike) -> PyTree:
         """The values at one time."""
         times, values = jax.lax.stop_gradient((self.times, self.values))
-        # `ctx.time - ctx.dt` can round to just before a time of the grid.
-        rounding = 2 * jnp.finfo(float_dtype(time)).eps * jnp.maximum(abs(times[0]), abs(times[-1]))
-        time = jnp.asarray(time, times.dtype)
+        eps, time = float(jnp.finfo(float_dtype(time)).eps), jnp.asarray(time, times.dtype)
         if time.ndim:
             raise ValueError(f"Expected one time, not shape {time.shape}. Use `jax.vmap`.")
+        # `ctx.time - ctx.dt` can round to just before a time of the grid, even one that is near 0.
+        usual_step = jnp.minimum(64 * jnp.diff(times).min(), jnp.abs(times).max())
+        rounding = 2 * eps * jnp.maximum(jnp.abs(time), usual_step)
         passed = jnp.searchsorted(times, time + rounding, side="right")
         before = jnp.clip(passed - 1, 0, len(times) - 2)
         share = jnp.clip((time - times[before]) / (times[before + 1] - times[before]), 0, 1)

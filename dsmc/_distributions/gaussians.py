@@ -13,6 +13,7 @@ from .._core.series import float_dtype
 from .._numerics.factors import semidefinite_root
 from .base import Distribution
 from .built_in import MultivariateNormal, Normal, PointMass
+from .coupled import CoupledNormals
 from .trees import is_distribution
 
 
@@ -48,6 +49,9 @@ def as_gaussian(
 
     With `singular`, a covariance may be, and a `PointMass` counts as a Gaussian.
     """
+    if isinstance(distribution, CoupledNormals):
+        apart = as_gaussian(dict(distribution), like, dtype)
+        return apart and _coupled(apart, distribution, like)
     if singular:
         distribution = jax.tree.map(_as_normals, distribution, is_leaf=is_distribution)
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
@@ -72,6 +76,13 @@ def as_gaussian(
     if all(block.root.ndim == 1 for block in blocks):
         return Gaussian(loc, jnp.concatenate([block.root for block in blocks]))
     return Gaussian(loc, jsl.block_diag(*(block.root_matrix for block in blocks)))
+
+
+def _coupled(apart: Gaussian, distribution: CoupledNormals, like: PyTree) -> Gaussian:
+    place = lambda name: sum(like[other].size for other in like if other < name)
+    (i, j), root = map(place, distribution.pair), apart.root_matrix
+    slope, scale = (x.astype(root.dtype) for x in distribution.conditional())
+    return Gaussian(apart.loc, root.at[j, i].set(slope * root[i, i]).at[j, j].set(scale))
 
 
 def _as_normals(part: PyTree) -> PyTree:

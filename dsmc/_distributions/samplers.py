@@ -22,6 +22,8 @@ INVALID = -1
 
 # Transformed rejection holds from this mean up. Below it, inversion is short.
 _LARGE_MEAN = 10
+# Most proposals are accepted. This many fail only on an overflow, which must not hang the program.
+_MOST_UNIFORMS = 400
 
 
 def subkey(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
@@ -86,10 +88,13 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array,
 
     def propose(u: Array, v: Array) -> tuple[Array, Array]:
         z = ndtri(u)
-        w = z / jnp.sqrt(9 * d)
+        w = z / (3 * jnp.sqrt(d))
         growth = w * (3 + w * (3 + w))  # (1 + w)³ − 1
         log_ratio = z**2 / 2 - deviance(d, -d * growth, jnp.log(d) + 3 * jnp.log1p(w))
-        return d + d * growth, jnp.log(v) < log_ratio
+        # Where the spread is below rounding, the ratio may overflow, and any proposal will do.
+        return d + d * growth, (jnp.log(v) < log_ratio) | (
+            d * float(jnp.finfo(d.dtype).eps) ** 2 > 1
+        )
 
     larger = _with_gamma_derivative(concentration + 1, _rejection(key, valid, d, propose))
     u = 1 - random.uniform(key, d.shape, d.dtype)
@@ -145,7 +150,8 @@ def _transformed_rejection(
         k = base + offset
         return offset, (k >= 0) & (jnp.log(v / (a / edge**2 + b)) <= log_ratio(k))
 
-    return base.astype(int) + _rejection(key, wanted, mean, propose).astype(int)
+    offset = _rejection(key, wanted, mean, propose)
+    return jnp.where(jnp.isnan(offset), INVALID, base.astype(int) + offset.astype(int))
 
 
 def _rejection(
@@ -164,6 +170,6 @@ def _rejection(
 
     layout = like.shape, like.dtype
     # One test for a whole batch spares `vmap` a select over the carry.
-    pending = lambda carry: eqxi.unvmap_any(jnp.isnan(carry[1]).any())
+    pending = lambda carry: eqxi.unvmap_any(jnp.isnan(carry[1]).any()) & (carry[0] < _MOST_UNIFORMS)
     start = jnp.where(wanted, jnp.nan, jnp.ones_like(like))
     return lax.while_loop(pending, attempt, (jnp.int32(0), start))[1]

@@ -12,13 +12,15 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.series import float_dtype
 from .._numerics.score import derivative_only
 from .built_in import AbstractDistribution
 from .discrete import AbstractDiscreteDistribution
+from .tracing import find_dependence
+
+_Scored = tuple[PyTree, Float[Array, ""] | None]
 
 
 class AbstractScoredSampler(eqx.Module):
@@ -46,41 +48,72 @@ def draw_with_score(part: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
     # A subclass that overrides `sample` must be sampled by that.
     if isinstance(part, AbstractScoredSampler) and kind.sample is AbstractScoredSampler.sample:
         return part._sample_scored(key)
-    mixing = getattr(part, "mixing_distribution", None)
-    if mixing is not None and (draw := getattr(part, "sample_with_intermediates", None)):
-        # NumPyro's mixtures: the choice of component needs a score, and the rest is smooth.
-        x, (component,) = draw(key)
-        return x, _foreign_score(mixing, component)
+    if _is_smooth_mixture(part):
+        # The choice of component needs a score. This holds even if one of them is a point mass.
+        x, (component,) = part.sample_with_intermediates(key)
+        return x, _with_foreign_score(part.mixing_distribution, component, key)[1]
     x = part.sample(key)
     if isinstance(part, AbstractDiscreteDistribution):
         return x, score_term(part.log_prob(x), invalid=x < 0)
-    smooth = isinstance(part, AbstractDistribution) or getattr(part, "has_rsample", False)
-    return x, None if smooth or not hasattr(part, "log_prob") else _foreign_score(part, x)
+    if isinstance(part, AbstractDistribution) or not hasattr(part, "log_prob"):
+        return x, None
+    return _with_foreign_score(part, x, key)
 
 
-def _foreign_score(part: PyTree, x: PyTree) -> Float[Array, ""] | None:
+def _is_smooth_mixture(part: PyTree) -> bool:
+    """One of NumPyro's, in which no component needs a score of its own."""
+    if not (hasattr(part, "mixing_distribution") and hasattr(part, "sample_with_intermediates")):
+        return False
+    parts = getattr(part, "component_distributions", None) or [part.component_distribution]
+    return all(x.has_rsample and not hasattr(x, "mixing_distribution") for x in parts)
+
+
+def _with_foreign_score(part: PyTree, x: PyTree, key: PRNGKeyArray) -> _Scored:
     x = jax.tree.map(jnp.asarray, x)
-    leaves, fixed = jax.tree.leaves(x), jax.lax.stop_gradient(x)
+    leaves = jax.tree.leaves(x)
     integers = [leaf for leaf in leaves if not eqx.is_inexact_array(leaf)]
-
-    def log_prob(part: PyTree) -> Float[Array, ""]:
-        terms = jax.tree.leaves(part.log_prob(fixed))
-        dtype = float_dtype(terms)
-        return sum((jnp.sum(jnp.asarray(term, dtype)) for term in terms), jnp.zeros((), dtype))
-
     try:
-        is_numpyro = hasattr(part, "arg_constraints")
-        total = log_prob(_with_finite_slopes(part, log_prob) if is_numpyro and integers else part)
+        if len(integers) < len(leaves):
+            x, total = _with_log_prob_of_jumps(part, x, key)
+        else:
+            log_prob, is_numpyro = lambda part: _log_prob(part, x), hasattr(part, "arg_constraints")
+            total = log_prob(_with_finite_slopes(part, log_prob) if is_numpyro else part)
     except NotImplementedError:
-        return None
+        return x, None
     except Exception as error:  # the bootstrap filter's values need no density
         if integers:
             problem = f"`{type(part).__name__}.log_prob` failed on its own draw ({error!r})"
             warnings.warn(f"{problem}, so its parameters get no gradient.", stacklevel=2)
-        return None
+        return x, None
+    if total is None:
+        return x, None
     # JAX's samplers give −1 for a bad parameter.
     negative = jnp.array([(leaf.astype(int) < 0).any() for leaf in integers], bool)
-    return score_term(_unless_pathwise(total, leaves), negative.any() & ~(total > -jnp.inf))
+    return x, score_term(total, negative.any() & ~(total > -jnp.inf))
+
+
+def _log_prob(part: PyTree, x: PyTree) -> Float[Array, ""]:
+    terms = jax.tree.leaves(part.log_prob(x))
+    dtype = float_dtype(terms)
+    return sum((jnp.sum(jnp.asarray(term, dtype)) for term in terms), jnp.zeros((), dtype))
+
+
+def _with_log_prob_of_jumps(part: PyTree, x: PyTree, key: PRNGKeyArray) -> _Scored:
+    """The draw, and a log-probability with just those derivatives that the draw does not carry."""
+    # One trace, so that the sampler and the density number the parameters alike.
+    program = jax.make_jaxpr(lambda key, x: (part.sample(key), _log_prob(part, x)))(key, x)
+    found = find_dependence(program, len(leaves := jax.tree.leaves(x)))
+    if not found.is_continuous:
+        # In a draw such as `x + births`, the derivative of `x` cancels, and leaves that of births.
+        return x, _log_prob(part, x) if found.is_random else None
+    if found.is_tangled:
+        return (x := jax.lax.stop_gradient(x)), _log_prob(part, x)
+    if not found.steering:
+        return x, None
+    # An importance weight of 1, against the distribution whose steering parameters are fixed.
+    hold = lambda i, value: jax.lax.stop_gradient(value) if i in found.steering else value
+    constants = [hold(*pair) for pair in enumerate(program.consts)]
+    return x, _log_prob(part, x) - jax.core.eval_jaxpr(program.jaxpr, constants, key, *leaves)[-1]
 
 
 def _with_finite_slopes(part: PyTree, log_prob: Callable) -> PyTree:
@@ -90,27 +123,3 @@ def _with_finite_slopes(part: PyTree, log_prob: Callable) -> PyTree:
     slopes = jax.grad(lambda arrays: log_prob(eqx.combine(arrays, rest)))(fixed)
     keep = lambda slope, live, stopped: jnp.where(jnp.isnan(slope), stopped, live)
     return eqx.combine(jax.tree.map(keep, slopes, arrays, fixed), rest)
-
-
-@jax.custom_jvp
-def _unless_pathwise(log_prob: Float[Array, ""], draw: list[Array]) -> Float[Array, ""]:
-    """`log_prob`, whose derivative is dropped if the draw has one of its own.
-
-    JAX knows, as it traces, that nothing flows through a comparison, a rounding or an integer. So
-    counts that are held as floats need no declaration.
-    """
-    return log_prob
-
-
-def _unless_pathwise_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (log_prob, draw), (slope, moves) = primals, tangents
-    pathwise = any(
-        eqx.is_inexact_array(leaf) and not isinstance(move, SymbolicZero)
-        for leaf, move in zip(draw, moves, strict=True)
-    )
-    if pathwise or isinstance(slope, SymbolicZero):
-        return jax.lax.stop_gradient(log_prob), jnp.zeros_like(log_prob)
-    return log_prob, slope
-
-
-_unless_pathwise.defjvp(_unless_pathwise_jvp, symbolic_zeros=True)

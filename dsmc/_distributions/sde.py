@@ -29,7 +29,7 @@ class SDEStep(eqx.Module):
         `ctx.inputs` hold over the whole time step.
     - `diffusion`: likewise. A number, or a value shaped like `x`, scales each element's own noise.
         For a state of shape `(d,)`, a `(d, m)` matrix or a Lineax operator mixes `m` noises.
-    - `x`: the state at time `ctx.time - ctx.dt`: any PyTree of floats.
+    - `x`: the state at time `ctx.start_time`: any PyTree of floats.
     - `ctx`: the context that `transition` was given.
     - `solver`: a Diffrax SDE solver. Where the diffusion depends on the state, the solver decides
         between Itô (`Euler`, `ItoMilstein`) and Stratonovich (`Heun`, `GeneralShARK`).
@@ -80,7 +80,9 @@ class SDEStep(eqx.Module):
         dt = ctx.dt.astype(dtype)
 
         def at(field: VectorField, share: ArrayLike, x: Array) -> PyTree:
-            return field(ctx.time - (1 - jnp.asarray(share, dtype)) * dt, unravel(x), ctx.inputs)
+            share = jnp.asarray(share, dtype)
+            time = jnp.where(share == 0, ctx.start_time, ctx.time - (1 - share) * dt)
+            return field(time, unravel(x), ctx.inputs)
 
         def drift(share: ArrayLike, x: Array, _: None) -> Array:
             return dt * _elementwise(at(self.drift, share, x), self.x, "drift").astype(dtype)

@@ -19,6 +19,9 @@ from .score import AbstractScoredSampler, add_score
 
 # Rounding in the times must not turn 20 substeps into 21.
 _SLACK = 1 - 1e-4
+_MOST_ROUNDING = 0.01
+
+_Row = tuple[Array, Array, Array, Array]
 
 
 def _as_names(names: str | Collection[str] | bool) -> tuple[str, ...] | bool:
@@ -36,7 +39,8 @@ class Substeps(AbstractScoredSampler):
     **Arguments:**
 
     - `step`: a function of `(x, ctx)` that returns a distribution, just as `transition` does.
-        Its `ctx.dt` is the substep's length, and `ctx.time` is the substep's end.
+        The substep runs from `ctx.start_time` to `ctx.time`, and its length is `ctx.dt`. Each
+        starts exactly where the one before ended.
     - `x`, `ctx`: as `transition` was given them.
     - `max_step_size`: in the unit of the times.
     - `accumulators`: the names of the state's entries that restart from 0 at each row of the
@@ -85,31 +89,44 @@ class Substeps(AbstractScoredSampler):
         clipped = _named(x, self.non_negative, "non_negative")
         method = getattr(self.step, "__qualname__", "step")
         count, enough = self._count()
-        dt = ctx.dt / jnp.maximum(count, 1).astype(ctx.dt.dtype)
         # Under `vmap` over series, a test for each would run every substep up to the bound.
         most = eqxi.unvmap_max(count)
 
-        def advance(carry: tuple[PyTree, Array], index: Int[Array, ""]) -> tuple[PyTree, Array]:
-            x, total = carry
-            left = jnp.maximum(count - 1 - index, 0).astype(dt.dtype)
-            distribution = self.step(x, dataclasses.replace(ctx, time=ctx.time - left * dt, dt=dt))
+        def advance(carry: tuple[PyTree, Array], row: _Row) -> tuple[PyTree, Array]:
+            (x, total), (index, start, end, dt) = carry, row
+            distribution = self.step(
+                x, dataclasses.replace(ctx, time=end, dt=dt, _time_before=start)
+            )
             x, score = trees.sample_scored(distribution, subkey(key, index), method, x)
             x = jax.tree.map(lambda clip, x: jnp.where(x < 0, 0, x) if clip else x, clipped, x)
             new = x, add_score(total, score)
             return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), new, carry)
 
-        def substep(carry: tuple[PyTree, Array], index: Int[Array, ""]) -> tuple[PyTree, None]:
-            return jax.lax.cond(index < most, advance, lambda carry, _: carry, carry, index), None
+        def substep(carry: tuple[PyTree, Array], row: _Row) -> tuple[PyTree, None]:
+            return jax.lax.cond(row[0] < most, advance, lambda carry, _: carry, carry, row), None
 
         # The gradient keeps one state for each observation, and recomputes the substeps.
         def run(x: PyTree) -> tuple[PyTree, Array]:
-            indices = jnp.arange(self.max_substeps, dtype=count.dtype)
-            return jax.lax.scan(_checkpoint(substep), (x, jnp.zeros_like(dt)), indices)[0]
+            start = x, jnp.zeros_like(ctx.dt)
+            return jax.lax.scan(_checkpoint(substep), start, self._rows(count))[0]
 
         x = jax.tree.map(lambda restart, x: jnp.zeros_like(x) if restart else x, restarts, x)
         x, score = _checkpoint(run)(x)
         spoil = lambda x: jnp.where(enough, x, jnp.nan) if eqx.is_inexact_array(x) else x
         return jax.tree.map(spoil, (x, score))
+
+    def _rows(self, count: Int[Array, ""]) -> _Row:
+        """Each substep's index, start, end and length. Those from `count` on repeat the last."""
+        ctx, indices = self.ctx, jnp.arange(self.max_substeps, dtype=count.dtype)
+        count = jnp.maximum(count, 1)
+        dt, real = ctx.dt / count.astype(ctx.dt.dtype), jnp.minimum(indices, count - 1)
+        ends = jnp.maximum(ctx.time - (count - 1 - real).astype(dt.dtype) * dt, ctx.start_time)
+        # The compiler must not compute an end twice, and round it in two ways.
+        edges = jax.lax.optimization_barrier(jnp.concatenate([ctx.start_time[None], ends]))
+        starts, ends = edges[real], edges[real + 1]
+        # Then `time - dt` is the start too. But times that have few digits left give poor lengths.
+        is_fine = float(jnp.finfo(dt.dtype).eps) * jnp.abs(ctx.time) < _MOST_ROUNDING * dt
+        return indices, starts, ends, jnp.where(is_fine, ends - starts, dt)
 
     def _count(self) -> tuple[Int[Array, ""], Array]:
         """The number of substeps, and whether the bound allows that many."""

@@ -18,7 +18,7 @@ from .._training.probing import central_differences
 from .._training.progress import show_progress
 from .ascent import Ascent, ascend, decaying_adam, score
 from .batches import Batches
-from .interval import MIN_POINTS, smooth_profile
+from .interval import MIN_POINTS, confidence_set, smooth_profile
 from .results import Profile, by_element, warn
 from .surface import Points, Surface, make_surface
 
@@ -46,7 +46,7 @@ def profile_likelihood(
     At each of `values` it fits the other parameters, and scores the fit by eight runs of a large
     copying filter. The interval comes from a smooth curve through the scores, and is widened for
     their Monte Carlo error (Ionides, Bretó, Park, Smith and King, 2017). It warns if the grid is
-    too narrow or too coarse, or if a fit had not converged.
+    too narrow or too coarse, if a fit had not converged, or if the confidence set is in pieces.
 
     **Arguments:**
 
@@ -96,14 +96,20 @@ def profile_likelihood(
     grid, curve, cutoff = smooth_profile(points[finite, axis].astype(float), scores[finite], level)
     along = np.where(np.arange(len(surface.used)) == axis, grid[:, None], surface.origin)
     fine = by_element(surface.natural(along), 1)[name].astype(float)
-    inside = fine[curve >= curve.max() - cutoff]
-    low, high = (math.nan if x in fine[[0, -1]] else float(x) for x in (min(inside), max(inside)))
+    pieces = confidence_set(fine, curve >= curve.max() - cutoff)
+    low, high = pieces[0][0], pieces[-1][1]
 
     # Far below the cutoff, an unfinished fit changes nothing.
     if (unfinished := ~(gains < 0.5) & ~(scores + 2 * gains < curve.max() - 2 * cutoff)).any():
         warn(
             f"The fits at {name} = {_listed(values[unfinished])} failed or had not converged, so "
             "the interval may be too narrow. Fit the model first, or raise `num_steps`."
+        )
+    if len(pieces) > 1:
+        listed = " and ".join(f"[{start:.4g}, {end:.4g}]" for start, end in pieces)
+        warn(
+            f"The profile of {name!r} has several peaks, so its confidence set is {listed}. These "
+            "are the result's `pieces`. Its `interval` covers the valleys between them too."
         )
     if math.isnan(low + high):
         warn(
@@ -119,6 +125,7 @@ def profile_likelihood(
         name=name,
         estimate=float(fine[curve.argmax()]),
         interval=(low, high),
+        pieces=pieces,
         level=level,
         cutoff=cutoff,
         values=values,

@@ -71,6 +71,8 @@ class Profile:
     - `name`: of the parameter or its element.
     - `estimate`: where the smoothed profile is highest.
     - `interval`: the confidence interval. An end that lies beyond `values` is NaN.
+    - `pieces`: the confidence set as separate intervals. If the profile has several peaks there may
+        be more than one, and `interval` then spans them all.
     - `level`: its confidence level.
     - `cutoff`: how far the profile has fallen at its ends. With no Monte Carlo error, this is 1.92
         at the level 0.95.
@@ -90,6 +92,7 @@ class Profile:
     standard_errors: Float[np.ndarray, " n"] = dataclasses.field(repr=False)
     parameters: Named = dataclasses.field(repr=False)
     curve: Float[np.ndarray, "2 fine"] = dataclasses.field(repr=False)
+    pieces: tuple[tuple[float, float], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

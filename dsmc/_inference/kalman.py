@@ -119,6 +119,7 @@ def kalman_increments(
     return run.innovations.increment * run.validity, run.result, run.failed_step
 
 
+@jax.default_matmul_precision("highest")
 def draw_last(solution: KalmanSolution, num_paths: int, key: PRNGKeyArray) -> PyTree:
     """Exact draws of the last state."""
     mean, root = jax.tree.map(lambda x: x[-1], solution.mean), solution._last_root

@@ -64,6 +64,8 @@ class ParticleFilter(Filter):
         time, dt = exact.astype(dtype), jnp.asarray(0 if lead is None else lead, dtype)
         inputs = as_arrays("inputs", inputs, is_series=False)
         ctx = Context(jnp.int32(0), jnp.asarray(time), dt, inputs, starts_earlier=lead is not None)
+        if lead is not None:
+            ctx = dataclasses.replace(ctx, _time_before=jnp.asarray(initial_time, dtype))
         state, whole = _first_step(self, y, ctx, key)
         check_observation_digits(given, y, lambda y: _first_step(self, y, ctx, key)[0].increment)
         error = jnp.asarray(0 if is_traced(exact) else exact - time, dtype)
@@ -97,7 +99,7 @@ def _next_step(
 ) -> tuple[FilterState, Array | None, Context]:
     errors = state.rounding or (jnp.zeros_like(state.time), jnp.zeros_like(state.increment))
     time, time_error = add_compensated(state.time, errors[0], dt)
-    ctx = Context(state.index + 1, time, dt, inputs)
+    ctx = Context(state.index + 1, time, dt, inputs, _time_before=state.time)
     new = advance(pf, state, y, ctx)
     total, total_error = add_compensated(state.log_likelihood, errors[1], new.increment)
     new = dataclasses.replace(new, log_likelihood=total, rounding=(time_error, total_error))

@@ -143,7 +143,8 @@ def _future_contexts(
             f"The times are too large beside their steps for {dt.dtype} to hold. Count them from "
             "the first observation, here and in `smc`.",
         )
-    return Context(future.index + solution.length, time, dt, future.inputs)
+    before = jnp.concatenate([now[None], time[:-1]])
+    return Context(future.index + solution.length, time, dt, future.inputs, _time_before=before)
 
 
 def _too_coarse(past: Float[Array, " time"], now: Array, dt: Float[Array, " steps"]) -> Array:

@@ -4,13 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
 from .._core.context import Context
+from .._core.errors import warn_if
 from .._core.particles import Particles
 from .._core.solution import Solution
 from .._core.supports import AbstractSupport, Circular, has, map_supports
+from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
 from .._feynman_kac.base import Model
 from .._feynman_kac.predictive import Remembering
@@ -23,6 +26,7 @@ from .simulate import draw_from
 
 # How many pairs of a path and a particle, times the state's size, are held at once.
 _BLOCK_ELEMENTS = 2**18
+_FEWEST_TO_COMPARE = 8
 
 
 @typechecked
@@ -32,7 +36,8 @@ def smooth_paths(
     """Draws whole paths of the state, given all the observations, by backward sampling.
 
     From Godsill, Doucet and West (2004). It needs no ancestry, so it works after any resampler.
-    Each step costs `num_paths` × N transition densities, in memory linear in N.
+    Each step costs `num_paths` × N transition densities, in memory linear in N. It warns if the
+    paths have merged, as they do where a part of the state has little or no noise.
 
     **Arguments:**
 
@@ -55,7 +60,7 @@ def smooth_paths(
             "Run `dsmc.smc` with `save_history=True`."
         )
     try:
-        paths, stuck = _backward_pass(model, solution, num_paths, key)
+        paths, stuck, merged = _backward_pass(model, solution, num_paths, key)
     except trees.NoDensityError as error:
         raise trees.NoDensityError(
             f"Smoothing needs a transition density. {error} Use one such as `dsmc.Normal`."
@@ -64,7 +69,8 @@ def smooth_paths(
         "Smoothing found no particle with a positive, finite transition density to the next "
         "state. Give every element of the state some noise, and pass the model that was filtered."
     )
-    return Paths(refuse_if(paths, stuck, problem), None, times, num_paths, solution.history.support)
+    paths = warn_if(refuse_if(paths, stuck, problem), merged.any(), _merging, merged)
+    return Paths(paths, None, times, num_paths, solution.history.support)
 
 
 def smooth(
@@ -74,10 +80,35 @@ def smooth(
     return smooth_paths(model, solution, num_paths=num_paths, key=key).states
 
 
+def _merging(merged: Bool[np.ndarray, " time"]) -> ConvergenceWarning:
+    steps = np.flatnonzero(merged)
+    return ConvergenceWarning(
+        f"The smoothed paths have merged: most are copies of one at {len(steps)} of the "
+        f"{len(merged)} steps, from step {steps[0]} to {steps[-1]}, so their spread there is too "
+        "small. Use more particles, or give every part of the state some noise. For a linear "
+        "Gaussian model, smooth the solution of `dsmc.kalman_filter`."
+    )
+
+
+def _have_merged(paths: PyTree, history: Particles) -> Bool[Array, " time"]:
+    """Where most paths share a real value, among many that the filter had to offer."""
+
+    def share_equal(x: Float[Array, "draws time ..."]) -> Float[Array, "time ..."]:
+        shifts = [len(x) * k // 8 for k in range(1, 5)]
+        return jnp.stack([x == jnp.roll(x, k, axis=0) for k in shifts]).mean((0, 1), "float32")
+
+    found = [jnp.zeros(len(history.log_weights), bool)]
+    for drawn, offered in zip(*map(jax.tree.leaves, (paths, history.values)), strict=True):
+        if eqx.is_inexact_array(drawn) and len(drawn) >= _FEWEST_TO_COMPARE:
+            merged = (share_equal(drawn) > 0.5) & (share_equal(offered.swapaxes(0, 1)) < 0.05)
+            found.append(merged.reshape(len(merged), -1).any(axis=1))
+    return jnp.stack(found).any(axis=0)
+
+
 @eqx.filter_jit
 def _backward_pass(
     model: AbstractStateSpaceModel, solution: Solution, num_paths: int, key: PRNGKeyArray
-) -> tuple[PyTree, Bool[Array, " time"]]:
+) -> tuple[PyTree, Bool[Array, " earlier"], Bool[Array, " time"]]:
     last_key, key = jr.split(key)
     size = sum(leaf.size for leaf in jax.tree.leaves(solution.particles.values))
     block_size = max(_BLOCK_ELEMENTS // size, 1)
@@ -99,7 +130,9 @@ def _backward_pass(
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
     _, (paths, stuck) = jax.lax.scan(step, last, (history, contexts), reverse=True)
     join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
-    return jax.tree.map(join, paths[0], last[0]), stuck
+    paths = jax.tree.map(join, paths[0], last[0])
+    real = solution.contexts.index < solution.length
+    return paths, stuck, _have_merged(paths, solution.history) & real  # pyright: ignore[reportArgumentType]
 
 
 def _step_back(

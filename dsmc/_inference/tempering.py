@@ -1,28 +1,37 @@
 """A sampler for a static target: the filter, run over powers of the likelihood."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Integral
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, shapes, typechecked
 from .._core.context import Context
+from .._core.errors import warn_if
 from .._core.particles import Particles, is_negligible, replace_negligible
 from .._core.series import float_dtype
 from .._core.solution import Solution
+from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._feynman_kac.base import AbstractFeynmanKac, CloudMove, Move
 from .._numerics import random
 from .._numerics.score import derivative_only
 from .._numerics.whitening import whiten_auto
+from .._resampling.ancestors import systematic, take
 from .._resampling.classical import SystematicResampler
 from .._resampling.flat import flatten_particles
 from .smc import smc
+
+_PILOT_PARTICLES, _MOST_PILOT_STEPS = 1024, 1000
+# Of the particles. With an ESS below this, a step's weights have a variance of 20 or more.
+_LEAST_SHARE = 0.05
 
 
 @typechecked
@@ -52,8 +61,9 @@ def tempered_smc(
     - `prior`: a distribution over real values, or a PyTree of those.
     - `log_likelihood`: a function from one value to a scalar. Each new function compiles anew, so
         to reuse one with other parameters, wrap the call in `jax.jit`.
-    - `schedule`: the values of β, increasing from above 0 to 1; or their number K, for (k / K)⁴.
-        If `solution.ess` falls far below N, use more.
+    - `schedule`: the number of values of β. A pilot run places them so that the effective sample
+        size falls by the same share at each. Or give the values, increasing from above 0 to 1. If
+        the particles collapse all the same, a warning says how many values would do.
     - `num_moves`: the number of Metropolis moves at each β.
     - `num_particles`, `key`, `save_history`, `throw`: as for [`dsmc.smc`][].
 
@@ -68,23 +78,93 @@ def tempered_smc(
             "out, or write a `dsmc.AbstractFeynmanKac` with moves of your own."
         )
     dtype = float_dtype(jax.tree.map(lambda leaf: np.zeros((), leaf.dtype), draw))
-    powers = _powers(schedule)
-    return smc(
-        _Bridge(prior, log_likelihood, int(num_moves)),
-        np.stack([np.append(0, powers[:-1]), powers], axis=1).astype(dtype),
-        times=powers,
+    bridge, needed = _Bridge(prior, log_likelihood, int(num_moves)), jnp.int32(0)
+    if isinstance(schedule, Integral):
+        check_count("schedule", schedule)
+        check_count("num_particles", num_particles)
+        size, pilot_key = min(int(num_particles), _PILOT_PARTICLES), random.fold_in(key, 2**31 - 1)
+        powers, needed = _choose_powers(bridge, int(schedule), size, dtype, pilot_key)
+    else:
+        powers = jnp.asarray(_listed_powers(schedule), dtype)
+    before = jnp.concatenate([jnp.zeros(1, dtype), powers[:-1]])
+    solution = smc(
+        bridge,
+        jnp.stack([before, powers], axis=1),
         num_particles=num_particles,
         key=key,
         resampler=SystematicResampler(),
         save_history=save_history,
         throw=throw,
     )
+    contexts = dataclasses.replace(
+        solution.contexts, time=powers, dt=(powers - before).at[0].set(0)
+    )
+    solution, step = dataclasses.replace(solution, contexts=contexts), jnp.argmin(solution.ess)
+    collapsed = solution.ess[step] < max(_LEAST_SHARE * num_particles, min(num_particles / 4, 2))
+    return warn_if(solution, collapsed, _collapse, solution.ess[step], powers[step], needed)
 
 
-def _powers(schedule: object) -> Float[np.ndarray, " k"]:
-    if isinstance(schedule, Integral):
-        check_count("schedule", schedule)
-        return np.linspace(0, 1, int(schedule) + 1)[1:] ** 4
+def _collapse(ess: np.ndarray, power: np.ndarray, needed: np.ndarray) -> ConvergenceWarning:
+    remedy = "Give `schedule` as a number of steps, and it is fitted to the effective sample size."
+    if needed:
+        remedy = f"Raise `schedule` to {2 * needed} or more, or use more particles or `num_moves`."
+    return ConvergenceWarning(
+        f"The particles collapsed: the effective sample size is {ess:.1f} at β = {power:.3g}, so "
+        f"the evidence and the posterior may be far off. {remedy}"
+    )
+
+
+@eqx.filter_jit
+def _choose_powers(
+    bridge: "_Bridge", count: int, num_particles: int, dtype: np.dtype, key: PRNGKeyArray
+) -> tuple[Float[Array, " count"], Int[Array, ""]]:
+    """Evenly spaced along the steps of a run that halves the ESS at each, and how many it took.
+
+    The run is a separate one, as powers that depend on the particles would bias the evidence.
+    """
+    even = jnp.full(num_particles, -math.log(num_particles), dtype)
+
+    def step(state: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        values, powers, index = state
+        resample_key, move_key = random.split(random.fold_in(key, index))
+        found = jax.vmap(lambda x: bridge._log_likelihood(x, dtype))(values)
+        found = jax.lax.stop_gradient(jnp.where(jnp.isnan(found), -jnp.inf, found))
+        rise = _halving_rise(found, 1 - powers[index])
+        power = jnp.where(rise < 1 - powers[index], powers[index] + rise, 1)
+        copies = take(values, systematic(jax.nn.log_softmax(rise * found), resample_key))
+        values = bridge._metropolis(Particles(copies, even), power, move_key)
+        return jax.lax.stop_gradient(values), powers.at[index + 1].set(power), index + 1
+
+    draw = lambda key: trees.sample(bridge.prior, key, "prior")
+    values = jax.lax.stop_gradient(jax.vmap(draw)(random.split(key, num_particles)))
+    start = values, jnp.ones(_MOST_PILOT_STEPS + 1, dtype).at[0].set(0), jnp.int32(0)
+    goes_on = lambda state: (state[1][state[2]] < 1) & (state[2] < _MOST_PILOT_STEPS - 1)
+    _, powers, steps = jax.lax.while_loop(goes_on, step, start)
+    steps += (powers[steps] < 1).astype(steps.dtype)
+    places = jnp.asarray(np.arange(1, count + 1) / count, dtype) * steps.astype(dtype)
+    # The first step starts from 0. The others each multiply the power by a similar factor.
+    numbers = jnp.arange(1, len(powers), dtype=dtype)
+    later = jnp.exp(jnp.interp(places, numbers, jnp.log(powers[1:])))
+    return jax.lax.cummax(later * jnp.minimum(places, 1)).at[-1].set(1), steps
+
+
+def _halving_rise(log_likelihoods: Float[Array, " n"], most: Array) -> Float[Array, ""]:
+    """The rise in the power that leaves an ESS of half the particles that are possible at all."""
+    wanted = jnp.isfinite(log_likelihoods).sum(dtype=most.dtype) / 2
+
+    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        weights = jax.nn.softmax(jnp.exp(middle) * (log_likelihoods - log_likelihoods.max()))
+        too_far = 1 / jnp.sum(weights**2) < wanted
+        return jnp.where(too_far, ends[0], middle), jnp.where(too_far, middle, ends[1])
+
+    least = jnp.full_like(most, math.log(jnp.finfo(most.dtype).tiny) + 16)
+    # The upper end stays beyond `most` if the whole rise is safe, or if nothing is possible.
+    ends = jax.lax.fori_loop(0, 20, bisect, (least, jnp.log(2 * most)))
+    return jnp.minimum(jnp.exp(ends[1]), most)
+
+
+def _listed_powers(schedule: object) -> Float[np.ndarray, " k"]:
     powers = np.asarray(schedule)
     listed = powers.ndim == 1 and powers.size > 0 and powers.dtype.kind in "iuf"
     if not (listed and np.all(np.diff(powers, prepend=0) > 0) and powers[-1] == 1):

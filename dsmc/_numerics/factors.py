@@ -72,6 +72,7 @@ def triangularise(factor: Factor) -> Factor:
 
 
 @jax.custom_jvp
+@jax.default_matmul_precision("highest")
 def _orthogonalise(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Weighted Gram–Schmidt: L, the squared norms, and orthogonal V, with `rows` = L @ V."""
     n, tolerance = len(rows), _ROUNDINGS * float(jnp.finfo(rows.dtype).eps)
@@ -95,7 +96,9 @@ def _orthogonalise(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     return below + jnp.eye(n, dtype=rows.dtype), norms, basis
 
 
+# JAX calls this rule later, outside the precision that its caller had asked for.
 @_orthogonalise.defjvp
+@jax.default_matmul_precision("highest")
 def _orthogonalise_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # In closed form: differentiating the loop would take longer to compile, and O(n³) memory.
     (rows, weights), (d_rows, d_weights) = primals, tangents

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .attention import matmul
+from .score import refuse_derivative
 
 # Up to this many coordinates, weights and positions share the derivative. Beyond, a step's noise
 # adds up in a weight but not in a position, so only discrete coordinates use the weights.
@@ -27,6 +28,10 @@ _FEATURE_BUDGET = 10
 _REACH = 5
 # Relative to each feature's own size. It outweighs rounding in float32.
 _RIDGE = 1e-5
+_FIRST_ORDER_ONLY = (
+    "`ProjectedResampler` gives first derivatives only. For a Hessian, use `DiffusionResampler` or "
+    "`StopGradientResampler`. For standard errors, use `dsmc.standard_errors`."
+)
 
 _Exponents = tuple[tuple[int, ...], ...]
 _Tangent = Float[Array, "rows n"]
@@ -52,7 +57,7 @@ def projected_derivative(
 
 @projected_derivative.defjvp
 def _projected_derivative_jvp(k: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    old, log_weights, ancestors, mobility = primals
+    old, log_weights, ancestors, mobility = refuse_derivative(primals, _FIRST_ORDER_ONLY)
     copy = lambda x: x.at[:, ancestors].get(mode="promise_in_bounds")
     z, scale = _standardise(old, copy(old))
     shared = len(z) <= MOST_SHARED

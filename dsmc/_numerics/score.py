@@ -5,6 +5,8 @@ from typing import NoReturn, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 _Tree = TypeVar("_Tree")
@@ -35,11 +37,18 @@ def held_fixed(tree: _Tree) -> _Tree:
 
 def refuse_derivative(tree: _Tree, message: str) -> _Tree:
     """The same values. To differentiate through them raises a `TypeError` with this message."""
+    mark = lambda x: _refusal.bind(x, message=message) if eqx.is_inexact_array(x) else x
+    return jax.tree.map(mark, tree)
 
-    def refuse(*_: object) -> NoReturn:
-        raise TypeError(message)
 
-    identity = jax.custom_jvp(lambda arrays: arrays)
-    identity.defjvp(refuse)
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(identity(arrays), rest)
+def _refuse(*_: object, message: str) -> NoReturn:
+    raise TypeError(message)
+
+
+# Not a `custom_jvp`, whose rule JAX forgets inside a scan that it has differentiated once.
+_refusal = core.Primitive("refuse_derivative")
+_refusal.def_impl(lambda x, message: x)
+_refusal.def_abstract_eval(lambda x, message: x)
+ad.primitive_jvps[_refusal] = _refuse
+batching.defvectorized(_refusal)
+mlir.register_lowering(_refusal, lambda _, x, message: [x])

@@ -3,26 +3,29 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
+
+from .regressions import Regressions, fit_bursts
 
 Noise = Literal["gaussian", "lognormal", "student_t", "poisson", "negative_binomial"]
 NOISES: tuple[str, ...] = get_args(Noise)
 
 _Column = Float[np.ndarray, " rows"]
 _Columns = Float[np.ndarray, "rows _"]
-# The level's share of the variance of one step and one observation's noise.
-_SHARES = np.array([0.001, 0.01, 0.05, 0.2, 0.5, 0.8, 0.99])
 _MOST_HARMONICS = 10
 _MOST_ROWS = 4000
+_FEWEST_FOR_BURSTS = 30
+_SMALL_COUNT = 5
+_DAMPING = 0.98
 
 
-def default_harmonics(period: float, step: float = 1.0) -> int:
+def default_harmonics(period: float, step: float = 1.0, most: int = _MOST_HARMONICS) -> int:
     """As many as rows `step` apart can tell from one another, within reason."""
-    return int(np.clip(period / step / 2 + 0.01, 1, _MOST_HARMONICS))
+    return int(np.clip(period / step / 2 + 0.01, 1, most))
 
 
 def frequencies(periods: Sequence[float], harmonics: Sequence[int]) -> Float[np.ndarray, " waves"]:
@@ -41,6 +44,10 @@ def find_structure(
     trend: bool | None = None,
     periods: Sequence[float] | None = None,
     harmonics: Sequence[int] | None = None,
+    most_harmonics: int = _MOST_HARMONICS,
+    autoregressive: bool | None = False,
+    time_step: float | None = None,
+    dtype: DTypeLike = float,
 ) -> dict:
     """The arguments of `Structural` for one series. Those that are given are kept.
 
@@ -50,14 +57,16 @@ def find_structure(
     y, t, u = _present(ys, times, inputs)
     step = float(np.median(deltas)) if (deltas := np.diff(np.unique(t))).size else 1.0
     if noise is None:
-        given = {"candidates": candidates, "trend": trend, "periods": periods}
-        plain = find_structure(ys, times, inputs, noise="gaussian", harmonics=harmonics, **given)
+        given = {"candidates": candidates, "trend": trend, "periods": periods, "dtype": dtype}
+        given |= {"harmonics": harmonics, "most_harmonics": most_harmonics}
+        given |= {"autoregressive": autoregressive, "time_step": time_step}
+        plain = find_structure(ys, times, inputs, noise="gaussian", **given)
         if y.min() <= 0 or len(y) < 12:
             return plain
-        logged = find_structure(ys, times, inputs, noise="lognormal", harmonics=harmonics, **given)
+        logged = find_structure(ys, times, inputs, noise="lognormal", **given)
         waves = _waves(t, frequencies(logged["periods"], logged["harmonics"]))
         design = np.column_stack([t, u, waves])
-        deviance = lambda z: _Regressions(z, t / step, design).best(lagged=True).deviance
+        deviance = lambda z: Regressions(z, t / step, design).best(lagged=True).deviance
         gain = deviance(y) - deviance(np.log(y)) - 2 * np.log(y[1:]).sum()
         return logged if gain > 6 else plain
 
@@ -67,39 +76,71 @@ def find_structure(
     if periods is None:
         periods = _find_periods(z, t, base, step, candidates)
     if harmonics is None:
-        harmonics = _count_harmonics(z, t, base, step, periods)
+        harmonics = _count_harmonics(z, t, base, step, periods, most_harmonics)
     design = np.column_stack([base, _waves(t, frequencies(periods, harmonics))])
-    regressions = _Regressions(z, t / step, design)
+    regressions = Regressions(z, t / step, design)
     if trend is None:
         fit, lagged = regressions.best(), regressions.best(lagged=True)
         drifts = regressions.best(slice(1, None)).deviance - fit.deviance > 4
         bends = fit.deviance - lagged.deviance > 8 and fit.share > 0.5 and lagged.correlation > 0
         trend = len(z) >= 8 and bool(drifts or bends)
     design[:, 0] *= trend
-    fit = _Regressions(z, t / step, design).best()
+    fit = Regressions(z, t / step, design).best()
+    sd, slopes, extra = fit.sd, fit.slopes, {}
+    level_scale, noise_scale = sd * fit.share**0.5, sd * max(1 - fit.share, 0.1) ** 0.5
+    first_rows, first_scale = math.ceil(1 / fit.share**0.5), 2 * sd
+    if autoregressive or (autoregressive is None and len(z) >= _FEWEST_FOR_BURSTS):
+        bursts = fit_bursts(z, t / step, design)
+        if autoregressive := autoregressive or fit.deviance - bursts.deviance > 6:
+            slopes, level_scale, noise_scale = bursts.slopes, bursts.level_scale, bursts.noise_scale
+            spread = bursts.scale / (1 - bursts.persistence**2) ** 0.5
+            first_rows = math.ceil(spread / (1 - bursts.persistence) / level_scale)
+            extra = {"persistence": bursts.persistence, "autoregression_scale": spread}
+    if time_step is None:
+        factors = [_DAMPING] * trend + [extra["persistence"]] if extra else [_DAMPING] * trend
+        held = np.array([x ** (1 / step) for x in factors], dtype)
+        time_step = 1.0 if np.all((held > 0) & (held < 1)) else step
+    # From here on, the rows' spacing is counted in the model's time steps.
+    step, (drift, effects, waves) = step / time_step, np.split(slopes, [1, base.shape[1]])
 
-    sd, (drift, effects, waves) = fit.sd, np.split(fit.slopes, [1, base.shape[1]])
-    level = (z - design @ fit.slopes)[: math.ceil(1 / fit.share**0.5)].mean()
     found = {"noise": noise, "trend": trend, "periods": list(periods), "harmonics": list(harmonics)}
+    if time_step != 1:
+        found["time_step"] = time_step
     if noise == "negative_binomial":
         found["concentration"] = 10.0
     elif noise != "poisson":
-        found["observation_scale"] = sd * max(1 - fit.share, 0.1) ** 0.5
-    found["level_scale"] = sd * (fit.share / step) ** 0.5
+        found["observation_scale"] = noise_scale
+    found["level_scale"] = level_scale / step**0.5
     # The Kalman filter can start from a vague state. Particles need to start near the data.
     is_exact, vague = noise in ("gaussian", "lognormal"), 10 * max(z.std(), sd)
-    found |= {"initial_level": level, "initial_level_scale": vague if is_exact else 2 * sd}
+    found["initial_level"] = (z - design @ slopes)[:first_rows].mean()
+    found["initial_level_scale"] = vague if is_exact else first_scale
     if trend:
-        found |= {"slope_scale": 0.05 * found["level_scale"] / step, "damping": 0.98 ** (1 / step)}
-        found["initial_slope"] = 0.0 if is_exact else drift[0]
+        found |= {
+            "slope_scale": 0.05 * found["level_scale"] / step,
+            "damping": _DAMPING ** (1 / step),
+        }
+        found["initial_slope"] = 0.0 if is_exact else drift[0] * time_step
         found["initial_slope_scale"] = (vague if is_exact else 2 * sd / len(z) ** 0.5) / step
     if periods:
         found["season_scale"] = 0.03 * sd / step**0.5
         found["initial_season"] = 0.0 if is_exact else waves.reshape(-1, 2)
         found["initial_season_scale"] = vague if is_exact else 3 * sd / len(z) ** 0.5
+    if extra:
+        persistence = extra["persistence"] ** (1 / step)
+        found |= {"autoregressive": True, "persistence": persistence}
+        found["autoregression_scale"] = extra["autoregression_scale"] * (1 - persistence**2) ** 0.5
     if effects.size:
         found |= {"coefficients": effects, "input_mean": input_mean}
     return {name: np.asarray(value).tolist() for name, value in found.items()}
+
+
+def are_small_counts(ys: ArrayLike) -> bool:
+    """Whole numbers that come so near 0 that a Gaussian forecast would go below it."""
+    y = np.asarray(ys, float)
+    y = y[~np.isnan(y)]
+    whole = np.all((y >= 0) & (y < 2**31) & (y % 1 == 0)) and len(np.unique(y)) > 1
+    return bool(whole and y.min() < min(_SMALL_COUNT, np.std(np.diff(y)) * 2))
 
 
 def leftover_pattern(
@@ -172,7 +213,7 @@ def _find_periods(
         known = _waves(t, frequencies(found, [default_harmonics(x, step) for x in found]))
         known = np.column_stack([base, known])
         if searching:
-            residuals = _Regressions(z, t / step, known).residuals()
+            residuals = Regressions(z, t / step, known).residuals()
             candidates = [step * x for x in _peaks(residuals, t[1:] / step)]
         gains = {}
         for period in candidates:
@@ -205,82 +246,31 @@ def _peaks(residuals: _Column, steps: _Column) -> list[float]:
 
 
 def _count_harmonics(
-    z: _Column, t: _Column, base: _Columns, step: float, periods: Sequence[float]
+    z: _Column, t: _Column, base: _Columns, step: float, periods: Sequence[float], most: int
 ) -> list[int]:
     """By Akaike's criterion, for each period in turn."""
     counts = []
     for period in periods:
         known = np.column_stack([base, _waves(t, frequencies(periods[: len(counts)], counts))])
-        deviances = _by_harmonics(z, t, known, step, period, lagged=False)
+        deviances = _by_harmonics(z, t, known, step, period, lagged=False, most=most)
         counts.append(max(int(np.argmin(deviances + 4 * np.arange(len(deviances)))), 1))
     return counts
 
 
 def _by_harmonics(
-    z: _Column, t: _Column, known: _Columns, step: float, period: float, lagged: bool
+    z: _Column,
+    t: _Column,
+    known: _Columns,
+    step: float,
+    period: float,
+    lagged: bool,
+    most: int = _MOST_HARMONICS,
 ) -> np.ndarray:
     """The deviance with 0, 1, 2, … harmonics of the period, for as many as leave rows to spare."""
     size = known.shape[1]
-    count = max(min(default_harmonics(period, step), (len(z) - size - 4) // 3), 0)
+    count = max(min(default_harmonics(period, step, most), (len(z) - size - 4) // 3), 0)
     waves = _waves(t, frequencies([period], [count]))
-    regressions = _Regressions(z, t / step, np.column_stack([known, waves]))
+    regressions = Regressions(z, t / step, np.column_stack([known, waves]))
     return np.array(
         [regressions.best(slice(size + 2 * k), lagged).deviance for k in range(count + 1)]
     )
-
-
-class _Fit(NamedTuple):
-    deviance: float
-    share: float
-    sd: float
-    slopes: np.ndarray
-    correlation: float
-
-
-class _Regressions:
-    """Of `z` on columns of `design`, with errors that are a random walk plus noise.
-
-    One Kalman filter for each of `_SHARES` whitens every column, which leaves least squares.
-    """
-
-    def __init__(self, z: _Column, steps: _Column, design: _Columns):
-        rows, noise = np.column_stack([z, design]), 1 - _SHARES[:, None]
-        mean, variance = rows[0], noise
-        self.white, self.log_det = np.zeros((len(noise), len(z) - 1, rows.shape[1])), 0 * noise
-        for j, (row, dt) in enumerate(zip(rows[1:], np.diff(steps), strict=True)):
-            total, error = variance + (1 - noise) * dt + noise, row - mean
-            self.white[:, j], self.log_det = error / np.sqrt(total), self.log_det + np.log(total)
-            mean, variance = row - error * noise / total, noise - noise**2 / total
-        self.products = self.white.mT @ self.white
-        self.lagged = self.white[:, 1:].mT @ self.white[:, :-1]
-        # A series that the regressors fit perfectly still needs some noise.
-        self.floor = (1e-4 * z.std()) ** 2 or (1e-3 * np.abs(z).max()) ** 2 or 1.0
-
-    def best(self, columns: slice = slice(None), lagged: bool = False) -> _Fit:
-        """With `lagged`, the last step's error is a regressor too, lest it pass for a season."""
-        chosen = np.append(0, np.arange(1, self.white.shape[2])[columns])
-        products, shifted = (x[:, chosen][:, :, chosen] for x in (self.products, self.lagged))
-        slopes, squares = _least_squares(products)
-        correlation, (n, k) = 0 * squares, (self.white.shape[1], len(chosen) + lagged)
-        if lagged:
-            across = shifted @ np.insert(-slopes, 0, 1, axis=1)[..., None]
-            products = np.block([[products, across], [across.mT, squares[:, None, None]]])
-            more, squares = _least_squares(products)
-            correlation = more[:, -1]
-        variances = np.maximum(squares / max(n, 1), self.floor)
-        # Hurvich and Tsai's correction, without which few rows would seem to fit anything.
-        deviances = n * np.log(variances) + self.log_det[:, 0] + 2 * k * (k + 1) / max(n - k - 1, 1)
-        i = deviances.argmin()
-        return _Fit(deviances[i], _SHARES[i], variances[i] ** 0.5, slopes[i], correlation[i])
-
-    def residuals(self) -> _Column:
-        fit = self.best()
-        return self.white[np.argmax(fit.share == _SHARES)] @ np.append(1, -fit.slopes)
-
-
-def _least_squares(products: Float[np.ndarray, "shares k k"]) -> tuple[np.ndarray, np.ndarray]:
-    """Slopes and squared error of the first column on the rest, from their inner products."""
-    norms = np.sqrt(np.diagonal(products, axis1=1, axis2=2)[:, 1:, None].clip(1e-100))
-    scaled = products[:, 1:, 1:] / norms / norms.mT + 1e-10 * np.eye(norms.shape[1])
-    slopes = (np.linalg.solve(scaled, products[:, 1:, :1] / norms) / norms)[..., 0]
-    return slopes, products[:, 0, 0] - np.sum(slopes * products[:, 0, 1:], axis=1)

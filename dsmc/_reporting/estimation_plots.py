@@ -37,8 +37,10 @@ def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
     ax.errorbar(result.values, result.log_likelihoods, errors, fmt=".", color=_INK, label="profile")
     ax.plot(fine, curve, color=_BLUE, label="smoothed")
     ax.axhline(curve.max() - result.cutoff, color=_ORANGE, linewidth=0.8, linestyle="--")
-    low, high = np.where(np.isnan(result.interval), [fine.min(), fine.max()], result.interval)
-    ax.axvspan(low, high, color=_ORANGE, alpha=0.12, label=f"{100 * result.level:g}% interval")
+    for number, piece in enumerate(result.pieces or [result.interval]):
+        low, high = np.where(np.isnan(piece), [fine.min(), fine.max()], piece)
+        label = None if number else f"{100 * result.level:g}% interval"
+        ax.axvspan(low, high, color=_ORANGE, alpha=0.12, label=label)
     if 0 < 10 * result.values[0] <= result.values[-1]:
         ax.set_xscale("log")
         _plain_ticks(ax.xaxis)

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import AbstractBijection
 from .._core.checks import is_traced
+from .._core.supports import Support, as_constraint
 from .._feynman_kac.base import AbstractFeynmanKac
 
 Free = dict[str, Float[Array, "..."]]
-Constraints = Mapping[str, AbstractBijection | None]
+Constraints = Mapping[str, Support | None]
 
 _Setting = TypeVar("_Setting")
 
@@ -25,7 +26,7 @@ class Leaf(NamedTuple):
 
     name: str
     value: PyTree
-    constraint: AbstractBijection | None = None
+    constraint: Support | None = None
     frozen: bool = False
 
 
@@ -86,12 +87,7 @@ def split_parameters(
     names = [leaf.name for leaf in parameters]
     constraints = constraints or {}
     _check_names(names, constraints=constraints, frozen=frozen, unfrozen=unfrozen)
-    for name, constraint in constraints.items():
-        if not isinstance(constraint, AbstractBijection | None):
-            raise TypeError(
-                f"The constraint on {name!r} must be an instance of `dsmc.AbstractBijection`, "
-                f"such as `dsmc.Positive()`, not {constraint!r}."
-            )
+    constraints = {name: as_constraint(name, x) for name, x in constraints.items()}
     if both := sorted(set(frozen) & set(unfrozen)):
         raise ValueError(f"{both[0]!r} is in both `frozen` and `unfrozen`. Remove it from one.")
     freezing = dict.fromkeys(frozen, True) | dict.fromkeys(unfrozen, False)
@@ -100,7 +96,9 @@ def split_parameters(
     stacked = {leaves[position].name for position in getattr(model, "stacked_leaves", ())}
     for leaf in parameters:
         if not _setting_for(leaf.name, freezing, leaf.frozen):
-            constraint = _setting_for(leaf.name, constraints, leaf.constraint)
+            constraint = as_constraint(
+                leaf.name, _setting_for(leaf.name, constraints, leaf.constraint)
+            )
             if constraint is not None and leaf.name in stacked:
                 constraint = PerSeries(constraint)
             used[leaf.name], free[leaf.name] = constraint, _unconstrain(leaf, constraint)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._core.bijections import AbstractBijection, Interval, Positive
 from .._core.checks import check_choice, check_count, check_flag, check_number
 from .._core.context import Context
+from .._core.series import float_dtype
 from .._distributions.base import Distribution
 from .._distributions.built_in import LogNormal, Normal, StudentT
 from .._distributions.discrete import NegativeBinomial, Poisson
@@ -17,7 +18,8 @@ from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._numerics.factors import safe_sqrt
 from .._numerics.structure import NOISES, Noise, default_harmonics, find_structure, frequencies
 from ._checks import Numbers, check_parameters, input_vector
-from ._reverting import revert
+from ._reverting import revert, stationary_scale
+from ._trend import move_trend
 
 _State = dict[str, Array]
 
@@ -28,12 +30,16 @@ def _part(constraint: AbstractBijection | None = None, frozen: bool = False):
 
 
 class Structural(AbstractStateSpaceModel):
-    """A level, a damped trend, seasons and regressors, whose sum is seen through noise.
+    """A level, a damped trend, seasons, passing bursts and regressors, summed and seen in noise.
 
     From Harvey (1989). [`Structural.from_data`][dsmc.models.Structural.from_data] chooses the parts
-    and their starting values. The state has a `"level"`, and if need be a `"slope"` and a
-    `"season"`, which holds a rotating pair for each harmonic. Over one unit of time the slope is
-    added to the level, and is then multiplied by `damping`. Times may be uneven.
+    and their starting values. The state has a `"level"`, and if need be a `"slope"`, a `"season"`,
+    which holds a rotating pair for each harmonic, and an `"autoregression"`. Over one time step the
+    slope is added to the level, and is then multiplied by `damping`.
+
+    Times may be uneven: leaving rows out gives the same answer as marking them missing. The one
+    exception is a gap shorter than `time_step`, where `level_scale` is below about 0.3 of
+    `slope_scale`. Set `time_step` to the shortest gap to avoid it.
 
     **Arguments:**
 
@@ -43,10 +49,13 @@ class Structural(AbstractStateSpaceModel):
     - `trend`: whether there is a slope.
     - `periods`: the seasons' lengths in units of time. They need not be integers.
     - `harmonics`: how many sinusoids make each season. By default half its period, up to 10.
+    - `autoregressive`: whether there is a stationary part of order 1, for bursts that die away.
+        Over one time step it keeps the share `persistence`, between 0 and 1.
+    - `time_step`: the time that the slope, `damping`, `persistence` and the scales refer to.
     - `coefficients`, `input_mean`: one for each input. They add coefficients · (inputs − mean).
     - `observation_scale`, `degrees_of_freedom`, `concentration`: of the noise, where it has them.
-    - `level_scale`, `slope_scale`, `season_scale`: the standard deviation of each part's change
-        over one unit of time. One that is 0 must be frozen in a fit.
+    - `level_scale`, `slope_scale`, `season_scale`, `autoregression_scale`: the standard deviation
+        of each part's noise over one time step. One that is 0 must be frozen in a fit.
     - `initial_level`, `initial_slope`, `initial_season`, and the same with `_scale`: the first
         state's means and standard deviations. Like `input_mean`, they are not trained.
     """
@@ -70,6 +79,10 @@ class Structural(AbstractStateSpaceModel):
     initial_slope_scale: Float[Array, ""] | None = _part(Positive(), frozen=True)
     initial_season: Float[Array, "waves 2"] | None = _part(frozen=True)
     initial_season_scale: Float[Array, ""] | None = _part(Positive(), frozen=True)
+    autoregressive: bool = eqx.field(static=True)
+    persistence: Float[Array, ""] | None = _part(Interval(0.0, 1.0))
+    autoregression_scale: Float[Array, ""] | None = _part(Positive())
+    time_step: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -93,10 +106,17 @@ class Structural(AbstractStateSpaceModel):
         initial_slope_scale: Numbers = 0.1,
         initial_season: Numbers = 0.0,
         initial_season_scale: Numbers = 1.0,
+        autoregressive: bool = False,
+        persistence: Numbers = 0.8,
+        autoregression_scale: Numbers = 0.1,
+        time_step: float = 1.0,
     ):
         check_choice("noise", noise, NOISES)
         check_flag("trend", trend)
+        check_flag("autoregressive", autoregressive)
+        check_number("time_step", time_step, 0, ends="()")
         self.noise, self.trend = noise, bool(trend)
+        self.autoregressive, self.time_step = bool(autoregressive), float(time_step)
         self.periods, self.harmonics = _seasons(periods, harmonics)
         waves, inputs = sum(self.harmonics), len(coefficients := _array(coefficients, (1,)))
         keep = lambda needed, value, shape=(): _array(value, shape) if needed else None
@@ -114,7 +134,9 @@ class Structural(AbstractStateSpaceModel):
         self.initial_season_scale = keep(waves, initial_season_scale)
         self.coefficients = keep(inputs, coefficients)
         self.input_mean = keep(inputs, input_mean, (inputs,))
-        fixable = [
+        self.persistence = keep(autoregressive, persistence)
+        self.autoregression_scale = keep(autoregressive, autoregression_scale)
+        fixable = ["autoregression_scale"] + [
             f"{x}{part}_scale" for x in ("", "initial_") for part in ("level", "slope", "season")
         ]
         shapes = {"coefficients": (inputs,), "input_mean": (inputs,), "initial_season": (waves, 2)}
@@ -131,11 +153,15 @@ class Structural(AbstractStateSpaceModel):
         trend: bool | None = None,
         periods: Sequence[float] | float | None = None,
         harmonics: Sequence[int] | int | None = None,
+        autoregressive: bool | None = False,
+        time_step: float | None = None,
     ) -> Self:
         """A model for one series, with starting values for [`dsmc.fit`][].
 
         Of `noise`, `trend`, `periods` and `harmonics`, each that is not given is found from the
         data. The noise is then log-normal if the variance grows with the level, or else Gaussian.
+        With `autoregressive=None`, the data decide on that part too. `time_step` is 1, unless the
+        rows are so far from one unit apart that no float could hold the damping over one unit.
         """
         if periods is not None or harmonics is not None:
             periods, counts = _seasons(() if periods is None else periods, harmonics)
@@ -143,7 +169,8 @@ class Structural(AbstractStateSpaceModel):
         if isinstance(inputs, dict):
             inputs = np.column_stack(jax.tree.leaves(inputs, is_leaf=lambda x: type(x) is list))
         given = {"noise": noise, "trend": trend, "periods": periods, "harmonics": harmonics}
-        return cls(**find_structure(ys, times, inputs, **given))
+        given |= {"autoregressive": autoregressive, "time_step": time_step}
+        return cls(**find_structure(ys, times, inputs, dtype=float_dtype(), **given))
 
     def initial(self, ctx: Context) -> dict[str, Normal]:
         parts = {
@@ -151,27 +178,33 @@ class Structural(AbstractStateSpaceModel):
             "slope": (self.initial_slope, self.initial_slope_scale),
             "season": (self.initial_season, self.initial_season_scale),
         }
+        if self.persistence is not None and self.autoregression_scale is not None:
+            scale = stationary_scale(self.persistence, self.autoregression_scale)
+            parts["autoregression"] = jnp.zeros_like(scale), scale
         return {name: Normal(*pair) for name, pair in parts.items() if pair[0] is not None}
 
     def transition(self, x: _State, ctx: Context) -> dict[str, Normal]:
-        parts, dt = {}, ctx.dt
-        level, variance = x["level"], self.level_scale**2 * dt
+        steps = ctx.dt / self.time_step
         if self.damping is not None and self.slope_scale is not None:
-            log_damping = jnp.log(self.damping)
-            reach = jnp.expm1(dt * log_damping) / jnp.expm1(log_damping)
-            # Over a longer step, roughly, what the slope's own noise adds to the level on the way.
-            variance += jnp.maximum(dt - 1, 0) * (self.slope_scale * reach) ** 2 / 3
-            level += reach * x["slope"]
-            parts["slope"] = revert(x["slope"], 0.0, self.damping, self.slope_scale, dt)
+            scales = self.level_scale, self.slope_scale
+            parts = move_trend(x["level"], x["slope"], self.damping, *scales, steps)
+        else:
+            parts = {"level": Normal(x["level"], safe_sqrt(self.level_scale**2 * steps))}
         if self.season_scale is not None:
-            angles = jnp.asarray(frequencies(self.periods, self.harmonics), dt.dtype)[:, None] * dt
-            across = x["season"][:, ::-1] * jnp.array([[1, -1]], dt.dtype)
+            speeds = jnp.asarray(frequencies(self.periods, self.harmonics), steps.dtype)
+            angles = speeds[:, None] * ctx.dt
+            across = x["season"][:, ::-1] * jnp.array([[1, -1]], steps.dtype)
             turned = jnp.cos(angles) * x["season"] + jnp.sin(angles) * across
-            parts["season"] = Normal(turned, self.season_scale * jnp.sqrt(dt))
-        return parts | {"level": Normal(level, safe_sqrt(variance))}
+            parts["season"] = Normal(turned, self.season_scale * jnp.sqrt(steps))
+        if self.persistence is not None and self.autoregression_scale is not None:
+            parts["autoregression"] = revert(
+                x["autoregression"], 0.0, self.persistence, self.autoregression_scale, steps
+            )
+        return parts
 
     def observation(self, x: _State, ctx: Context) -> Distribution:
         signal = x["level"] + (x["season"][:, 0].sum() if self.periods else 0)
+        signal += x["autoregression"] if self.autoregressive else 0
         size = 0 if self.coefficients is None else len(self.coefficients)
         inputs = input_vector(ctx, size, "coefficients")
         if self.coefficients is not None and self.input_mean is not None:

@@ -26,6 +26,7 @@ from ..runs.times import initial_time
 # About this many rows in a training step keep a fit to a minute or so.
 _ROWS_PER_STEP = 500
 _WINDOW = 125
+_PARTS = "trend", "periods", "autoregressive"
 _HEADING = """\
 A config for dsmc. Paths are relative to this file. To fit the model and forecast:
 
@@ -114,7 +115,7 @@ def _choose_kind(given: Keys, tables: list[Table]) -> tuple[str, Keys]:
     if single and (asked or not given):
         with np.errstate(over="ignore", invalid="ignore"):
             found = find_sample_structure(tables, given)
-        if asked or found["trend"] or found["periods"] or found["noise"] != "gaussian":
+        if asked or found["noise"] != "gaussian" or any(map(found.get, _PARTS)):
             return "structural", found
     if kind or asked:
         return kind or "structural", {}
@@ -209,6 +210,8 @@ def _describe_structure(model: Keys, unit: object) -> str:
     unit = f"{unit}s" if isinstance(unit, str) and unit[0].isalpha() else "units of time"
     parts = ["a trend"] * model["trend"]
     parts += [f"a season of {period:g} {unit}" for period in np.ravel(model["periods"])]
+    parts += ["bursts that die away"] * model.get("autoregressive", False)
+    parts += ["counts"] * (model["noise"] in ("poisson", "negative_binomial"))
     parts += ["a variance that grows with the level"] * (model["noise"] == "lognormal")
     return ", ".join(parts) or "no trend and no season"
 

@@ -7,18 +7,20 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..._numerics.structure import find_structure
+from ..._numerics.structure import are_small_counts, find_structure
 from ..._tables import Table
 from ..runs.times import calendar_periods
 from .overrides import Keys
 from .toml_writer import Noted
 
-STRUCTURE_KEYS = ("noise", "trend", "periods", "harmonics")
-_PRECISE = ("initial_level", "input_mean", "damping")
+STRUCTURE_KEYS = ("noise", "trend", "periods", "harmonics", "autoregressive", "time_step")
+_PRECISE = ("initial_level", "input_mean", "damping", "persistence")
+_MOST_HARMONICS = 20
 _STRUCTURE_NOTES = {
     "noise": "gaussian, lognormal, student_t, poisson or negative_binomial",
     "periods": "the seasons' lengths, in units of time",
     "harmonics": "how many sinusoids make each season",
+    "autoregressive": "a part for bursts that die away",
     "level_scale": "each scale is a standard deviation, over one unit of time",
     "initial_level": "the first state is not fitted",
 }
@@ -92,8 +94,11 @@ def find_sample_structure(tables: list[Table], given: Keys) -> Keys:
         np.hstack([x.ys for x in tables]),
     )
     keys = {key: given[key] for key in STRUCTURE_KEYS if key in given}
-    if type(keys.get("trend", True)) is not bool:
-        raise ValueError(f"Set `model.trend` to true or false, not {keys['trend']!r}.")
+    for key in "trend", "autoregressive":
+        if type(keys.get(key, True)) is not bool:
+            raise ValueError(f"Set `model.{key}` to true or false, not {keys[key]!r}.")
+    if not (type(step := keys.get("time_step", 1)) in (int, float) and 0 < step < np.inf):
+        raise ValueError(f"Set `model.time_step` to a positive number, not {step!r}.")
     for key, types in ("periods", (int, float)), ("harmonics", (int,)):
         if key in keys:
             keys[key] = keys[key] if isinstance(keys[key], list) else [keys[key]]
@@ -101,8 +106,11 @@ def find_sample_structure(tables: list[Table], given: Keys) -> Keys:
                 raise ValueError(f"Set `model.{key}` to positive numbers, not {given[key]!r}.")
     if "harmonics" in keys and len(keys["harmonics"]) != len(keys.get("periods", ())):
         raise ValueError("Give one number of `model.harmonics` for each of the `model.periods`.")
+    if are_small_counts(ys):
+        keys.setdefault("noise", "negative_binomial")
     if np.nanmin(ys) <= 0:
         keys.setdefault("noise", "gaussian")
+    keys = {"autoregressive": None, "most_harmonics": _MOST_HARMONICS} | keys
     candidates = calendar_periods(table)
     found = find_structure(table.ys, table.times, table.inputs, candidates=candidates, **keys)
     if len(tables) > 1:

@@ -26,7 +26,7 @@ _REMEDIES = {
     ),
     "correlated": (
         "Train for longer, or try a trend and seasons: `dsmc init --model structural`.",
-        "The model may need another season, an input or an autoregressive part.",
+        "The model may need another season, an input, or `model.autoregressive = true`.",
     ),
 }
 
