@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parent
 CPP = [*ROOT.glob("native/*"), *ROOT.glob("benchmarks/*.cc")]
 NILE_MAXIMUM = -638.68  # of the log-likelihood, by the Kalman filter
 
-nox.options.sessions = ["lint", "types", "kernels", "docs", "tests", "floors", "package"]
+nox.options.sessions = ["lint", "types", "kernels", "docs", "tests", "floors", "newest", "package"]
 
 
 @nox.session
@@ -95,6 +95,14 @@ def floors(session: nox.Session) -> None:
     oldest = [need.split(",")[0].replace(">=", "==") for need in needs]
     session.install("--no-compile", "-e", ".[test]", *oldest)
     session.run("pytest", "-n", "auto", "-m", "core", *session.posargs)
+
+
+@nox.session(python="3.13")
+def newest(session: nox.Session) -> None:
+    """The core tests on the newest JAX, which needs a newer Python, and the time of a long scan."""
+    session.install("--no-compile", "--upgrade", ".[test]", "jax")
+    session.run("pytest", "-n", "auto", "-m", "core", *session.posargs)
+    session.run("python", "-m", "benchmarks.scan_length")
 
 
 @nox.session(venv_backend="virtualenv", reuse_venv=False)

@@ -2,8 +2,10 @@
 
 import contextlib
 import gc
+import glob
 import io
 import os
+import re
 import stat
 import sys
 from importlib import metadata
@@ -47,8 +49,11 @@ def is_cache_warning(message: Warning | str) -> bool:
     """JAX compiles what it cannot read, but never replaces a damaged entry. So that is removed."""
     if "persistent compilation cache" not in str(message) or not _is_in_use():
         return False
-    if "reading" in str(message):
-        _trim(cache_folder(), 0)
+    # Another command may be half way through writing it, so the other entries stay.
+    if found := re.search(r"reading .* for '([^'/]+)'", str(message)):
+        for path in cache_folder().glob(f"{glob.escape(found[1])}-{_ENTRIES}"):
+            with contextlib.suppress(OSError):
+                path.unlink()
     return True
 
 
@@ -71,8 +76,10 @@ def _use_cache(folder: Path) -> None:
 
 def _trim(folder: Path, size: int) -> None:
     """Removes the entries used longest ago. JAX's own limit scans and locks at every write."""
-    with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob(_ENTRIES)]
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
-            if (size := size - max(status.st_size, 4096)) < 0:
-                path.unlink()
+    entries = []
+    for path in folder.glob(_ENTRIES):
+        with contextlib.suppress(OSError):  # another command may have removed it
+            entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
+        if (size := size - max(status.st_size, 4096)) < 0:
+            path.unlink(missing_ok=True)

@@ -92,7 +92,7 @@ def warn_if(
 
     def report(bad: ArrayLike, *facts: ArrayLike) -> np.ndarray:
         for member in np.argwhere(bad := np.asarray(bad))[:1]:
-            warn(describe(*(np.asarray(x)[tuple(member)] for x in facts)))
+            warn(describe(*(np.asarray(x)[(*member, ...)] for x in facts)))
         return np.ones_like(bad)
 
     if not any(map(is_traced, (bad, *facts))):

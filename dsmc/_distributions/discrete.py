@@ -139,6 +139,8 @@ class NegativeBinomial(AbstractDiscreteDistribution):
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         mean, r = jax.lax.stop_gradient(floats(self.mean, self.concentration))
         gamma_key, poisson_key = random.split(key)
+        # XLA divides through the reciprocal, which would underflow. The draws are the same.
+        r = jnp.where(jnp.isfinite(r), jnp.minimum(r, 1e36), r)
         rate = mean * (samplers.gamma(gamma_key, r) / r)
         return samplers.poisson(poisson_key, jnp.where(mean >= 0, rate, jnp.nan))
 

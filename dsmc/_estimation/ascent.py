@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
-from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from scipy import sparse
 
@@ -111,11 +110,11 @@ def _update(optimiser: optax.GradientTransformation, *rows: PyTree) -> PyTree:
 
 
 def score(
-    surface: Surface, points: Points, num_particles: int, mesh: Mesh | None, key: PRNGKeyArray
+    surface: Surface, points: Points, num_particles: int, batches: Batches, key: PRNGKeyArray
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The log of several copying filters' mean likelihood, and its jackknife standard error."""
     surface, rows = surface.copying(num_particles), np.repeat(points, _NUM_SCORES, axis=0)
-    batches = Batches.plan(len(rows), surface.total_particles, mesh)
+    batches = Batches.plan(len(rows), surface.total_particles, batches.mesh, batches.journal)
     return pool(
         batches.map(Surface.value, surface, rows, key).astype(float).reshape(-1, _NUM_SCORES)
     )

@@ -1,6 +1,7 @@
 """Runs one compiled program over any number of starts, grid points or chains."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.blocks import with_automatic_axes
+from .journal import Journal
 
 # How many particles to vectorise at once. Beyond this a CPU gains nothing, and needs more memory.
 _CPU_PARTICLES, _ACCELERATOR_PARTICLES = 2**12, 2**18
@@ -23,9 +25,16 @@ class Batches:
 
     size: int
     mesh: Mesh | None
+    journal: Journal | None = None
 
     @classmethod
-    def plan(cls, num_rows: int, particles_per_row: int, mesh: Mesh | None) -> "Batches":
+    def plan(
+        cls,
+        num_rows: int,
+        particles_per_row: int,
+        mesh: Mesh | None,
+        journal: Journal | None = None,
+    ) -> "Batches":
         devices = 1 if mesh is None else mesh.size
         limit = _CPU_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_PARTICLES
         each = math.ceil(num_rows / devices)
@@ -34,7 +43,7 @@ class Batches:
             k for k in range(1, each + 1) if each % k == 0 and k * particles_per_row <= limit
         ]
         mesh = None if mesh is None else with_automatic_axes(mesh)
-        return cls(devices * max(fitting, default=1), mesh)
+        return cls(devices * max(fitting, default=1), mesh, journal)
 
     def map(self, function: Callable, shared: PyTree, rows: PyTree, key: PRNGKeyArray) -> PyTree:
         """Stacks `function(shared, row, key)` in NumPy. Each row has a key of its own."""
@@ -42,7 +51,9 @@ class Batches:
         for start in range(0, count, self.size):
             index = np.minimum(np.arange(start, start + self.size, dtype=np.int32), count - 1)
             batch = jax.tree.map(lambda x, index=index: x[index], rows)
-            parts.append(_run(function, shared, (batch, index), key, self.mesh))
+            run = functools.partial(_run, function, shared, (batch, index), key, self.mesh)
+            name = function.__name__
+            parts.append(self.journal.recall(name, batch, run) if self.journal else run())
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 

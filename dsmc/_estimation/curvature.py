@@ -18,7 +18,9 @@ _SQUARED_STEPS = 0.25**2, 1.0
 # A constrained parameter is on a scale like the logarithm's, where a longer step is not local.
 _MAX_CONSTRAINED_STEP = 0.5
 # A filter's gradient has heavy tails, so one round of repeats is sometimes an outlier.
-_MAX_ROUNDS, _TARGET_ERROR = 4, 0.04
+_MAX_ROUNDS, TARGET_ERROR = 4, 0.04
+# Rounding in float32 leaves about this much of a standardised curvature that should be 0.
+_ROUNDING = 1e-4
 
 
 class Curvature(NamedTuple):
@@ -55,15 +57,42 @@ def measure_curvature(
     while True:
         estimates += map(estimate, keys[len(estimates) : len(estimates) + num_keys])
         curvature = Curvature(*map(np.array, zip(*estimates, strict=True)))
-        if len(estimates) == len(keys) or not _too_noisy(curvature.information, steps):
+        # All the rounds together halve the first's error. Beyond that, gradients will not do.
+        error, rounds = monte_carlo_error(curvature.information), len(estimates) / num_keys
+        hopeless = error * (rounds / _MAX_ROUNDS) ** 0.5 > 2 * TARGET_ERROR
+        if len(estimates) == len(keys) or hopeless or not error > TARGET_ERROR:
             return curvature
 
 
-def _too_noisy(information: Float[np.ndarray, "repeats p p"], steps: Float[np.ndarray, " p"]):
-    scaled = information * np.outer(steps, steps)
-    if not np.isfinite(scaled).all():
-        return False
-    return _relative_error(scaled, np.linalg.pinv(scaled.mean(axis=0))) > _TARGET_ERROR
+def monte_carlo_error(information: Float[np.ndarray, "repeats p p"]) -> float:
+    """The largest relative one in a standard error. NaN if the curvature is not finite."""
+    if not np.isfinite(information).all():
+        return np.nan
+    scaled = _standardised(information)
+    return _relative_error(scaled, np.linalg.pinv(scaled.mean(axis=0)))
+
+
+def is_settled(curvature: Curvature) -> bool:
+    """Whether it is positive definite, with a small Monte Carlo error."""
+    error = monte_carlo_error(curvature.information)
+    return bool(error <= 1.5 * TARGET_ERROR) and not _flat_directions(curvature.information)[0].size
+
+
+def _standardised(
+    information: Float[np.ndarray, "repeats p p"],
+) -> Float[np.ndarray, "repeats p p"]:
+    diagonal = np.abs(np.diag(information.mean(axis=0)))
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    return information / np.outer(scales, scales)
+
+
+def _flat_directions(information: Float[np.ndarray, "repeats p p"]) -> tuple[np.ndarray, ...]:
+    """Where the curvature is not surely positive: its values, their errors, and the directions."""
+    scaled = _standardised(information)
+    values, vectors = np.linalg.eigh(scaled.mean(axis=0))
+    errors = _standard_error(np.einsum("pk,rpq,qk->rk", vectors, scaled, vectors))
+    flat = values <= np.maximum(2 * errors, _ROUNDING)
+    return values[flat], errors[flat], vectors[:, flat]
 
 
 def _relative_error(
@@ -77,17 +106,18 @@ def _relative_error(
 
 
 def delta_method(
-    curvature: Curvature, jacobian: Float[np.ndarray, "all p"], names: list[str]
+    curvature: Curvature,
+    jacobian: Float[np.ndarray, "all p"],
+    names: list[str],
+    num_particles: int | None,
 ) -> Float[np.ndarray, " all"]:
     """Standard errors in natural units, given their Jacobian in the unconstrained parameters."""
-    _check_positive_definite(curvature.information, names)
+    _check_positive_definite(curvature.information, names, num_particles)
     covariance = np.linalg.inv(curvature.information.mean(axis=0))
     through = jacobian @ covariance
     if (noise := _relative_error(curvature.information, through)) > 0.1:
-        warn(
-            f"Monte Carlo error is up to {noise:.0%} of these standard errors. Raise "
-            "`num_particles` or `num_keys`."
-        )
+        remedy = _more_effort(num_particles, noise / TARGET_ERROR)
+        warn(f"Monte Carlo error is up to {noise:.0%} of these standard errors. {remedy}")
     score = curvature.score.mean(axis=0)
     if (distance := np.sqrt(score @ covariance @ score)) > 1:
         warn(
@@ -97,7 +127,17 @@ def delta_method(
     return np.sqrt(np.sum(through * jacobian, axis=1))
 
 
-def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names: list[str]) -> None:
+def _more_effort(num_particles: int | None, excess: float) -> str:
+    """What would divide the Monte Carlo error by `excess`."""
+    if num_particles is None:
+        return f"Raise `num_keys` about {excess**2:.0f} times."
+    needed = int(float(f"{num_particles * excess**2:.1g}"))
+    return f"About {needed:,} particles would do: raise `num_particles`, or `num_keys`."
+
+
+def _check_positive_definite(
+    estimates: Float[np.ndarray, "repeats p p"], names: list[str], num_particles: int | None
+) -> None:
     listed = lambda chosen: ", ".join(dict.fromkeys(map(repr, np.array(names)[chosen].tolist())))
     if not np.isfinite(estimates).all():
         non_finite = ~np.isfinite(np.diagonal(estimates, axis1=1, axis2=2)).all(axis=0)
@@ -105,21 +145,25 @@ def _check_positive_definite(estimates: Float[np.ndarray, "repeats p p"], names:
             f"The filter or its gradient is not finite close to the value of {listed(non_finite)}. "
             "Declare the parameter's constraint, or name it in `frozen`."
         )
-    diagonal = np.abs(np.diag(estimates.mean(axis=0)))
-    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scaled = estimates / np.outer(scales, scales)
-    values, vectors = np.linalg.eigh(scaled.mean(axis=0))
-    errors = _standard_error(np.einsum("pk,rpq,qk->rk", vectors, scaled, vectors))
-    # Rounding in float32 leaves about this much where there should be 0.
-    flat = values <= np.maximum(2 * errors, 1e-4)
-    if flat.any():
-        loading = np.abs(vectors[:, flat]).max(axis=1)
-        raise ValueError(
-            "The log-likelihood's curvature is not positive definite beyond Monte Carlo error, "
-            f"along {listed(loading > loading.max() / 3)}. Either the model is not at a maximum "
-            "(fit it for longer), or the data do not determine these parameters (name some in "
-            "`frozen`), or the estimate is too noisy (raise `num_particles`)."
+    values, errors, vectors = _flat_directions(estimates)
+    if not values.size:
+        return
+    if np.any(values < -3 * errors - _ROUNDING):
+        cause = "The fit is at fault, not noise: the model is not at a maximum. Fit it for longer."
+    elif np.all(errors < 0.03) or not np.all(np.diag(estimates.any(axis=0))):
+        cause = (
+            "The likelihood is flat there, and noise is not at fault. Either the data do not "
+            "determine these parameters (name some in `frozen`), or the fit stopped on a plateau."
         )
+    else:
+        excess = np.max(errors / np.maximum(np.abs(values), errors)) / (2 * TARGET_ERROR)
+        remedy = _more_effort(num_particles, excess)
+        cause = f"Noise is at fault, unless the likelihood is flat. {remedy}"
+    loading = np.abs(vectors).max(axis=1)
+    raise ValueError(
+        "The log-likelihood's curvature is not positive definite beyond Monte Carlo error, "
+        f"along {listed(loading > loading.max() / 3)}. {cause}"
+    )
 
 
 def _standard_error(repeats: Float[np.ndarray, "repeats k"]) -> Float[np.ndarray, " k"]:

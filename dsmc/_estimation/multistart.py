@@ -16,12 +16,13 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._training.likelihood import AbstractLikelihood
 from .._training.progress import show_progress
+from .._training.storage.atomic import FilePath
 from .ascent import ascend, decaying_adam, score
-from .batches import Batches
 from .results import MultistartResult, Named, warn
-from .surface import Points, Surface, make_surface
+from .study import Study
+from .surface import Points, Surface
 
 
 @typechecked
@@ -41,6 +42,7 @@ def fit_multistart(
     likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
     **options: PyTree,
 ) -> MultistartResult:
@@ -63,6 +65,8 @@ def fit_multistart(
     - `resampler`: the default is [`dsmc.ProjectedResampler`][]. `"auto"` chooses among those whose
         likelihood is unbiased. The classical ones, which pass on no gradient, are refused.
     - `mesh`: a `jax.sharding.Mesh` of devices to share the starts among.
+    - `checkpoint_file`: where to keep the progress, every few seconds. If the file exists, the same
+        call resumes from it, and reaches the result that it would have without the interruption.
     - `ys`, `likelihood`, `num_particles`, `progress`, `key`, and the `options` `exact`, `inputs`,
         `times`, `initial_time`, `constraints`, `frozen`, `unfrozen`, `ess_threshold` and
         `checkpoint_steps`: as in [`dsmc.fit`][]. A proposal's own parameters are left as they are.
@@ -70,14 +74,8 @@ def fit_multistart(
     **Returns:** a [`dsmc.MultistartResult`][], whose `model` is the best fit.
     """
     given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    likelihood = take_likelihood("fit_multistart", options, **given)
-    surface = make_surface(
-        "fit_multistart", model, ys, likelihood, "unbiased", options, progress=progress
-    )
-    large = (
-        4 * surface.objective.num_particles if num_score_particles is None else num_score_particles
-    )
-    check_count("num_score_particles", large)
+    study = Study("fit_multistart", model, ys, options, mesh, progress, checkpoint_file, **given)
+    surface, large = study.surface, study.score_particles(num_score_particles)
     check_count("num_starts", num_starts)
     check_count("num_kept", num_kept)
     check_count("num_steps", num_steps)
@@ -91,16 +89,17 @@ def fit_multistart(
         raise ValueError("Give either `box` or `starts`.")
 
     schedule = _halving(len(points), int(num_kept), int(num_steps))
-    batches = Batches.plan(schedule[-1], surface.total_particles, mesh)
     optimiser = optimiser or decaying_adam(int(num_steps), 0.005)
     units = sparse.diags_array(_units(surface, points))
-    with show_progress(progress, "Searching", len(schedule)) as show:
-        ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
-    kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
-    if not len(kept):
-        raise ValueError(f"Every start failed. At the first: {surface.explain_failure(points[0])}")
-
-    scores, errors = score(surface, ascent.last[kept], int(large), mesh, score_key)
+    settings = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
+    with study.running(schedule[-1], key, starts=points, **settings) as batches:
+        with show_progress(progress, "Searching", len(schedule)) as show:
+            ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
+        kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
+        if not len(kept):
+            cause = surface.explain_failure(points[0])
+            raise ValueError(f"Every start failed. At the first: {cause}")
+        scores, errors = score(surface, ascent.last[kept], large, batches, score_key)
     rank = np.argsort(-scores)
     kept, scores, errors = kept[rank], scores[rank], errors[rank]
     if len(kept) > 1 and not scores[0] - scores[1] <= 2 + 3 * math.hypot(*errors[:2]):

@@ -18,14 +18,16 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._training.likelihood import AbstractLikelihood
 from .._training.objective import Objective
 from .._training.parameters import Free
 from .._training.progress import show_progress
+from .._training.storage.atomic import FilePath
 from .batches import Batches
 from .chains import BLOCK, Steps, Target, first_root, join, run_block, tune
 from .results import Posterior, by_element, warn
-from .surface import Points, make_surface
+from .study import Study
+from .surface import Points
 
 Method = Literal["auto", "langevin", "random_walk"]
 
@@ -51,6 +53,7 @@ def sample_posterior(
     likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
     **options: PyTree,
 ) -> Posterior:
@@ -79,23 +82,24 @@ def sample_posterior(
     check_count("num_chains", num_chains)
     check_choice("method", method, get_args(Method))
     given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    likelihood = take_likelihood("sample_posterior", options, **given)
-    surface = make_surface(
-        "sample_posterior", model, ys, likelihood, "unbiased", options, progress=progress
-    )
+    study = Study("sample_posterior", model, ys, options, mesh, progress, checkpoint_file, **given)
+    surface = study.surface
     _check_unbiased(surface.objective)
     if method == "auto":
         method = "langevin" if len(surface.used) >= _LANGEVIN_FROM else "random_walk"
-    if method == "random_walk" and getattr(likelihood, "resampler", None) in (None, "auto"):
+    if method == "random_walk" and getattr(study.likelihood, "resampler", None) in (None, "auto"):
         surface = surface.copying(surface.objective.num_particles)
     target = Target(surface, log_prior, method == "langevin")
     points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
     _check_prior(target, points)
 
-    batches = Batches.plan(len(points), surface.total_particles, mesh)
     counts = math.ceil(num_warmup / BLOCK), math.ceil(num_samples / BLOCK)
-    steps = _run(target, points, *counts, batches, progress, as_key(key))
+    settings = {"num_warmup": num_warmup, "num_samples": num_samples, "method": method}
+    # Away from the start, where a prior may well be 0.
+    settings["log_prior"] = np.asarray(log_prior(surface.model(jnp.asarray(points[0] + 0.1))))
+    with study.running(len(points), key, starts=points, **settings) as batches:
+        steps = _run(target, points, *counts, batches, progress, as_key(key))
     steps = jax.tree.map(lambda x: x[:, :num_samples], steps)
     samples = surface.natural(steps.position)
     r_hat, ess = ({k: np.asarray(found[k]) for k in samples} for found in _diagnose(samples))

@@ -13,14 +13,16 @@ from .._core.checks import Count, check_choice, check_count, check_number, typec
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._training.likelihood import AbstractLikelihood
 from .._training.probing import central_differences
 from .._training.progress import show_progress
+from .._training.storage.atomic import FilePath
 from .ascent import Ascent, ascend, decaying_adam, score
 from .batches import Batches
 from .interval import MIN_POINTS, confidence_set, smooth_profile
 from .results import Profile, by_element, warn
-from .surface import Points, Surface, make_surface
+from .study import Study
+from .surface import Points, Surface
 
 
 @typechecked
@@ -38,6 +40,7 @@ def profile_likelihood(
     likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
     **options: PyTree,
 ) -> Profile:
@@ -60,14 +63,10 @@ def profile_likelihood(
     **Returns:** a [`dsmc.Profile`][].
     """
     given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    likelihood = take_likelihood("profile_likelihood", options, **given)
-    surface = make_surface(
-        "profile_likelihood", model, ys, likelihood, "unbiased", options, progress=progress
+    study = Study(
+        "profile_likelihood", model, ys, options, mesh, progress, checkpoint_file, **given
     )
-    large = (
-        4 * surface.objective.num_particles if num_score_particles is None else num_score_particles
-    )
-    check_count("num_score_particles", large)
+    surface, large = study.surface, study.score_particles(num_score_particles)
     check_count("num_steps", num_steps, minimum=8)
     check_number("level", level, 0, 1, "()")
     values = np.unique(np.asarray(values, float))
@@ -76,18 +75,24 @@ def profile_likelihood(
     points, axis = _grid(surface, name, values)
 
     scale_key, ascent_key, score_key = jr.split(as_key(key), 3)
-    if len(surface.used) > 1:
+    settings = {"name": name, "values": values, "num_steps": num_steps}
+    gains, has_others = np.zeros(len(points)), len(surface.used) > 1
+    if has_others:
         surface.check_gradient()
-        batches = Batches.plan(len(points), surface.total_particles, mesh)
-        schedule, optimiser = [len(points)] * int(num_steps), decaying_adam(int(num_steps), 0.03)
-        with show_progress(progress, "Profiling", len(schedule)) as show:
-            root = _covariance_root(surface, batches, scale_key)
-            points, units = _condition(root, surface.origin, points, axis)
-            ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
-        points, gains = ascent.last, _remaining_gains(ascent)
-    else:
-        gains = np.zeros(len(points))
-    scores, errors = score(surface, points, int(large), mesh, score_key)
+    with study.running(len(points), key, num_score_particles=large, **settings) as batches:
+        if has_others:
+            schedule, optimiser = (
+                [len(points)] * int(num_steps),
+                decaying_adam(int(num_steps), 0.03),
+            )
+            with show_progress(progress, "Profiling", len(schedule)) as show:
+                root = _covariance_root(surface, batches, scale_key)
+                points, units = _condition(root, surface.origin, points, axis)
+                ascent = ascend(
+                    surface, points, units, optimiser, schedule, batches, show, ascent_key
+                )
+            points, gains = ascent.last, _remaining_gains(ascent)
+        scores, errors = score(surface, points, large, batches, score_key)
 
     finite = np.isfinite(scores)
     if finite.sum() < MIN_POINTS:

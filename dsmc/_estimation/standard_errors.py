@@ -23,12 +23,16 @@ from .._training.comparison import is_consistent
 from .._training.data import Series, as_series
 from .._training.likelihood import AbstractLikelihood, take_likelihood
 from .._training.parameters import Constraints
-from .curvature import delta_method, measure_curvature
+from .batches import Batches
+from .curvature import delta_method, is_settled, measure_curvature
+from .quadratic import fit_quadratics
 from .results import warn
 from .surface import Points, Surface, make_surface
 
 # Each parameter costs 20 or more gradients of the filter.
 _MAX_PARAMETERS = 200
+# A quadratic through values costs some 20 runs of the filter for each pair of parameters.
+_MAX_FOR_QUADRATIC = 24
 
 
 @typechecked
@@ -53,9 +57,12 @@ def standard_errors(
     """The standard errors of a fitted model's trained parameters, in natural units and by name.
 
     They come from the log-likelihood's curvature: differences of the filter's gradient, taken with
-    common random numbers in the unconstrained parameters. It raises `ValueError`, naming the
-    parameters, if the curvature is not positive definite beyond Monte Carlo error. It warns if the
-    model is not at the maximum, or if Monte Carlo error is above a tenth of a standard error.
+    common random numbers in the unconstrained parameters. If those are too noisy, it fits a
+    quadratic through the likelihood's values instead, with up to 64 times as many particles.
+
+    If the curvature is not positive definite, a `ValueError` names the parameters, and says whether
+    the fit or the noise is at fault. It warns if the model is not at the maximum, or if Monte Carlo
+    error is still above a tenth of a standard error.
 
     **Arguments:**
 
@@ -83,7 +90,7 @@ def standard_errors(
     mesh = options.pop("mesh", None)
     options = {name: x for name, x in options.items() if name not in ("throw", "save_history")}
     options |= {"constraints": constraints, "frozen": frozen, "unfrozen": unfrozen}
-    surface = make_surface(
+    surface, _ = make_surface(
         "standard_errors",
         model,
         series,
@@ -111,14 +118,27 @@ def standard_errors(
 
     key, count = (jr.key(0), 2) if key is None or likelihood.is_exact else (as_key(key), int(count))
     curvature = measure_curvature(gradients, origin.astype(float), surface.constrained, count, key)
-    surface.warn_of_zero_gradient(
-        (curvature.score == 0).all(axis=0) & ~curvature.information.any(axis=(0, 1))
-    )
+    zero = (curvature.score == 0).all(axis=0) & ~curvature.information.any(axis=(0, 1))
+    surface.warn_of_zero_gradient(zero)
+    particles = getattr(likelihood, "num_particles", None)
+    affordable = len(origin) <= _MAX_FOR_QUADRATIC and not (likelihood.is_exact or zero.any())
+    if affordable and np.isfinite(curvature.information).all() and not is_settled(curvature):
+
+        def values(points: Points, num_particles: int, key: PRNGKeyArray) -> np.ndarray:
+            copying = surface.copying(num_particles)
+            batches = Batches.plan(1 if mesh else 4, copying.total_particles, None)
+            return batches.map(Surface.value, copying, points.astype(origin.dtype), key).astype(
+                float
+            )
+
+        start = origin.astype(float), surface.constrained, objective.num_particles
+        curvature, used = fit_quadratics(values, *start, count, jr.fold_in(key, 1))
+        particles = particles and used
     natural = lambda point: ravel_pytree(objective.rebuild.natural(surface.unflatten(point)))[0]
     jacobian = np.asarray(jax.jacfwd(natural)(jnp.asarray(origin)), float)
     # `ravel_pytree` lays a dict out in sorted order.
     names = [name for name in sorted(surface.free) for _ in range(surface.free[name].size)]
-    errors = delta_method(curvature, jacobian, [names[i] for i in surface.used])
+    errors = delta_method(curvature, jacobian, [names[i] for i in surface.used], particles)
     by_name = ravel_pytree(surface.free)[1](jnp.asarray(errors, origin.dtype))
     return {name: by_name[name] for name in surface.names}
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -18,10 +19,12 @@ from .._core.warnings import warn
 from .._feynman_kac.base import Model, layers
 from .._inference.settings import Need
 from .._training.checks import biased_gradient, explain_zero_gradient
-from .._training.choosing import settle
+from .._training.estimators import Choice
 from .._training.likelihood import AbstractLikelihood
 from .._training.objective import Objective, make_objective
 from .._training.parameters import Free, Rebuild, named_leaves
+from .._training.storage.atomic import FilePath
+from .._training.storage.checkpoints import settle_as_stored
 from .results import Named
 
 Point = Float[Array, " p"]
@@ -154,7 +157,8 @@ def make_surface(
     *,
     particle_mesh: Mesh | None = None,
     progress: bool = False,
-) -> Surface:
+    checkpoint_file: FilePath | None = None,
+) -> tuple[Surface, Choice | None]:
     """Leaves out the parameters of proposals and look-aheads, which the likelihood ignores."""
     if unknown := sorted(options.keys() - _OPTIONS):
         raise TypeError(f"`{caller}` got an unexpected keyword argument {unknown[0]!r}.")
@@ -162,9 +166,10 @@ def make_surface(
     frozen = frozen if isinstance(frozen, str) else [*frozen, *sampler_parameters(model)]
     options = {**options, "frozen": frozen, "particle_mesh": particle_mesh}
     objective, free = make_objective(model, ys, likelihood, jr.key(0), **options)
-    objective, _ = settle(objective, free, need, progress)
+    path = None if checkpoint_file is None else Path(checkpoint_file)
+    objective, choice = settle_as_stored(objective, free, need, path, progress)
     used = np.flatnonzero(_has_effect(objective.rebuild, free))
-    return Surface(objective, free, tuple(free), tuple(used.tolist()))
+    return Surface(objective, free, tuple(free), tuple(used.tolist())), choice
 
 
 def sampler_parameters(model: Model) -> list[str]:

@@ -25,6 +25,7 @@ from .explain import Findings, invalid_draws, invalid_score, name_nans
 from .guards import check_times, refuse_if, state_space_model, successful
 from .kalman import KalmanSolution, draw_last
 from .paths import Paths
+from .runaway import warn_of_runaway
 
 # Draws, and their score terms, which are NaN for an invalid count.
 _Scored = tuple[PyTree, Array]
@@ -78,6 +79,8 @@ def forecast(
 ) -> Paths:
     """Draws the future, given every observation that the filter saw.
 
+    It warns if the forecast overflows, or leaves the data's range by orders of magnitude.
+
     **Arguments:**
 
     - `solution`: from [`dsmc.smc`][], with or without its history, or from a Kalman filter.
@@ -93,7 +96,9 @@ def forecast(
     solution = successful(solution)
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
     contexts = check_times(model, contexts)
-    paths, findings = _from_solution(model, solution, contexts, int(num_paths), key)
+    paths, findings, spreads = _from_solution(model, solution, contexts, int(num_paths), key)
+    past = solution.observations, solution.length
+    paths = warn_of_runaway(paths, *past, paths.observations, spreads)
     return _refuse_invalid(paths, findings, model, contexts)
 
 
@@ -185,7 +190,8 @@ def _from_solution(
     contexts: Context,
     num_paths: int,
     key: PRNGKeyArray,
-) -> tuple[Paths, Findings]:
+) -> tuple[Paths, Findings, PyTree]:
+    """The paths, what is invalid in them, and the state's standard deviations at each step."""
     like = jax.tree.map(lambda y: y[0], solution.observations)
 
     path = lambda x, key: _walk(model, x, contexts, like, *jr.split(key))
@@ -196,7 +202,8 @@ def _from_solution(
         starts = draw_from(solution.particles, num_paths, start_key)
         supports = solution.particles.support
     states, ys = jax.vmap(path)(starts, jr.split(path_key, num_paths))
-    return _collect(model, states, ys, contexts, supports)
+    spreads = jax.tree.map(lambda x: x.astype(float_dtype(x)).std(axis=0), states[0])
+    return *_collect(model, states, ys, contexts, supports), spreads
 
 
 def _collect(

@@ -19,7 +19,7 @@ _Columns = Float[np.ndarray, "rows _"]
 _MOST_HARMONICS = 10
 _MOST_ROWS = 4000
 _FEWEST_FOR_BURSTS = 30
-_SMALL_COUNT = 5
+_FEWEST_COUNTS, _LARGE_COUNT = 12, 30
 _DAMPING = 0.98
 
 
@@ -44,6 +44,7 @@ def find_structure(
     trend: bool | None = None,
     periods: Sequence[float] | None = None,
     harmonics: Sequence[int] | None = None,
+    counts: bool = False,
     most_harmonics: int = _MOST_HARMONICS,
     autoregressive: bool | None = False,
     time_step: float | None = None,
@@ -53,28 +54,32 @@ def find_structure(
 
     Each part is a regressor beside a local level, and stays if it raises the likelihood enough.
     `candidates` are the periods that a calendar suggests. With none, the periodogram does.
+    `counts` lets the noise be negative binomial.
     """
     y, t, u = _present(ys, times, inputs)
     step = float(np.median(deltas)) if (deltas := np.diff(np.unique(t))).size else 1.0
+    if noise is None and counts and np.median(y) < _LARGE_COUNT:
+        noise = "negative_binomial"
     if noise is None:
         given = {"candidates": candidates, "trend": trend, "periods": periods, "dtype": dtype}
         given |= {"harmonics": harmonics, "most_harmonics": most_harmonics}
         given |= {"autoregressive": autoregressive, "time_step": time_step}
         plain = find_structure(ys, times, inputs, noise="gaussian", **given)
-        if y.min() <= 0 or len(y) < 12:
+        if (y.min() <= 0 and not counts) or len(y) < 12:
             return plain
-        logged = find_structure(ys, times, inputs, noise="lognormal", **given)
+        noise = "lognormal" if y.min() > 0 else "negative_binomial"
+        logged, z = find_structure(ys, times, inputs, noise=noise, **given), _transformed(y, noise)
         waves = _waves(t, frequencies(logged["periods"], logged["harmonics"]))
         design = np.column_stack([t, u, waves])
         deviance = lambda z: Regressions(z, t / step, design).best(lagged=True).deviance
-        gain = deviance(y) - deviance(np.log(y)) - 2 * np.log(y[1:]).sum()
+        gain = deviance(y) - deviance(z) - 2 * z[1:].sum()
         return logged if gain > 6 else plain
 
     z = _transformed(y, noise)
     input_mean = u.mean(axis=0)
     base = np.column_stack([t, u - input_mean])
     if periods is None:
-        periods = _find_periods(z, t, base, step, candidates)
+        periods = _find_periods(z, t, base, step, candidates, most_harmonics)
     if harmonics is None:
         harmonics = _count_harmonics(z, t, base, step, periods, most_harmonics)
     design = np.column_stack([base, _waves(t, frequencies(periods, harmonics))])
@@ -99,7 +104,7 @@ def find_structure(
     if time_step is None:
         factors = [_DAMPING] * trend + [extra["persistence"]] if extra else [_DAMPING] * trend
         held = np.array([x ** (1 / step) for x in factors], dtype)
-        time_step = 1.0 if np.all((held > 0) & (held < 1)) else step
+        time_step = 1.0 if np.all((held > 0) & (held < 1 - 8 * np.finfo(held.dtype).eps)) else step
     # From here on, the rows' spacing is counted in the model's time steps.
     step, (drift, effects, waves) = step / time_step, np.split(slopes, [1, base.shape[1]])
 
@@ -135,12 +140,12 @@ def find_structure(
     return {name: np.asarray(value).tolist() for name, value in found.items()}
 
 
-def are_small_counts(ys: ArrayLike) -> bool:
-    """Whole numbers that come so near 0 that a Gaussian forecast would go below it."""
+def are_counts(ys: ArrayLike) -> bool:
+    """Whether these are whole numbers so near 0 that a Gaussian forecast would go below it."""
     y = np.asarray(ys, float)
     y = y[~np.isnan(y)]
-    whole = np.all((y >= 0) & (y < 2**31) & (y % 1 == 0)) and len(np.unique(y)) > 1
-    return bool(whole and y.min() < min(_SMALL_COUNT, np.std(np.diff(y)) * 2))
+    whole = np.all((y >= 0) & (y < 2**31) & (y % 1 == 0)) and len(y) >= _FEWEST_COUNTS
+    return bool(whole and y.min() < 2 * np.std(np.diff(y)))
 
 
 def leftover_pattern(
@@ -205,7 +210,7 @@ def _waves(t: _Column, speeds: np.ndarray) -> _Columns:
 
 
 def _find_periods(
-    z: _Column, t: _Column, base: _Columns, step: float, candidates: Sequence[float]
+    z: _Column, t: _Column, base: _Columns, step: float, candidates: Sequence[float], most: int
 ) -> list[float]:
     """Adds the best period for as long as one gains more than the Bayesian criterion asks."""
     found, price, searching = [], math.log(len(z)), not len(candidates)
@@ -222,7 +227,7 @@ def _find_periods(
             if (is_new if searching else period not in found) and 2 * step <= period <= (
                 t[-1] + step
             ) / (1.9 + searching):
-                deviances = _by_harmonics(z, t, known, step, period, lagged=True)
+                deviances = _by_harmonics(z, t, known, step, period, lagged=True, most=most)
                 gain = deviances[0] - np.min(deviances + 2 * price * np.arange(len(deviances)))
                 # A search tries many periods, and more still if they need not be whole steps.
                 gains[period] = gain - searching * price * (2 + 2 * (abs(period / step % 1) > 1e-6))
@@ -258,13 +263,7 @@ def _count_harmonics(
 
 
 def _by_harmonics(
-    z: _Column,
-    t: _Column,
-    known: _Columns,
-    step: float,
-    period: float,
-    lagged: bool,
-    most: int = _MOST_HARMONICS,
+    z: _Column, t: _Column, known: _Columns, step: float, period: float, lagged: bool, most: int
 ) -> np.ndarray:
     """The deviance with 0, 1, 2, … harmonics of the period, for as many as leave rows to spare."""
     size = known.shape[1]

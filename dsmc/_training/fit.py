@@ -16,19 +16,15 @@ from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
-from .choosing import settle, using
 from .data import Batching, Dataset, validation_data
-from .devices import is_first_process
-from .estimators import Choice
 from .likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
 from .loop import Callback, Loop
 from .objective import Objective, make_objective
 from .parameters import Free
-from .progress import say
 from .result import FitError, FitResult
 from .step import first_state
 from .storage.atomic import FilePath
-from .storage.checkpoints import Checkpoint, identify, stored_estimator
+from .storage.checkpoints import Checkpoint, identify, settle_as_stored
 
 _NEWTON_STEPS = 100
 
@@ -188,7 +184,9 @@ def fit(
     held_out = None if validation is None else validation_data(validation, objective.data, model)
     path = None if checkpoint_file is None else Path(checkpoint_file)
     auto = isinstance(getattr(likelihood, "resampler", None), str)
-    objective, choice = _settle_resampler(objective, free, auto, path, progress)
+    objective, choice = settle_as_stored(
+        objective, free, "smooth" if fixed_key else None, path, progress
+    )
     if held_out is not None:
         held_out = _validating(objective, free, held_out, validation_key, validation_likelihood)
     checkpoint = None
@@ -221,22 +219,6 @@ def fit(
             f"The fit stopped at step {result.num_steps}{after}. {result.failure}", result
         )
     return result
-
-
-def _settle_resampler(
-    objective: Objective, free: Free, auto: bool, path: Path | None, progress: bool
-) -> tuple[Objective, Choice | None]:
-    """Puts in the default resampler, or the best. A resumed fit keeps the one it began with."""
-    if not isinstance(objective.likelihood, ParticleLikelihood) or objective.resampler is not None:
-        return objective, None
-    if path is not None and path.exists():
-        default, choice = stored_estimator(path, objective.num_particles)
-        if auto and choice is not None:
-            if progress and is_first_process(objective.batch_mesh or objective.particle_mesh):
-                say(choice.reason)
-            return using(objective, choice), choice
-        objective = objective.with_filter(resampler=default)
-    return settle(objective, free, "smooth" if objective.fixed_key else None, progress)
 
 
 def _validating(

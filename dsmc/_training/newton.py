@@ -1,4 +1,4 @@
-"""Newton's method for an exact loss of a few parameters. It runs in NumPy, and compiles nothing."""
+"""Newton's method for an exact loss. It runs in NumPy, and compiles nothing."""
 
 from collections.abc import Callable, Collection
 
@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from .parameters import Free
 from .probing import probe_axes
+from .quasi_newton import quasi_newton_step
 
 _Vector = Float[np.ndarray, " n"]
 # In nats. A step that promises less moves no parameter by more than 0.03 of a standard error.
@@ -15,6 +16,8 @@ _TOLERANCE = 1e-3
 # A constrained parameter is held as a logarithm or the like, where the loss is far from quadratic.
 _LONGEST_STEP = 2.0
 _LONGEST_PROBE = 0.01
+# Numbers of parameters. The Hessian costs a gradient or more for each.
+_MOST_FOR_EVERY_STEP, _MOST_FOR_LAST_STEPS = 32, 128
 
 
 def newton_step(
@@ -27,7 +30,8 @@ def newton_step(
     """Parameters with a lower loss, or `None` if these are at a minimum.
 
     `evaluate` gives the loss and its gradient. A step measures the Hessian by differences, then
-    follows it with BFGS updates, in a few calls for each parameter.
+    follows it with BFGS updates, in a few calls for each parameter. With many parameters, it is a
+    run of L-BFGS instead, and Newton's method only finishes the fit if that is affordable.
     """
     flatten = lambda tree: np.concatenate([np.asarray(tree[name], float).ravel() for name in free])
     start, slope, loss = flatten(free), flatten(grad), np.asarray(loss)
@@ -39,6 +43,19 @@ def newton_step(
         return jax.device_put(
             {name: new.reshape(x.shape).astype(x.dtype) for (name, x), new in pairs}
         )
+
+    if len(start) > _MOST_FOR_EVERY_STEP:
+
+        def at(step: _Vector) -> tuple[float, _Vector]:
+            value, grad = evaluate(moved(step))
+            return float(np.asarray(value)), flatten(grad)
+
+        arrays = np.repeat(np.arange(len(free)), [x.size for x in free.values()])
+        step, new_loss = quasi_newton_step(at, start, float(loss), slope, arrays, bounded)
+        if loss - new_loss > _TOLERANCE * len(start) / 4:
+            return moved(step)
+        if len(start) > _MOST_FOR_LAST_STEPS:
+            return None
 
     units, changes = np.zeros(len(start)), np.zeros((len(start),) * 2)
 

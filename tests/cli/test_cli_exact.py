@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from dsmc._cli.config.schema import read_config
+from dsmc._cli.runs import locks
 from dsmc._cli.runs.times import calendar_periods, initial_time
 from dsmc._tables import read_series
 
@@ -163,3 +164,49 @@ def test_a_forecast_of_several_series_takes_each_ones_times_and_inputs():
 def test_a_model_that_is_not_linear_is_told_to_use_particles(command):
     config = write(EXACT.replace("local_level", "stochastic_volatility"))
     assert "set `exact = false`" in refusal(command, config)
+
+
+def write_column(values):
+    Path("cases.csv").write_text("\n".join(["cases", *map(str, values)]), "utf-8")
+
+
+def test_init_recognises_counts():
+    rng = np.random.default_rng(0)
+    write_column(rng.poisson(2, 60))
+    assert facts("init", "cases.csv")["settings"]["model"]["noise"] == "negative_binomial"
+    write_column(rng.poisson(2000, 60))
+    assert "forecast" not in (settings := facts("init", "cases.csv", "--overwrite")["settings"])
+    assert settings["filter"]["exact"]
+
+
+def test_counts_that_are_modelled_as_real_values_are_not_forecast_below_zero():
+    write_column(np.random.default_rng(0).poisson(1, 40))
+    facts("init", "cases.csv", "--model", "local_level")
+    run = lambda *more: pd.read_csv(
+        Path(facts("forecast", "cases.toml", "--untrained", *more)["folder"], "forecast.csv")
+    )
+    raised, plain = run(), run("--set", "forecast.minimum=")
+    assert plain["cases_q0.05"].max() < 0
+    np.testing.assert_array_equal(raised["cases_q0.05"], 0)
+    np.testing.assert_allclose(raised["cases_q0.95"], plain["cases_q0.95"])
+    z = plain.cases_mean / plain.cases_sd
+    censored = plain.cases_sd * (stats.norm.pdf(z) + z * stats.norm.cdf(z))
+    np.testing.assert_allclose(raised.cases_mean, censored, rtol=1e-3)
+
+
+def test_an_exact_forecast_that_runs_away_says_why():
+    write_column(np.random.default_rng(0).lognormal(size=20).round(2))
+    facts("init", "cases.csv", "--set", "model.noise=lognormal", "--set", "model.level_scale=2")
+    result = invoke("forecast", "cases.toml", "--untrained")
+    assert "leaves the data's range" in result.stderr
+    assert "level" in result.stderr
+
+
+def test_a_run_in_use_is_neither_replaced_nor_trained_twice():
+    config, run = write(EXACT), Path("out")
+    facts("train", config, "--output", run)
+    with locks.using(run, training=True):
+        assert "in use" in refusal("train", config, "--output", run, "--overwrite")
+        assert "being trained" in refusal("train", run, "--resume")
+        facts("forecast", run)
+    facts("train", config, "--output", run, "--overwrite")

@@ -53,6 +53,15 @@ def test_a_cache_that_will_not_do_is_left_alone(cache, fault):
     assert os.environ.get(CACHE) == ("mine" if fault == "the user has one" else None)
 
 
+def test_an_entry_that_is_half_written_costs_only_itself(cache):
+    process.configure()
+    for name in "jit_solve-1a-cache", "jit_solve_more-2b-cache":
+        (cache / name).touch()
+    message = "Error reading persistent compilation cache entry for 'jit_solve': error: truncated"
+    assert process.is_cache_warning(message)
+    assert [x.name for x in cache.iterdir()] == ["jit_solve_more-2b-cache"]
+
+
 @pytest.mark.slow
 def test_a_damaged_cache_changes_nothing_and_is_rebuilt(cache):
     def run():

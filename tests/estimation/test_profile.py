@@ -1,3 +1,4 @@
+import jax
 import jax.random as jr
 import numpy as np
 import pytest
@@ -82,3 +83,43 @@ def test_bad_requests_are_refused():
         dsmc.profile_likelihood(Wave(), YS, "q", grid - 1, **RUN)
     with pytest.raises(ValueError, match="is biased"):
         dsmc.profile_likelihood(Wave(), YS, "q", grid, resampler=dsmc.SystematicResampler(), **RUN)
+
+
+def test_intervals_cover_the_truth_through_heavy_noise():
+    rng, x, hits = np.random.default_rng(0), np.linspace(-8, 8, 20), []
+    for _ in range(200):
+        y = -((x - rng.normal()) ** 2) / 2 + 3 * rng.normal(size=len(x))
+        grid, curve, cutoff = smooth_profile(x, y, 0.95)
+        inside = grid[curve >= curve.max() - cutoff]
+        hits.append(inside[0] <= 0 <= inside[-1])
+    # pomp's `mcap` covers 92% here.
+    assert np.mean(hits) > 0.92 - 3 * (0.92 * 0.08 / 200) ** 0.5
+
+
+def test_a_high_level_is_not_cut_short():
+    x = np.linspace(-8, 8, 81)
+    grid, curve, cutoff = smooth_profile(x, -(x**2) / 2, 0.99999)
+    assert grid[curve >= curve.max() - cutoff][-1] == pytest.approx(4.417, abs=0.02)
+
+
+def test_two_peaks_give_two_pieces():
+    class Power(dsmc.AbstractStateSpaceModel):
+        amplitude: jax.Array = dsmc.parameter()
+
+        def initial(self, ctx):
+            return dsmc.Normal(0.0, 0.2)
+
+        def transition(self, x, ctx):
+            return dsmc.Normal(0.0, 0.2)
+
+        def observation(self, x, ctx):
+            return dsmc.Normal(x + self.amplitude**2, 0.6)
+
+    options = {"exact": True, "progress": False, "key": jr.key(0)}
+    values = np.linspace(-1.5, 1.5, 19)
+    with pytest.warns(dsmc.ConvergenceWarning, match="several peaks"):
+        found = dsmc.profile_likelihood(Power(1.0), np.ones(8), "amplitude", values, **options)
+    # The profile is −10 (a² − 1)².
+    low, high = np.sqrt(1 + np.array([-1, 1]) * 0.192**0.5)
+    np.testing.assert_allclose(found.pieces, [[-high, -low], [low, high]], atol=0.02)
+    assert found.interval == (found.pieces[0][0], found.pieces[1][1])

@@ -7,10 +7,12 @@ from scipy import optimize, signal, special, stats
 
 import dsmc
 from dsmc._estimation.curvature import Curvature, delta_method, measure_curvature
+from dsmc._estimation.quadratic import fit_quadratics
 from dsmc._estimation.standard_errors import consistent
 from dsmc._estimation.surface import make_surface
 
 from ..analysis_helpers import NILE, SYSTEMATIC, build, nile_model
+from ..feynman_kac.test_hooks import manuals_hamilton
 from ..helpers import ModelA, kalman
 
 KEY = jr.key(0)
@@ -68,13 +70,13 @@ def test_arrays_in_any_units_over_several_series_inside_a_wrapper():
 def quadratic_errors(information, point):
     gradients = lambda at, key: -at @ np.array(information)
     curvature = measure_curvature(gradients, np.array(point), np.zeros(2, bool), 16, KEY)
-    return delta_method(curvature, np.eye(2), ["a", "b"])
+    return delta_method(curvature, np.eye(2), ["a", "b"], 100)
 
 
 def test_saddles_ridges_and_slopes_are_reported():
-    with pytest.raises(ValueError, match=r"along 'b'\."):
+    with pytest.raises(ValueError, match=r"along 'b'\. The fit is at fault"):
         quadratic_errors([[1, 0], [0, -1]], [0.0, 0.0])
-    with pytest.raises(ValueError, match="along 'a', 'b'"):
+    with pytest.raises(ValueError, match=r"along 'a', 'b'\. The likelihood is flat"):
         quadratic_errors([[1, 2], [2, 4]], [0.0, 0.0])
     with pytest.warns(RuntimeWarning, match=r"3\.0 standard errors from"):
         np.testing.assert_allclose(quadratic_errors([[1, 0], [0, 4]], [3.0, 0.0]), [1, 0.5])
@@ -82,16 +84,48 @@ def test_saddles_ridges_and_slopes_are_reported():
 
 def test_noisy_curvature_is_reported():
     repeats = lambda *values: Curvature(np.reshape(values, (4, 1, 1)), np.zeros((4, 1)))
-    with pytest.warns(RuntimeWarning, match="up to 14%"):
-        delta_method(repeats(0.5, 0.5, 1.5, 1.5), np.eye(1), ["a"])
-    with pytest.raises(ValueError, match="beyond Monte Carlo error"):
-        delta_method(repeats(-1.0, -1.0, 3.0, 3.0), np.eye(1), ["a"])
+    with pytest.warns(RuntimeWarning, match=r"up to 14%.*About 1,000 particles"):
+        delta_method(repeats(0.5, 0.5, 1.5, 1.5), np.eye(1), ["a"], 100)
+    with pytest.raises(ValueError, match=r"beyond Monte Carlo error.*Noise is at fault.*20,000"):
+        delta_method(repeats(-1.0, -1.0, 3.0, 3.0), np.eye(1), ["a"], 100)
+
+
+def test_a_quadratic_through_noisy_values_takes_the_particles_that_it_needs():
+    information, rng = np.array([[4e4, 150.0], [150.0, 1.0]]), np.random.default_rng(0)
+
+    def values(points, num_particles, key):
+        skew = 0.05 * points[:, 1] ** 3 / 8
+        noise = rng.normal(size=len(points)) * 20 / num_particles**0.5
+        return skew + noise - np.einsum("np,pq,nq->n", points, information, points) / 2
+
+    curvature, count = fit_quadratics(values, np.zeros(2), np.zeros(2, bool), 100, 8, KEY)
+    assert 1600 <= count <= 6400
+    errors = delta_method(curvature, np.eye(2), ["a", "b"], count)
+    np.testing.assert_allclose(errors, np.diag(np.linalg.inv(information)) ** 0.5, rtol=4 * 0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.lenient
+def test_hamiltons_model_has_its_published_standard_errors():
+    hamilton, ys = manuals_hamilton()
+    best = hamilton([-0.3588, 1.1635], [0.7547, 0.9041], [0.0135, -0.0575, -0.247, -0.2129], 0.769)
+    errors = dsmc.standard_errors(best, ys, num_particles=256, key=KEY)
+    # From the exact Hessian, as statsmodels reports them.
+    exact = {
+        "means": [0.2645, 0.0745],
+        "stay": [0.0965, 0.0377],
+        "slopes": [0.12, 0.1377, 0.1069, 0.1105],
+    }
+    print(errors)
+    for name, expected in exact.items():
+        np.testing.assert_allclose(errors[name], expected, rtol=0.2)
 
 
 def choose(given, model):
     likelihood = dsmc.ParticleLikelihood(8, given)
     return consistent(
-        make_surface("", model, NILE, likelihood, "consistent", {})
+        make_surface("", model, NILE, likelihood, "consistent", {})[0]
     ).objective.resampler
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.extend import core
 
 import dsmc
 from dsmc._inference.kalman import draw_last, draw_paths
@@ -293,3 +294,24 @@ def test_a_ready_made_model_with_singular_noise():
     ys = np.array([0.2, 1.1, 1.7, 3.4])
     solution = dsmc.kalman_filter(dsmc.models.LinearGaussian(*parts), ys)
     assert solution.log_likelihood == pytest.approx(exact_posterior(ys, *parts)[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("run", [dsmc.kalman_filter, dsmc.kalman_smoother])
+def test_every_product_in_a_gradient_asks_for_full_precision(run):
+    """An accelerator would otherwise round its factors to about three digits."""
+
+    def precisions(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "dot_general":
+                yield str(equation.params["precision"])
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from precisions(inner)
+
+    def total(model):
+        solution = run(model, np.ones((3, 2)), throw=False)
+        return solution.log_likelihood + solution.mean.sum()
+
+    model = dsmc.models.LinearGaussian(state_size=2, observation_size=2)
+    found = list(precisions(jax.make_jaxpr(jax.grad(total))(model).jaxpr))
+    assert found
+    assert all("HIGHEST" in precision for precision in found)

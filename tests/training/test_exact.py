@@ -1,9 +1,10 @@
 """Fitting by the Kalman filter's likelihood, and the Newton steps that do it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import dsmc
 from dsmc._training.newton import newton_step
@@ -70,3 +71,28 @@ def test_series_of_several_lengths_and_a_model_that_is_not_linear():
     assert result.stop_reason == "converged"
     with pytest.raises(dsmc.FitError, match="not linear"):
         dsmc.fit(dsmc.models.StochasticVolatility(), np.ones(3), **options)
+
+
+def test_many_parameters_in_unlike_units_take_few_gradients():
+    """A Gaussian's mean and covariance, whose maximum is known."""
+    rng, size = np.random.default_rng(0), 14
+    ys = 1e3 * rng.normal(size=(200, size)) @ (np.eye(size) + rng.normal(size=(size, size)) / 6)
+    constraint, calls = dsmc.PositiveDefinite(), []
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(free):
+        normal = dsmc.MultivariateNormal(free["mean"], constraint.constrain(free["covariance"]))
+        return -jax.vmap(normal.log_prob)(ys).sum()
+
+    evaluate = lambda free: calls.append(1) or loss(free)
+    free = {
+        "mean": jnp.full(size, 500.0),
+        "covariance": constraint.unconstrain(1e6 * jnp.eye(size)),
+    }
+    while new := newton_step(evaluate, free, *evaluate(free), ["covariance"]):
+        free = new
+    best = -stats.multivariate_normal.logpdf(ys, ys.mean(0), np.cov(ys.T, ddof=0)).sum()
+    assert loss(free)[0] == pytest.approx(best, abs=0.1)
+    # One Hessian would take as many.
+    assert len(calls) < size**2

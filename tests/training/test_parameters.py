@@ -96,3 +96,24 @@ def test_splitting_and_rebuilding_changes_nothing(rate):
 def test_refusals(model, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         split_parameters(model, **options)
+
+
+def test_shares_stay_on_the_simplex_and_have_a_multinomials_errors():
+    class Shares(ModelA):
+        a: jax.Array = dsmc.parameter(dsmc.Simplex(), default=(0.2, 0.3, 0.5))
+
+    class Counts(dsmc.AbstractLikelihood):
+        is_exact = True
+
+        def increments(self, model, ys, contexts, *, length, key):
+            return jnp.log(model.a)[ys]
+
+    ys, expected = np.repeat([0, 1, 2], [60, 30, 10]), np.array([0.6, 0.3, 0.1])
+    model = dsmc.fit(Shares(), ys, likelihood=Counts(), progress=False).model
+    np.testing.assert_allclose(model.a, expected, atol=0.003)
+    errors = dsmc.standard_errors(model, ys, likelihood=Counts())["a"]
+    np.testing.assert_allclose(errors, np.sqrt(expected * (1 - expected) / 100), rtol=0.03)
+    with pytest.raises(ValueError, match=r"inside its constraint Simplex\(\)"):
+        split_parameters(Shares((0.5, 0.5, 0.5)))
+    with pytest.raises(TypeError, match="The constraint on 'a' must be"):
+        split_parameters(Shares(), {"a": dsmc.Discrete()})

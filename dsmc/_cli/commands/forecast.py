@@ -7,6 +7,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -17,6 +18,7 @@ from ..._core.solution import Solution
 from ..._distributions.built_in import LogNormal
 from ..._inference.guards import state_space_model
 from ..._inference.paths import Paths
+from ..._inference.runaway import warn_of_runaway
 from ..._inference.simulate import forecast as draw_paths
 from ..._reporting.columns import AnySolution
 from ..._reporting.frames import to_frame
@@ -81,6 +83,9 @@ def _simulated(setup: Setup, futures: list[Future], quiet: bool) -> Iterator[_Fo
     announce("The forecast", seconds, quiet)
     for future, (_, solution, key) in zip(futures, filtering.solutions(), strict=True):
         paths = draw(future, solution, key)
+        if (minimum := config.forecast.minimum) is not None:
+            raised = jnp.maximum(paths.observations.astype(float), minimum)
+            paths = dataclasses.replace(paths, observations=raised)
         summarise = functools.partial(to_frame, index=future.stamps, quantiles=QUANTILES)
         seen, hidden = (dataclasses.replace(paths, **{x: None}) for x in ("states", "observations"))
         observations = summarise(seen, observation_names=config.data.columns)
@@ -90,6 +95,7 @@ def _simulated(setup: Setup, futures: list[Future], quiet: bool) -> Iterator[_Fo
 def _exact(setup: Setup, futures: list[Future]) -> Iterator[_Forecast]:
     """The prediction of a missing observation is its forecast, so nothing is simulated."""
     filtering, names = ExactFiltering(setup), setup.config.data.columns
+    minimum = -np.inf if setup.config.forecast.minimum is None else setup.config.forecast.minimum
     filtering.check("The forecast", ahead=max(len(future.stamps) for future in futures))
     for table, future in zip(setup.tables, futures, strict=True):
         whole, now = filtering.solve(table, future), len(table.ys)
@@ -98,10 +104,11 @@ def _exact(setup: Setup, futures: list[Future]) -> Iterator[_Forecast]:
         log = isinstance(ahead.predicted, LogNormal)
         # The picture takes quantiles of paths, and these have the right ones at each step.
         grid = loc + np.multiply.outer(_GAUSSIAN_GRID, scale)
-        paths = Paths(
-            None, np.exp(grid) if log else grid, jax.device_put(ahead.contexts.time), len(grid)
-        )
-        seen = gaussian_frame(loc, scale, future.stamps, names, log=log)
+        with np.errstate(over="ignore", invalid="ignore"):
+            grid = np.maximum(np.exp(grid) if log else grid, minimum)
+            seen = gaussian_frame(loc, scale, future.stamps, names, log=log, minimum=minimum)
+        warn_of_runaway(None, table.ys, now, grid, jax.tree.map(np.sqrt, ahead.variance))
+        paths = Paths(None, grid, jax.device_put(ahead.contexts.time), len(grid))
         yield _Forecast(past, paths, seen, state_frame(ahead, future.stamps))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._numerics.structure import are_counts
 from ..._tables import DataConfig, Table, describe, read_series
 from ..._training.storage.atomic import write_atomically
 from ..config.overrides import Keys, Overrides, apply_overrides
@@ -179,6 +180,7 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
         },
         "training": {"num_steps": start.num_steps, "frozen": start.frozen, **_batches(sample)},
         **_fewer_particles(len(sample.ys)),
+        **_floor(kind, sample),
     }
 
 
@@ -191,6 +193,15 @@ def _batches(sample: Sample) -> dict[str, Noted]:
         }
     size = max(_ROWS_PER_STEP // max(len(table.ys) for table in sample.tables), 1)
     return {"batch_size": Noted(size, "series in each step")} if size < len(sample.tables) else {}
+
+
+def _floor(kind: str, sample: Sample) -> Keys:
+    """For counts that are modelled as real values."""
+    real = kind in ("local_level", "linear_gaussian", "neural_state_space")
+    real |= sample.structure.get("noise") in ("gaussian", "student_t")
+    if not (real and all(map(are_counts, sample.ys.T))):
+        return {}
+    return {"forecast": {"minimum": Noted(0, "the data are counts, so lower values become this")}}
 
 
 def _fewer_particles(rows: int) -> Keys:

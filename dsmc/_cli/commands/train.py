@@ -24,7 +24,7 @@ from ..errors import Advice
 from ..output.plots import MOST_SERIES, save_picture
 from ..output.tables import write_table
 from ..output.terminal import Report, command, count, say, table, warn, working
-from ..runs import folders, shapes
+from ..runs import folders, locks, shapes
 from ..runs.exact import ExactFiltering, explaining_exactness
 from ..runs.filtering import locating
 from ..runs.fit_checks import check_bias, check_residuals
@@ -42,7 +42,7 @@ _MOST_LISTED = 10_000
 def train(job: Job) -> Report:
     path = job.config.training.validation
     held_out = path and read_series(job.config.other_data(path))
-    with prepared(job) as setup:
+    with prepared(job) as setup, contextlib.ExitStack() as held:
         config = setup.config
         with working("Checking the model", job.quiet):
             if held_out is not None:
@@ -54,7 +54,7 @@ def train(job: Job) -> Report:
                 steps = config.training.num_steps
                 announce(f"Training for {count(steps, 'step')}", steps * seconds, job.quiet)
             evaluation(setup, "Scoring the fit", job.quiet)
-        run = job.run or _begin(job, setup)
+        run = job.run or _begin(job, setup, held)
         try:
             report = _finish(job, setup, run, _fit(job, setup, held_out, run))
         except BaseException as error:
@@ -65,8 +65,8 @@ def train(job: Job) -> Report:
     return report
 
 
-def _begin(job: Job, setup: Setup) -> folders.Run:
-    """Makes the folder, with a copy of every file that the run reads."""
+def _begin(job: Job, setup: Setup, held: contextlib.ExitStack) -> folders.Run:
+    """Makes the folder, with a copy of every file that the run reads, and locks it in `held`."""
     config = setup.config
 
     def keep(source: Path, name: str | Path) -> Path:
@@ -83,6 +83,7 @@ def _begin(job: Job, setup: Setup) -> folders.Run:
             copies = [keep(file, "code" / file.relative_to(files[0].parent)) for file in files]
             config = config.changed("model", kind=f"{copies[0]}:{config.code[1]}")
         run.write_config(config)
+        held.enter_context(locks.using(run.folder, training=True))
     return run
 
 

@@ -73,6 +73,7 @@ class ForecastConfig(Section, frozen=True):
     num_steps: Count | None = None
     num_paths: Annotated[Count, Field(ge=2)] = 4096
     inputs: RelativePath | None = None
+    minimum: Annotated[float, Field(allow_inf_nan=False)] | None = None
 
 
 class CompareConfig(Section, frozen=True):

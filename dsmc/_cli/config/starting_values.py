@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..._numerics.structure import are_small_counts, find_structure
+from ..._numerics.structure import are_counts, find_structure
 from ..._tables import Table
 from ..runs.times import calendar_periods
 from .overrides import Keys
@@ -106,11 +106,12 @@ def find_sample_structure(tables: list[Table], given: Keys) -> Keys:
                 raise ValueError(f"Set `model.{key}` to positive numbers, not {given[key]!r}.")
     if "harmonics" in keys and len(keys["harmonics"]) != len(keys.get("periods", ())):
         raise ValueError("Give one number of `model.harmonics` for each of the `model.periods`.")
-    if are_small_counts(ys):
-        keys.setdefault("noise", "negative_binomial")
-    if np.nanmin(ys) <= 0:
+    counts = are_counts(ys)
+    if np.nanmin(ys) <= 0 and not counts:
         keys.setdefault("noise", "gaussian")
-    keys = {"autoregressive": None, "most_harmonics": _MOST_HARMONICS} | keys
+    elif np.nanmin(ys) <= 0 < np.nanmin(table.ys):
+        keys.setdefault("noise", "negative_binomial")
+    keys = {"counts": counts, "autoregressive": None, "most_harmonics": _MOST_HARMONICS} | keys
     candidates = calendar_periods(table)
     found = find_structure(table.ys, table.times, table.inputs, candidates=candidates, **keys)
     if len(tables) > 1:

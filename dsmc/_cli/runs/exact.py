@@ -31,6 +31,9 @@ from .times import initial_time
 _ROOM_AHEAD = 24
 # How many square matrices a step keeps, as counted by the compiler.
 _MATRICES, _MATRICES_FOR_GRADIENT = 8, 32
+# For a mean under a standard Gaussian, of a function with a kink.
+_NODES = np.linspace(-8, 8, 801)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,19 +97,30 @@ def take_rows(solution: KalmanSolution, rows: slice) -> KalmanSolution:
 
 
 def gaussian_frame(
-    loc: PyTree, scale: PyTree, index: pd.Index, names: Names = None, *, log: bool = False
+    loc: PyTree,
+    scale: PyTree,
+    index: pd.Index,
+    names: Names = None,
+    *,
+    log: bool = False,
+    minimum: float = -np.inf,
 ) -> pd.DataFrame:
-    """The columns that `to_frame` gives for many paths. With `log`, of a log-normal."""
+    """The columns that `to_frame` gives for many paths. With `log`, of a log-normal.
+
+    Values below `minimum` count as `minimum`.
+    """
     table, scales = {}, columns(scale, "state", names)
     for name, centre in columns(loc, "state", names).items():
+        value = lambda z: np.maximum(np.exp(z) if log else z, minimum)
         mean, sd = centre, scales[name]
-        quantiles = {f"q{p:g}": centre + sd * NormalDist().inv_cdf(p) for p in QUANTILES}
-        if log:
+        quantiles = {f"q{p:g}": value(centre + sd * NormalDist().inv_cdf(p)) for p in QUANTILES}
+        if minimum > (0 if log else -np.inf):
+            values = value(centre + np.multiply.outer(_NODES, sd))
+            mean = _WEIGHTS @ values
+            sd = np.sqrt(_WEIGHTS @ (values - mean) ** 2)
+        elif log:
             mean = np.exp(centre + sd**2 / 2)
-            sd, quantiles = (
-                mean * np.sqrt(np.expm1(sd**2)),
-                {k: np.exp(x) for k, x in quantiles.items()},
-            )
+            sd = mean * np.sqrt(np.expm1(sd**2))
         table |= {f"{name}_{k}": x for k, x in ({"mean": mean, "sd": sd} | quantiles).items()}
     return pd.DataFrame(table, index)
 

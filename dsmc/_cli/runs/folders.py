@@ -21,6 +21,7 @@ from ..config.overrides import Keys
 from ..config.schema import Config, as_document
 from ..config.toml_writer import write_toml
 from ..output.terminal import to_json
+from . import locks
 
 FORMAT_VERSION = 1
 
@@ -96,6 +97,8 @@ class Destination:
             raise ValueError(f"{self.path} already exists, and is not a run. Name a new folder.")
         if is_run(self.path) and not self.overwrite:
             raise ValueError(f"{self.path} holds an earlier run. Pass --overwrite to replace it.")
+        with locks.replacing(self.path):
+            pass
 
     @contextlib.contextmanager
     def drafting(self, command: str, **fields: object) -> Iterator[Run]:
@@ -128,9 +131,10 @@ class Destination:
     def _replace(self, draft: Path) -> Path:
         self.check()
         target, old = self.path.resolve(), self._hidden("replaced")
-        if target.exists():
-            target.rename(old)
-        draft.rename(target)
+        with locks.replacing(target):
+            if target.exists():
+                target.rename(old)
+            draft.rename(target)
         shutil.rmtree(old, ignore_errors=True)
         return self.path
 

@@ -25,7 +25,7 @@ from ..config.overrides import Keys
 from ..config.schema import Config
 from ..config.user_code import config_parameters, imported
 from ..errors import within
-from . import folders, shapes
+from . import folders, locks, shapes
 from .jobs import Job
 from .memory import check_memory, tree_bytes
 
@@ -52,6 +52,8 @@ class Setup:
 def prepared(job: Job) -> Iterator[Setup]:
     config = job.config
     with jax.enable_x64(config.precision == "float64"), contextlib.ExitStack() as stack:
+        if job.run is not None:
+            stack.enter_context(locks.using(job.run.folder, training=job.command == "train"))
         code = config.code and stack.enter_context(imported(*config.code))
         with within("model"):
             make = code.make if code else _ready_made(config)

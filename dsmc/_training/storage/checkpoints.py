@@ -15,14 +15,17 @@ from jaxtyping import PyTree
 
 from ..._core.errors import FilterError, filter_error
 from ..._core.results import RESULTS
+from ..._inference.settings import Need
 from ..._resampling.base import AbstractResampler
 from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
-from ..devices import from_numpy, to_numpy
+from ..choosing import settle, using
+from ..devices import from_numpy, is_first_process, to_numpy
 from ..estimators import Choice, candidates
 from ..likelihood import KalmanLikelihood, ParticleLikelihood
 from ..objective import Objective
 from ..parameters import Free
+from ..progress import say
 from ..result import FitWarning
 from ..step import Optimiser, State, propose
 from . import files as storage
@@ -66,11 +69,10 @@ class Checkpoint:
         """The saved state, laid out like `fresh`."""
         arrays, info = storage.read_file(self.path)
         if info["kind"] != "checkpoint":
-            self._refuse("holds a saved model, not a checkpoint")
-        for part, description in self.identity.items():
-            if problem := first_difference(info["identity"].get(part, {}), description):
-                other = "another model" if part == "model" else f"other {part}"
-                self._refuse(f"is from a fit with {other}: {problem}")
+            held = f"the progress of `{info['caller']}`" if "caller" in info else "a saved model"
+            self._refuse(f"holds {held}, not a checkpoint of `fit`")
+        if problem := other_identity(info["identity"], self.identity):
+            self._refuse(f"is from a fit with {problem}")
         state = self._state(arrays, info, fresh)
         if not are_close(info["probe"], self._probe(state)):
             self._refuse("is from a fit with another optimiser, learning rate or schedule")
@@ -134,22 +136,43 @@ class Checkpoint:
         return [number for slope in (1e-3, 1e3) for number in sketch(update(np.float32(slope)))]
 
     def _refuse(self, problem: str) -> NoReturn:
-        problem = f"{self.path} {problem}."
-        error = storage.StorageError(f"{problem} To start afresh, remove the file or name another.")
-        error.problem = problem
-        raise error
+        raise storage.belongs_elsewhere(self.path, problem)
 
 
-def stored_estimator(
+def other_identity(saved: dict[str, Description], given: dict[str, Description]) -> str | None:
+    for part, description in given.items():
+        if problem := first_difference(saved.get(part, {}), description):
+            return f"{'another model' if part == 'model' else f'other {part}'}: {problem}"
+    return None
+
+
+def settle_as_stored(
+    objective: Objective, free: Free, need: Need, path: Path | None, progress: bool
+) -> tuple[Objective, Choice | None]:
+    """Puts in the default resampler, or the best. Resumed work keeps the one it began with."""
+    likelihood = objective.likelihood
+    if not isinstance(likelihood, ParticleLikelihood) or objective.resampler is not None:
+        return objective, None
+    if path is not None and path.exists():
+        default, choice = _stored_estimator(path, objective.num_particles)
+        if likelihood.resampler == "auto" and choice is not None:
+            if progress and is_first_process(objective.batch_mesh or objective.particle_mesh):
+                say(choice.reason)
+            return using(objective, choice), choice
+        objective = objective.with_filter(resampler=default)
+    return settle(objective, free, need, progress)
+
+
+def _stored_estimator(
     path: Path, num_particles: int
 ) -> tuple[AbstractResampler | None, Choice | None]:
-    """What stood for the default resampler, and for `"auto"`, in the fit that wrote this file."""
+    """What stood for the default resampler, and for `"auto"`, in the work that wrote this file."""
     info = storage.read_file(path)[1]
-    if info["kind"] != "checkpoint":
+    if info["kind"] == "model":
         return None, None
     # The default has changed between releases. The first's was dense diffusion at any size.
     defaults = DiffusionResampler(), BlockResampler(DiffusionResampler())
-    stored = info["identity"]["settings"].get("resampler")
+    stored = info["identity"]["settings"].get("resampler") if info["kind"] == "checkpoint" else None
     default = next((x for x in defaults if type(x).__name__ == stored), None)
     choice = info["choice"] and candidates(num_particles)[info["choice"]["name"]]
     return default, choice and choice._replace(**info["choice"])

@@ -22,9 +22,9 @@ from ..parameters import named_leaves
 from .atomic import FilePath, write_atomically
 from .description import describe_model, first_difference
 
-# The newest that can be read. A saved model's format has not changed since version 1.
-FORMAT_VERSION = 3
-_MODEL_VERSION = 1
+# The newest that can be read, of each kind of file.
+_VERSIONS = {"model": 1, "checkpoint": 3, "journal": 1}
+FORMAT_VERSION = max(_VERSIONS.values())
 
 Arrays = dict[str, np.ndarray]
 Info = dict[str, Any]  # JSON
@@ -36,6 +36,12 @@ class StorageError(ValueError):
     """A stored file is damaged, is of a newer format, or belongs to another model or fit."""
 
     problem: str | None = None  # For a checkpoint of another fit: the message without its advice.
+
+
+def belongs_elsewhere(path: FilePath, problem: str) -> StorageError:
+    error = StorageError(f"{path} {problem}. To start afresh, remove the file or name another.")
+    error.problem = f"{path} {problem}."
+    return error
 
 
 def save_model(path: FilePath, model: PyTree) -> None:
@@ -54,6 +60,15 @@ def load_model(path: FilePath, like: _Model) -> _Model:
     **Returns:** `like` with the saved arrays, in its own precision.
     """
     arrays, info = read_file(path)
+    if info["kind"] == "journal":
+        raise StorageError(
+            f"{path} holds the progress of `{info['caller']}`, not a fitted model. Call that again "
+            "with this `checkpoint_file`."
+        )
+    migrates = lambda node: hasattr(node, "_as_stored")
+    like = jax.tree.map(
+        lambda x: x._as_stored(info["model"]) if migrates(x) else x, like, is_leaf=migrates
+    )
     saved, expected = section(arrays, "model"), _named_arrays(like)
     problem = first_difference(info["model"], describe_model(like)) or mismatch(saved, expected)
     if problem:
@@ -92,8 +107,11 @@ def write_file(path: FilePath, model: PyTree, arrays: Arrays, info: Info) -> Non
     arrays = arrays | {f"model/{name}": to_numpy(x) for name, x in _named_arrays(model).items()}
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(info | {"model": describe_model(model)})
-    version = _MODEL_VERSION if info["kind"] == "model" else FORMAT_VERSION
-    metadata = {"dsmc_format": str(version), "info": text, "sha256": _checksum(arrays, text)}
+    metadata = {
+        "dsmc_format": str(_VERSIONS[info["kind"]]),
+        "info": text,
+        "sha256": _checksum(arrays, text),
+    }
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
@@ -103,7 +121,7 @@ def read_file(path: FilePath) -> tuple[Arrays, Info]:
     try:
         with safetensors.safe_open(path, "np") as file:
             metadata = file.metadata() or {}
-            _check_version(path, metadata.get("dsmc_format", ""))
+            _check_version(path, metadata.get("dsmc_format", ""), FORMAT_VERSION)
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
         raise StorageError(
@@ -112,6 +130,7 @@ def read_file(path: FilePath) -> tuple[Arrays, Info]:
     if metadata.get("sha256") != _checksum(arrays, metadata.get("info", "")):
         raise StorageError(f"{path} is damaged: its checksum is wrong. Restore it from a copy.")
     info = json.loads(metadata["info"])
+    _check_version(path, metadata["dsmc_format"], _VERSIONS.get(info["kind"], 0))
     if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) == 1:
         info = _migrate_to_version_2(info)
     if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) <= 2:
@@ -130,13 +149,13 @@ def _migrate_to_version_2(info: Info) -> Info:
     )
 
 
-def _check_version(path: FilePath, version: str) -> None:
+def _check_version(path: FilePath, version: str, newest: int) -> None:
     if not version.isdecimal() or int(version) < 1:
         raise StorageError(f"{path} is damaged, or is not a dsmc file: it has no format version.")
-    if int(version) > FORMAT_VERSION:
+    if int(version) > newest:
         raise StorageError(
             f"{path} has format version {version}, which is newer than this release's "
-            f"{FORMAT_VERSION}. Upgrade dsmc-jax."
+            f"{newest}. Upgrade dsmc-jax."
         )
 
 
