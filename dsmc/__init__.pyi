@@ -56,10 +56,12 @@ from ._feynman_kac.marginal import Marginal as Marginal
 from ._feynman_kac.proposals.laplace import LaplaceProposal as LaplaceProposal
 from ._feynman_kac.proposals.learnt import LearntGaussianProposal as LearntGaussianProposal
 from ._feynman_kac.proposals.optimal import OptimalGaussianProposal as OptimalGaussianProposal
+from ._feynman_kac.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
 from ._feynman_kac.state_space import AbstractModelProposal as AbstractModelProposal
 from ._feynman_kac.state_space import AbstractProposal as AbstractProposal
 from ._feynman_kac.state_space import AbstractStateSpaceModel as AbstractStateSpaceModel
 from ._feynman_kac.tempered import Tempered as Tempered
+from ._feynman_kac.twisting.twisted import Twisted as Twisted
 from ._feynman_kac.wrapper import AbstractWrapper as AbstractWrapper
 from ._inference.kalman import KalmanSolution as KalmanSolution
 from ._inference.kalman import kalman_filter as kalman_filter

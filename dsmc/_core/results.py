@@ -39,7 +39,8 @@ class RESULTS(eqx.Enumeration):
     )
     not_linear = (
         "The model is not linear and Gaussian: a mean is not linear in the state, or a noise "
-        "depends on it. Use the particle filter, `dsmc.smc`, for this model."
+        "depends on it. Use the particle filter, `dsmc.smc`, for this model. In "
+        "`dsmc.RaoBlackwellised`, name fewer entries as `linear`."
     )
     impossible_observation = (
         "The observation is infinite, or is not positive though its noise is log-normal. Correct "

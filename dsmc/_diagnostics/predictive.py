@@ -21,6 +21,7 @@ from .._distributions.built_in import LogNormal, MultivariateNormal, Normal
 from .._feynman_kac.base import Model
 from .._feynman_kac.observing import observe
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.twisting.twisted import for_filtering
 from .._inference.guards import state_space_model, successful
 from .._inference.kalman import kalman_filter
 from .._inference.smc import smc
@@ -88,7 +89,7 @@ def predictive_check(
         raise TypeError("`predictive_check` needs a particle filter and a `key`, or `exact=True`.")
     filter_key, check_key = jr.split(key)
     options |= likelihood._options | {"save_history": True}
-    solution = smc(model, **vars(series), key=filter_key, **options)
+    solution = smc(for_filtering(model), **vars(series), key=filter_key, **options)
     return _check(inner, successful(solution), check_key)
 
 

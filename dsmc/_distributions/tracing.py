@@ -3,12 +3,13 @@
 The answer is a property of the distribution: it is the same whatever is being differentiated.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jaxtyping import Array, PyTree
 
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 _KEY = "key"
@@ -52,6 +53,13 @@ def find_dependence(program: core.ClosedJaxpr, num_outputs: int) -> Dependence:
     tangled = any(noises(choice) - noise and parameters(choice) & moving for choice in draw.choices)
     steering = parameters(draw.sources) - moving
     return Dependence(_KEY in draw.sources, bool(noise), moving, steering, tangled)
+
+
+def depends_on(function: Callable[[Array], PyTree], x: Array) -> PyTree:
+    """For each leaf of `function(x)`, whether it is computed from `x`."""
+    program, results = jax.make_jaxpr(function, return_shape=True)(x)
+    origins = _follow(program.jaxpr, [_Origin(frozenset([0]))], ())
+    return jax.tree.structure(results).unflatten(0 in origin.sources for origin in origins)
 
 
 def _merged(origins: Sequence[_Origin]) -> _Origin:

@@ -46,6 +46,8 @@ class AbstractFeynmanKac(eqx.Module):
     _sampler_fields: ClassVar[tuple[str, ...]] = ()
     # Whether the states are those of the model in the field `model`.
     _shares_state: ClassVar[bool] = False
+    # Whether a particle is a pair: that model's state with means in some entries, and their spread.
+    _integrates_out: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
@@ -113,6 +115,9 @@ class AbstractFeynmanKac(eqx.Module):
         """As [`dsmc.AbstractStateSpaceModel.state_support`][]. `None` leaves it to `model`."""
         return None
 
+    def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        return self.check_observation(jax.tree.map(lambda x: x[0], values), y, ctx)
+
     def _init_unobserved(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
@@ -129,7 +134,7 @@ class AbstractFeynmanKac(eqx.Module):
         return None
 
     def _with_sampler(self, build: Callable) -> "Model | None":
-        """With `build(model, proposal)` in place of the filter inside, if that may be replaced."""
+        """With `build(filter)` in place of the state-space filter inside, if it may be replaced."""
         return None
 
 
@@ -156,6 +161,12 @@ def sampled_model(model: Model) -> AbstractStateSpaceModel | None:
     *outer, inner = layers(model)
     known = all(getattr(layer, "_shares_state", False) for layer in outer)
     return inner if known and isinstance(inner, AbstractStateSpaceModel) else None
+
+
+def integrating_layer(model: Model) -> AbstractFeynmanKac | None:
+    """The layer that integrates entries out, if the filter's particles are that layer's."""
+    owner = next(layer for layer in layers(model) if not getattr(layer, "_shares_state", False))
+    return owner if isinstance(owner, AbstractFeynmanKac) and owner._integrates_out else None
 
 
 def has_uneven_steps(model: Model, contexts: Context) -> Bool[Array, "*time"]:

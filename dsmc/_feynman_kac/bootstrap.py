@@ -55,7 +55,7 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
         return self.log_observation
 
     def _with_sampler(self, build: Callable) -> Model | None:
-        return build(self.model, getattr(self, "proposal", None))
+        return build(self)
 
 
 class Bootstrap(AbstractStateSpaceFilter):

@@ -29,7 +29,7 @@ from .._core.supports import (
 )
 from .._distributions import trees
 from .._distributions.base import Distribution
-from .base import Model, layers, sampled_model, unwrap
+from .base import Model, integrating_layer, layers, sampled_model, unwrap
 from .state_space import AbstractStateSpaceModel, method_name
 
 _Known = list[LeafSupport | None]
@@ -44,6 +44,9 @@ def state_supports(
     `moving`, a float is discrete only if declared so: the caller has chosen to move it. `y` is any
     one observation.
     """
+    if integrating_layer(model) is not None:
+        own = state_supports(unwrap(model), ctx, x and x[0], moving)
+        return own and (*own, Real())
     inner = sampled_model(model) or _found_inside(model, x, y, ctx)
     if x is None:
         if inner is None:

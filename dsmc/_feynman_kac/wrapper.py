@@ -103,6 +103,10 @@ class AbstractWrapper(AbstractFeynmanKac):
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         return self._inner().check_observation(x, y, ctx)
 
+    def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        owner = super() if self._overrides("check_observation") else self._inner()
+        return owner._check_cloud(values, y, ctx)
+
     def _inner(self) -> AbstractFeynmanKac:
         return as_feynman_kac(self.model)
 

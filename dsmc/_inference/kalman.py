@@ -16,6 +16,7 @@ from .._core.series import Times, as_rows
 from .._distributions import trees
 from .._distributions.built_in import LogNormal, Normal
 from .._distributions.gaussians import flatten, unflatten
+from .._distributions.linearise import Linear, gaussian, linearise
 from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.missing import observation_context
 from .._feynman_kac.observing import observers
@@ -23,7 +24,6 @@ from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.factors import Factor, triangularise
 from .guards import invalid_times, state_space_model
 from .kalman_steps import Belief, Innovation, predict, step_back, update
-from .linearise import Linear, gaussian, linearise
 
 
 class KalmanSolution(eqx.Module):

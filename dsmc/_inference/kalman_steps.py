@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._distributions.linearise import Linear
 from .._numerics.factors import Factor, solve_unit, triangularise
-from .linearise import Linear
 
 
 class Belief(NamedTuple):

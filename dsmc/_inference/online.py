@@ -12,6 +12,8 @@ from .._core.context import Context
 from .._core.series import as_arrays, as_times, float_dtype, lead_time
 from .._feynman_kac.base import Model
 from .._feynman_kac.previews import previewers
+from .._feynman_kac.rao_blackwellised import own_particles
+from .._numerics import random
 from .._resampling.base import AbstractResampler
 from .digits import add_compensated, check_clock, check_observation_digits
 from .filter import advance, start
@@ -81,7 +83,8 @@ class ParticleFilter(Filter):
         step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
         new, whole, ctx = _next_step(self, state, y, step, inputs)
         check_clock(new.time, new.rounding[0], dt)  # pyright: ignore[reportOptionalSubscript]
-        return report(new, whole, self.throw, lambda _: explain(self, state, y, ctx, state.key))
+        why = lambda _: explain(self, _as_carried(state), y, ctx, state.key)
+        return report(new, whole, self.throw, why)
 
 
 @eqx.filter_jit
@@ -90,17 +93,28 @@ def _first_step(
 ) -> tuple[FilterState, Array | None]:
     state = start(pf, y, ctx, key)
     state = advance(pf, state, y, ctx) if ctx.starts_earlier else state
-    return state, whole_numbers_at_risk(pf, state.particles)
+    return _as_reported(pf, state), whole_numbers_at_risk(pf, state.particles)
 
 
 @eqx.filter_jit
 def _next_step(
     pf: Filter, state: FilterState, y: PyTree, dt: Float[Array, ""], inputs: PyTree
 ) -> tuple[FilterState, Array | None, Context]:
+    state = _as_carried(state)
     errors = state.rounding or (jnp.zeros_like(state.time), jnp.zeros_like(state.increment))
     time, time_error = add_compensated(state.time, errors[0], dt)
     ctx = Context(state.index + 1, time, dt, inputs, _time_before=state.time)
     new = advance(pf, state, y, ctx)
     total, total_error = add_compensated(state.log_likelihood, errors[1], new.increment)
     new = dataclasses.replace(new, log_likelihood=total, rounding=(time_error, total_error))
-    return new, whole_numbers_at_risk(pf, new.particles), ctx
+    return _as_reported(pf, new), whole_numbers_at_risk(pf, new.particles), ctx
+
+
+def _as_reported(pf: Filter, state: FilterState) -> FilterState:
+    own = own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
+    carried = None if own is state.particles else state.particles
+    return dataclasses.replace(state, particles=own, _carried=carried)
+
+
+def _as_carried(state: FilterState) -> FilterState:
+    return dataclasses.replace(state, particles=state._carried or state.particles, _carried=None)

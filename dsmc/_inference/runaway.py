@@ -35,7 +35,7 @@ def _measure(
     for ys, draws in zip(*map(jax.tree.leaves, (past, future)), strict=True):
         ys, draws = ys.astype(float).reshape(len(ys), -1), draws.astype(float)
         draws = draws.reshape(*draws.shape[:2], -1)
-        ys = jnp.where(jnp.arange(len(ys))[:, None] < length, ys, jnp.nan)
+        ys = jnp.where(jnp.arange(len(ys), dtype=length.dtype)[:, None] < length, ys, jnp.nan)
         low, high = (f(ys, axis=0)[None, None] for f in (jnp.nanmin, jnp.nanmax))
         reach = _FARTHEST * (high - low)
         known = (reach > 0) & (jnp.isfinite(ys).sum(axis=0) >= _FEWEST_ROWS)[None, None]

@@ -9,9 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_number, is_traced, typechecked
 from .._core.context import Context
+from .._core.particles import Particles
 from .._core.series import as_rows
 from .._core.solution import Solution
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, integrating_layer
+from .._feynman_kac.rao_blackwellised import own_moments, own_particles
+from .._feynman_kac.twisting.twisted import for_filtering
+from .._numerics import random
 from .._resampling.base import AbstractResampler
 from .replay import explain_row
 from .scan import prepare_rows, scan_rows
@@ -90,15 +94,26 @@ def solve(
 ) -> tuple[Solution, Bool[Array, " leaf"] | None]:
     """The solution, and the leaves that held whole numbers at any step."""
 
-    def record(state: FilterState) -> PyTree:
-        particles = state.particles
-        history = (particles, state.ancestors, state._drawn) if save_history else (None,) * 3
-        whole = whole_numbers_at_risk(pf, particles)
-        return state.increment, particles.mean, particles.variance, particles.ess, history, whole
+    def own(state: FilterState) -> Particles:
+        return own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
 
+    def record(state: FilterState) -> PyTree:
+        particles, history = state.particles, (None,) * 4
+        if save_history:
+            carried = None if integrating_layer(pf.model) is None else particles.values
+            history = own(state), state.ancestors, state._drawn, carried
+        whole = whole_numbers_at_risk(pf, particles)
+        return state.increment, summarise(state), history, whole
+
+    summarise = lambda state: (*own_moments(pf.model, state.particles), state.particles.ess)
     rows = prepare_rows(pf, ys, contexts, length)
     last, records = scan_rows(pf, rows, length, key, checkpoint_steps, record)
-    increments, mean, variance, ess, (history, ancestors, drawn), whole = records
+    increments, summary, (history, ancestors, drawn, carried), whole = records
+    if (filtering := for_filtering(pf.model)) is not pf.model:
+        # Under `jit`, this pass is dropped unless the moments are used.
+        second = eqx.tree_at(lambda pf: pf.model, pf, filtering)
+        summary = scan_rows(second, rows, length, key, checkpoint_steps, summarise)[1]
+    mean, variance, ess = summary
     # A running total in float32 would lose digits over a long series.
     total = jnp.sum(increments)
     solution = Solution(
@@ -108,7 +123,7 @@ def solve(
         mean=mean,
         variance=variance,
         ess=ess,
-        particles=last.particles,
+        particles=own(last),
         history=history,
         observations=ys,
         contexts=contexts,
@@ -117,5 +132,6 @@ def solve(
         failed_step=last.failed_step,
         ancestors=ancestors,
         _drawn=drawn,
+        _carried=carried,
     )
     return solution, None if whole is None else whole.any(axis=0)

@@ -15,8 +15,9 @@ from .._core.solution import Solution
 from .._core.supports import AbstractSupport, Circular, has, map_supports
 from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, integrating_layer
 from .._feynman_kac.predictive import Remembering
+from .._feynman_kac.rao_blackwellised import RaoBlackwellised
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.blocks import map_rows
 from .guards import refuse_if, state_space_model, successful
@@ -49,7 +50,7 @@ def smooth_paths(
     **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
     padding repeats the last real state.
     """
-    model = state_space_model(model, "smooth")
+    layer, model = integrating_layer(model), state_space_model(model, "smooth")
     check_count("num_paths", num_paths)
     solution, times, num_paths = successful(solution), solution.contexts.time, int(num_paths)
     if isinstance(solution, KalmanSolution):
@@ -59,8 +60,9 @@ def smooth_paths(
             "Smoothing needs every step's particles, but this solution has no history. "
             "Run `dsmc.smc` with `save_history=True`."
         )
+    stepper = model if layer is None or solution._carried is None else layer
     try:
-        paths, stuck, merged = _backward_pass(model, solution, num_paths, key)
+        paths, stuck, merged = _backward_pass(stepper, solution, num_paths, key)
     except trees.NoDensityError as error:
         raise trees.NoDensityError(
             f"Smoothing needs a transition density. {error} Use one such as `dsmc.Normal`."
@@ -107,7 +109,7 @@ def _have_merged(paths: PyTree, history: Particles) -> Bool[Array, " time"]:
 
 @eqx.filter_jit
 def _backward_pass(
-    model: AbstractStateSpaceModel, solution: Solution, num_paths: int, key: PRNGKeyArray
+    model: Model, solution: Solution, num_paths: int, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, " earlier"], Bool[Array, " time"]]:
     last_key, key = jr.split(key)
     size = sum(leaf.size for leaf in jax.tree.leaves(solution.particles.values))
@@ -126,6 +128,8 @@ def _backward_pass(
     # Each particle is a pair: its state, and that before any `after_observation`.
     pairs = dataclasses.replace(solution.history, values=(solution.history.values, solution._drawn))  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
     last = draw_from(jax.tree.map(lambda x: x[-1], pairs), num_paths, last_key)
+    if isinstance(model, RaoBlackwellised):
+        pairs = dataclasses.replace(pairs, values=solution._carried)
     history = jax.tree.map(lambda x: x[:-1], pairs)
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
     _, (paths, stuck) = jax.lax.scan(step, last, (history, contexts), reverse=True)
@@ -136,8 +140,25 @@ def _backward_pass(
 
 
 def _step_back(
-    model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
+    model: Model, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, ""]]:
+    if isinstance(model, RaoBlackwellised):
+        key, draw_key = jr.split(key)
+        back = lambda x: model._step_back(x, later[0], ctx, draw_key)
+        states, densities = jax.vmap(back)(now.values)
+        offered = states, None
+    else:
+        offered, densities = now.values, _densities(model, now, later, ctx)  # pyright: ignore[reportArgumentType]
+    logits = now.log_weights + densities.astype(now.log_weights.dtype)
+    logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
+    top = logits.max()
+    chosen = jr.categorical(key, logits - top)
+    return jax.tree.map(lambda x: x[chosen], offered), ~jnp.isfinite(top)
+
+
+def _densities(
+    model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context
+) -> Float[Array, " n"]:
     method = method_name(model, "transition")
     if later[1] is None:
         later = later[0]
@@ -154,11 +175,7 @@ def _step_back(
         turned = map_supports(_nearest, now.support, later, typical)
         return jnp.fmax(direct, trees.log_density(transition, turned, method))
 
-    logits = now.log_weights + jax.vmap(density)(now.values[0]).astype(now.log_weights.dtype)
-    logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
-    top = logits.max()
-    chosen = jr.categorical(key, logits - top)
-    return jax.tree.map(lambda x: x[chosen], now.values), ~jnp.isfinite(top)
+    return jax.vmap(density)(now.values[0])
 
 
 def _nearest(support: AbstractSupport, x: Array, centre: Array) -> Array:

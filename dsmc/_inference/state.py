@@ -42,6 +42,8 @@ class FilterState(eqx.Module):
     ancestors: Int[Array, " n"] | None = None
     # The states before `after_observation`, in a model that has one.
     _drawn: PyTree = eqx.field(default=None, repr=False)
+    # What the next step starts from, where `particles` has draws of entries that are integrated out.
+    _carried: Particles | None = eqx.field(default=None, repr=False)
 
 
 def find_fault(
@@ -54,7 +56,7 @@ def find_fault(
     live, nan = weighed.log_weights != -jnp.inf, has_nan(weighed.values)
     faults = []
     if y is not None:
-        faults.append(model.check_observation(jax.tree.map(lambda x: x[0], drawn), y, ctx))
+        faults.append(model._check_cloud(drawn, y, ctx))
     for _, outside in outside_support(model, weighed.values):
         faults.append(fail_if(jnp.any(outside & live & ~nan), RESULTS.outside_support))
     invalid = jnp.any((nan & live) | ~(weighed.log_weights < jnp.inf))

@@ -62,6 +62,23 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.where(explained.all(), columns.T, jnp.nan)
 
 
+def lower_root(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """The Cholesky factor of `rows` @ `rows`ᵀ, with a zero column where that is singular.
+
+    It is modified Gram–Schmidt, written out, which under `vmap` is far quicker on small matrices
+    than `triangularise`.
+    """
+    rounding = (4 * float(jnp.finfo(rows.dtype).eps)) ** 2 * jnp.sum(rows**2, axis=1)
+    columns = []
+    for i in range(len(rows)):
+        products = jnp.sum(rows * rows[:1], axis=1)
+        fixed = products[0] <= rounding[i]
+        scale = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.where(fixed, 1, products[0])))
+        columns.append(jnp.pad(products * scale, (i, 0)))
+        rows = rows[1:] - (products[1:] * scale**2)[:, None] * rows[:1]
+    return jnp.stack(columns, axis=1)
+
+
 def triangularise(factor: Factor) -> Factor:
     """The same covariance with a unit lower triangular matrix (Thornton and Bierman, 1975).
 

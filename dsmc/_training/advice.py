@@ -18,7 +18,7 @@ def steadier_gradient(objective: Objective, free: Free) -> str:
     resamples = resampler is not None and getattr(objective.likelihood, "ess_threshold", 0) > 0
     if resamples and objective.num_particles > 1 and not supplies_gradient(objective.model(free)):
         inner = getattr(resampler, "resampler", resampler)
-        if objective.marginal is None:
+        if objective.sampler is None:
             ways.append("pass `resampler='auto'`, which measures the estimators")
         if _takes_marginal(objective, free):
             ways.append("wrap the model in `dsmc.Marginal`")

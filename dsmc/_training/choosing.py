@@ -80,7 +80,7 @@ def choose_estimator(
 
 def using(objective: Objective, choice: Choice) -> Objective:
     return dataclasses.replace(
-        objective.with_filter(resampler=choice.resampler), marginal=choice.marginal
+        objective.with_filter(resampler=choice.resampler), sampler=choice.sampler
     )
 
 

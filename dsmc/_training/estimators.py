@@ -1,14 +1,15 @@
 """The gradient estimators that `fit` and `diagnose_gradients` try unless they are given others."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from jaxtyping import PyTree
+import equinox as eqx
+import jax
 
 from .._feynman_kac.base import Model
-from .._feynman_kac.bootstrap import as_feynman_kac
+from .._feynman_kac.bootstrap import AbstractStateSpaceFilter, as_feynman_kac
 from .._feynman_kac.guided import Guided
 from .._feynman_kac.marginal import Marginal
-from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._feynman_kac.twisting.twisted import Twisted
 from .._inference.settings import scalable
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
@@ -19,17 +20,27 @@ from .._resampling.stop_gradient import StopGradientResampler
 _BLOCK_SIZE = 8
 
 
+# What stands round the state-space model: its own filter, `Marginal` or `Twisted`.
+Sampler = Literal["own", "marginal", "twisted"]
+
+
 class Choice(NamedTuple):
-    """A gradient estimator: a resampler, and whether the model is wrapped in `Marginal`."""
+    """A gradient estimator: a resampler, and whether `Marginal` or `Twisted` wraps the model."""
 
     name: str
     resampler: AbstractResampler
     marginal: bool = False
     reason: str = ""
 
+    @property
+    def sampler(self) -> Sampler:
+        if self.name.startswith("Twisted"):
+            return "twisted"
+        return "marginal" if self.marginal else "own"
+
     def wrap(self, model: Model) -> Model:
         """The model to filter with `resampler`."""
-        return with_marginal(model, self.marginal)
+        return with_sampler(model, self.sampler)
 
 
 def candidates(num_particles: int) -> dict[str, Choice]:
@@ -42,19 +53,31 @@ def candidates(num_particles: int) -> dict[str, Choice]:
         Choice("diffusion", diffusion(1.0)),
         Choice("diffusion 0.1", diffusion(0.1)),
         Choice("Marginal", SystematicResampler(), marginal=True),
+        Choice("Twisted", StopGradientResampler()),
     ]
     return {choice.name: choice for choice in choices}
 
 
-def with_marginal(model: Model, marginal: bool) -> Model:
-    """The same filter, with `Marginal`'s gradient or without it."""
+def with_sampler(model: Model, sampler: Sampler) -> Model:
+    """The same filter, with `Marginal`'s gradient, with a twist, or with neither added."""
 
-    def build(inner: AbstractStateSpaceModel, proposal: PyTree) -> Model:
-        if marginal:
+    def build(old: AbstractStateSpaceFilter) -> Model:
+        inner, proposal = old.model, getattr(old, "proposal", None)
+        if sampler == "marginal":
             return Marginal(inner, proposal, block_size=_BLOCK_SIZE)
+        if sampler == "twisted":
+            if isinstance(old, Twisted):
+                raise TypeError("The model is twisted already.")
+            if any(map(eqx.is_inexact_array, jax.tree.leaves(proposal))):
+                raise TypeError("It would leave the proposal untrained.")
+            # If the guess is of no use, the measurement will say so.
+            return Twisted(inner, warn=False)
+        if isinstance(old, Twisted):
+            return old
         return inner if proposal is None else Guided(inner, proposal)
 
     rebuilt = as_feynman_kac(model)._with_sampler(build)
-    if rebuilt is None and marginal:
-        raise TypeError(f"`Marginal` takes a state-space model, not `{type(model).__name__}`.")
+    if rebuilt is None and sampler != "own":
+        given = type(model).__name__
+        raise TypeError(f"`{sampler.title()}` takes a state-space model, not `{given}`.")
     return model if rebuilt is None else rebuilt

@@ -232,7 +232,7 @@ def _validating(
     objective = dataclasses.replace(training, data=data, key=key, **plain)
     if likelihood is None:
         return objective
-    objective = dataclasses.replace(objective, likelihood=likelihood, marginal=None)
+    objective = dataclasses.replace(objective, likelihood=likelihood, sampler=None)
     likelihood.check(objective.model(free))
     if isinstance(likelihood, ParticleLikelihood) and objective.resampler is None:
         # No gradient is taken, so the cheapest unbiased resampler serves.

@@ -26,7 +26,7 @@ from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .data import Batching, Dataset, Keys, Runs, as_series
 from .devices import sum_over_devices
-from .estimators import with_marginal
+from .estimators import Sampler, with_sampler
 from .likelihood import AbstractLikelihood, Length, ParticleLikelihood
 from .panel import check_num_series, for_series
 from .parameters import Free, Rebuild, split_parameters
@@ -82,8 +82,8 @@ class Objective(eqx.Module):
     penalty: Callable[..., ArrayLike] | None = None
     batch_mesh: Mesh | None = eqx.field(default=None, static=True)
     particle_mesh: Mesh | None = eqx.field(default=None, static=True)
-    # Whether the filter, though not the penalty, sees the model in `Marginal`. `None` is as given.
-    marginal: bool | None = None
+    # The wrapper in which the filter, though not the penalty, sees the model. `None` is as given.
+    sampler: Sampler | None = None
     schedule: Callable[[Model, Array], Model] | None = None
     # Whether dropout is on.
     training: bool = False
@@ -126,7 +126,7 @@ class Objective(eqx.Module):
     def model(self, free: Free, series: int | Int[Array, ""] = 0, step: Step = _LATE) -> Model:
         """The model that filters one series. The checks of a fit see the end of any schedule."""
         model = for_series(self.rebuild(free), series)
-        model = model if self.marginal is None else with_marginal(model, self.marginal)
+        model = model if self.sampler is None else with_sampler(model, self.sampler)
         if self.schedule is None:
             return model
         if not isinstance(model := self.schedule(model, jnp.where(step < 0, _LATE, step)), Model):

@@ -18,7 +18,9 @@ from .._distributions.score import add_score
 from .._feynman_kac.base import Model
 from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import fold, observe
+from .._feynman_kac.rao_blackwellised import own_particles
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.twisting.twisted import for_filtering
 from .._inference.guards import state_space_model
 from .._inference.scan import Rows, Start, prepare_rows, scan_rows
 from .._numerics import random
@@ -52,10 +54,12 @@ class AbstractPrediction(ParticleLikelihood):
     def _run(
         self, model: Model, rows: Rows, length: Length, key: PRNGKeyArray, start: Start | None
     ) -> tuple[Attempt, Particles]:
-        pf, inner = self._filter(model, rows[1]), state_space_model(model, type(self).__name__)
+        inner = state_space_model(model, type(self).__name__)
+        pf = self._filter(for_filtering(model), rows[1])
         filter_key, origin_key, run_key = jr.split(key, 3)
         ys, contexts = prepare_rows(pf, *rows, length)
-        record = lambda state: (state.increment, state.particles)
+        draw_key = lambda state: random.fold_in(state.key, state.index)
+        record = lambda x: (x.increment, own_particles(model, x.particles, draw_key(x)))
         last, (filtered, history) = scan_rows(
             pf, (ys, contexts), length, filter_key, self.checkpoint_steps, record, start
         )

@@ -63,7 +63,7 @@ class FitResult:
     - `error`: that cause as a [`dsmc.FilterError`][], if it was a failure of the filter.
     - `resampler`: the one that was used, or `None` if the likelihood is not a particle filter's.
     - `choice`: what `resampler="auto"` chose, or `None`. It has a `name`, a `reason`, the
-        `resampler`, and `wrap(model)`, which adds [`dsmc.Marginal`][] if `marginal` is true.
+        `resampler`, and `wrap(model)`, which adds any [`dsmc.Marginal`][] or [`dsmc.Twisted`][].
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
     """
 

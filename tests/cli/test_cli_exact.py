@@ -186,8 +186,8 @@ def test_counts_that_are_modelled_as_real_values_are_not_forecast_below_zero():
         Path(facts("forecast", "cases.toml", "--untrained", *more)["folder"], "forecast.csv")
     )
     raised, plain = run(), run("--set", "forecast.minimum=")
-    assert plain["cases_q0.05"].max() < 0
-    np.testing.assert_array_equal(raised["cases_q0.05"], 0)
+    assert plain["cases_q0.05"].min() < 0
+    np.testing.assert_allclose(raised["cases_q0.05"], np.maximum(plain["cases_q0.05"], 0))
     np.testing.assert_allclose(raised["cases_q0.95"], plain["cases_q0.95"])
     z = plain.cases_mean / plain.cases_sd
     censored = plain.cases_sd * (stats.norm.pdf(z) + z * stats.norm.cdf(z))

@@ -81,7 +81,7 @@ def test_advice_names_only_what_is_possible_and_not_in_use():
 
     usual = advice(ModelA(), dsmc.DiffusionResampler())
     assert all(x in usual for x in ("'auto'", "Marginal", "Projected", "weight_discount"))
-    used = advice(Sampled(), dsmc.ProjectedResampler(), marginal=False)
+    used = advice(Sampled(), dsmc.ProjectedResampler(), sampler="own")
     assert not any(x in used for x in ("'auto'", "Marginal", "Projected", "weight_discount"))
 
 

@@ -244,7 +244,7 @@ def test_damage_is_never_read_as_a_model(tmp_path_factory, data):
 def test_newer_foreign_and_missing_files_are_named(tmp_path, monkeypatch):
     safetensors.numpy.save_file({"a": np.ones(1)}, tmp_path / "foreign")
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "_MODEL_VERSION", 99)
+        patch.setitem(storage._VERSIONS, "model", 99)
         dsmc.save_model(tmp_path / "newer", ModelA())
     for name, message in {"foreign": "not a dsmc file", "newer": "version 99.*Upgrade"}.items():
         with pytest.raises(dsmc.StorageError, match=message):

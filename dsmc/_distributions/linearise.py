@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._distributions.base import Distribution
-from .._distributions.gaussians import Gaussian, as_gaussian
+from .base import Distribution
+from .gaussians import Gaussian, as_gaussian
 
 
 class Linear(NamedTuple):
@@ -25,9 +26,11 @@ class Linear(NamedTuple):
     nonlinear: Bool[Array, "*time"]
 
 
-def gaussian(distribution: Distribution, like: PyTree, method: str) -> Gaussian:
+def gaussian(
+    distribution: Distribution, like: PyTree, method: str, dtype: DTypeLike | None = None
+) -> Gaussian:
     """Of a value shaped as `like`, flattened, with a matrix for its root."""
-    found = as_gaussian(distribution, like, singular=True)
+    found = as_gaussian(distribution, like, dtype, singular=True)
     if found is None:
         raise TypeError(
             f"The Kalman filter needs `dsmc.Normal` or `dsmc.MultivariateNormal`, but "

@@ -1,0 +1,157 @@
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from ..._core.context import Context
+from ..._core.errors import warn_if
+from ..._core.particles import Particles, replace_negligible
+from ..._core.series import float_dtype
+from ..._core.warnings import ConvergenceWarning
+from ..._distributions.gaussians import Gaussian, unflatten
+from ..._numerics import random
+from ..._numerics.fixed_point import follow
+from ..._numerics.score import held_fixed
+from ..base import CloudMove, Model, Move
+from ..bootstrap import AbstractStateSpaceFilter, Bootstrap
+from ..state_space import AbstractStateSpaceModel
+from .chain import Chain, gaussian_initial, gaussian_transition
+from .guess import improve, search
+from .pilot import judge
+from .quadratic import Quadratic, twist
+
+
+class _Preview(NamedTuple):
+    """A step's quadratics: for its observation, for all from it on, and for an earlier start."""
+
+    now: Quadratic
+    ahead: Quadratic
+    before: Quadratic | None
+
+
+class Twisted(AbstractStateSpaceFilter):
+    """Steers every particle by a Gaussian guess at all the observations still to come.
+
+    From Guarniero, Johansen and Lee (2017) and Heng and others (2020). The likelihood stays
+    unbiased under a resampler that copies, and on a linear Gaussian model one particle gives it
+    exactly. The transition must be Gaussian, with any mean and any covariance, singular or not.
+    The observation's density may be any that is smooth in the state.
+
+    Two small filters test the guess. If it misses a second mode, or does worse than no guess, the
+    particles move as the bootstrap filter's do. The guess takes O(d³) time for each step, whatever
+    the number of particles. [Looking ahead](../looking-ahead.md) says more.
+
+    **Arguments:**
+
+    - `model`: a state-space model.
+    - `warn`: whether to give a [`dsmc.ConvergenceWarning`][] when the guess is not used.
+    """
+
+    model: AbstractStateSpaceModel
+    warn: bool = eqx.field(default=True, kw_only=True, static=True)
+    _sees_future: bool = eqx.field(default=True, kw_only=True, static=True, repr=False)
+
+    def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
+        chain = Chain(self.model, ys, contexts, length)
+        fixed = held_fixed(chain)
+        marginals, converged = search(fixed)
+        found = improve(fixed, marginals)
+        misses_mode, is_worse = judge(fixed, found.ahead)
+
+        def with_derivative() -> tuple[Quadratic, Quadratic]:
+            moving = follow(lambda old: improve(chain, old).marginals, marginals)
+            moving = jax.tree.map(lambda a, b: jnp.where(converged, a, b), moving, marginals)
+            return improve(chain, moving)[:2]
+
+        unused = misses_mode | is_worse
+        now, ahead = jax.lax.cond(unused, lambda: (found.now.flattened(),) * 2, with_derivative)
+        rows = lambda psi, at: jax.tree.map(lambda x: x[at], psi)
+        before = rows(ahead, slice(-1)) if chain.lead else None
+        preview = _Preview(*rows((now, ahead), slice(chain.lead, None)), before)
+        return warn_if(preview, unused, _not_used, misses_mode) if self.warn else preview
+
+    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        prior, like = gaussian_initial(self.model, ctx)
+        if prior is None:
+            return Bootstrap(self.model).init(y, ctx, key=key)
+        x, log_ratio = _draw(prior, self._psi(ctx), like, key)
+        return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
+
+    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        x, log_ratio = _draw(gaussian_transition(self.model, x, ctx), self._psi(ctx), x, key)
+        return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
+
+    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
+        tilted = self._tilted(particles, ctx)
+        return Particles(particles.values, jax.nn.log_softmax(tilted))
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        x, log_potentials = super().step_cloud(ancestors, previous, y, ctx, key=key)
+        # The look-ahead is divided out again, so the weights are those of the model's own filter.
+        log_mean = jax.nn.logsumexp(self._tilted(previous, ctx))
+        tilts = self._tilts(ancestors.values, ctx).astype(log_mean.dtype)
+        return x, log_potentials.astype(log_mean.dtype) - (tilts - log_mean)
+
+    def _tilts(self, values: PyTree, ctx: Context) -> Float[Array, " n"]:
+        """The log of each state's guessed probability of the observations from this step on."""
+        one = lambda x: twist(gaussian_transition(self.model, x, ctx), self._psi(ctx)).log_mean
+        return jax.vmap(one)(values)
+
+    def _tilted(self, cloud: Particles, ctx: Context) -> Float[Array, " n"]:
+        values = replace_negligible(cloud, cloud.log_weights == -jnp.inf)
+        return cloud.log_weights + self._tilts(values, ctx).astype(cloud.log_weights.dtype)
+
+    def _psi(self, ctx: Context) -> Quadratic:
+        preview = ctx.preview(self)
+        return preview.ahead if self._sees_future else preview.now
+
+    def _init_unobserved(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        prior, like = gaussian_initial(self.model, ctx)
+        if prior is None or not self._sees_future:
+            return super()._init_unobserved(y, ctx, num_particles, key=key)
+        draw = lambda key: _draw(prior, ctx.preview(self).before, like, key)
+        x, log_ratios = jax.vmap(draw)(random.split(key, num_particles))
+        return x, log_ratios.astype(float_dtype(ctx.time, x))
+
+
+def for_filtering(model: Model) -> Model:
+    """`model`, with no particle steered by a later observation. Unless one is, it is `model` itself.
+
+    Twisted particles lie where the smoother needs them, and few may be where the filter does.
+    """
+    looks_ahead = lambda node: isinstance(node, Twisted) and node._sees_future
+    if not any(map(looks_ahead, jax.tree.leaves(model, is_leaf=looks_ahead))):
+        return model
+    one = lambda node: dataclasses.replace(node, _sees_future=False) if looks_ahead(node) else node
+    return jax.tree.map(one, model, is_leaf=looks_ahead)
+
+
+def _draw(prior: Gaussian, psi: Quadratic, like: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
+    x, log_ratio = twist(prior, psi).draw(random.normal(key, prior.loc.shape, prior.loc.dtype))
+    return unflatten(x, like), log_ratio
+
+
+def _not_used(misses_mode: Bool[np.ndarray, ""]) -> ConvergenceWarning:
+    cause = (
+        "the observations leave the state with more than one mode, and a Gaussian guess covers one"
+        if misses_mode
+        else "its Gaussian guess did no better in a trial, as happens under chaos or several modes"
+    )
+    return ConvergenceWarning(
+        f"`Twisted` fell back to the bootstrap filter, because {cause}. Use as many particles as "
+        "that filter needs. To save the guess's time, filter the model without `Twisted`."
+    )
