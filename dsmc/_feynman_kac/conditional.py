@@ -70,7 +70,7 @@ def split(
     method: str,
     linear: Collection[str] = (),
 ) -> Split:
-    """Refuses a part that is named in `linear`, or depends on those entries, and is not Gaussian."""
+    """A part that is named in `linear`, or depends on those entries, must be Gaussian."""
     parts = parts_at(centre)
 
     def outcomes(z: Array) -> dict:

@@ -42,7 +42,7 @@ class FilterState(eqx.Module):
     ancestors: Int[Array, " n"] | None = None
     # The states before `after_observation`, in a model that has one.
     _drawn: PyTree = eqx.field(default=None, repr=False)
-    # What the next step starts from, where `particles` has draws of entries that are integrated out.
+    # What the next step starts from, if `particles` has draws of entries that are integrated out.
     _carried: Particles | None = eqx.field(default=None, repr=False)
 
 

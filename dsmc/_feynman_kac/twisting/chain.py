@@ -42,7 +42,7 @@ def gaussian_initial(
 
 
 class Chain(eqx.Module):
-    """With an `initial_time` there is one more state than there are rows, and it is not observed."""
+    """With an `initial_time` there is one more state than rows, and it is not observed."""
 
     model: AbstractStateSpaceModel
     ys: PyTree

@@ -27,7 +27,7 @@ class Marginals(NamedTuple):
 
 
 class Round(NamedTuple):
-    """For each state, quadratics in place of the log-density of its observation, and of all from it on.
+    """For each state, quadratics for the log-density of its observation, and of all from it on.
 
     `fit` is the observations' true log-density at the means that the round started from.
     """
@@ -38,8 +38,8 @@ class Round(NamedTuple):
     fit: Float[Array, ""]
 
 
-def search(chain: Chain) -> tuple[Marginals, Bool[Array, ""]]:
-    """The guess that a round leaves unchanged, and whether one was found. It has no derivative."""
+def search(chain: Chain) -> tuple[Marginals, Quadratic, Bool[Array, ""]]:
+    """The guess that a round leaves unchanged, its twist, and whether one was found."""
     path = _path_without_noise(chain)
     start = Marginals(path, jnp.zeros((*path.shape, path.shape[1]), path.dtype))
     # The most probable path fits at least as well as this one. A step that lands far lower has
@@ -48,14 +48,14 @@ def search(chain: Chain) -> tuple[Marginals, Bool[Array, ""]]:
     fit = jnp.sum(fits, where=chain.is_real[chain.lead :])
     lowest = jnp.nan_to_num(fit - jnp.abs(fit) / 4 - 4 * path.size, nan=-jnp.inf)
 
-    def round_(old: Marginals) -> tuple[Marginals, Array]:
-        found = improve(chain, old)
-        return found.marginals, jnp.where(
-            found.fit < lowest, jnp.inf, _change(old, found.marginals)
-        )
+    def round_(old: PyTree) -> tuple[PyTree, Array]:
+        found = improve(chain, old[0])
+        change = jnp.where(found.fit < lowest, jnp.inf, _change(old[0], found.marginals))
+        return (found.marginals, found.ahead), change
 
-    marginals, change = iterate(round_, start)
-    return marginals, change < NEARLY
+    flat = Quadratic(path, jnp.zeros_like(path), start.covariance)
+    (marginals, ahead), change = iterate(round_, (start, flat))
+    return marginals, ahead, change < NEARLY
 
 
 def improve(chain: Chain, old: Marginals) -> Round:
@@ -84,7 +84,7 @@ def improve(chain: Chain, old: Marginals) -> Round:
 
 
 def _step_back(later: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], PyTree]:
-    """States are measured from the old means. It also gives the twisted transition into this one."""
+    """States are measured from the old means. It also gives the twisted transition."""
     now, (offset, matrix, root) = row
     slope, curvature = now[0] + later[0], now[1] + later[1]
     twisted = twist(Gaussian(offset, root), Quadratic(jnp.zeros_like(offset), slope, curvature))

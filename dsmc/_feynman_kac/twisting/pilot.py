@@ -23,7 +23,7 @@ _VALLEY, _SHARE = 3.0, 0.1
 
 
 class _Summary(NamedTuple):
-    """Of a step: its part of the log-likelihood and of that one's variance, and the share cut off."""
+    """A step's part of the log-likelihood and of its variance, and the share cut off."""
 
     increment: Float[Array, "*time"]
     variance: Float[Array, "*time"]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
 from ..._distributions.gaussians import Gaussian
+from ..._numerics.symmetric import positive_part, root_and_inverse
 
 # Three-point Gauss–Hermite quadrature looks this many standard deviations to each side.
 _REACH = math.sqrt(3)
@@ -40,7 +40,7 @@ class Twist(NamedTuple):
     log_mean: Float[Array, ""]
 
     def draw(self, z: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        """From a standard Gaussian: a draw, and the log of the prior's density over the product's."""
+        """From standard noise: a draw, and the log of the prior's density over the product's."""
         noise = self.shift + self.spread @ z
         return self.prior.colour(noise), (z - noise) @ (z + noise) / 2 + _log_det(self.spread)
 
@@ -49,7 +49,7 @@ def twist(prior: Gaussian, psi: Quadratic) -> Twist:
     """`log_mean` is the log of the mean of exp(psi) under `prior`. Nothing inverts the prior."""
     root, offset = prior.root_matrix, prior.loc - psi.centre
     precision = jnp.eye(len(root), dtype=root.dtype) + root.T @ psi.curvature @ root
-    spread = _root_and_inverse(precision)[1].T
+    spread = root_and_inverse(precision)[1].T
     gain = spread @ (root @ spread).T
     shift = gain @ (psi.slope - psi.curvature @ offset)
     # At the product's mode, where a sharp quadratic has no large terms to cancel.
@@ -70,58 +70,15 @@ def fit_quadratic(
     eps, d, variances = float(jnp.finfo(mean.dtype).eps), len(mean), jnp.diag(covariance)
     # A direction with no variance still needs points that differ.
     least = jnp.where(variances > 0, eps**0.5 * variances, eps**0.5) + (64 * eps * mean) ** 2
-    root, inverse = _root_and_inverse(covariance + jnp.diag(least))
+    root, inverse = root_and_inverse(covariance + jnp.diag(least))
     points = mean[None] + _REACH * jnp.concatenate([root.T, -root.T, jnp.zeros_like(mean)[None]])
     values, gradients = jax.vmap(jax.value_and_grad(log_density))(points)
     above, below, middle = gradients[:d], gradients[d:-1], gradients[-1]
     slope = middle + jnp.sum(above + below - 2 * middle[None], axis=0) / (2 * _REACH**2)
     whitened = (below - above) @ root / (2 * _REACH)
-    curvature = inverse.T @ _positive_part((whitened + whitened.T) / 2) @ inverse
+    curvature = inverse.T @ positive_part((whitened + whitened.T) / 2) @ inverse
     return Quadratic(mean, slope, curvature), values[-1]
 
 
 def _log_det(triangular: Float[Array, "d d"]) -> Float[Array, ""]:
     return jnp.sum(jnp.log(jnp.diag(triangular)))
-
-
-def _root_and_inverse(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
-    if len(matrix) == 1:  # A call to LAPACK would cost more than all the rest of a step.
-        return jnp.sqrt(matrix), jax.lax.rsqrt(matrix)
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    # Rounding must not leave an ill-conditioned matrix indefinite.
-    root = jnp.linalg.cholesky(matrix * (1 + 8 * float(jnp.finfo(matrix.dtype).eps) * eye))
-    return root, jsl.solve_triangular(root, eye, lower=True)
-
-
-@jax.custom_jvp
-def _positive_part(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """With its negative eigenvalues put to 0."""
-    values, vectors = _eigh(matrix)
-    return matrix - (vectors * jnp.minimum(values, 0)[None]) @ vectors.T
-
-
-@_positive_part.defjvp
-def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # Divided differences (Daleckii and Krein), which stay finite where eigenvalues repeat.
-    values, vectors = _eigh(*primals)
-    negative, low = values < 0, jnp.minimum(values, 0)
-    across = negative[:, None] != negative[None]
-    gaps = jnp.where(across, values[:, None] - values[None], 1)
-    shares = jnp.where(across, (low[:, None] - low[None]) / gaps, negative[None].astype(low.dtype))
-    removed = vectors @ (shares * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
-    return _positive_part(*primals), tangents[0] - removed
-
-
-@jax.custom_jvp
-def _eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    return (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else (*jnp.linalg.eigh(matrix),)
-
-
-@_eigh.defjvp
-def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # JAX's own rule is NaN where eigenvalues repeat, and any basis of theirs serves here.
-    values, vectors = _eigh(*primals)
-    turned, gaps = vectors.T @ tangents[0] @ vectors, values[None] - values[:, None]
-    apart = jnp.abs(gaps) > float(jnp.finfo(gaps.dtype).eps) ** 0.5 * jnp.abs(values).max()
-    rotation = jnp.where(apart, turned / jnp.where(apart, gaps, 1), 0)
-    return (values, vectors), (jnp.diag(turned), vectors @ rotation)

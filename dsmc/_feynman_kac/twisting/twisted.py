@@ -58,9 +58,8 @@ class Twisted(AbstractStateSpaceFilter):
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
         chain = Chain(self.model, ys, contexts, length)
         fixed = held_fixed(chain)
-        marginals, converged = search(fixed)
-        found = improve(fixed, marginals)
-        misses_mode, is_worse = judge(fixed, found.ahead)
+        marginals, guess, converged = search(fixed)
+        misses_mode, is_worse = judge(fixed, guess)
 
         def with_derivative() -> tuple[Quadratic, Quadratic]:
             moving = follow(lambda old: improve(chain, old).marginals, marginals)
@@ -68,7 +67,7 @@ class Twisted(AbstractStateSpaceFilter):
             return improve(chain, moving)[:2]
 
         unused = misses_mode | is_worse
-        now, ahead = jax.lax.cond(unused, lambda: (found.now.flattened(),) * 2, with_derivative)
+        now, ahead = jax.lax.cond(unused, lambda: (guess.flattened(),) * 2, with_derivative)
         rows = lambda psi, at: jax.tree.map(lambda x: x[at], psi)
         before = rows(ahead, slice(-1)) if chain.lead else None
         preview = _Preview(*rows((now, ahead), slice(chain.lead, None)), before)
@@ -129,7 +128,7 @@ class Twisted(AbstractStateSpaceFilter):
 
 
 def for_filtering(model: Model) -> Model:
-    """`model`, with no particle steered by a later observation. Unless one is, it is `model` itself.
+    """`model`, with no particle steered by a later observation. If none is, `model` itself.
 
     Twisted particles lie where the smoother needs them, and few may be where the filter does.
     """
