@@ -9,6 +9,7 @@ It needs an idle machine, and takes about an hour on two cores. Finished parts a
 import argparse
 import dataclasses
 import functools
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,7 +54,8 @@ LINEAR = {
     "Marginal, blocks": Method(COPY, 1024, 1, functools.partial(dsmc.Marginal, block_size=8)),
 }
 BLOCKS = {"diffusion, blocks": Method(dsmc.BlockResampler(dsmc.DiffusionResampler()), 512)}
-METHODS = RIVALS | DENSE | LINEAR | BLOCKS
+TWISTED = {"Twisted": Method(dsmc.StopGradientResampler(), 512, 1, dsmc.Twisted)}
+METHODS = RIVALS | DENSE | LINEAR | BLOCKS | TWISTED
 CHOICES = {"stop_gradient": "stop-gradient", "stop_gradient 0.9": "MOP 0.9"}
 CHOICES |= {"Marginal": "Marginal, blocks"}
 # The estimators' constants were set on these problems alone.
@@ -175,7 +177,8 @@ def short(number):
 def equal_time(bench, names):
     rows, biases = [], []
     for name in names:
-        found = {method: bench.at_equal_time(name, method) for method in RIVALS | DENSE | LINEAR}
+        methods = RIVALS | DENSE | LINEAR | TWISTED
+        found = {method: bench.at_equal_time(name, method) for method in methods}
         error = {method: one["error"] for method, one in found.items() if one}
         auto = bench.store.get(f"{name}/auto", choose, bench.problem(name))
         best = lambda methods, error=error: min(error.get(m, np.inf) for m in methods)
@@ -279,6 +282,7 @@ def main(argv=None):
     if unknown := set(args.problems or []) - set(bench.builders):
         parser.error(f"Unknown problems {sorted(unknown)}. Choose from {list(bench.builders)}.")
     print(machine())
+    warnings.filterwarnings("ignore", "`Twisted` fell back")
     for part in args.parts:
         parts[part](bench, args.problems or list(bench.builders))
 

@@ -70,14 +70,14 @@ class CoupledCounts(dsmc.AbstractStateSpaceModel):
 
 
 class Rates(Simulated):
-    def reference(self, keys=8):
+    def reference(self, keys=32):
         """A bootstrap filter collapses here, so large twisted filters stand in for the answer."""
 
         @jax.jit
         @jax.value_and_grad
         def run(theta, key):
             model = dsmc.Twisted(dataclasses.replace(self.model, theta=theta))
-            options = {"num_particles": 16_384, "resampler": dsmc.StopGradientResampler()}
+            options = {"num_particles": 4096, "resampler": dsmc.StopGradientResampler()}
             return dsmc.smc(model, self.ys, key=key, **options, ess_threshold=0.5).log_likelihood
 
         found = [run(self.model.theta, key) for key in jr.split(jr.key(10**6), keys)]

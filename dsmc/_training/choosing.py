@@ -1,6 +1,7 @@
 """Puts in the default resampler, or for `"auto"` measures the candidates and picks one."""
 
 import dataclasses
+import warnings
 from collections.abc import Collection, Mapping
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._core.errors import FilterError
 from .._feynman_kac.base import Model
+from .._feynman_kac.twisting.twisted import FELL_BACK
 from .._inference.settings import Need, default_resampler, has_discrete_state
 from .comparison import Rows, compare
 from .data import Dataset
@@ -100,7 +102,10 @@ def measure_all(
     with show_progress(progress, "Comparing estimators", len(trials)) as show:
         for count, (name, trial) in enumerate(trials.items(), 1):
             try:
-                rows[name], error = measure(*trial, names, num_keys)
+                with warnings.catch_warnings():
+                    if trial[0].sampler == "twisted":  # The measurement will show a poor guess.
+                        warnings.filterwarnings("ignore", FELL_BACK)
+                    rows[name], error = measure(*trial, names, num_keys)
                 failure = failure or error
             except (TypeError, ValueError) as error:
                 if strict or not rows:

@@ -18,7 +18,8 @@ from .._resampling.projected import ProjectedResampler
 from .._resampling.stop_gradient import StopGradientResampler
 
 _BLOCK_SIZE = 8
-
+# The largest state that is twisted unasked.
+_MOST_TWISTED = 64
 
 # What stands round the state-space model: its own filter, `Marginal` or `Twisted`.
 Sampler = Literal["own", "marginal", "twisted"]
@@ -34,7 +35,7 @@ class Choice(NamedTuple):
 
     @property
     def sampler(self) -> Sampler:
-        if self.name.startswith("Twisted"):
+        if self.name == "Twisted":
             return "twisted"
         return "marginal" if self.marginal else "own"
 
@@ -70,8 +71,7 @@ def with_sampler(model: Model, sampler: Sampler) -> Model:
                 raise TypeError("The model is twisted already.")
             if any(map(eqx.is_inexact_array, jax.tree.leaves(proposal))):
                 raise TypeError("It would leave the proposal untrained.")
-            # If the guess is of no use, the measurement will say so.
-            return Twisted(inner, warn=False)
+            return Twisted(inner, _most_elements=_MOST_TWISTED)
         if isinstance(old, Twisted):
             return old
         return inner if proposal is None else Guided(inner, proposal)

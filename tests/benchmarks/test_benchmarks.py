@@ -39,6 +39,7 @@ def test_finite_differences_of_filters_stand_in_for_an_exact_gradient():
 def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(choosing, "RIVALS", {"stop-gradient": None})
     monkeypatch.setattr(choosing, "DENSE", {})
+    monkeypatch.setattr(choosing, "TWISTED", {})
     monkeypatch.setattr(choosing, "LINEAR", {"projected": None})
     monkeypatch.setattr(choosing, "choose", lambda problem: "projected")
     argv = ["--problems", "linear, d = 1, σ = 1", "--parts", "equal_time"]

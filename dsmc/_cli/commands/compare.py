@@ -29,7 +29,7 @@ from ..runs.results import new_folder
 
 _BLOCK_SIZES = {"marginal": None, "marginal_blocks": 8}
 _QUADRATIC, _MOST_QUADRATIC = ("diffusion", "marginal"), 2048
-_USUAL = ("diffusion", "stop_gradient", "marginal", "projected", "marginal_blocks")
+_USUAL = ("diffusion", "stop_gradient", "marginal", "projected", "marginal_blocks", "twisted")
 _NONE_USABLE = (
     "None of these estimators is usable: their gradients explode or fail. Try `filter.marginal = "
     "true`, a `resampler.gradient_discount` below 1, or a short `training.window`."
@@ -71,16 +71,19 @@ def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> d
     own = build.resampler_keys(config)["kind"]
     if config.filter.marginal:
         own = "marginal_blocks" if config.filter.block_size else "marginal"
-    kinds = _choose("--resampler", resamplers, [*RESAMPLERS, *_BLOCK_SIZES])
+    kinds = _choose("--resampler", resamplers, [*RESAMPLERS, *_BLOCK_SIZES, "twisted"])
     adjoints = _choose("--adjoint", adjoints, list(ADJOINTS))
     if not (kinds or adjoints):
         many = config.filter.num_particles > _MOST_QUADRATIC
         kinds = [own] * (own != "auto") + [x for x in _USUAL if not (many and x in _QUADRATIC)]
+        kinds = [x for x in kinds if not (x == "twisted" and config.filter.twisted)]
     candidates = {}
     for kind in [*kinds, *["diffusion"] * bool(adjoints)]:
-        one, marginal = config.changed("filter", exact=False), kind in _BLOCK_SIZES
+        one, marginal, resampler = config.changed("filter", exact=False), kind in _BLOCK_SIZES, kind
+        if kind == "twisted":
+            one, resampler = one.changed("filter", twisted=True), "stop_gradient"
         if kind != own or config.resampler["kind"] == "auto":
-            one = one.model_copy(update={"resampler": {} if marginal else {"kind": kind}})
+            one = one.model_copy(update={"resampler": {} if marginal else {"kind": resampler}})
             one = one.changed("filter", marginal=marginal, block_size=_BLOCK_SIZES.get(kind))
         if kind == "diffusion" and adjoints:
             candidates |= {x: one.changed("resampler", adjoint=x) for x in adjoints}
@@ -185,7 +188,7 @@ def _settings(config: Config, chosen: Config) -> list[str]:
     """The overrides that turn the config into the chosen one."""
     old, new = build.resampler_keys(config), build.resampler_keys(chosen)
     changes = {f"resampler.{k}": x for k, x in new.items() if old.get(k) != x}
-    for key in "exact", "marginal", "block_size":
+    for key in "exact", "twisted", "marginal", "block_size":
         if (value := getattr(chosen.filter, key)) != getattr(config.filter, key):
             changes[f"filter.{key}"] = "" if value is None else toml_value(value)
     return [f"{key}={value}" for key, value in changes.items()]

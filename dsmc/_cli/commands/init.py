@@ -169,6 +169,7 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
             "exact": Noted(start.exact or None, _EXACT_NOTE),
             "num_particles": Noted(64 if start.guided else 128, "more is steadier, and slower"),
             "guided": Noted(start.guided, "steer particles towards the data"),
+            "twisted": Noted(start.twisted or None, "steer them by later data too"),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
         "resampler": {"kind": Noted(start.resampler, "`dsmc compare` tries the others")},

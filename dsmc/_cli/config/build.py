@@ -10,8 +10,10 @@ from ..._feynman_kac.guided import Guided
 from ..._feynman_kac.marginal import Marginal
 from ..._feynman_kac.proposals.laplace import LaplaceProposal
 from ..._feynman_kac.proposals.optimal import OptimalGaussianProposal
+from ..._feynman_kac.rao_blackwellised import RaoBlackwellised
 from ..._feynman_kac.state_space import AbstractStateSpaceModel
 from ..._feynman_kac.tempered import Tempered
+from ..._feynman_kac.twisting.twisted import Twisted
 from ..._resampling.base import AbstractResampler
 from ..._resampling.config import RESAMPLERS, resampler_from_config
 from ..._tables import Table
@@ -27,9 +29,17 @@ from .schema import Config
 
 def build_sampler(config: Config, model: Model) -> Model:
     """The filter for all but training. It is never tempered."""
-    if not config.filter.guided:
-        return model
-    return Guided(_state_space(model, "guided"), _proposal(model))
+    settings = config.filter
+    if linear := settings.rao_blackwellised:
+        for key in "guided", "twisted", "marginal":
+            if getattr(settings, key):
+                raise ValueError(
+                    f"`filter.rao_blackwellised` does not combine with `filter.{key}`. Remove one."
+                )
+        return RaoBlackwellised(_state_space(model, "rao_blackwellised"), linear)
+    if settings.twisted:
+        return Twisted(_state_space(model, "twisted"))
+    return Guided(_state_space(model, "guided"), _proposal(model)) if settings.guided else model
 
 
 def build_filter(config: Config, model: Model) -> Model:
@@ -95,6 +105,6 @@ def _state_space(model: Model, key: str) -> AbstractStateSpaceModel:
     if not isinstance(model, AbstractStateSpaceModel):
         raise ValueError(
             f"`filter.{key}` needs a state-space model, and `{type(model).__name__}` is a "
-            "Feynman–Kac model, which is its own filter. Set it to false."
+            "Feynman–Kac model, which is its own filter. Remove the key."
         )
     return model

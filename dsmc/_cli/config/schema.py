@@ -28,6 +28,8 @@ class FilterConfig(Section, frozen=True):
     exact: bool = False
     num_particles: Count = 128
     guided: bool = False
+    twisted: bool = False
+    rao_blackwellised: Names = Field(default_factory=list)
     marginal: bool = False
     block_size: Count | None = None
     power: Annotated[float, Field(gt=0)] = 1.0

@@ -50,7 +50,7 @@ def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = Tr
     trace = lambda objective: trace_cost(Objective.value_and_grad, objective, free, np.int32(0))
     cost = trace(objective)
     if config.resampler.get("kind") == "auto":
-        for name in "projected", "diffusion", "Marginal":
+        for name in "projected", "diffusion", "Marginal", "Twisted":
             with contextlib.suppress(TypeError, ValueError):  # which `fit` leaves out too
                 other = trace(using(objective, candidates(n)[name]))
                 cost = cost._replace(bytes=max(cost.bytes, other.bytes))

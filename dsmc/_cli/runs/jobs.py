@@ -16,17 +16,12 @@ from . import folders
 from .folders import Destination, Run
 
 _FEW_PARTICLES = 256
+_WHICH_FILTER = "filter.exact", "filter.guided", "filter.twisted", "filter.rao_blackwellised"
 _KEYS_READ = {
     "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
-    "filter": ("filter.exact", "filter.guided", "evaluation"),
-    "smooth": ("filter.exact", "filter.guided", "evaluation.exact", "smooth"),
-    "forecast": (
-        "filter.exact",
-        "filter.guided",
-        "evaluation.exact",
-        "evaluation.num_particles",
-        "forecast",
-    ),
+    "filter": (*_WHICH_FILTER, "evaluation"),
+    "smooth": (*_WHICH_FILTER, "evaluation.exact", "smooth"),
+    "forecast": (*_WHICH_FILTER, "evaluation.exact", "evaluation.num_particles", "forecast"),
     "compare": ("filter", "resampler", "training.frozen", "training.unfrozen", "compare"),
 }
 

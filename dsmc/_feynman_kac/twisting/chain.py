@@ -55,6 +55,10 @@ class Chain(eqx.Module):
         return int(self.contexts.starts_earlier)
 
     @property
+    def state_size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._initial()[1]))
+
+    @property
     def is_real(self) -> Bool[Array, " states"]:
         return jnp.arange(len(self.contexts.index) + self.lead, dtype="int32") < (
             self.length + self.lead

@@ -24,6 +24,8 @@ from .guess import improve, search
 from .pilot import judge
 from .quadratic import Quadratic, twist
 
+FELL_BACK = "`Twisted` fell back to the bootstrap filter"
+
 
 class _Preview(NamedTuple):
     """A step's quadratics: for its observation, for all from it on, and for an earlier start."""
@@ -42,21 +44,23 @@ class Twisted(AbstractStateSpaceFilter):
     The observation's density may be any that is smooth in the state.
 
     Two small filters test the guess. If it misses a second mode, or does worse than no guess, the
-    particles move as the bootstrap filter's do. The guess takes O(d³) time for each step, whatever
-    the number of particles. [Looking ahead](../looking-ahead.md) says more.
+    particles move as the bootstrap filter's do, and it gives a [`dsmc.ConvergenceWarning`][]. The
+    guess takes O(d³) time for each step, whatever the number of particles.
+    [Looking ahead](../looking-ahead.md) says more.
 
     **Arguments:**
 
     - `model`: a state-space model.
-    - `warn`: whether to give a [`dsmc.ConvergenceWarning`][] when the guess is not used.
     """
 
     model: AbstractStateSpaceModel
-    warn: bool = eqx.field(default=True, kw_only=True, static=True)
+    _most_elements: int | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
     _sees_future: bool = eqx.field(default=True, kw_only=True, static=True, repr=False)
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
         chain = Chain(self.model, ys, contexts, length)
+        if self._most_elements and (size := chain.state_size) > self._most_elements:
+            raise TypeError(f"Its time grows as the cube of the state's size, which is {size:,}.")
         fixed = held_fixed(chain)
         marginals, guess, converged = search(fixed)
         misses_mode, is_worse = judge(fixed, guess)
@@ -71,7 +75,7 @@ class Twisted(AbstractStateSpaceFilter):
         rows = lambda psi, at: jax.tree.map(lambda x: x[at], psi)
         before = rows(ahead, slice(-1)) if chain.lead else None
         preview = _Preview(*rows((now, ahead), slice(chain.lead, None)), before)
-        return warn_if(preview, unused, _not_used, misses_mode) if self.warn else preview
+        return warn_if(preview, unused, _not_used, misses_mode)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         prior, like = gaussian_initial(self.model, ctx)
@@ -151,6 +155,6 @@ def _not_used(misses_mode: Bool[np.ndarray, ""]) -> ConvergenceWarning:
         else "its Gaussian guess did no better in a trial, as happens under chaos or several modes"
     )
     return ConvergenceWarning(
-        f"`Twisted` fell back to the bootstrap filter, because {cause}. Use as many particles as "
-        "that filter needs. To save the guess's time, filter the model without `Twisted`."
+        f"{FELL_BACK}, because {cause}. Use as many particles as that filter needs. To save the "
+        "guess's time, filter the model without `Twisted`."
     )
