@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-_MOST_ROUNDS = 80
+_MOST_ROUNDS, _TOLERANCE = 80, 2e-5
 # A change below this that damping cannot shrink is taken for rounding.
 NEARLY = 0.05
 
@@ -18,7 +18,7 @@ Round = Callable[[PyTree], tuple[PyTree, Float[Array, ""]]]
 def iterate(round_: Round, start: PyTree) -> tuple[PyTree, Float[Array, ""]]:
     """The last point, and the size of the change there. Steps shorten while that does not fall."""
     dtype = jax.tree.leaves(start)[0].dtype
-    tolerance = 3 * float(jnp.finfo(dtype).eps) ** 0.5
+    tolerance = max(3 * float(jnp.finfo(dtype).eps) ** 0.5, _TOLERANCE)
 
     def goes_on(state: tuple) -> Array:
         count, _, _, size, share = state

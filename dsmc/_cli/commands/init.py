@@ -36,6 +36,8 @@ A config for dsmc. Paths are relative to this file. To fit the model and forecas
 
 Any key can also be changed for one run, as in --set training.num_steps=500."""
 _EXACT_NOTE = "the Kalman filter; the settings for particles below apply if this is false"
+_TWISTABLE = "structural", "stochastic_volatility"
+_TWISTED_NOTE = "steer them by later data too: far steadier, but slower to start"
 _DATA_NOTES = {
     "columns": "what the model observes",
     "time_unit": "what the model counts as one unit of time",
@@ -169,7 +171,7 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
             "exact": Noted(start.exact or None, _EXACT_NOTE),
             "num_particles": Noted(64 if start.guided else 128, "more is steadier, and slower"),
             "guided": Noted(start.guided, "steer particles towards the data"),
-            "twisted": Noted(start.twisted or None, "steer them by later data too"),
+            "twisted": Noted(False if kind in _TWISTABLE else None, _TWISTED_NOTE),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
         "resampler": {"kind": Noted(start.resampler, "`dsmc compare` tries the others")},

@@ -30,7 +30,6 @@ class Start(NamedTuple):
     model: Keys
     exact: bool = False
     guided: bool = True
-    twisted: bool = False
     resampler: str = "diffusion"
     marginal: bool = False
     frozen: Noted | None = None

@@ -78,8 +78,9 @@ class Filtering:
         if (std := max(estimate.std for estimate in estimates)) > 2:
             warn(
                 f"The filters' log-likelihoods differ by about {std:.3g}, so the estimate is "
-                "too low and its error too small. Raise `evaluation.num_particles`, or look for "
-                "outliers where `dsmc filter` shows the effective sample size falling."
+                "too low and its error too small. Raise `evaluation.num_particles`, set "
+                "`filter.twisted` if the transition is Gaussian, or look for outliers where "
+                "`dsmc filter` shows the effective sample size falling."
             )
         return value
 

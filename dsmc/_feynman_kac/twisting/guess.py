@@ -6,6 +6,7 @@ transition, and solves that linear Gaussian model: backwards for the twist, then
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
@@ -58,6 +59,7 @@ def search(chain: Chain) -> tuple[Marginals, Quadratic, Bool[Array, ""]]:
     return marginals, ahead, change < NEARLY
 
 
+@eqx.filter_jit
 def improve(chain: Chain, old: Marginals) -> Round:
     real, seen = chain.is_real, slice(chain.lead, None)
     only_real = lambda x: jnp.where(per_particle(real, x), x, 0)
