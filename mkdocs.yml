@@ -72,6 +72,8 @@ nav:
       - resamplers.md
   - Going further:
       - feynman-kac.md
+      - looking-ahead.md
+      - integrating-out.md
       - composing.md
       - neural.md
       - continuous-time.md

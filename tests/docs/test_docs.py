@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HEAVY = {"README", "estimation", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
 SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
 SLOW |= {"models", "neighbours", "neural", "plots", "smoothing-and-forecasting", "uncertainty"}
+SLOW |= {"integrating-out", "looking-ahead"}
 
 pytestmark = pytest.mark.lenient
 
