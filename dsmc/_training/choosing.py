@@ -101,14 +101,16 @@ def measure_all(
     rows, not_applicable, failure = {}, {}, None
     with show_progress(progress, "Comparing estimators", len(trials)) as show:
         for count, (name, trial) in enumerate(trials.items(), 1):
+            twisted = trial[0].sampler == "twisted"
             try:
                 with warnings.catch_warnings():
-                    if trial[0].sampler == "twisted":  # The measurement will show a poor guess.
+                    if twisted:  # The measurement will show a poor guess.
                         warnings.filterwarnings("ignore", FELL_BACK)
                     rows[name], error = measure(*trial, names, num_keys)
                 failure = failure or error
-            except (TypeError, ValueError) as error:
-                if strict or not rows:
+            except Exception as error:
+                # A twist takes more derivatives of the model than the others, at more points.
+                if strict or not rows or not (twisted or isinstance(error, TypeError | ValueError)):
                     raise
                 not_applicable[name] = str(error)
             show(count, name)

@@ -18,8 +18,8 @@ from .._resampling.projected import ProjectedResampler
 from .._resampling.stop_gradient import StopGradientResampler
 
 _BLOCK_SIZE = 8
-# The largest state that is twisted unasked.
-_MOST_TWISTED = 64
+# A twist has a d × d matrix for each row. With more numbers than this, it must be asked for.
+_MOST_TWISTED = 10**6
 
 # What stands round the state-space model: its own filter, `Marginal` or `Twisted`.
 Sampler = Literal["own", "marginal", "twisted"]
@@ -71,7 +71,7 @@ def with_sampler(model: Model, sampler: Sampler) -> Model:
                 raise TypeError("The model is twisted already.")
             if any(map(eqx.is_inexact_array, jax.tree.leaves(proposal))):
                 raise TypeError("It would leave the proposal untrained.")
-            return Twisted(inner, _most_elements=_MOST_TWISTED)
+            return Twisted(inner, _most_numbers=_MOST_TWISTED)
         if isinstance(old, Twisted):
             return old
         return inner if proposal is None else Guided(inner, proposal)

@@ -163,6 +163,17 @@ def test_a_config_chooses_its_filter():
     assert build.build_filter(blocks, model) == dsmc.Marginal(model, block_size=4)
 
 
+def test_a_config_names_either_wrapper():
+    model, path = dsmc.models.LocalLevel(), Path(write())
+    filter_of = lambda keys: build.build_filter(read_config(path, keys), model)
+    plain = {"filter.marginal": "false"}
+    assert filter_of(plain | {"filter.twisted": "true"}) == dsmc.Twisted(model)
+    linear = {"filter.rao_blackwellised": "level"}
+    assert filter_of(plain | linear) == dsmc.RaoBlackwellised(model, ["level"])
+    with pytest.raises(ValueError, match=r"does not combine with `filter\.marginal`"):
+        filter_of(linear)
+
+
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [

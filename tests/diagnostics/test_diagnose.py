@@ -82,7 +82,7 @@ def test_estimators_that_cannot_run_are_left_out_with_the_reason():
             return dsmc.Normal(self.a * x.astype(float), 1.0)
 
     report = dsmc.diagnose_gradients(Counting(), YS, **SMALL)
-    assert set(report.not_applicable) == {"diffusion", "diffusion 0.1", "Marginal"}
+    assert set(report.not_applicable) == {"diffusion", "diffusion 0.1", "Marginal", "Twisted"}
     assert "no density" in report.not_applicable["Marginal"]
     assert report.recommended in ("stop_gradient", "stop_gradient 0.9", "projected")
 

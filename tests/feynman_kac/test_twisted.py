@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dsmc
+from dsmc._training.estimators import candidates
 
 from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over_keys
 
@@ -208,3 +209,9 @@ def test_a_transition_that_is_not_gaussian_is_refused():
 def test_the_online_filter_cannot_see_the_future():
     with pytest.raises(TypeError, match="Twisted"):
         dsmc.ParticleFilter(dsmc.Twisted(ModelA()), num_particles=4).init(0.0, key=jr.key(0))
+
+
+def test_auto_leaves_it_out_on_a_large_problem():
+    wrapped = candidates(4)["Twisted"].wrap(ModelA(jnp.ones(600)))
+    with pytest.raises(TypeError, match="so large a state"):
+        dsmc.smc(wrapped, np.zeros((3, 600)), num_particles=4, resampler=COPY, key=jr.key(0))

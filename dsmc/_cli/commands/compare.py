@@ -29,7 +29,7 @@ from ..runs.results import new_folder
 
 _BLOCK_SIZES = {"marginal": None, "marginal_blocks": 8}
 _QUADRATIC, _MOST_QUADRATIC = ("diffusion", "marginal"), 2048
-_USUAL = ("diffusion", "stop_gradient", "marginal", "projected", "marginal_blocks", "twisted")
+_USUAL = ("diffusion", "stop_gradient", "marginal", "projected", "marginal_blocks")
 _NONE_USABLE = (
     "None of these estimators is usable: their gradients explode or fail. Try `filter.marginal = "
     "true`, a `resampler.gradient_discount` below 1, or a short `training.window`."
@@ -76,7 +76,6 @@ def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> d
     if not (kinds or adjoints):
         many = config.filter.num_particles > _MOST_QUADRATIC
         kinds = [own] * (own != "auto") + [x for x in _USUAL if not (many and x in _QUADRATIC)]
-        kinds = [x for x in kinds if not (x == "twisted" and config.filter.twisted)]
     candidates = {}
     for kind in [*kinds, *["diffusion"] * bool(adjoints)]:
         one, marginal, resampler = config.changed("filter", exact=False), kind in _BLOCK_SIZES, kind
@@ -107,8 +106,9 @@ def _try_each(
     for name, config in candidates.items():
         try:
             costs[name] = gradient_cost(setup, config, f"A gradient by {name!r}", batches=False)
-        except (TypeError, ValueError) as error:
-            if isinstance(error, MemoryLimitError) or place_in_user_code(error):
+        except (TypeError, ValueError, NotImplementedError) as error:
+            fatal = isinstance(error, MemoryLimitError) or place_in_user_code(error)
+            if fatal and name != "twisted":
                 raise
             errors[name] = error
     if not costs:

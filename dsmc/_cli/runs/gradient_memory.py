@@ -51,7 +51,7 @@ def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = Tr
     cost = trace(objective)
     if config.resampler.get("kind") == "auto":
         for name in "projected", "diffusion", "Marginal", "Twisted":
-            with contextlib.suppress(TypeError, ValueError):  # which `fit` leaves out too
+            with contextlib.suppress(Exception):  # `fit` leaves this one out, or says what is wrong
                 other = trace(using(objective, candidates(n)[name]))
                 cost = cost._replace(bytes=max(cost.bytes, other.bytes))
     check_memory(config, task, cost.bytes, remedy)

@@ -54,13 +54,13 @@ class Twisted(AbstractStateSpaceFilter):
     """
 
     model: AbstractStateSpaceModel
-    _most_elements: int | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
+    _most_numbers: int | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
     _sees_future: bool = eqx.field(default=True, kw_only=True, static=True, repr=False)
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
         chain = Chain(self.model, ys, contexts, length)
-        if self._most_elements and (size := chain.state_size) > self._most_elements:
-            raise TypeError(f"Its time grows as the cube of the state's size, which is {size:,}.")
+        if self._most_numbers and len(contexts.index) * chain.state_size**2 > self._most_numbers:
+            raise TypeError("Its guess would be slow on so long a series of so large a state.")
         fixed = held_fixed(chain)
         marginals, guess, converged = search(fixed)
         misses_mode, is_worse = judge(fixed, guess)
