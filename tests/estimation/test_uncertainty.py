@@ -117,7 +117,6 @@ def test_hamiltons_model_has_its_published_standard_errors():
         "stay": [0.0965, 0.0377],
         "slopes": [0.12, 0.1377, 0.1069, 0.1105],
     }
-    print(errors)
     for name, expected in exact.items():
         np.testing.assert_allclose(errors[name], expected, rtol=0.2)
 
