@@ -49,15 +49,19 @@ def draw_with_score(part: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
     if isinstance(part, AbstractScoredSampler) and kind.sample is AbstractScoredSampler.sample:
         return part._sample_scored(key)
     if _is_smooth_mixture(part):
-        # The choice of component needs a score. This holds even if one of them is a point mass.
-        x, (component,) = part.sample_with_intermediates(key)
-        return x, _with_foreign_score(part.mixing_distribution, component, key)[1]
+        return _draw_from_mixture(part, key)
     x = part.sample(key)
     if isinstance(part, AbstractDiscreteDistribution):
         return x, score_term(part.log_prob(x), invalid=x < 0)
     if isinstance(part, AbstractDistribution) or not hasattr(part, "log_prob"):
         return x, None
     return _with_foreign_score(part, x, key)
+
+
+def _draw_from_mixture(part: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    """The choice of component needs a score. This holds even if one of them is a point mass."""
+    x, (component,) = part.sample_with_intermediates(key)
+    return x, _with_foreign_score(part.mixing_distribution, component, key)[1]
 
 
 def _is_smooth_mixture(part: PyTree) -> bool:
@@ -113,7 +117,8 @@ def _with_log_prob_of_jumps(part: PyTree, x: PyTree, key: PRNGKeyArray) -> _Scor
     # An importance weight of 1, against the distribution whose steering parameters are fixed.
     hold = lambda i, value: jax.lax.stop_gradient(value) if i in found.steering else value
     constants = [hold(*pair) for pair in enumerate(program.consts)]
-    return x, _log_prob(part, x) - jax.core.eval_jaxpr(program.jaxpr, constants, key, *leaves)[-1]
+    run = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
+    return x, _log_prob(part, x) - run(program.jaxpr, constants, key, *leaves)[-1]
 
 
 def _with_finite_slopes(part: PyTree, log_prob: Callable) -> PyTree:

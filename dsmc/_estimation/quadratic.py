@@ -16,7 +16,8 @@ from .curvature import TARGET_ERROR, Curvature, monte_carlo_error
 
 # From points, a number of particles and a key, to independent log-likelihoods.
 Values = Callable[[Float[np.ndarray, "n p"], int, PRNGKeyArray], Float[np.ndarray, " n"]]
-_Vector, _Matrix = Float[np.ndarray, " p"], Float[np.ndarray, "p p"]
+_Vector = Float[np.ndarray, " p"]
+_Matrix = Float[np.ndarray, "p p"]
 
 # The logarithm of an unbiased estimate is too low by half its variance, which must not bend it.
 _WANTED_NOISE = 0.4

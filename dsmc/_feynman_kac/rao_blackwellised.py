@@ -114,7 +114,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
             return self._pack(state, Gaussian(belief.loc, lower_root(belief.root))), score
 
         values, scores = jax.vmap(one)(random.split(key, num_particles))
-        return values, scores.astype(float_dtype(ctx.time, values))
+        return values, jnp.asarray(scores, float_dtype(ctx.time, values))
 
     def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
         raise TypeError(

@@ -34,7 +34,7 @@ def quasi_newton_step(
         value, grad = evaluate(units * x) if x.any() else (loss, slope)
         if not (np.isfinite(value) and np.isfinite(grad).all()):
             # A wall, from which the line search steps back.
-            return loss + 1 + abs(slope * units @ x), np.zeros_like(x)
+            return loss + 1 + abs(float(slope * units @ x)), np.zeros_like(x)
         best = (units * x, value) if value < best[1] else best
         return value, grad * units
 

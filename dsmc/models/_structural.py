@@ -65,6 +65,8 @@ class Structural(AbstractStateSpaceModel):
     trend: bool = eqx.field(static=True)
     periods: tuple[float, ...] = eqx.field(static=True)
     harmonics: tuple[int, ...] = eqx.field(static=True)
+    autoregressive: bool = eqx.field(static=True)
+    time_step: float = eqx.field(static=True)
     observation_scale: Float[Array, ""] | None = _part(Positive())
     degrees_of_freedom: Float[Array, ""] | None = _part(Positive())
     concentration: Float[Array, ""] | None = _part(Positive())
@@ -80,10 +82,8 @@ class Structural(AbstractStateSpaceModel):
     initial_slope_scale: Float[Array, ""] | None = _part(Positive(), frozen=True)
     initial_season: Float[Array, "waves 2"] | None = _part(frozen=True)
     initial_season_scale: Float[Array, ""] | None = _part(Positive(), frozen=True)
-    autoregressive: bool = eqx.field(static=True)
     persistence: Float[Array, ""] | None = _part(Interval(0.0, 1.0))
     autoregression_scale: Float[Array, ""] | None = _part(Positive())
-    time_step: float = eqx.field(static=True)
 
     def __init__(
         self,

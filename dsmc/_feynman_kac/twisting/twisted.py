@@ -74,7 +74,8 @@ class Twisted(AbstractStateSpaceFilter):
         now, ahead = jax.lax.cond(unused, lambda: (guess.flattened(),) * 2, with_derivative)
         rows = lambda psi, at: jax.tree.map(lambda x: x[at], psi)
         before = rows(ahead, slice(-1)) if chain.lead else None
-        preview = _Preview(*rows((now, ahead), slice(chain.lead, None)), before)
+        now, ahead = rows((now, ahead), slice(chain.lead, None))
+        preview = _Preview(now, ahead, before)
         return warn_if(preview, unused, _not_used, misses_mode)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
