@@ -91,7 +91,8 @@ def runner(problem, method, num_particles):
 def draws(problem, method, num_particles, keys):
     """The log-likelihood and the gradient for each key."""
     run = runner(problem, method, num_particles)
-    return [np.array(part, float).tolist() for part in zip(*map(run, range(keys)), strict=True)]
+    found = [jax.device_get(run(seed)) for seed in range(keys)]  # Queued runs would fill memory.
+    return [np.array(part, float).tolist() for part in zip(*found, strict=True)]
 
 
 def time_ratio(problem, ours, theirs):

@@ -80,7 +80,8 @@ class Rates(Simulated):
             options = {"num_particles": 4096, "resampler": dsmc.StopGradientResampler()}
             return dsmc.smc(model, self.ys, key=key, **options, ess_threshold=0.5).log_likelihood
 
-        found = [run(self.model.theta, key) for key in jr.split(jr.key(10**6), keys)]
+        # One at a time, as each run holds a gigabyte.
+        found = [jax.device_get(run(self.model.theta, k)) for k in jr.split(jr.key(10**6), keys)]
         values, slopes = (np.array(x, float) for x in zip(*found, strict=True))
         return values.mean(), slopes.mean(0).tolist(), slopes.var(0, ddof=1).sum() / keys
 

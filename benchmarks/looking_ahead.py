@@ -4,7 +4,9 @@
     python -m benchmarks.looking_ahead posterior gbp_usd.csv
     python -m benchmarks.looking_ahead integrating macrodata.csv
 
-It needs an idle machine. The manual's pages on the two wrappers say where the files come from.
+It needs an idle machine. The manual's pages on the two wrappers say where the last two files come
+from. The first has one number a line: in how many of 50 trials a rat's neuron fired, in each of
+3,000 bins (Temereanca, Brown and Simons, 2008, as shipped with the `particles` package, MIT).
 """
 
 import argparse
@@ -38,7 +40,7 @@ def gradients(path):
     bench, rows, short = choosing.Bench(RESULTS / "choosing"), [], choosing.short
     bench.builders |= counts(path)
     for name in "volatility, σ = 0.3", "volatility, σ = 0.05", *counts(path):
-        others = choosing.RIVALS | choosing.DENSE | choosing.LINEAR
+        others = choosing.RIVALS | choosing.LINEAR  # The quadratic methods are too large here.
         errors = {method: bench.at_equal_time(name, method)["error"] for method in others}
         best, ours = min(errors, key=errors.get), bench.at_equal_time(name, "Twisted")
         ratio = f"{ours['error'] / errors[best]:.3f}"
