@@ -84,7 +84,7 @@ def _flaw(name: str, rows: Rows, num_keys: int) -> str | None:
 
 
 def _reference(rows: Rows, num_keys: int) -> str | None:
-    """The most trusted estimator, or a less noisy one that agrees with it."""
+    """The most trusted estimator, or a less noisy one that agrees with it or filters better."""
     # Where no density is known, the consistent estimators are often too noisy to show a discount's
     # bias. The projected one is not, and its own bias is small unless they show otherwise.
     trusted = [
@@ -95,9 +95,17 @@ def _reference(rows: Rows, num_keys: int) -> str | None:
     for name in trusted[1:]:
         old, new = rows[reference or name], rows[name]
         agrees = _distance(old, new) < 3 * _standard_error(old, new, num_keys)
-        if agrees and new.clipped_std < old.clipped_std:
+        if (agrees or _filters_better(new, old, num_keys)) and new.clipped_std < old.clipped_std:
             reference = name
     return reference
+
+
+def _filters_better(one: GradientRow, other: GradientRow, num_keys: int) -> bool:
+    """At a finite N, a consistent gradient's bias shrinks with the log-likelihood's variance."""
+    error = math.hypot(one.likelihood_std, other.likelihood_std) / math.sqrt(num_keys)
+    # A filter that misses a mode is steady too, but its likelihood is too low.
+    too_low = one.log_likelihood < other.log_likelihood - 3 * error
+    return _is_consistent(one) and one.likelihood_std < other.likelihood_std / 3 and not too_low
 
 
 def _assumptions(row: GradientRow) -> tuple[bool, ...]:

@@ -17,15 +17,15 @@ from ..training_helpers import YS, Fixed, Growth, assert_same_fit, growth_data, 
 
 
 def rank(**figures):
-    """Compares made-up measurements: (mean gradient, std, seconds, log-likelihood) by name."""
+    """Compares made-up measurements: (mean gradient, std, seconds, log-likelihood, its std)."""
     rows = {}
     for name, (mean, std, seconds, *rest) in figures.items():
         choice = candidates(8)["stop_gradient 0.9" if name == "mop" else name]
-        mean, log_likelihood = np.atleast_1d(mean).astype(float), sum(rest, 0.0)
+        mean, likelihood = np.atleast_1d(mean).astype(float), [*rest, *(0.0, 0.5)[len(rest) :]]
         by_name = {f"p{i}": mean[i, ...] for i in range(len(mean))}
         estimator = choice.wrap(ModelA()), choice.resampler
         rows[name] = GradientRow(
-            *estimator, log_likelihood, 0.5, by_name, std, mean, std, 3.0, False, 0, seconds
+            *estimator, *likelihood, by_name, std, mean, std, 3.0, False, 0, seconds
         )
     return compare(rows, 25, rows)
 
@@ -47,6 +47,14 @@ def test_a_bias_that_noise_would_hide_is_measured_against_the_projected_gradient
 def test_the_projected_gradient_loses_where_a_consistent_one_shows_its_bias():
     found = rank(projected=(8, 0.1, 1.0), Marginal=(10, 1.0, 3.0))
     assert (found.best, found.reference) == ("Marginal", "Marginal")
+
+
+def test_a_far_steadier_filter_is_not_blamed_for_the_others_shared_bias():
+    plain = {"stop_gradient": (17, 9.0, 1.0), "projected": (15, 6.0, 2.0)}
+    found = rank(**plain, Twisted=(10, 0.01, 9.0, 0.1, 0.01))
+    assert (found.best, found.reference, found.rows["projected"].bias) == ("Twisted", "Twisted", 5)
+    lost_a_mode = rank(**plain, Twisted=(10, 0.01, 9.0, -0.7, 0.01))
+    assert (lost_a_mode.best, lost_a_mode.reference) == ("projected", "projected")
 
 
 def test_a_zero_gradient_is_never_recommended():
