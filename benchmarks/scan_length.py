@@ -13,7 +13,9 @@ import numpy as np
 
 import dsmc
 
-SHORT, LONG = 2_000, 32_000
+# On JAX 0.12 with several cores, a step's cost jumps once at a few thousand steps, and then stays
+# level. Both lengths lie past that jump.
+SHORT, LONG = 16_000, 256_000
 # A quadratic scan would take 16 times as long for each step.
 MOST_SLOWDOWN = 3
 
