@@ -11,19 +11,30 @@ from .checks import check_number
 
 
 class AbstractBijection(eqx.Module):
-    """A constraint, as a map from free values to allowed ones. It keeps an array's shape."""
+    """A constraint on an array, written as a smooth, invertible map from unconstrained values.
+
+    An optimiser works on the unconstrained ("free") values, and the model sees only allowed ones.
+    Pass a bijection to [`dsmc.parameter`][] to constrain a parameter, or return it from a model's
+    `state_support` to say where the state lies.
+
+    A subclass implements `constrain` and `unconstrain`. Both must preserve the array's shape.
+    """
 
     @abc.abstractmethod
     def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The allowed value for any real `free`."""
+        """Maps any real array `free` to a value that satisfies the constraint."""
 
     @abc.abstractmethod
     def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The inverse of `constrain`. Not finite where `value` is not allowed."""
+        """The inverse of `constrain`. It returns NaN or ±inf where `value` is not allowed."""
 
 
 class Positive(AbstractBijection):
-    """Values above 0, through their logarithm."""
+    """Constrains values to be strictly positive. The unconstrained value is the logarithm.
+
+    Use it for scales, variances and rates. For a state that can be exactly 0, use
+    [`dsmc.NonNegative`][].
+    """
 
     def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.maximum(jnp.exp(free), jnp.finfo(free.dtype).tiny)
@@ -33,7 +44,14 @@ class Positive(AbstractBijection):
 
 
 class Interval(AbstractBijection):
-    """Values strictly between `lower` and `upper`, through the logit of their position."""
+    """Constrains values to lie strictly between two bounds, such as `Interval(0, 1)`.
+
+    The unconstrained value is the logit of `(value - lower) / (upper - lower)`.
+
+    **Arguments:**
+
+    - `lower`, `upper`: finite numbers, with `lower < upper`.
+    """
 
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
@@ -54,10 +72,12 @@ class Interval(AbstractBijection):
 
 
 class PositiveDefinite(AbstractBijection):
-    """Covariance matrices, through their Cholesky factor. The free upper triangle is unused.
+    """Constrains a square matrix to be symmetric and positive definite, as a covariance is.
 
-    Each row of the factor is held relative to its diagonal element, so that an optimiser's steps
-    mean the same in any units.
+    The unconstrained matrix encodes the Cholesky factor. Its diagonal holds the logarithm of the
+    factor's diagonal. Below the diagonal it holds each row of the factor divided by that row's
+    diagonal element, so that an optimiser's steps have the same effect in any units. Its upper
+    triangle is unused.
     """
 
     def constrain(self, free: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -9,22 +9,32 @@ from .supports import Supports
 
 
 class Context(eqx.Module):
-    """What a model is told about the step being entered.
+    """Describes the current time step. Every method of a model receives one as `ctx`.
+
+    The filter builds it. Most models read only `time`, `dt` and `inputs`.
 
     **Attributes:**
 
-    - `index`: the step's number, from 0.
-    - `time`: its time. Times default to 0, 1, 2, …
-    - `dt`: the time since the step before, or at step 0 since any `initial_time`.
-    - `start_time`: when that time step began: `time - dt`, without the error of rounding.
+    - `index`: the number of the step, counting from 0.
+    - `time`: the time of this step's observation. Times default to 0, 1, 2, …
+    - `dt`: the time since the previous step. At step 0 it is the time since `initial_time`, or 0 if
+        there is none.
+    - `start_time`: the time at which the transition into this step begins.
     - `inputs`: this step's row of the `inputs` given to the filter, or `None`.
-    - `mesh`: the devices that the particles are sharded over, or `None`. Models can ignore it.
-    - `support`: for a resampler, the support of each leaf of the state, or `None` if all are real.
+
+    The other attributes are for code that extends the filter:
+
+    - `mesh`: the devices that the particles are sharded over, or `None`.
+    - `support`: the support of each leaf of the state, or `None` if all are real. Resamplers read
+        it.
     - `starts_earlier`: whether an `initial_time` puts a transition before step 0.
-    - `previews`: what [`preview`][dsmc.Context.preview] reads.
-    - `ancestry`: for `step_cloud`, if the filter follows ancestors: the index of the particle that
-        each ancestor copies, and the log-weight by which that was chosen.
-    - `dropout_key`: for [`dsmc.dropout`][]: a key in `fit`'s training steps, and otherwise `None`.
+    - `previews`: this step's results from `preview_series`. Read them with
+        [`preview`][dsmc.Context.preview].
+    - `ancestry`: a pair of arrays for `step_cloud`, or `None` if the filter does not track
+        ancestors. For each resampled particle, they give the index of the particle that it copies,
+        and the log-weight with which that particle was chosen.
+    - `dropout_key`: the key that [`dsmc.dropout`][] uses. It is `None` except in the training steps
+        of [`dsmc.fit`][].
     """
 
     index: Int[Array, "*batch"]
@@ -41,7 +51,11 @@ class Context(eqx.Module):
 
     @property
     def start_time(self) -> Float[Array, "*batch"]:
-        """Exactly the `time` of the step or substep before, so that steps never overlap."""
+        """The time at which the transition into this step begins.
+
+        Prefer it to `time - dt`, which is rounded. It equals the `time` of the previous step or
+        substep exactly, so consecutive steps never overlap.
+        """
         rounded = self.time - self.dt
         if self._time_before is None:
             return rounded
@@ -51,7 +65,10 @@ class Context(eqx.Module):
         return jnp.where(holds, self._time_before, rounded)
 
     def preview(self, owner: object) -> PyTree:
-        """This step's row of what `owner.preview_series` returned. `owner` is usually `self`."""
+        """Returns this step's row of what `owner.preview_series` computed from the whole series.
+
+        `owner` is the model or proposal that defines `preview_series`, and is usually `self`.
+        """
         name = type(owner).__qualname__
         if name not in (self.previews or {}):
             raise ValueError(

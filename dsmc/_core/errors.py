@@ -17,15 +17,18 @@ _Tree = TypeVar("_Tree")
 
 
 class FilterError(RuntimeError):
-    """Raised when a filter fails and `throw=True`. Under `jit`, JAX wraps it in its own error.
+    """Raised when a filter fails and `throw=True`. The message gives the cause and a remedy.
+
+    Under `jax.jit`, JAX wraps it in an error of its own. To handle a failure in compiled code, pass
+    `throw=False` and read `solution.result`.
 
     **Attributes:**
 
     - `result`: the [`dsmc.RESULTS`][] code of the failure.
     - `step`: the index of the first step that failed.
-    - `series`: the index of the series that failed, where several were filtered.
+    - `series`: the index of the series that failed, if several were filtered.
 
-    Each is `None` where it does not apply.
+    An attribute that does not apply is `None`.
     """
 
     def __init__(

@@ -17,13 +17,23 @@ def parameter(
     frozen: bool = False,
     default: object = dataclasses.MISSING,
 ) -> Any:
-    """Declares a model's field as a float array, held in its natural units.
+    """Declares a field of a model as a parameter, with an optional constraint.
+
+    ```python
+    class Model(dsmc.AbstractStateSpaceModel):
+        scale: jax.Array = dsmc.parameter(dsmc.Positive(), default=1.0)
+    ```
+
+    The field's value is converted to a float array. It stays in its natural units: `model.scale` is
+    the scale itself, and only the optimiser sees its logarithm. [`dsmc.fit`][] also trains float
+    arrays that are not declared in this way, with no constraint.
 
     **Arguments:**
 
-    - `constraint`: such as `dsmc.Positive()` or `dsmc.Simplex()`. A fit keeps the field within it.
-    - `frozen`: whether [`dsmc.fit`][] leaves the field alone.
-    - `default`: the value if none is given.
+    - `constraint`: the set that a fit keeps the field in, such as `dsmc.Positive()` or
+        `dsmc.Simplex()`. By default any real value is allowed.
+    - `frozen`: if `True`, a fit does not train the field, unless it is named in `unfrozen`.
+    - `default`: the field's value if the constructor is given none.
     """
     metadata = {"constraint": constraint, "frozen": frozen}
     return eqx.field(converter=_as_float_array, metadata=metadata, default=default)

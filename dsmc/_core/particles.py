@@ -16,13 +16,16 @@ def _as_arrays(tree: PyTree) -> PyTree:
 
 
 class Particles(eqx.Module):
-    """A set of weighted particles.
+    """A set of weighted particles, which approximates the distribution of a state.
 
     **Arguments:**
 
-    - `values`: any PyTree of arrays, each with the particle axis first.
-    - `log_weights`: normalised, so that their exponentials sum to 1.
-    - `support`: that of each leaf, or `None` if all are real. The filter sets it.
+    - `values`: the particles' states, as any PyTree of arrays. The first axis of each leaf indexes
+        the particles.
+    - `log_weights`: one for each particle. They must be normalised, so that their exponentials sum
+        to 1.
+    - `support`: the support of each leaf, or `None` if all are real. The filter sets it from the
+        model.
     """
 
     values: PyTree = eqx.field(converter=_as_arrays)
@@ -31,20 +34,25 @@ class Particles(eqx.Module):
 
     @property
     def num_particles(self) -> int:
+        """The number of particles, N."""
         return self.log_weights.shape[-1]
 
     @property
     def weights(self) -> Float[Array, "*batch n"]:
+        """The normalised weights, which sum to 1."""
         return jax.nn.softmax(self.log_weights, axis=-1)
 
     @property
     def ess(self) -> Float[Array, "*batch"]:
-        """The effective sample size, 1 / Σw², from 1 to the number of particles."""
+        """The effective sample size (ESS), 1 / Σw².
+
+        It is N when the weights are equal, and 1 when one particle has all the weight.
+        """
         return 1 / jnp.sum(self.weights**2, axis=-1)
 
     @property
     def mean(self) -> PyTree:
-        """The weighted mean of each leaf. That of an angle is its circular mean."""
+        """The weighted mean of each leaf. For an angle, it is the circular mean."""
         return map_supports(self._mean, self.support, self.values)
 
     @property

@@ -5,7 +5,11 @@ from jaxtyping import Array
 
 
 class RESULTS(eqx.Enumeration):
-    """How a filter ended. `RESULTS[result]` is the message, with the cause and a remedy."""
+    """The codes that say whether a filter succeeded, and if not, why it failed.
+
+    Test for success with `solution.result == dsmc.RESULTS.successful`.
+    `dsmc.RESULTS[solution.result]` is a message that gives the cause and a remedy.
+    """
 
     successful = ""
     no_possible_particle = (

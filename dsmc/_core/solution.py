@@ -7,25 +7,30 @@ from .results import RESULTS
 
 
 class Solution(eqx.Module):
-    """What [`dsmc.smc`][] returns.
+    """The result of [`dsmc.smc`][]: a log-likelihood, and estimates of the state at each step.
 
-    From a failed step on, the increments are `-inf` or NaN and the moments are NaN.
+    If the filter fails, then from that step on the increments are `-inf` or NaN, and the means and
+    variances are NaN.
 
     **Attributes:**
 
-    - `log_likelihood`: the estimate of log p(y₀, y₁, …), or of a Feynman–Kac model's log
-        normalising constant.
-    - `increments`: each step's part of it, log p(yⱼ | earlier observations).
-    - `mean`, `variance`: the filtering moments, each shaped like a state with time first.
-    - `ess`: each step's effective sample size, before any resampling.
-    - `particles`: the weighted particles of the last step.
-    - `history`: with `save_history=True` those of every step, time first; otherwise `None`.
-    - `ancestors`: with a history, and a resampler that copies particles, the index of each
-        particle's parent in the step before. Otherwise `None`.
-    - `observations`, `contexts`: every step's observation and [`dsmc.Context`][], time first.
-    - `length`: the number of real steps, which is all of them unless the series was padded.
-    - `result`: a [`dsmc.RESULTS`][] code.
-    - `failed_step`: the first step that failed, or -1.
+    - `log_likelihood`: the estimate of log p(y₀, y₁, …). For a general Feynman–Kac model, it
+        estimates the logarithm of the normalising constant.
+    - `increments`: the estimate of log p(yₜ | y₀, …, yₜ₋₁) at each step. They sum to
+        `log_likelihood`.
+    - `mean`, `variance`: the moments of each step's state, given the observations up to and
+        including that step. They have the state's PyTree structure, with time as the first axis.
+    - `ess`: the effective sample size at each step, after weighting and before resampling.
+    - `particles`: the weighted [`dsmc.Particles`][] of the last step.
+    - `history`: the weighted particles of every step, with time as the first axis. It is `None`
+        unless `save_history=True`.
+    - `ancestors`: for each step and particle, the index of its parent in the previous step. It is
+        `None` unless `save_history=True` and the resampler copies particles.
+    - `observations`, `contexts`: the observation and the [`dsmc.Context`][] of every step, with
+        time as the first axis.
+    - `length`: the number of steps, not counting any padding.
+    - `result`: a [`dsmc.RESULTS`][] code that says whether the filter succeeded.
+    - `failed_step`: the index of the first step that failed, or -1 if none did.
     """
 
     log_likelihood: Float[Array, ""]

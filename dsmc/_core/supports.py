@@ -32,18 +32,26 @@ class AbstractSupport(eqx.Module):
 
 
 class Real(AbstractSupport):
-    """Any real values. It is the support of a float that declares no other."""
+    """The support of a state that can take any real value. It is the default for floats."""
 
 
 class Discrete(AbstractSupport):
-    """Counts, categories or any other separate values. A resampler may only copy them."""
+    """The support of a state that takes separate values, such as counts or categories.
+
+    Integer and boolean arrays have it automatically. Declare it in `state_support` for whole
+    numbers that are stored as floats. A discrete state needs a resampler that copies particles, and
+    the filter chooses one by default.
+    """
 
 
 class NonNegative(AbstractSupport):
-    """Values from 0 up, where exactly 0 can occur. Otherwise prefer [`dsmc.Positive`][].
+    """The support of a state that is at least 0, and can be exactly 0.
 
-    Particles move on the scale of their square roots, with the zeros set apart, so that resampling
-    keeps nearly all of them. At a fixed key the likelihood jumps slightly as a particle reaches 0.
+    If 0 cannot occur, prefer [`dsmc.Positive`][].
+
+    A resampler that moves particles works on their square roots. It places the zeros apart from the
+    positive values, so that nearly all of the probability at 0 survives resampling. At a fixed key,
+    the likelihood has a small jump wherever a change of parameters takes a particle to 0.
     """
 
     def contains(self, x: _Values) -> Bool[Array, "n ..."]:
@@ -61,7 +69,11 @@ class NonNegative(AbstractSupport):
 
 
 class Simplex(AbstractSupport):
-    """Shares that are at least 0, and sum to 1 along the last axis. A parameter may be one."""
+    """The support of proportions, which are at least 0 and sum to 1 along the last axis.
+
+    Use it in `state_support`, or as the constraint of a [`dsmc.parameter`][]. The proportions in a
+    parameter must be strictly positive.
+    """
 
     def contains(self, x: _Values) -> Bool[Array, "n ..."]:
         return (x >= 0) & (jnp.abs(x.sum(-1, keepdims=True) - 1) < 1e-3)
@@ -76,10 +88,16 @@ class Simplex(AbstractSupport):
 
 
 class Circular(AbstractSupport):
-    """Angles, or any values that repeat after `period`. Their mean is the circular mean.
+    """The support of angles, or of any values that wrap around.
 
-    Results keep to the range that the model uses, such as [−π, π) or [0, 360). Variances and
-    quantiles are those of the angles unwrapped about their mean, so a quantile may pass its end.
+    Resampling then treats values on either side of the wrap as neighbours. Particles and means stay
+    in the range that the model uses, such as [−π, π) or [0, 360), and a mean is the circular mean.
+    Variances and quantiles are computed after unwrapping the angles around their mean, so a
+    quantile may lie outside that range.
+
+    **Arguments:**
+
+    - `period`: the length of one full turn. The default is 2π, for radians.
     """
 
     period: float = eqx.field(default=2 * math.pi, static=True)

@@ -6,15 +6,24 @@ import warnings
 
 
 class PrecisionWarning(UserWarning):
-    """float32 has too few digits for the observations, the times or the inputs."""
+    """Warns that float32 has too few digits to hold the observations, times or inputs.
+
+    Subtract a constant from the data, or turn on `jax_enable_x64`.
+    """
 
 
 class DiscreteStateWarning(UserWarning):
-    """A state holds whole numbers as floats, and the resampler moves it off them."""
+    """Warns that a state stores whole numbers as floats, and resampling makes them fractional.
+
+    Store them as integers, or declare them [`dsmc.Discrete`][] in the model's `state_support`.
+    """
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A fit, an estimate of uncertainty, a set of samples or a forecast needs attention."""
+    """Warns that a fit, an estimate of uncertainty, a sample or a forecast may be unreliable.
+
+    The result is still returned. The message says what is wrong and what to change.
+    """
 
 
 def warn(warning: Warning) -> None:

@@ -16,23 +16,40 @@ _MOST_COMPONENTS = 8
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class GradientReport:
-    """What [`dsmc.diagnose_gradients`][] returns. Print it for a table and advice.
+    """The result of [`dsmc.diagnose_gradients`][]. Print it to see a table and advice.
 
-    Gradients are of the log-likelihood, in the unconstrained parameters that [`dsmc.fit`][] trains.
+    All gradients are of the log-likelihood, with respect to the unconstrained parameters that
+    [`dsmc.fit`][] trains.
 
     **Attributes:**
 
     - `recommended`: the name of the estimator to use, or `None` if none is usable.
-    - `model`, `resampler`: that estimator, to pass to [`dsmc.fit`][]. For a likelihood that is not
-        a particle filter's, `resampler` holds that likelihood.
+    - `model`, `resampler`: the recommended estimator, ready to pass to [`dsmc.fit`][]. If it is not
+        a particle filter, `resampler` holds its likelihood.
     - `exploding`: the names of the estimators whose gradients explode.
-    - `advice`: all of that in words.
-    - `reference`: the estimator that biases were measured against, or `None`.
-    - `not_applicable`: why each estimator that was left out cannot run on this model.
-    - `rows`: for each name, a named tuple of its `model`, its `resampler`, and the table's figures:
-        `log_likelihood`, `likelihood_std`, `mean` (by parameter), `std`, `clipped_mean`,
-        `clipped_std`, `tail`, `bias`, `error`, `exploding`, `num_failed` and `seconds`. Each `std`
-        is also there under its older name, `spread`.
+    - `advice`: the recommendation and its reasons, as text.
+    - `reference`: the name of the estimator that biases were measured against, or `None`.
+    - `not_applicable`: for each estimator that cannot run on this model, the reason.
+    - `rows`: a dict from each estimator's name to a named tuple of its measurements.
+
+    **Fields of a row:**
+
+    - `model`, `resampler`: the estimator.
+    - `log_likelihood`, `likelihood_std`: the log-likelihood's mean and standard deviation over
+        keys.
+    - `mean`: the mean gradient, as a dict keyed by parameter name.
+    - `std`: the root-mean-square distance of a gradient from that mean.
+    - `clipped_mean`, `clipped_std`: the same after clipping the farthest tenth of the gradients, so
+        that a few outliers do not dominate.
+    - `tail`: the greatest distance from the median gradient, divided by the median distance. It is
+        about 4 for Gaussian noise.
+    - `bias`: the distance from `clipped_mean` to that of the reference.
+    - `error`: the bias and the noise combined, when every estimator is given the same time.
+    - `exploding`: whether the gradients are so heavy-tailed as to be useless.
+    - `num_failed`: how many keys gave no finite gradient.
+    - `seconds`: the time for one value and gradient.
+
+    A field with `spread` in its name is an older name for the matching `std`. Use the `std` name.
     """
 
     rows: dict[str, GradientRow]

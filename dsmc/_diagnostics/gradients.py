@@ -43,21 +43,33 @@ def diagnose_gradients(
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
 ) -> GradientReport:
-    """Measures each gradient estimator's noise, tails, bias and time, and recommends the best.
+    """Compares gradient estimators on a model and its data, and recommends one.
+
+    It draws many gradients from each estimator at the model's current parameters, and measures
+    their noise, tails, bias and running time. It recommends the estimator with the least error for
+    a given amount of computing time. `dsmc.fit(..., resampler="auto")` makes a similar comparison
+    before its first step.
+
+    By default it tries each of these that can run on the model:
+
+    - [`dsmc.StopGradientResampler`][], with and without a `gradient_discount`;
+    - [`dsmc.DiffusionResampler`][], with and without a `gradient_discount`;
+    - [`dsmc.ProjectedResampler`][];
+    - [`dsmc.Marginal`][], in blocks of 8;
+    - [`dsmc.Twisted`][], with stop-gradient resampling.
 
     **Arguments:**
 
-    - `estimators`: a list, or a dict by name, of resamplers, of likelihoods such as
-        `dsmc.KalmanLikelihood()`, or of pairs such as
-        `(dsmc.Marginal(model), dsmc.SystematicResampler())`. The default is whichever apply of
-        projected, diffusion, stop-gradient, those two with a discount, and `Marginal` in blocks.
-    - `likelihood`: a `ParticleLikelihood` gives the settings under which resamplers are compared.
-        Without `estimators`, one with a resampler of its own is measured alone, as is any other
-        kind of likelihood.
-    - `num_keys`: how many gradients to draw from each, at least 8.
-    - The rest are those of [`dsmc.fit`][].
+    - `estimators`: the estimators to try instead, as a list or as a dict keyed by name. Each is a
+        resampler, a likelihood such as `dsmc.KalmanLikelihood()`, or a pair of a model and one of
+        those, such as `(dsmc.Marginal(model), dsmc.SystematicResampler())`.
+    - `likelihood`: a [`dsmc.ParticleLikelihood`][] supplies the filter's settings, such as the
+        number of particles. If it names a resampler, or is another kind of likelihood, and
+        `estimators` is not given, then this likelihood is the only estimator reported.
+    - `num_keys`: how many gradients to draw from each estimator. It must be at least 8.
+    - The other arguments are as in [`dsmc.fit`][].
 
-    **Returns:** a [`dsmc.GradientReport`][].
+    **Returns:** a [`dsmc.GradientReport`][]. Print it to see a table and advice.
     """
     check_count("num_keys", num_keys, minimum=8)
     filtering = {"ess_threshold": ess_threshold, "checkpoint_steps": checkpoint_steps}

@@ -17,17 +17,20 @@ from .._training.likelihood import AbstractLikelihood, take_likelihood
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LikelihoodEstimate:
-    """What [`dsmc.likelihood_error`][] returns.
+    """The result of [`dsmc.likelihood_error`][]: a log-likelihood and its Monte Carlo error.
 
     **Attributes:**
 
-    - `std`: the standard deviation of one run's log-likelihood. `spread` is its older name.
-    - `log_likelihood`: the logarithm of the runs' mean likelihood, which is less biased than the
-        mean of their logarithms.
-    - `standard_error`: of `log_likelihood`. It is too small if `std` is above about 2.
-    - `runs`: each run's log-likelihood.
-    - `bias`, `bias_error`: `log_likelihood` less that of a resampler that copies particles, and
-        the standard error of this. Both are 0 if the resampler's likelihood is unbiased.
+    - `log_likelihood`: the logarithm of the mean likelihood over the runs. This is less biased than
+        the mean of the log-likelihoods.
+    - `standard_error`: the Monte Carlo standard error of `log_likelihood`. It understates the error
+        if `std` is above about 2.
+    - `std`: the standard deviation of a single run's log-likelihood.
+    - `runs`: the log-likelihood of each run.
+    - `bias`: `log_likelihood` minus the same estimate from systematic resampling, whose likelihood
+        is unbiased. It is 0 if the chosen resampler's likelihood is unbiased too.
+    - `bias_error`: the standard error of `bias`, or 0 if no comparison was needed.
+    - `spread`: an older name for `std`. Use `std`.
     """
 
     spread: float = dataclasses.field(repr=False)
@@ -54,16 +57,22 @@ def likelihood_error(
     key: PRNGKeyArray,
     **options: Any,
 ) -> LikelihoodEstimate:
-    """Measures the log-likelihood's Monte Carlo error by independent runs.
+    """Estimates the log-likelihood and its Monte Carlo error, from independent runs of a filter.
 
-    Unless the resampler's likelihood is unbiased, as many runs of a copying resampler measure the
-    bias. One that is beyond Monte Carlo error gets a [`dsmc.BiasedLikelihoodWarning`][].
+    Use it to report a log-likelihood, or to decide how many particles you need. A `std` well above
+    1 calls for more particles or a better proposal.
+
+    If the resampler's likelihood may be biased, the same number of runs is made with systematic
+    resampling to measure the bias. A bias that is larger than 1, and too large to be Monte Carlo
+    error, gives a [`dsmc.BiasedLikelihoodWarning`][].
 
     **Arguments:**
 
-    - `num_keys`: how many filters to run, 32 by default. `num_repeats` is its older name.
-    - `ys`, `likelihood`, `exact`: as in [`dsmc.fit`][].
-    - The rest are those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`.
+    - `model`, `ys`, `likelihood`, `exact`: as in [`dsmc.fit`][].
+    - `num_keys`: how many times to run the filter. The default is 32.
+    - `num_repeats`: an older name for `num_keys`. Use `num_keys`.
+    - The other arguments, such as `num_particles`, `resampler`, `inputs` and `times`, are as in
+        [`dsmc.smc`][].
 
     **Returns:** a [`dsmc.LikelihoodEstimate`][].
     """

@@ -35,14 +35,15 @@ from .._training.likelihood import (
 
 
 class PredictiveCheck(eqx.Module):
-    """What [`dsmc.predictive_check`][] returns.
+    """The result of [`dsmc.predictive_check`][].
 
     **Attributes:**
 
-    - `pit`: shaped like the observations. Each element's probability integral transform: the
-        probability of a smaller value, given all earlier steps. NaN where it is missing.
-    - `residuals`: the standard Gaussian quantiles of `pit`.
-    - `times`: of the steps.
+    - `pit`: the probability integral transform of each observed value. This is the probability that
+        the model, given all earlier steps, assigns to a smaller value. It is uniform on (0, 1) if
+        the model is right. It is shaped like the observations, with NaN where they are missing.
+    - `residuals`: `pit` mapped through the standard Gaussian quantile function.
+    - `times`: the time of each step.
     """
 
     pit: PyTree
@@ -60,16 +61,25 @@ def predictive_check(
     key: PRNGKeyArray | None = None,
     **options: Any,
 ) -> PredictiveCheck:
-    """One-step predictive checks. If the model is right, each element's residuals over time are
-    independent standard Gaussians.
+    """Checks a model by comparing each observation with its one-step-ahead prediction.
 
-    Gaussian and log-normal observations use their distribution function. Any other is ranked among
-    one draw for each particle, with ties broken at random, so counts are uniform too; its
-    residuals then stop near the Gaussian quantile of 1 / N.
+    If the model is right, the residuals of each element of the observation are independent standard
+    Gaussians over time. Autocorrelation, heavy tails or a variance far from 1 show where it is
+    wrong.
 
-    **Arguments:** those of [`dsmc.smc`][], such as `resampler`, `inputs` and `times`. `ys` may
-    be one [`dsmc.Series`][], and `likelihood` or `exact` may choose the filter, as in
-    [`dsmc.fit`][].
+    For Gaussian and log-normal observations, the check uses the exact distribution function. For
+    any other kind, each particle simulates an observation, and the real one is ranked among those.
+    Ties are broken at random, so the check is valid for counts too. A rank cannot resolve
+    probabilities much below 1 / N, which limits the size of those residuals.
+
+    **Arguments:**
+
+    - `model`: the fitted model.
+    - `ys`: one series of observations, or one [`dsmc.Series`][].
+    - `likelihood`, `exact`: choose the filter, as in [`dsmc.fit`][]. With `exact=True`, neither
+        `num_particles` nor `key` is needed.
+    - The other arguments, such as `num_particles`, `resampler`, `inputs` and `times`, are as in
+        [`dsmc.smc`][].
 
     **Returns:** a [`dsmc.PredictiveCheck`][].
     """

@@ -37,7 +37,13 @@ class AbstractDistribution(eqx.Module):
 
 
 class Normal(AbstractDistribution):
-    """Independent Gaussians with mean `loc` and standard deviation `scale`, which broadcast."""
+    """Independent Gaussian values, one for each element of the broadcast arguments.
+
+    **Arguments:**
+
+    - `loc`: the mean.
+    - `scale`: the standard deviation, not the variance.
+    """
 
     loc: ArrayLike
     scale: ArrayLike
@@ -56,7 +62,13 @@ class Normal(AbstractDistribution):
 
 
 class LogNormal(AbstractDistribution):
-    """Independent positive values whose logarithms are `Normal(loc, scale)`."""
+    """Independent positive values whose logarithms are Gaussian.
+
+    **Arguments:**
+
+    - `loc`: the mean of the logarithm. The median of the value is `exp(loc)`.
+    - `scale`: the standard deviation of the logarithm.
+    """
 
     loc: ArrayLike
     scale: ArrayLike
@@ -72,10 +84,14 @@ class LogNormal(AbstractDistribution):
 
 
 class StudentT(AbstractDistribution):
-    """Independent values with heavy tails: `loc` plus `scale` times a Student's t variate.
+    """Independent Student's t values. Use it for observations that have outliers.
 
-    `df`, the degrees of freedom, is positive and finite. Near 4 it forgives outliers, and as it
-    grows the distribution tends to `Normal(loc, scale)`.
+    **Arguments:**
+
+    - `df`: the degrees of freedom, which must be positive and finite. A value near 4 gives heavy
+        tails. As `df` grows, the distribution tends to `Normal(loc, scale)`.
+    - `loc`: the centre.
+    - `scale`: multiplies the standard t variate. It is smaller than the standard deviation.
     """
 
     df: ArrayLike
@@ -98,7 +114,15 @@ class StudentT(AbstractDistribution):
 
 
 class Gamma(AbstractDistribution):
-    """Independent positive values with mean `concentration / rate` and variance `mean / rate`."""
+    """Independent gamma-distributed values, which are positive.
+
+    The mean is `concentration / rate`, and the variance is `concentration / rate**2`.
+
+    **Arguments:**
+
+    - `concentration`: the shape parameter.
+    - `rate`: the reciprocal of the scale parameter.
+    """
 
     concentration: ArrayLike
     rate: ArrayLike = 1.0
@@ -120,9 +144,15 @@ class Gamma(AbstractDistribution):
 
 
 class PointMass(AbstractDistribution):
-    """All the probability on `value`, which is any PyTree: a known initial state, for example.
+    """A distribution that always gives the same value.
 
-    Gradients pass through the value. [`dsmc.Marginal`][] takes one only as the initial state.
+    Use it for a known initial state, or for a part of the state that changes deterministically.
+    Gradients pass through the value. [`dsmc.Marginal`][] needs a transition density, so it
+    restricts where a `PointMass` may appear.
+
+    **Arguments:**
+
+    - `value`: any PyTree of arrays.
     """
 
     value: PyTree
@@ -146,13 +176,16 @@ class PointMass(AbstractDistribution):
 
 
 class MultivariateNormal(AbstractDistribution):
-    """A Gaussian vector. Missing elements of an observation are marginalised out exactly.
+    """A Gaussian vector with a full covariance matrix.
+
+    If some elements of an observation are missing, they are marginalised out exactly.
 
     **Arguments:**
 
     - `loc`: the mean, of shape `(d,)`.
-    - `covariance`: of shape `(d, d)`. If it is singular, as when one noise drives a position and
-        its velocity, the distribution can be sampled but has no density.
+    - `covariance`: the covariance matrix, of shape `(d, d)`. It may be singular, as when one noise
+        drives both a position and its velocity. The distribution can then be sampled, but has no
+        density.
     """
 
     loc: Float[Array, " d"] = eqx.field(converter=jnp.asarray)

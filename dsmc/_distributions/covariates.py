@@ -13,16 +13,19 @@ Interpolation = Literal["linear", "constant"]
 
 
 class Covariates(eqx.Module):
-    """Known series on a time grid of their own. Call it with a time to interpolate them.
+    """Known time series that a model can interpolate at any time.
 
-    Keep it in a field of the model, where [`dsmc.fit`][] leaves it alone. Outside the grid it gives
-    NaN, and does not extrapolate.
+    Use it when a covariate is recorded at other times than the observations, or is needed between
+    them. If you have one value for each observation, the filter's `inputs` are simpler.
+
+    Store it in a field of the model, and call it as `self.covariates(ctx.time)`. [`dsmc.fit`][]
+    does not train it. It does not extrapolate: outside the range of `times` it returns NaN.
 
     **Arguments:**
 
-    - `times`: increasing, in the unit and from the origin of the observations' times.
-    - `values`: any PyTree of arrays with time first, and none missing. A data frame stands for the
-        dict of its columns.
+    - `times`: increasing times, with the same unit and origin as the times of the observations.
+    - `values`: any PyTree of arrays with time as the first axis, and no missing values. A data
+        frame is read as a dict of its columns.
     - `interpolation`: `"linear"`, or `"constant"` to hold each value until the next time.
     """
 
@@ -45,7 +48,7 @@ class Covariates(eqx.Module):
                 )
 
     def __call__(self, time: ArrayLike) -> PyTree:
-        """The values at one time."""
+        """Returns the interpolated values at a scalar `time`."""
         times, values = jax.lax.stop_gradient((self.times, self.values))
         eps, time = float(jnp.finfo(float_dtype(time)).eps), jnp.asarray(time, times.dtype)
         if time.ndim:

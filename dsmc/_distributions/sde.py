@@ -18,23 +18,31 @@ VectorField = Callable[[Float[Array, ""], PyTree, PyTree], PyTree]
 
 
 class SDEStep(eqx.Module):
-    """The solution of dx = drift dt + diffusion dW, over the time `ctx.dt` from `x`.
+    """A transition that follows the stochastic differential equation dx = drift dt + diffusion dW.
 
-    Return it from a model's `transition`. It is differentiable, and a time step of 0 leaves the
-    state as it is. It has no density, so it suits the bootstrap filter.
+    Return it from a model's `transition`. Sampling it solves the equation numerically from `x`,
+    over the time `ctx.dt`. The sample is differentiable, and a time step of 0 leaves the state
+    unchanged.
+
+    It has no density. It works in the bootstrap filter, but not in methods that evaluate the
+    transition density, such as [`dsmc.Marginal`][] and backward smoothing.
 
     **Arguments:**
 
-    - `drift`: a function of `(t, x, inputs)` whose value is shaped like `x`. The step's
-        `ctx.inputs` hold over the whole time step.
-    - `diffusion`: likewise. A number, or a value shaped like `x`, scales each element's own noise.
-        For a state of shape `(d,)`, a `(d, m)` matrix or a Lineax operator mixes `m` noises.
-    - `x`: the state at time `ctx.start_time`: any PyTree of floats.
+    - `drift`: a function `(t, x, inputs)` that returns a value shaped like `x`. `inputs` is
+        `ctx.inputs`, which is constant over the time step.
+    - `diffusion`: a function with the same arguments. If it returns a number, or a value shaped
+        like `x`, each element of the state gets independent noise of that scale. For a state of
+        shape `(d,)`, it may instead return a `(d, m)` matrix or a Lineax operator, which mixes `m`
+        Brownian motions.
+    - `x`: the state at time `ctx.start_time`, as any PyTree of floats.
     - `ctx`: the context that `transition` was given.
-    - `solver`: a Diffrax SDE solver. Where the diffusion depends on the state, the solver decides
-        between Itô (`Euler`, `ItoMilstein`) and Stratonovich (`Heun`, `GeneralShARK`).
-    - `num_substeps`: equal sub-steps in each time step, however long it is. To set a largest
-        step size instead, make it the step of a [`dsmc.Substeps`][], with `num_substeps=1`.
+    - `solver`: a Diffrax SDE solver. If the diffusion depends on the state, the solver determines
+        whether the equation is read in the Itô sense (`Euler`, `ItoMilstein`) or the Stratonovich
+        sense (`Heun`, `GeneralShARK`).
+    - `num_substeps`: how many equal solver steps to take between two observations, however far
+        apart they are. To limit the size of a step instead, set `num_substeps=1` and use this as
+        the step of a [`dsmc.Substeps`][].
     """
 
     drift: VectorField

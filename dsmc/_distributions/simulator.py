@@ -10,17 +10,20 @@ from .score import AbstractScoredSampler, score_term
 
 
 class Simulator(AbstractScoredSampler):
-    """A distribution known only by its sampler, such as a network fed with noise.
+    """A distribution that is defined only by a function that samples from it.
 
-    It has no density, so it can be the initial distribution or the transition of a bootstrap
-    filter.
+    Use it for a mechanistic simulator, or a neural network that is fed with noise. It has no
+    density, so it can be the initial distribution or the transition of a bootstrap filter, but not
+    the observation distribution.
 
     **Arguments:**
 
-    - `fn`: a function from a key to a draw.
-    - `returns_log_prob`: if `True`, `fn` returns `(draw, log_prob)`, with the log-probability of
-        the discrete draws that it made on the way. Without that, their parameters get no gradient.
-        Leave out continuous draws, whose gradient passes through their values.
+    - `fn`: a function that takes a key and returns one sample. Gradients pass through the sample's
+        value, so write continuous noise in a reparameterised form, such as
+        `loc + scale * jax.random.normal(key)`.
+    - `returns_log_prob`: set this if `fn` makes discrete random choices, whose parameters would
+        otherwise get no gradient. `fn` must then return `(sample, log_prob)`, where `log_prob` is
+        the log-probability of those discrete choices. Do not include continuous draws in it.
     """
 
     fn: Callable[[PRNGKeyArray], PyTree]

@@ -46,30 +46,43 @@ def fit_multistart(
     key: PRNGKeyArray,
     **options: PyTree,
 ) -> MultistartResult:
-    """Fits a model from many starting values at once, and ranks the fits.
+    """Fits a model from many starting values in parallel, and ranks the fits.
 
-    The worse half of the starts is dropped at intervals that double, until `num_kept` are left
-    half way. Each of those is scored at the end by eight runs of a large copying filter. It warns
-    if no second start comes close to the best.
+    Use it when the likelihood may have several local maxima, or when you have no good starting
+    value.
+
+    To save time, it drops the worse half of the starts repeatedly, so that only `num_kept` of them
+    take the second half of the steps. It then scores each of those by eight runs of a larger filter
+    with systematic resampling. If the best score is well above the second best, it warns that a
+    higher maximum may have been missed.
 
     **Arguments:**
 
-    - `model`: gives the starting value of every parameter that `box` or `starts` does not.
-    - `optimiser`: any of Optax's without a line search. It sees one vector, in which a parameter
-        with no constraint is divided by its starts' standard deviation. The default is Adam, at a
-        rate that falls from 0.5 to 0.005.
-    - `box`: `(low, high)` by name, in natural units. `num_starts` starts are drawn uniformly.
-    - `starts`: in place of `box`, arrays by name, with one row for each start.
-    - `num_kept`: how many starts take all `num_steps` steps.
-    - `num_score_particles`: for the final scores. The default is four times `num_particles`.
-    - `resampler`: the default is [`dsmc.ProjectedResampler`][]. `"auto"` chooses among those whose
-        likelihood is unbiased. The classical ones, which pass on no gradient, are refused.
-    - `mesh`: a `jax.sharding.Mesh` of devices to share the starts among.
-    - `checkpoint_file`: where to keep the progress, every few seconds. If the file exists, the same
-        call resumes from it, and reaches the result that it would have without the interruption.
-    - `ys`, `likelihood`, `num_particles`, `progress`, `key`, and the `options` `exact`, `inputs`,
-        `times`, `initial_time`, `constraints`, `frozen`, `unfrozen`, `ess_threshold` and
-        `checkpoint_steps`: as in [`dsmc.fit`][]. A proposal's own parameters are left as they are.
+    - `model`: supplies the starting value of every parameter that is not in `box` or `starts`.
+    - `optimiser`: any Optax optimiser that does not use a line search. The default is Adam, with a
+        learning rate that decays from 0.5 to 0.005. The optimiser sees all the parameters as one
+        vector. In it, each parameter without a constraint is rescaled by the spread of its starting
+        values.
+    - `box`: a dict from parameter names to `(low, high)`, in natural units. The starts are drawn
+        uniformly within these bounds.
+    - `starts`: a dict from parameter names to arrays, with one row for each start. Give either this
+        or `box`.
+    - `num_starts`: how many starts to draw from `box`.
+    - `num_kept`: how many starts are optimised to the end.
+    - `num_steps`: how many optimiser steps those starts take.
+    - `num_score_particles`: the number of particles for the final scores. The default is four times
+        `num_particles`.
+    - `resampler`: the default is [`dsmc.ProjectedResampler`][]. `"auto"` chooses among the
+        estimators whose likelihood is unbiased. The classical resamplers are refused, because no
+        gradient passes through their choice of ancestors.
+    - `mesh`: a `jax.sharding.Mesh` of devices to divide the starts among.
+    - `checkpoint_file`: a file in which to save progress every few seconds. If it exists, repeating
+        the same call resumes from it, and gives the same result as an uninterrupted run.
+    - `ys`, `likelihood`, `num_particles`, `progress`, `key`: as in [`dsmc.fit`][].
+    - `options`: any of `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
+        `unfrozen`, `ess_threshold` and `checkpoint_steps`, as in [`dsmc.fit`][].
+
+    If the model has a proposal, the proposal's own parameters are not trained.
 
     **Returns:** a [`dsmc.MultistartResult`][], whose `model` is the best fit.
     """

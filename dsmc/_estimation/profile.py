@@ -44,21 +44,28 @@ def profile_likelihood(
     key: PRNGKeyArray,
     **options: PyTree,
 ) -> Profile:
-    """The likelihood along one parameter, maximised over the others, with a confidence interval.
+    """Computes the profile likelihood of one parameter, and a confidence interval from it.
 
-    At each of `values` it fits the other parameters, and scores the fit by eight runs of a large
-    copying filter. The interval comes from a smooth curve through the scores, and is widened for
-    their Monte Carlo error (Ionides, Bretó, Park, Smith and King, 2017). It warns if the grid is
-    too narrow or too coarse, if a fit had not converged, or if the confidence set is in pieces.
+    Choose it over [`dsmc.standard_errors`][] when the likelihood is skewed or the gradient is
+    noisy. It costs one fit for each of `values`.
+
+    It holds the parameter at each value in turn, and fits all the others. Each fit is scored by
+    eight runs of a larger filter with systematic resampling. The interval is read from a smooth
+    curve through the scores, and is widened to allow for their Monte Carlo error (Ionides, Bretó,
+    Park, Smith and King, 2017).
+
+    It warns if the grid is too narrow or too coarse, if a fit has not converged, or if the
+    confidence set consists of several separate intervals.
 
     **Arguments:**
 
-    - `model`: at or near the likelihood's maximum.
-    - `name`: of a trained parameter, or of one element, such as `"rates[2]"`.
-    - `values`: seven or more, in natural units, that reach past both ends of the interval.
+    - `model`: a fitted model, at or near the maximum of the likelihood.
+    - `name`: the name of a trained parameter, or of one of its elements, such as `"rates[2]"`.
+    - `values`: seven or more values of that parameter, in natural units. They should extend past
+        both ends of the interval.
     - `level`: the confidence level.
-    - `num_steps`: of each fit.
-    - The rest are those of [`dsmc.fit_multistart`][].
+    - `num_steps`: the number of optimiser steps in each fit.
+    - The other arguments are as in [`dsmc.fit_multistart`][].
 
     **Returns:** a [`dsmc.Profile`][].
     """

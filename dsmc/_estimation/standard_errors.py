@@ -54,29 +54,39 @@ def standard_errors(
     key: PRNGKeyArray | None = None,
     **options: PyTree,
 ) -> dict[str, Float[Array, "..."]]:
-    """The standard errors of a fitted model's trained parameters, in natural units and by name.
+    """Estimates the standard errors of a fitted model's parameters.
 
-    They come from the log-likelihood's curvature: differences of the filter's gradient, taken with
-    common random numbers in the unconstrained parameters. If those are too noisy, it fits a
-    quadratic through the likelihood's values instead, with up to 64 times as many particles.
+    They come from the curvature of the log-likelihood at its maximum, so they assume that it is
+    roughly quadratic there. If it is not, use [`dsmc.profile_likelihood`][].
 
-    If the curvature is not positive definite, a `ValueError` names the parameters, and says whether
-    the fit or the noise is at fault. It warns if the model is not at the maximum, or if Monte Carlo
-    error is still above a tenth of a standard error.
+    The curvature is estimated by finite differences of the filter's gradient in the unconstrained
+    parameters, using the same random numbers on both sides of each difference. If that is too
+    noisy, and there are at most 24 parameters, a quadratic is fitted to values of the
+    log-likelihood instead, using up to 64 times as many particles. The model may have at most 200
+    trained scalars.
+
+    It warns if the model is not at the maximum, or if the Monte Carlo error remains above a tenth
+    of a standard error. If the curvature is not positive definite, it raises a `ValueError` that
+    names the parameters involved, and says whether the cause is the fit or the noise.
 
     **Arguments:**
 
-    - `model`: at the likelihood's maximum. A proposal's own parameters are left out.
-    - `num_keys`: how many estimates of the curvature to average, 8 by default. Each takes two
-        gradients for each parameter. Up to three more rounds follow while Monte Carlo error is
-        above 4%. `num_repeats` is its older name.
-    - `resampler`: the default is `DiffusionResampler()`, or `StopGradientResampler()` for a state
-        with a discrete part. A resampler that declares a biased gradient is replaced by one of
-        these, with a warning. The classical ones, which pass no gradient, are refused. `"auto"`
-        chooses among the consistent estimators.
+    - `model`: a fitted model. If it has a proposal, the proposal's own parameters are left out.
+    - `num_keys`: how many estimates of the curvature to average. The default is 8. Each costs two
+        gradients per parameter. While the Monte Carlo error is above 4%, up to three more rounds of
+        estimates are added.
+    - `num_repeats`: an older name for `num_keys`. Use `num_keys`.
+    - `resampler`: its gradient should be consistent. The default is `DiffusionResampler()`, or
+        `StopGradientResampler()` if part of the state is discrete. A resampler that declares a
+        biased gradient is replaced by one of these, with a warning, and the classical resamplers
+        are refused. `"auto"` chooses among the consistent estimators.
     - `ys`, `likelihood`, `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
-        `unfrozen`: as given to [`dsmc.fit`][]. An exact likelihood needs no `key`.
-    - The rest are those of [`dsmc.smc`][].
+        `unfrozen`: pass the values that you gave to [`dsmc.fit`][].
+    - `key`: the source of randomness. An exact likelihood does not need one.
+    - The other arguments are as in [`dsmc.smc`][].
+
+    **Returns:** a dict from the name of each trained parameter to its standard error, in the
+    parameter's own shape and natural units.
     """
     argument, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
     check_count(argument, count, minimum=3)
