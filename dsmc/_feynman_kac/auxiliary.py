@@ -21,19 +21,28 @@ _TRIAL_MOVES = 8
 
 
 class Auxiliary(AbstractWrapper):
-    """Favours, when resampling, the particles that are likely to explain the next observation.
+    """The auxiliary particle filter: resampling favours particles that suit the next observation.
 
-    From Pitt and Shephard (1999). The favour is divided out after the move, so the moments and
-    the likelihood estimate what the wrapped model's do. It helps most when the process noise is
-    small beside the filtering standard deviation. `ess_threshold` applies to the favoured weights.
+    Before resampling, each weight is multiplied by a look-ahead factor that approximates the
+    probability of the next observation. The factor is divided out after the move, so the filter
+    estimates the same likelihood and moments as the wrapped model. It helps most when the process
+    noise is small compared with the uncertainty about the state.
+
+    The filter's `ess_threshold` applies to the weights that include the look-ahead.
+
+    From Pitt and Shephard (1999).
 
     **Arguments:**
 
-    - `model`: a Feynman–Kac or a state-space model.
-    - `look_ahead`: `(x, y, ctx)` ↦ an approximation of log p(y | x), for the last state `x` and the
-        new `y`. Err on the broad side. It never sees NaN: a step with a missing value has no
-        look-ahead. By default it is the mean potential of 8 trial moves, blended half and half with
-        no look-ahead, so that a poor guess at most doubles a weight.
+    - `model`: a Feynman–Kac model or a state-space model.
+    - `look_ahead`: a function `(x, y, ctx)` that approximates log p(y | x), where `x` is the
+        previous state and `y` is the new observation. An approximation that is too broad is safer
+        than one that is too narrow. It is skipped at any step with a missing value, so it never
+        receives NaN.
+
+    Without a `look_ahead`, each particle makes 8 trial moves, and the factor is the mean of their
+    potentials. That factor is normalised and averaged with 1, so that dividing by a poor guess can
+    at most double a weight.
     """
 
     model: AbstractFeynmanKac | AbstractStateSpaceModel

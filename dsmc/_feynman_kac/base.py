@@ -22,21 +22,29 @@ CLOUD_METHODS = "init_cloud", "before_resampling", "step_cloud"
 
 
 class AbstractFeynmanKac(eqx.Module):
-    """A Markov chain with potentials: what the filter samples.
+    """The general form of a model for the filter: a rule to move particles, and one to weight them.
 
-    Write `init` and `step` for one particle. They get `y` as it is, NaN included. The filter calls
-    them through `init_cloud` and `step_cloud`. Override those, or `before_resampling`, only where
-    particles must see one another.
+    At each step, a Feynman–Kac model draws a particle's new state from a Markov kernel, and
+    multiplies its weight by a non-negative number called the *potential*. In the bootstrap filter,
+    the kernel is the model's transition, and the potential is the density of the observation.
 
-    To change another model and keep its state, subclass [`dsmc.AbstractWrapper`][]. A model with a
-    state of its own keeps any that it is built around in a field `model`.
+    For an ordinary time-series model, subclass [`dsmc.AbstractStateSpaceModel`][] instead. To
+    modify an existing model without changing its state, subclass [`dsmc.AbstractWrapper`][].
+
+    A subclass implements `init` and `step`, each for a single particle. They receive the
+    observation `y` unchanged, with NaN for any missing element. The filter applies them to all the
+    particles through `init_cloud` and `step_cloud`. Override those two, or `before_resampling`,
+    only if the particles must interact. If the subclass is built around another model, store that
+    model in a field named `model`, which is where the filter looks for it.
 
     **Attributes:**
 
-    - `supplies_gradient`: the model gives a consistent gradient by itself, whatever the resampler.
-    - `needs_ancestry`: `step_cloud` reads `ctx.ancestry`, so the resampler must copy particles.
-    - `keeps_likelihood`: its normalising constant is that of the model in its field `model`, as
-        [`dsmc.KalmanLikelihood`][] assumes. `None` means unknown.
+    - `supplies_gradient`: set it to `True` if the model computes a consistent gradient by itself,
+        whatever the resampler, as [`dsmc.Marginal`][] does.
+    - `needs_ancestry`: set it to `True` if `step_cloud` reads `ctx.ancestry`. The resampler must
+        then be one that copies particles.
+    - `keeps_likelihood`: whether this model has the same normalising constant as the one in its
+        field `model`. [`dsmc.KalmanLikelihood`][] relies on that. `None` means unknown.
     """
 
     supplies_gradient: ClassVar[bool] = False
@@ -51,16 +59,19 @@ class AbstractFeynmanKac(eqx.Module):
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        """Draws a state for step 0. Returns it with its log-potential."""
+        """Draws one particle's state at step 0. Returns `(x, log_potential)`."""
 
     @abc.abstractmethod
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        """Moves `x` to step `ctx.index`. Returns the new state with its log-potential."""
+        """Moves one particle from `x` to step `ctx.index`. Returns `(new_x, log_potential)`."""
 
     def init_cloud(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
-        """Returns every particle's state and log-potential at step 0."""
+        """Returns the states and log-potentials of all the particles at step 0.
+
+        By default it calls `init` for each particle, with a separate key.
+        """
 
         def one(key: PRNGKeyArray) -> tuple[PyTree, Array]:
             return checked_move(self.init(y, ctx, key=key), method_name(self, "init"))
@@ -68,7 +79,11 @@ class AbstractFeynmanKac(eqx.Module):
         return jax.vmap(one)(random.split(key, num_particles))
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
-        """The particles to resample on the way to step `ctx.index`, with normalised weights."""
+        """Adjusts the particles just before they are resampled for step `ctx.index`.
+
+        Override it to look ahead to the new observation `y`, as [`dsmc.Auxiliary`][] does. The
+        weights that it returns must be normalised. By default it changes nothing.
+        """
         return particles
 
     def step_cloud(
@@ -80,10 +95,16 @@ class AbstractFeynmanKac(eqx.Module):
         *,
         key: PRNGKeyArray,
     ) -> CloudMove:
-        """Moves each of `ancestors`, and returns the new states and log-potentials.
+        """Moves all the particles, and returns their new states and log-potentials.
 
-        `ancestors` is what `before_resampling` returned, resampled or not. `previous` is the
-        last step's weighted particle set, from before both.
+        By default it calls `step` for each particle, with a separate key.
+
+        **Arguments:**
+
+        - `ancestors`: the particles to move. They are the output of `before_resampling`, after
+            resampling if this step resamples.
+        - `previous`: the weighted particles of the previous step, as they were before
+            `before_resampling`.
         """
         method = method_name(self, "step")
 
@@ -94,25 +115,38 @@ class AbstractFeynmanKac(eqx.Module):
         return jax.vmap(one)(ancestors.values, random.split(key, ancestors.num_particles))
 
     def after_observation(self, x: PyTree, y: PyTree, ctx: Context) -> PyTree:
-        """One particle's state once it has been weighed. By default it is left to `model`."""
+        """Updates one particle's state after it has been weighted by the observation `y`.
+
+        By default it calls the same method of the field `model`, if there is one, and otherwise
+        returns `x`.
+        """
         inner = wrapped(self)
         return inner.after_observation(x, y, ctx) if isinstance(inner, Model) else x
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
-        """Looks at the whole series before the filter starts, and returns a row for each step.
+        """Precomputes something from the whole series, before the filter starts.
 
-        The rows are any PyTree with time first, and `ctx.preview(self)` gives a step its own. They
-        are differentiated with the model. Only the first `length` rows of `ys` and `contexts` are
-        real: the rest is padding, which repeats the last real row.
+        Override it to use later observations, as a backward recurrent encoder does. Return any
+        PyTree with time as the first axis. Each step can then read its own row with
+        `ctx.preview(self)`. Gradients pass through the result.
+
+        Only the first `length` rows of `ys` and `contexts` are real. Any later rows are padding,
+        and repeat the last real row.
         """
         return None
 
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        """Why `y` cannot be weighed, if it cannot. `x` is any one of the step's states."""
+        """Returns `RESULTS.successful`, or a code that says why the model cannot handle this step.
+
+        `x` is the state of one arbitrary particle at this step.
+        """
         return fail_if(has_uneven_steps(unwrap(self), ctx), RESULTS.uneven_times)
 
     def state_support(self) -> PyTree:
-        """As [`dsmc.AbstractStateSpaceModel.state_support`][]. `None` leaves it to `model`."""
+        """Declares where the state lies, as in [`dsmc.AbstractStateSpaceModel.state_support`][].
+
+        The default, `None`, defers to the model in the field `model`.
+        """
         return None
 
     def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:

@@ -59,10 +59,19 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 
 
 class Bootstrap(AbstractStateSpaceFilter):
-    """Moves particles by the model's own transition, and weighs them by the observation.
+    """The bootstrap filter: particles move by the transition, and are weighted by the observation.
 
-    From Gordon, Salmond and Smith (1993). It needs no transition density. A discrete draw adds
-    its score to the weight, which changes the gradient and not the value.
+    [`dsmc.smc`][] applies it to any state-space model that is not already wrapped, so you rarely
+    need to write it. It only samples the transition, and needs no transition density.
+
+    A discrete draw has no derivative. For those, the filter adds a score-function term to the
+    log-weight, which is zero in value and supplies the missing part of the gradient.
+
+    From Gordon, Salmond and Smith (1993).
+
+    **Arguments:**
+
+    - `model`: a state-space model.
     """
 
     model: AbstractStateSpaceModel

@@ -11,15 +11,18 @@ from .._numerics import random
 def dropout(
     x: Float[Array, "*shape"], rate: float, ctx: Context, name: str = ""
 ) -> Float[Array, "*shape"]:
-    """In `fit`'s training steps, sets a share `rate` of `x` to 0 and scales up the rest.
+    """Applies dropout to `x` during the training steps of [`dsmc.fit`][].
 
-    In validation, and outside `fit`, it returns `x`. All particles share a step's mask, so it adds
-    no noise to their weights.
+    Each element is set to 0 with probability `rate`, and the others are divided by `1 - rate`.
+    During validation, and outside `fit`, it returns `x` unchanged. All the particles at a step
+    share one mask, so dropout does not make their weights more uneven.
 
     **Arguments:**
 
-    - `ctx`: the step's context, or in `preview_series` those of all the steps.
-    - `name`: calls with different names get independent masks.
+    - `x`: the array to apply it to.
+    - `rate`: the probability of dropping an element, in [0, 1).
+    - `ctx`: the context of the step. Inside `preview_series`, pass `contexts`.
+    - `name`: a label for this call. Calls with different names get independent masks.
     """
     check_number("rate", rate, 0, 1, "[)")
     if ctx.dropout_key is None or not rate:

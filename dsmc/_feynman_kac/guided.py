@@ -26,16 +26,23 @@ class AbstractReweighted(eqx.Module):
 
 
 class Guided(AbstractStateSpaceFilter):
-    """Moves particles by a proposal, and weighs by observation × transition / proposal.
+    """A filter that draws particles from a proposal, which can take the observation into account.
 
-    Choose it when observations are sharp beside the process noise. The parts of the state that are
-    proposed need densities in the model. The model draws the other parts itself, and always
-    supplies those that are a [`dsmc.PointMass`][].
+    Choose it when the observations are precise compared with the process noise, so that most of a
+    bootstrap filter's particles would get a negligible weight. Each particle's weight is multiplied
+    by observation density × transition density / proposal density, so the filter still estimates
+    the model's own likelihood.
+
+    The model must have a density for each part of the state that the proposal draws. The model
+    itself draws any part that the proposal leaves out, and any part that is a [`dsmc.PointMass`][].
 
     **Arguments:**
 
-    - `kl_weight`: multiplies log(transition / proposal), for annealing by `fit`'s `schedule`. It is
-        not trained. Unless it is 1 or `None`, the result is not the model's likelihood.
+    - `model`: a state-space model.
+    - `proposal`: a [`dsmc.AbstractProposal`][], such as `dsmc.OptimalGaussianProposal()`.
+    - `kl_weight`: a factor on log(transition density / proposal density), for KL annealing with the
+        `schedule` of [`dsmc.fit`][]. It is not trained. With any value but 1 or `None`, the filter
+        no longer estimates the model's likelihood.
     """
 
     model: AbstractStateSpaceModel

@@ -24,26 +24,31 @@ from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
 class Marginal(AbstractStateSpaceFilter):
     """A filter whose gradient averages over every parent that each particle might have had.
 
-    The estimator of Poyiadjis, Doucet and Singh (2011), in the form of Ścibior and Wood (2021). No
-    derivative passes through a particle or a resampler, so it is steady on chaotic and multimodal
-    models, and takes integer states. It is noisy if the process noise is very small. The initial
-    distribution and the transition need densities, on supports that do not depend on the
-    parameters.
+    The gradient comes from the model's densities, and no derivative passes through a particle's
+    value or through resampling. It is therefore stable on chaotic and multimodal models, and works
+    with integer states. It is noisy if the process noise is very small.
 
-    Values are those of `Bootstrap(model)` or `Guided(model, proposal)`, at the same cost. A
-    gradient takes O(N²) time, or O(NB) in blocks, and is consistent either way. Its default
-    resampler is `dsmc.SystematicResampler()`: a differentiable one adds only cost and bias.
+    The initial distribution and the transition must have densities, and their supports must not
+    depend on the parameters. The initial state may be a [`dsmc.PointMass`][]. A real-valued part of
+    the transition may be one only in a model that has an `after_observation`, which needs it to
+    carry its memory forward, and the resampler must then copy particles.
 
-    A model with an `after_observation` must carry its memory through the transition, so there a
-    part of the transition may be a [`dsmc.PointMass`][].
+    The log-likelihood and the particles are those of `Bootstrap(model)` or
+    `Guided(model, proposal)`, at the same cost. The gradient takes O(N²) time per step, or O(NB)
+    with blocks of size B, and is consistent in both cases. The default resampler is
+    [`dsmc.SystematicResampler`][], since a differentiable one would add only cost and bias.
+
+    This is the estimator of Poyiadjis, Doucet and Singh (2011), in the form given by Ścibior and
+    Wood (2021).
 
     **Arguments:**
 
     - `model`: a state-space model.
-    - `proposal`: as for [`dsmc.Guided`][]. Its own parameters get no gradient.
-    - `block_size`: B. Each particle averages over a block of B resampled particles that holds its
-        own parent, as in PaRIS (Olsson and Westerborn, 2017). At equal time, 8 is usually more
-        accurate than the default, all N. It needs a resampler that copies particles.
+    - `proposal`: an optional proposal, as in [`dsmc.Guided`][]. Its own parameters get no gradient.
+    - `block_size`: B. Each particle then averages over only B resampled particles, including its
+        own parent, as in PaRIS (Olsson and Westerborn, 2017). The default is to average over all N,
+        but for the same computing time `block_size=8` is usually more accurate. Blocks need a
+        resampler that copies particles.
     """
 
     model: AbstractStateSpaceModel

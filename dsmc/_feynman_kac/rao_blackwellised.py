@@ -35,20 +35,24 @@ _NUM_CHECKED = 4
 
 
 class RaoBlackwellised(AbstractFeynmanKac):
-    """Integrates out the entries of a state that are linear and Gaussian given the others.
+    """A filter that integrates out the part of the state that is conditionally linear and Gaussian.
 
-    Each particle draws the other entries, and carries a Kalman filter for these in square-root
-    form (Chen and Liu, 2000; Schön, Gustafsson and Nordlund, 2005). A solution, a smoother and a
-    forecast all report the model's own state. [Integrating out](../integrating-out.md) says more.
+    Each particle samples only the other entries of the state, and carries a square-root Kalman
+    filter for the linear ones. Fewer dimensions are sampled, so fewer particles are needed.
+    Solutions, smoothed paths and forecasts still report the model's whole state.
 
-    Wherever the linear entries appear, in `transition` or in `observation`, it must be linearly and
-    in a Gaussian's mean. A distribution that is not Gaussian raises a `TypeError`. A mean that is
-    not linear, or a noise that depends on them, fails the filter with `RESULTS.not_linear`.
+    In `transition` and `observation`, the linear entries may appear only in the mean of a Gaussian,
+    and only linearly. If they enter a distribution that is not Gaussian, a `TypeError` is raised.
+    If a mean is not linear in them, or a covariance depends on them, the filter fails with
+    `RESULTS.not_linear`.
+
+    From Chen and Liu (2000) and Schön, Gustafsson and Nordlund (2005).
 
     **Arguments:**
 
-    - `model`: a state-space model whose state is a dict, with a distribution for each entry.
-    - `linear`: the names of the entries to integrate out.
+    - `model`: a state-space model whose state is a dict. Its `initial` and `transition` must return
+        a dict with a distribution for each entry. It may not have an `after_observation`.
+    - `linear`: the keys of the entries to integrate out.
     """
 
     model: AbstractStateSpaceModel

@@ -11,14 +11,37 @@ from .._distributions.base import Distribution
 
 
 class AbstractStateSpaceModel(eqx.Module):
-    """A hidden Markov state with noisy observations. Its float arrays are its parameters.
+    """A hidden Markov state with noisy observations. Subclass this to write a model.
 
-    Each method gives a distribution: anything with `sample(key)` and `log_prob(x)`, or a PyTree
-    of those for independent parts. Observation 0 sees the initial state, unless the filter is
-    given an earlier `initial_time`.
+    Implement `initial`, `transition` and `observation`, each for a single particle at a single
+    step. The model's float arrays are its parameters, and [`dsmc.parameter`][] can constrain them.
 
-    Set `needs_unit_steps = True` on a subclass that ignores `ctx.dt`, and the filter refuses
-    any other spacing of the times.
+    ```python
+    class RandomWalk(dsmc.AbstractStateSpaceModel):
+        scale: jax.Array = dsmc.parameter(dsmc.Positive(), default=1.0)
+
+        def initial(self, ctx):
+            return dsmc.Normal(0.0, 1.0)
+
+        def transition(self, x, ctx):
+            return dsmc.Normal(x, self.scale)
+
+        def observation(self, x, ctx):
+            return dsmc.Normal(x, 0.5)
+    ```
+
+    Each method returns a distribution, which is any object with `sample(key)` and `log_prob(x)`.
+    For a state or an observation with independent parts, return a PyTree of distributions.
+
+    The first observation is of the initial state itself, with no transition before it, unless the
+    filter is given an earlier `initial_time`.
+
+    **Attributes:**
+
+    - `needs_unit_steps`: set it to `True` on a subclass that ignores `ctx.dt`. The filter then
+        refuses times that are not spaced by exactly 1.
+    - `after_observation_takes_nan`: set it to `True` if `after_observation` handles missing values
+        itself.
     """
 
     needs_unit_steps: ClassVar[bool] = False
@@ -37,52 +60,64 @@ class AbstractStateSpaceModel(eqx.Module):
         """The distribution of the observation at step `ctx.index`, given that step's state `x`."""
 
     def after_observation(self, x: PyTree, y: PyTree, ctx: Context) -> PyTree:
-        """The state with the observation `y` folded in, for a model that depends on its past data.
+        """Updates the state with the observation `y`. By default it returns `x` unchanged.
 
-        The filter calls it after weighing, and `simulate` and `forecast` after drawing `y`. The
-        next transition starts from what it returns, which must be shaped like `x`.
+        Override it in a model whose future depends on its past observations, such as a recurrent
+        network. The filter calls it after weighting the particles, and `simulate` and `forecast`
+        call it after drawing `y`. The next transition starts from its result, which must be shaped
+        like `x`.
 
-        It never sees NaN. Each particle draws the missing elements of `y` from its own
-        `observation`, which keeps the likelihood that of the data that were seen. To get `y` as it
-        is, set `after_observation_takes_nan = True` on the subclass.
+        By default `y` never contains NaN. Each particle fills in any missing elements by sampling
+        its own `observation` distribution, so the filter still estimates the likelihood of the
+        observed values. To receive the NaNs instead, set `after_observation_takes_nan = True` on
+        the subclass.
         """
         return x
 
     def state_support(self) -> PyTree:
-        """Where the state lies, such as `{"heading": dsmc.Circular(), "speed": dsmc.Positive()}`.
+        """Declares where the state lies, so that resampling keeps the particles there.
 
-        Give one support for the whole state, or a prefix of its PyTree. An array may have a list,
-        with one for each element of its last axis. `None` leaves a part to be inferred from its
-        dtype and from the `support` of its transition.
+        For example, return `{"heading": dsmc.Circular(), "speed": dsmc.Positive()}`. The result may
+        be one support for the whole state, or a PyTree prefix of the state. For an array whose
+        elements differ, give a list with one support for each element of its last axis.
+
+        `None`, for the whole state or any part of it, means that the support is inferred from the
+        dtype and from the `support` attribute of the transition's distribution.
         """
         return None
 
 
 class AbstractProposal(eqx.Module):
-    """Distributions to draw states from with the observation in view, for [`dsmc.Guided`][].
+    """Tells [`dsmc.Guided`][] how to draw each new state, given the new observation.
 
-    They need densities, and must cover every state that the model and observation allow. To leave
-    a part of the state to the model, give `None` for it, or omit its key from a dict.
+    A subclass implements `initial` and `transition`. The distributions that they return must have
+    densities, and must give positive density to every state that the model and the observation
+    allow. To let the model draw a part of the state, return `None` for that part, or omit its key
+    from a dict.
 
-    By default a proposal never sees NaN: at a step with any missing value, the model's own
-    distribution moves the particles. Set `handles_missing = True` on a subclass to get every
-    observation as it is.
+    By default a proposal never receives NaN: at a step with any missing value, the particles move
+    by the model's own distribution. Set `handles_missing = True` on the subclass to receive every
+    observation, with its NaNs.
     """
 
     handles_missing: ClassVar[bool] = False
 
     @abc.abstractmethod
     def initial(self, y: PyTree, ctx: Context) -> Distribution:
-        """The distribution to draw the state at step 0 from."""
+        """The distribution to draw the state at step 0 from, given the first observation `y`."""
 
     @abc.abstractmethod
     def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        """The distribution to draw the next state from, given the last one `x` and the new `y`."""
+        """The distribution to draw the next state from, given the previous state `x` and `y`."""
 
     def preview_series(
         self, model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, length: Int[Array, ""]
     ) -> PyTree:
-        """As [`dsmc.AbstractFeynmanKac.preview_series`][], with the `model` that is filtered."""
+        """Precomputes something from the whole series, such as an encoding of later observations.
+
+        It works like [`dsmc.AbstractFeynmanKac.preview_series`][], and also receives the `model`
+        that is being filtered.
+        """
         return None
 
     def _given_model(
@@ -97,10 +132,11 @@ class AbstractProposal(eqx.Module):
 
 
 class AbstractModelProposal(AbstractProposal):
-    """A proposal that is shown the model, so that it can use the model's own networks.
+    """A proposal that receives the model, so that it can reuse the model's networks or parameters.
 
-    Write `propose` in place of `initial` and `transition`. The proposal holds no copy of the model,
-    so training sees each parameter once.
+    A subclass implements `propose`, in place of `initial` and `transition`. The model is passed in
+    at each call, and is not stored in the proposal, so that training does not see two separate
+    copies of its parameters.
     """
 
     @abc.abstractmethod
@@ -112,10 +148,14 @@ class AbstractModelProposal(AbstractProposal):
         y: PyTree,
         ctx: Context,
     ) -> Distribution:
-        """The distribution to draw the next state from.
+        """Returns the distribution to draw the next state from.
 
-        `prior` is what the model would draw it from. `x` is the last state, or `None` if `prior`
-        is the initial distribution.
+        **Arguments:**
+
+        - `model`: the state-space model, with its current parameters.
+        - `prior`: the distribution that the model itself would draw this state from.
+        - `x`: the previous state, or `None` if `prior` is the initial distribution.
+        - `y`, `ctx`: the observation and the context of this step.
         """
 
     def initial(self, y: PyTree, ctx: Context) -> Distribution:

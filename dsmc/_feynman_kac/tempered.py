@@ -13,16 +13,23 @@ from .wrapper import AbstractWrapper
 
 
 class Tempered(AbstractWrapper):
-    """Raises the potentials to a power. One below 1 keeps the weights from collapsing.
+    """Raises a model's potentials to a power. A power below 1 makes the weights more even.
 
-    It suits observations as rich as images. The result is the log normalising constant of the
-    tempered model, not the log-likelihood of `model`. For a `Guided` or `Marginal` model the power
-    falls on the observation's density alone, so the target does not depend on the proposal.
+    Use it when the observations are so informative, as images are, that one particle would take all
+    the weight. The filter then estimates the log normalising constant of the tempered model, which
+    is not the log-likelihood of `model`.
+
+    For a `Guided` or `Marginal` model, only the observation density is raised to the power, so the
+    tempered target does not depend on the proposal. To sample a static posterior by tempering, see
+    [`dsmc.tempered_smc`][].
 
     **Arguments:**
 
-    - `model`: a Feynman–Kac or a state-space model. An `Auxiliary` goes outside, not inside.
-    - `power`: at least 0. It is not trained, and a new value does not recompile.
+    - `model`: a Feynman–Kac model or a state-space model, but not another wrapper or a
+        `RaoBlackwellised`. To combine it with `Auxiliary`, write
+        `Auxiliary(Tempered(model, power))`.
+    - `power`: a number that is at least 0. It is not trained, and changing it does not cause
+        recompilation.
     """
 
     model: AbstractFeynmanKac | AbstractStateSpaceModel

@@ -23,18 +23,23 @@ from .state_space import method_name
 
 
 class AbstractWrapper(AbstractFeynmanKac):
-    """A Feynman–Kac model that does as `model` does, except where a subclass overrides it.
+    """A base class for changing one aspect of another model, and leaving the rest as it is.
 
-    Give the subclass a field `model`, which may hold a state-space or a Feynman–Kac model. The
-    wrapper keeps that model's state, gradient, supports, hooks and checks. Override `after_move` to
-    change each particle's state or potential, or any method of [`dsmc.AbstractFeynmanKac`][], where
-    `super()` calls the wrapped model's.
+    Give the subclass a field `model`, which may hold a state-space model or a Feynman–Kac model.
+    Everything that the subclass does not override is passed on to that model, including its state,
+    gradient estimator, supports and checks.
 
-    Two combinations would give a wrong result, and raise a `TypeError`. One is to override `init`
-    or `step` alone around a model, such as `Auxiliary` or `Marginal`, that acts on the particles
-    together. The other is to override `before_resampling` around a model that supplies its own
-    gradient. There a look-ahead must have no derivative: stop it wherever `self.supplies_gradient`
-    is true, and declare that by setting `suits_marginal = True`.
+    Most wrappers override only `after_move`, which changes each particle's state or potential. You
+    can also override any method of [`dsmc.AbstractFeynmanKac`][], and call the wrapped model's
+    version through `super()`.
+
+    Two combinations would give a wrong result, and so raise a `TypeError`:
+
+    - Overriding `init` or `step` around a model whose particles interact, such as `Auxiliary` or
+        `Marginal`. Override `after_move`, `init_cloud` or `step_cloud` instead.
+    - Overriding `before_resampling` around a model that computes its own gradient, such as
+        `Marginal`. To allow this, apply `jax.lax.stop_gradient` to your change to the weights
+        whenever `self.supplies_gradient` is true, and set `suits_marginal = True` on the subclass.
     """
 
     model: eqx.AbstractVar[Model]
@@ -46,7 +51,10 @@ class AbstractWrapper(AbstractFeynmanKac):
 
     @property
     def suits_marginal(self) -> bool:
-        """Whether the gradient stays right around `Marginal`, so that `"auto"` may try that."""
+        """Whether the gradient is still correct when this wraps [`dsmc.Marginal`][].
+
+        If it is, `resampler="auto"` may try `Marginal` inside this wrapper.
+        """
         return not self._overrides("init", "step", "before_resampling", "step_cloud")
 
     def __check_init__(self):
@@ -66,7 +74,11 @@ class AbstractWrapper(AbstractFeynmanKac):
             )
 
     def after_move(self, x: PyTree, log_potential: Array, y: PyTree, ctx: Context) -> Move:
-        """One particle's new state and log-potential, from those that `model` gave it."""
+        """Changes one particle after the wrapped model has moved it.
+
+        It receives the state and log-potential that the wrapped model produced, and returns the
+        pair `(x, log_potential)` to use in their place.
+        """
         return x, log_potential
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:

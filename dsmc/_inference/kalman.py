@@ -27,18 +27,22 @@ from .kalman_steps import Belief, Innovation, predict, step_back, update
 
 
 class KalmanSolution(eqx.Module):
-    """What [`dsmc.kalman_filter`][] and [`dsmc.kalman_smoother`][] return.
+    """The result of [`dsmc.kalman_filter`][] or [`dsmc.kalman_smoother`][].
 
     **Attributes:**
 
-    - `mean`, `variance`: the filtering or smoothing moments, shaped like a state with time first.
-    - `covariance`: of the state's elements, concatenated in the order of its leaves.
-    - `predicted`: each observed element's distribution given the steps before: a `Normal` or a
-        `LogNormal` for each leaf of the observations, with time first.
-    - `residuals`: each element's error in standard deviations of `predicted`, or NaN if it is
-        missing. They are independent standard Gaussians over time if the model is right.
-    - `log_likelihood`, `increments`, `contexts`, `observations`, `length`, `result`,
-        `failed_step`: as in a [`dsmc.Solution`][].
+    - `mean`, `variance`: the filtering or smoothing moments of the state. They have the state's
+        PyTree structure, with time as the first axis.
+    - `covariance`: the state's full covariance, of shape `(time, d, d)`. Its rows follow the
+        state's leaves, flattened and concatenated in PyTree order.
+    - `predicted`: the distribution of each element of the observation, given all earlier steps. It
+        has a `Normal` or a `LogNormal` for each leaf of the observations, with time as the first
+        axis.
+    - `residuals`: each element's one-step prediction error, divided by its standard deviation, or
+        NaN where it is missing. If the model is right, each element's residuals are independent
+        standard Gaussians over time.
+    - `log_likelihood`, `increments`, `contexts`, `observations`, `length`, `result`, `failed_step`:
+        as in a [`dsmc.Solution`][].
     """
 
     log_likelihood: Float[Array, ""]
@@ -74,18 +78,27 @@ def kalman_filter(
     initial_time: ArrayLike | None = None,
     throw: bool = True,
 ) -> KalmanSolution:
-    """The exact likelihood and filtering moments of a linear Gaussian model. It is differentiable.
+    """Computes the exact likelihood and filtering distributions of a linear Gaussian model.
 
-    The model must return `Normal`, `MultivariateNormal` or `PointMass`, or `LogNormal` for an
-    observation, with locations that are linear in the state and noise that does not depend on it.
-    They may vary with `ctx` in any way, and covariances may be singular. The matrices come from
-    automatic differentiation. Each step tests the model at six states, up to five standard
-    deviations from the mean, and a model that is not linear there is refused.
+    It takes the same model as [`dsmc.smc`][], and extracts the matrices by automatic
+    differentiation. The results are differentiable. To fit a model with it, pass `exact=True` to
+    [`dsmc.fit`][].
+
+    The model's distributions must be `Normal`, `MultivariateNormal` or `PointMass`, and the
+    observation's may also be `LogNormal`. Their locations must be linear in the state, and their
+    noise must not depend on it. Both may depend on `ctx` in any way, and covariances may be
+    singular.
+
+    Linearity is checked at every step, at six states up to five standard deviations from the mean.
+    If the check fails, so does the filter, with `RESULTS.not_linear`.
 
     **Arguments:**
 
-    - `ys`, `inputs`, `times`, `initial_time`: as for [`dsmc.smc`][]. To forecast, add rows of NaN.
-    - `throw`: raise `ValueError` on a failure. If `False`, the results are NaN from that step on.
+    - `model`: a state-space model that meets these conditions.
+    - `ys`, `inputs`, `times`, `initial_time`: as in [`dsmc.smc`][]. To get exact forecasts, append
+        rows of NaN to `ys`.
+    - `throw`: whether a failure raises an error, which is both a [`dsmc.FilterError`][] and a
+        `ValueError`. If `False`, the results are NaN from the failed step on.
 
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
@@ -103,9 +116,15 @@ def kalman_smoother(
     initial_time: ArrayLike | None = None,
     throw: bool = True,
 ) -> KalmanSolution:
-    """As [`dsmc.kalman_filter`][], but each state's moments are given all the observations.
+    """Computes the exact distribution of each state of a linear Gaussian model, given all the data.
 
-    From Rauch, Tung and Striebel (1965). Parts of the state may be free of noise.
+    The arguments, and the conditions on the model, are those of [`dsmc.kalman_filter`][]. Parts of
+    the state may have no noise.
+
+    From Rauch, Tung and Striebel (1965).
+
+    **Returns:** a [`dsmc.KalmanSolution`][], whose `mean`, `variance` and `covariance` are
+    conditioned on the whole series.
     """
     model = state_space_model(model, "kalman_smoother")
     return _checked(solve(model, *as_rows(model, ys, inputs, times, initial_time), True), throw)

@@ -24,9 +24,22 @@ from .whole_numbers import report, whole_numbers_at_risk
 
 
 class ParticleFilter(Filter):
-    """Filters observations one at a time, as they arrive.
+    """A particle filter that takes observations one at a time, as they arrive.
 
-    [`dsmc.smc`][] scans these same steps, takes the same arguments, and gives the same numbers.
+    ```python
+    pf = dsmc.ParticleFilter(model, num_particles=256)
+    state = pf.init(ys[0], key=key)
+    for y in ys[1:]:
+        state = pf.step(state, y)
+    ```
+
+    If you already have the whole series, use [`dsmc.smc`][], which runs the same steps in a
+    compiled loop and gives the same numbers. Models that look at future observations, such as
+    [`dsmc.Twisted`][], cannot be filtered in this way.
+
+    **Arguments:**
+
+    - `model`, `num_particles`, `resampler`, `ess_threshold`, `mesh`, `throw`: as in [`dsmc.smc`][].
     """
 
     throw: bool = eqx.field(static=True)
@@ -59,7 +72,18 @@ class ParticleFilter(Filter):
         inputs: PyTree = None,
         key: PRNGKeyArray,
     ) -> FilterState:
-        """Draws the initial particles, moves them from any `initial_time`, and weighs them."""
+        """Starts the filter with its first observation.
+
+        **Arguments:**
+
+        - `y`: the first observation, with no time axis.
+        - `time`: the time of that observation.
+        - `initial_time`: the time of the initial state, if it is earlier than `time`.
+        - `inputs`: the inputs for this step, with no time axis.
+        - `key`: the source of randomness for this step and all later ones.
+
+        **Returns:** a [`dsmc.FilterState`][].
+        """
         given, y = y, as_arrays("y", y, is_series=False)
         dtype, exact = float_dtype(self.model, y), as_times("time", time, ())
         lead = None if initial_time is None else lead_time(initial_time, exact)
@@ -78,7 +102,17 @@ class ParticleFilter(Filter):
     def step(
         self, state: FilterState, y: PyTree, *, dt: PyTree = 1, inputs: PyTree = None
     ) -> FilterState:
-        """Takes in one more observation, made `dt` after the last."""
+        """Updates the filter with one more observation.
+
+        **Arguments:**
+
+        - `state`: the result of `init`, or of the previous `step`.
+        - `y`: the new observation, with no time axis.
+        - `dt`: the time since the previous observation.
+        - `inputs`: the inputs for this step, with no time axis.
+
+        **Returns:** a new [`dsmc.FilterState`][].
+        """
         y, inputs = as_arrays("y", y, is_series=False), as_arrays("inputs", inputs, is_series=False)
         step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
         new, whole, ctx = _next_step(self, state, y, step, inputs)

@@ -12,14 +12,17 @@ Levels = ArrayLike | Sequence[float]
 
 
 class Paths(eqx.Module):
-    """Draws from [`dsmc.simulate`][], [`dsmc.smooth_paths`][] or [`dsmc.forecast`][].
+    """Sampled trajectories, as returned by simulation, smoothing and forecasting.
 
     **Attributes:**
 
-    - `states`, `observations`: each leaf has shape `(paths, time, ...)`.
-    - `times`: of shape `(time,)`.
-    - `num_paths`: or `None` for a single path, whose leaves have time first.
-    - `state_support`, `observation_support`: that of each leaf, or `None` if all are real.
+    - `states`: the hidden states. Each leaf has shape `(paths, time, ...)`.
+    - `observations`: the simulated observations, laid out in the same way. It is `None` for
+        smoothed paths.
+    - `times`: the time of each step, of shape `(time,)`.
+    - `num_paths`: the number of paths. It is `None` for a single path from [`dsmc.simulate`][],
+        whose leaves have shape `(time, ...)`.
+    - `state_support`, `observation_support`: the support of each leaf, or `None` if all are real.
     """
 
     states: PyTree
@@ -30,9 +33,11 @@ class Paths(eqx.Module):
     observation_support: Supports = eqx.field(default=None, static=True)
 
     def quantiles(self, levels: Levels = (0.05, 0.5, 0.95)) -> "Paths":
-        """Each element's quantiles at each time, with one level in place of each path.
+        """Computes quantiles over the paths, for each element at each time.
 
-        Those of a count are values that it takes, and those of an angle surround its circular mean.
+        The result is a `Paths` whose first axis indexes `levels` instead of paths. Quantiles of a
+        count are not interpolated, so they are whole numbers. Angles are first unwrapped around
+        their circular mean.
         """
         if self.num_paths is None:
             raise ValueError("A single path has no quantiles. Simulate with `num_paths`.")

@@ -42,13 +42,18 @@ def simulate(
     initial_time: ArrayLike | None = None,
     key: PRNGKeyArray,
 ) -> Paths:
-    """Draws states and observations from a model.
+    """Draws series of states and observations from a model, without conditioning on any data.
+
+    To continue an observed series, use [`dsmc.forecast`][].
 
     **Arguments:**
 
-    - `num_steps`: the series' length. It may be left out if `inputs` or `times` show it.
-    - `num_paths`: how many series. By default there is one, with time as its first axis.
-    - `inputs`, `times`, `initial_time`: as for [`dsmc.smc`][].
+    - `model`: a state-space model, or a wrapper around one.
+    - `num_steps`: the length of each series. It may be omitted if `inputs` or `times` is given.
+    - `num_paths`: how many independent series to draw. By default there is one, and the result has
+        no axis for paths.
+    - `inputs`, `times`, `initial_time`: as in [`dsmc.smc`][].
+    - `key`: the source of randomness.
 
     **Returns:** a [`dsmc.Paths`][].
     """
@@ -77,17 +82,23 @@ def forecast(
     times: Times | None = None,
     key: PRNGKeyArray,
 ) -> Paths:
-    """Draws the future, given every observation that the filter saw.
+    """Draws future states and observations, given all the observations that a filter has seen.
 
-    It warns if the forecast overflows, or leaves the data's range by orders of magnitude.
+    Each path starts from a draw of the filter's last state, and then follows the model. The
+    parameters are held fixed, so the forecast does not include uncertainty about them. It warns if
+    the forecast overflows, or exceeds the range of the data by orders of magnitude.
 
     **Arguments:**
 
-    - `solution`: from [`dsmc.smc`][], with or without its history, or from a Kalman filter.
-    - `num_steps`: how far ahead. It may be left out if `inputs` or `times` show it.
-    - `num_paths`: how many futures.
-    - `inputs`: a row for each future step, if the filter had inputs.
-    - `times`: of the future steps. By default they go on by the series' median time step.
+    - `model`: the model that was filtered.
+    - `solution`: the result of [`dsmc.smc`][] or [`dsmc.kalman_filter`][]. It does not need a
+        history.
+    - `num_steps`: how many steps to forecast. It may be omitted if `inputs` or `times` is given.
+    - `num_paths`: how many independent futures to draw.
+    - `inputs`: one row for each future step. It is required if the filter had inputs.
+    - `times`: the times of the future steps. By default they continue from the last observation, at
+        the median spacing of the series.
+    - `key`: the source of randomness.
 
     **Returns:** a [`dsmc.Paths`][], whose first step is the one after the last observation.
     """

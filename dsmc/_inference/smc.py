@@ -42,32 +42,45 @@ def smc(
     checkpoint_steps: bool = False,
     mesh: Mesh | None = None,
 ) -> Solution:
-    """Runs a particle filter over a series: Algorithm 2 of Andersson and Zhao (2025).
+    """Runs a particle filter over a series, to estimate its log-likelihood and hidden states.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    Each step resamples the particles, moves them, and weights them by the observation. The function
+    works under `jax.jit`, `jax.vmap` and `jax.grad`. To fit a model's parameters, use
+    [`dsmc.fit`][].
+
+    This is Algorithm 2 of Andersson and Zhao (2025).
 
     **Arguments:**
 
-    - `model`: a Feynman–Kac model, or a state-space model, which means `Bootstrap(model)`.
-    - `ys`: the observations, any PyTree with time first. NaN marks a missing element.
-    - `num_particles`: N.
+    - `model`: a state-space model, which runs as a bootstrap filter, or any Feynman–Kac model, such
+        as `dsmc.Guided(model, proposal)`.
+    - `ys`: the observations, as any PyTree of arrays with time as the first axis. NaN marks a
+        missing element.
+    - `num_particles`: the number of particles, N.
     - `key`: the source of all randomness.
-    - `resampler`: decides how the gradient passes from one step to the next. The default is
-        diffusion, in blocks above 512 particles. It is the projected resampler for a discrete
-        state, and the systematic one for [`dsmc.Marginal`][].
-    - `ess_threshold`: resample before a move when ESS / N is below this. 1 is always, 0 never.
-    - `inputs`: any PyTree with time first. The model gets each row as `ctx.inputs`.
-    - `times`: one for each observation, non-decreasing. The default is 0, 1, 2, …
-    - `initial_time`: the time of the initial state, if it is before the first observation. A
-        transition, with row 0 of `inputs`, then leads to step 0.
-    - `save_history`: keep the weighted particles of every step, as smoothing needs, and their
-        ancestors if the resampler copies particles.
-    - `throw`: raise [`dsmc.FilterError`][] on a failure. If `False`, read `solution.result`.
-    - `length`: how many leading rows are real, in a series padded to batch it with longer ones.
-        It may be traced. Later rows add 0 to the log-likelihood and leave the particles alone.
-    - `checkpoint_steps`: for a gradient over a long series, keep about 2√T particle sets in place
-        of all T steps' intermediate values. It costs up to two more forward passes.
-    - `mesh`: a `jax.sharding.Mesh` of devices to shard the particles over.
+    - `resampler`: how to resample, which also determines how the gradient passes from one step to
+        the next. The default is [`dsmc.DiffusionResampler`][], inside a [`dsmc.BlockResampler`][]
+        if N is above 512. If part of the state is discrete, the default is
+        [`dsmc.ProjectedResampler`][]. For [`dsmc.Marginal`][] it is [`dsmc.SystematicResampler`][],
+        which is also the one to choose if you need no gradient.
+    - `ess_threshold`: resample only when the effective sample size is below this fraction of N. At
+        1 the filter resamples at every step, and at 0 it never does.
+    - `inputs`: known covariates, as any PyTree of arrays with time as the first axis. The model
+        receives each step's row as `ctx.inputs`.
+    - `times`: the time of each observation, in non-decreasing order. The default is 0, 1, 2, …
+    - `initial_time`: the time of the initial state, if it is before the first observation. The
+        filter then applies one transition before step 0, using row 0 of `inputs`.
+    - `save_history`: whether to keep the weighted particles of every step, which smoothing needs.
+        If the resampler copies particles, their ancestors are kept too.
+    - `throw`: whether a failure raises [`dsmc.FilterError`][]. If `False`, check `solution.result`.
+    - `length`: the number of real rows, in a series that has been padded so that it can be batched
+        with longer ones. It may be traced. The padding changes neither the log-likelihood nor the
+        particles.
+    - `checkpoint_steps`: whether to save memory in the gradient of a long series. For T steps, it
+        stores about 2√T sets of particles instead of every intermediate value, at the cost of up to
+        two more forward passes.
+    - `mesh`: a `jax.sharding.Mesh` of devices to shard the particles over. N must be a multiple of
+        the number of devices.
 
     **Returns:** a [`dsmc.Solution`][].
     """

@@ -16,18 +16,22 @@ from .guards import invalid_times
 
 
 class FilterState(eqx.Module):
-    """All that a [`dsmc.ParticleFilter`][] carries from one observation to the next.
+    """The state of a [`dsmc.ParticleFilter`][] after an observation. Pass it to the next `step`.
 
     **Attributes:**
 
-    - `particles`: the weighted particles, with their `mean`, `variance` and `ess`.
-    - `log_likelihood`: of every observation so far.
-    - `increment`: the last observation's part of it.
-    - `index`, `time`: of the last observation.
+    - `particles`: the weighted [`dsmc.Particles`][], which have a `mean`, a `variance` and an
+        `ess`.
+    - `log_likelihood`: the estimated log-likelihood of all the observations so far.
+    - `increment`: the latest observation's contribution to it.
+    - `index`, `time`: the step number and the time of the latest observation.
     - `result`, `failed_step`: as in a [`dsmc.Solution`][].
-    - `key`: the key given to `init`. Each step folds its index into it.
-    - `rounding`: what rounding has left out of `time` and `log_likelihood`, which would add up.
-    - `ancestors`: each particle's parent in the step before, if the filter follows those.
+    - `key`: the key that was given to `init`. Each step derives its own key from this and its
+        index.
+    - `rounding`: the rounding errors in `time` and `log_likelihood`. They are carried forward so
+        that they do not accumulate over a long run.
+    - `ancestors`: the index of each particle's parent in the previous step, or `None` if the filter
+        does not track ancestors.
     """
 
     particles: Particles

@@ -46,29 +46,38 @@ def tempered_smc(
     save_history: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Samples a posterior and estimates its evidence, through the targets prior × likelihoodᵝ.
+    """Samples the posterior of a static Bayesian model, and estimates its marginal likelihood.
 
-    From Del Moral, Doucet and Jasra (2006). Each step resamples, makes Metropolis moves, and
-    raises β. The moves are scaled to the particle set and need no tuning or derivatives.
+    This is an SMC sampler, for problems with no time series. It moves particles from the prior to
+    the posterior through the targets prior × likelihood^β, as β rises from 0 to 1. Each step
+    resamples, makes Metropolis moves, and raises β. The moves are scaled to the spread of the
+    particles, and need no tuning or derivatives.
 
-    The evidence and the moments are differentiable in anything that `prior` and `log_likelihood`
-    depend on, apart from the edges of their support. An accept step has no derivative, so the
-    gradient does not follow the particles: it is Fisher's identity, the posterior mean of the
-    derivative of log(prior × likelihood). Value and gradient are consistent as N grows.
+    The marginal likelihood (the evidence) and the posterior moments are differentiable with respect
+    to anything that `prior` and `log_likelihood` depend on, provided that it does not move the
+    boundary of their support. A Metropolis decision has no derivative, so the gradient of the
+    log-evidence comes from Fisher's identity: it is the posterior mean of the gradient of
+    log(prior × likelihood). The values and the gradients are both consistent as the number of
+    particles grows.
+
+    From Del Moral, Doucet and Jasra (2006).
 
     **Arguments:**
 
-    - `prior`: a distribution over real values, or a PyTree of those.
-    - `log_likelihood`: a function from one value to a scalar. Each new function compiles anew, so
-        to reuse one with other parameters, wrap the call in `jax.jit`.
-    - `schedule`: the number of values of β. A pilot run places them so that the effective sample
-        size falls by the same share at each. Or give the values, increasing from above 0 to 1. If
-        the particles collapse all the same, a warning says how many values would do.
+    - `prior`: a distribution over real values, or a PyTree of such distributions.
+    - `log_likelihood`: a function from one sample of the prior to a scalar. Every new function
+        object causes a compilation. To call `tempered_smc` repeatedly with different parameters,
+        wrap the whole call in `jax.jit`.
+    - `schedule`: how many values of β to use. A pilot run spaces them so that the effective sample
+        size falls by about the same fraction at each. If they are too few and the weights collapse,
+        a warning says how many to use. You can instead give the values themselves, increasing from
+        above 0 to exactly 1.
     - `num_moves`: the number of Metropolis moves at each β.
-    - `num_particles`, `key`, `save_history`, `throw`: as for [`dsmc.smc`][].
+    - `num_particles`, `key`, `save_history`, `throw`: as in [`dsmc.smc`][].
 
-    **Returns:** a [`dsmc.Solution`][] with a row for each β, which is its `contexts.time`.
-    `log_likelihood` is the log-evidence, and `particles` is the posterior.
+    **Returns:** a [`dsmc.Solution`][] with one step for each β. Its `log_likelihood` is the
+    log-evidence, its `particles` approximate the posterior, and its `contexts.time` holds the
+    values of β.
     """
     check_count("num_moves", num_moves)
     draw = jax.eval_shape(lambda: trees.sample(prior, key, "prior"))

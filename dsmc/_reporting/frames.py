@@ -30,22 +30,29 @@ def to_frame(
     observation_names: Names = None,
     quantiles: Levels | None = None,
 ) -> pd.DataFrame:
-    """A result as a data frame, with a column for each element of a state or an observation.
+    """Converts a result to a pandas data frame.
 
-    | `result` | Rows | Columns |
+    Each element of a state or an observation gets its own columns. The table shows their names for
+    a scalar state and a scalar observation.
+
+    | `result` | One row per | Columns |
     |---|---|---|
-    | `Solution`, `KalmanSolution` | time | `state_mean`, `state_sd`, `increment`, any `ess` |
+    | `Solution` | time | `state_mean`, `state_sd`, `increment`, `ess` |
+    | `KalmanSolution` | time | `state_mean`, `state_sd`, `increment` |
     | `Paths` | path and time | `state`, `observation` |
     | `Paths`, with `quantiles` | time | `state_mean`, `state_sd`, `state_q0.05`, … |
     | `PredictiveCheck` | time | `observation_pit`, `observation_residual` |
-    | `FitResult` | step | `loss`, `gradient_norm`, any `validation_loss` |
+    | `FitResult` | step | `loss`, `gradient_norm`, and `validation_loss` if measured |
     | a dict of parameters or standard errors | element | `value` |
 
     **Arguments:**
 
-    - `index`: labels for the rows in place of the times, such as the data's own dates.
-    - `state_names`, `observation_names`: a name for each element, in place of `state[0]` and so on.
-    - `quantiles`: levels at which to summarise `Paths`.
+    - `result`: any of the above.
+    - `index`: labels to use for the rows instead of the times, such as the dates of the data.
+    - `state_names`, `observation_names`: a name for each element, to replace `state[0]`, `state[1]`
+        and so on.
+    - `quantiles`: levels, such as `(0.05, 0.95)`. If they are given, a `Paths` is summarised over
+        its paths by the mean, the standard deviation and these quantiles.
     """
     if quantiles is not None and getattr(result, "num_paths", None) is None:
         raise ValueError("`quantiles` summarise a `dsmc.Paths` of many paths. Leave them out.")

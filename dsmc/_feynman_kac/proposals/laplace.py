@@ -21,16 +21,19 @@ _NEWTON_STEPS = 4
 
 
 class LaplaceProposal(AbstractSteeringProposal):
-    """Steers a Gaussian transition towards counts, or towards observations with outliers.
+    """A proposal for a Gaussian transition, when the observations are counts or have outliers.
 
-    Use it as `Guided(model, LaplaceProposal())`. The observation may be `Poisson`,
-    `NegativeBinomial`, `StudentT`, `Normal`, `LogNormal`, or a PyTree of those. Its location, or a
-    count's log-mean, is linearised in the state. A count then gets a Laplace approximation. A
-    Student-t value, whose posterior may have two modes, gets its mean and variance by quadrature.
-    The tails are made heavier than a Gaussian's, so that no weight is huge.
+    Use it as `Guided(model, LaplaceProposal())`. It has no parameters. The observation distribution
+    may be `Poisson`, `NegativeBinomial`, `StudentT`, `Normal`, `LogNormal`, or a PyTree of those.
 
-    It has no parameters, and leaves missing elements out. The elements of an observation are
-    taken in turn, so it suits a few of them.
+    It approximates the distribution of the new state given the observation. First it linearises the
+    observation's location in the state, or for a count the logarithm of its mean. For a count, it
+    then makes a Laplace approximation. For a Student's t observation, whose posterior may have two
+    modes, it finds the mean and variance by quadrature. Last, it makes the tails heavier than a
+    Gaussian's, to guard against very large weights.
+
+    Missing elements are ignored. The elements of an observation are processed one at a time, so it
+    is best for observations with only a few.
     """
 
     model: AbstractStateSpaceModel | None

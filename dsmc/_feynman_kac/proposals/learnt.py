@@ -45,22 +45,27 @@ class _Head(eqx.Module):
 
 
 class LearntGaussianProposal(AbstractSteeringProposal):
-    """A neural proposal, trained with the model as in variational SMC (Naesseth and others, 2018).
+    """A neural-network proposal that is trained together with the model.
 
-    Pass `Guided(model, proposal)` to [`dsmc.fit`][]. The proposal starts as the model's own
-    transition, and learns to shift, narrow and shear its noise, from the transition's mean, the
-    observation and which of it is missing. The initial distribution and the transition must be
-    Gaussian; the observation may have any distribution.
+    Pass `Guided(model, proposal)` to [`dsmc.fit`][]. The model's initial distribution and
+    transition must be Gaussian, and the observation may have any distribution. The proposal starts
+    out equal to the model's transition. It learns to change the mean, scale and correlations of the
+    transition's noise, given the transition's mean, the observation, and which of its elements are
+    missing.
 
-    The proposal's weights get the path derivative alone (Roeder, Wu and Duvenaud, 2017), whose
-    signal does not fade as N grows. It is not the slope of the estimate at a fixed key, so train
-    with a stochastic optimiser. `Marginal` gives them no gradient.
+    The network is trained by the path derivative alone (Roeder, Wu and Duvenaud, 2017), whose
+    signal does not fade as the number of particles grows. That is not the exact derivative of the
+    estimate at a fixed key, so use a stochastic optimiser such as Adam, and not L-BFGS. Inside
+    [`dsmc.Marginal`][], the network gets no gradient.
+
+    This is variational SMC (Naesseth, Linderman, Ranganath and Blei, 2018).
 
     **Arguments:**
 
-    - `model`, `ys`, `inputs`: as for [`dsmc.smc`][]. They give shapes and units, and are not kept.
+    - `model`, `ys`, `inputs`: as in [`dsmc.smc`][]. They are used only to set the network's sizes
+        and to standardise its inputs.
     - `width`: the size of the hidden layer.
-    - `key`: draws the hidden layer's first weights.
+    - `key`: for the random initialisation of the network.
     """
 
     model: AbstractStateSpaceModel | None

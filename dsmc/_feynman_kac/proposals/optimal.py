@@ -9,15 +9,19 @@ from .linearised import AbstractSteeringProposal, Observe, Steering, linearise
 
 
 class OptimalGaussianProposal(AbstractSteeringProposal):
-    """The distribution of the next state given the last one and the new observation.
+    """Proposes each state from its distribution given the previous state and the new observation.
 
-    Use it as `Guided(model, OptimalGaussianProposal())`. It reads the model's current
-    distributions, so it follows training and has no parameters of its own. All three distributions
-    must be Gaussian, and the transition may depend on the last state in any way. If the
-    observation's mean is linear in the state, no proposal gives more even weights (Doucet, Godsill
-    and Andrieu, 2000). Otherwise it is linearised at the transition's mean, and the weights correct
-    for that. Missing elements are left out exactly. The initial state may be fixed, and the
-    transition's noise singular. It takes O(d³) time for each particle, at most.
+    Use it as `Guided(model, OptimalGaussianProposal())`. The model's initial, transition and
+    observation distributions must all be Gaussian. The transition may depend on the previous state
+    in any way, its covariance may be singular, and the initial state may be fixed.
+
+    If the observation's mean is linear in the state, this is the locally optimal proposal, which
+    minimises the variance of a step's weights (Doucet, Godsill and Andrieu, 2000). Otherwise the
+    mean is linearised at the transition's mean, and the weights correct for the approximation.
+    Missing elements of the observation are marginalised out exactly.
+
+    It has no parameters. It reads the model's current distributions, so it stays up to date during
+    training. For a state with d elements, it takes up to O(d³) time per particle.
     """
 
     model: AbstractStateSpaceModel | None

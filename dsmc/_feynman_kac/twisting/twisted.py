@@ -36,17 +36,24 @@ class _Preview(NamedTuple):
 
 
 class Twisted(AbstractStateSpaceFilter):
-    """Steers every particle by a Gaussian guess at all the observations still to come.
+    """A filter that steers the particles towards all future observations, and not just the next.
 
-    From Guarniero, Johansen and Lee (2017) and Heng and others (2020). The likelihood stays
-    unbiased under a resampler that copies, and on a linear Gaussian model one particle gives it
-    exactly. The transition must be Gaussian, with any mean and any covariance, singular or not.
-    The observation's density may be any that is smooth in the state.
+    Before filtering, it fits a Gaussian approximation to the likelihood of the future observations,
+    as a function of each step's state. It uses that both to propose and to resample particles, and
+    corrects the weights to match. This can greatly reduce the noise in the likelihood and its
+    gradient. The likelihood stays unbiased if the resampler's is, and on a linear Gaussian model a
+    single particle gives it exactly.
 
-    Two small filters test the guess. If it misses a second mode, or does worse than no guess, the
-    particles move as the bootstrap filter's do, and it gives a [`dsmc.ConvergenceWarning`][]. The
-    guess takes O(d³) time for each step, whatever the number of particles.
-    [Looking ahead](../looking-ahead.md) says more.
+    The transition must be Gaussian. Its mean and covariance may depend on the state in any way, and
+    the covariance may be singular. The observation may have any density that is smooth in the
+    state. For a state with d elements, the approximation takes O(d³) time per step, whatever the
+    number of particles.
+
+    The approximation is first tested with two small filters. If it misses a second mode, or does no
+    better than the bootstrap filter, `Twisted` falls back to the bootstrap filter and gives a
+    [`dsmc.ConvergenceWarning`][]. Expect that on chaotic and multimodal models.
+
+    From Guarniero, Johansen and Lee (2017) and Heng, Bishop, Deligiannidis and Doucet (2020).
 
     **Arguments:**
 
