@@ -21,16 +21,23 @@ TrialMove = Callable[[PyTree], tuple[PyTree, Array]]
 class AbstractResampler(eqx.Module):
     """Replaces weighted particles by a sample of the same distribution with more even weights.
 
-    A subclass declares what callers may rely on, as class attributes or properties. `None`, the
-    default of the first four, means unknown.
+    The resampler also determines how a derivative passes from one step of the filter to the next,
+    and so the bias and the noise of the gradient.
+
+    A subclass implements `__call__`. It should also declare its properties, by setting the
+    attributes below on the class. Functions such as [`dsmc.fit`][] and [`dsmc.standard_errors`][]
+    read them to decide whether the resampler suits their task. The first four default to `None`,
+    which means unknown.
 
     **Attributes:**
 
-    - `has_unbiased_likelihood`: the filter's likelihood is unbiased at any number of particles.
-    - `has_consistent_gradient`: the gradient converges to the true one as that number grows.
-    - `is_smooth`: at a fixed key, the likelihood is a smooth function of the parameters.
-    - `copies_particles`: every new value is a copy of an old one, so any state will do.
-    - `needs_forward_mode`: it can be differentiated by `jax.jvp`, but not by `jax.grad`.
+    - `has_unbiased_likelihood`: the filter's estimate of the likelihood (not of its logarithm) is
+        unbiased, for any number of particles.
+    - `has_consistent_gradient`: the gradient converges to the true gradient as the number of
+        particles grows.
+    - `is_smooth`: at a fixed key, the estimated likelihood is a smooth function of the parameters.
+    - `copies_particles`: every new particle is a copy of an old one, so the state may be discrete.
+    - `needs_forward_mode`: the resampler can be differentiated by `jax.jvp`, but not by `jax.grad`.
     """
 
     has_unbiased_likelihood: ClassVar[bool | None] = None
@@ -43,21 +50,29 @@ class AbstractResampler(eqx.Module):
     def __call__(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
-        """Returns as many particles, with the same shapes and dtypes.
+        """Resamples `particles`, and returns the same number with the same shapes and dtypes.
 
-        Within a filter, `ctx` is the context of the step being entered.
+        Inside a filter, `ctx` is the context of the step that the particles are about to move to.
         """
 
     def attempt(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> tuple[Particles, RESULTS]:
-        """As a call, but gives any failure as a code. Override it in a resampler that can fail."""
+        """Resamples, and returns the new particles with a [`dsmc.RESULTS`][] code.
+
+        Override it if the resampler can fail, so that the filter can report the failure. By default
+        it calls the resampler and reports success.
+        """
         return self(particles, ctx, key=key), RESULTS.successful
 
     def attempt_before(
         self, move: TrialMove, particles: Particles, ctx: Context, *, key: PRNGKeyArray
     ) -> tuple[Particles, RESULTS]:
-        """What the filter calls. Override it to try out the coming step with `move(values)`."""
+        """The method that the filter calls. By default it ignores `move`, and calls `attempt`.
+
+        Override it if the resampler needs to know what the next step will do. `move(values)` tries
+        that step on any number of particles, and returns their new values and log-potentials.
+        """
         return self.attempt(particles, ctx, key=key)
 
     def _attempt_in_blocks(

@@ -9,16 +9,21 @@ from .base import AbstractResampler, check_resampler
 
 
 class BlockResampler(AbstractResampler):
-    """Resamples within small blocks of particles, which turns a cost of O(N²) into O(NB).
+    """Runs another resampler within blocks of B particles, to cut a cost of O(N²) to O(NB).
 
-    The particles are dealt into blocks like cards. Each block keeps its total weight, so the new
-    weights are uneven, and the next deal mixes the blocks. This is butterfly resampling (Heine,
-    Whiteley, Cemgil and Guldas, 2016). It is smooth at a fixed key if `resampler` is.
+    The particles are divided among the blocks, and each block is resampled on its own. A block
+    keeps its total weight, so the new weights are not all equal. The blocks are formed anew at each
+    resampling, which mixes the particles over time.
+
+    It is smooth at a fixed key if `resampler` is. If `resampler` moves particles, as diffusion
+    does, a fixed block size leaves some bias however large N is.
+
+    This is a form of butterfly resampling (Heine, Whiteley, Cemgil and Guldas, 2016).
 
     **Arguments:**
 
-    - `resampler`: the one to run in each block, such as `dsmc.DiffusionResampler()`.
-    - `block_size`: B, the most particles in a block. It need not divide their number.
+    - `resampler`: the resampler to run in each block, such as `dsmc.DiffusionResampler()`.
+    - `block_size`: B, the largest number of particles in a block. It need not divide N.
     """
 
     resampler: AbstractResampler

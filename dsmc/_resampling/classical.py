@@ -35,28 +35,50 @@ class AbstractDiscreteResampler(AbstractResampler):
 
 
 class MultinomialResampler(AbstractDiscreteResampler):
-    """Draws every ancestor independently. The noisiest scheme, in O(N log N) time."""
+    """Classical resampling that draws every ancestor independently, in O(N log N) time.
+
+    It is the simplest classical scheme and the noisiest, so prefer [`dsmc.SystematicResampler`][].
+    The likelihood is unbiased. The gradient is biased, because the choice of ancestors has no
+    derivative.
+    """
 
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         return ancestors.multinomial(log_weights, key)
 
 
 class StratifiedResampler(AbstractDiscreteResampler):
-    """Draws one ancestor from each of N equal strata of the weights, in O(N) time."""
+    """Classical resampling with one independent draw from each of N strata, in O(N) time.
+
+    The strata are equal slices of the cumulative weights. The likelihood is unbiased. The gradient
+    is biased, because the choice of ancestors has no derivative.
+    """
 
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         return ancestors.stratified(log_weights, key)
 
 
 class SystematicResampler(AbstractDiscreteResampler):
-    """Stratified resampling with one offset for all strata. The choice if no gradient is needed."""
+    """Classical resampling from a single uniform draw. Choose it when you need no gradient.
+
+    It reads the ancestors from N evenly spaced points on the cumulative weights, with one random
+    offset. A particle of weight w gets Nw copies, rounded up or down. It takes O(N) time, and works
+    with any dtype of state.
+
+    The likelihood is unbiased. The gradient is biased, because the choice of ancestors has no
+    derivative, unless the model is wrapped in [`dsmc.Marginal`][].
+    """
 
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         return ancestors.systematic(log_weights, key)
 
 
 class ResidualResampler(AbstractDiscreteResampler):
-    """Keeps ⌊Nw⌋ copies of each particle, and draws the rest independently."""
+    """Classical resampling that first keeps ⌊Nw⌋ copies of each particle of weight w.
+
+    The remaining ancestors are drawn independently, in proportion to the weight left over. The
+    likelihood is unbiased. The gradient is biased, because the choice of ancestors has no
+    derivative.
+    """
 
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         return ancestors.residual(log_weights, key)

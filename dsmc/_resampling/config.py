@@ -41,13 +41,19 @@ RESAMPLERS: dict[str, Callable[..., AbstractResampler]] = {
 
 
 def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
-    """Builds the resampler that `config["kind"]` names, with the other keys as its arguments.
+    """Builds a resampler from a dict, such as a table of a TOML file.
 
-    The kinds are `diffusion`, `multinomial`, `stratified`, `systematic`, `residual`,
-    `stop_gradient`, `soft`, `gumbel`, `optimal_transport`, `kernel`, `projected` and `block`.
+    ```python
+    dsmc.resampler_from_config({"kind": "diffusion", "num_steps": 16})
+    ```
 
-    For `diffusion`, `reference` may be a dict, such as `{"kind": "mixture", "num_components": 3}`.
-    For `block`, `resampler` is a kind or a dict like this one, and `"diffusion"` by default.
+    `config["kind"]` names the resampler, and the other keys are its constructor's arguments. The
+    kinds are `diffusion`, `multinomial`, `stratified`, `systematic`, `residual`, `stop_gradient`,
+    `soft`, `gumbel`, `optimal_transport`, `kernel`, `projected` and `block`.
+
+    For `diffusion`, `reference` may itself be a dict, such as
+    `{"kind": "mixture", "num_components": 3}`. For `block`, `resampler` is the name of a kind or
+    another config dict, and defaults to `"diffusion"`.
 
     An unknown key or value raises a `ValueError` that lists the valid ones.
     """

@@ -15,17 +15,21 @@ from .flat import flatten_particles
 
 
 class GumbelResampler(AbstractResampler):
-    """Multinomial resampling with each hard choice relaxed to a softmax over the particles.
+    """Multinomial resampling, made differentiable by the Gumbel-softmax relaxation.
 
-    The relaxation is from Jang, Gu and Poole (2017). Blending takes about `temperature` of the
-    particles' variance away, whatever N, so the likelihood is biased. It takes O(N²d) time and
-    O(Nd) memory.
+    Each new particle is a weighted average of all the old ones, instead of a copy of one. Averaging
+    shrinks the particles' variance by a fraction of about `temperature`, however many particles
+    there are, so the likelihood and the gradient are biased. It is smooth at a fixed key, and takes
+    O(N²d) time and O(Nd) memory.
+
+    The relaxation is from Jang, Gu and Poole (2017).
 
     **Arguments:**
 
-    - `temperature`: above 0. Lower has less bias, and a noisier gradient. It may be a traced
-        array, as in an annealing schedule.
-    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling.
+    - `temperature`: a positive number. A lower value gives less bias, but a noisier gradient. It
+        may be a traced array, so that it can be annealed.
+    - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
+        value below 1 trades noise for bias.
     """
 
     temperature: Real[ArrayLike, ""] = 0.1

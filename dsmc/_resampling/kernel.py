@@ -21,23 +21,28 @@ from .flat import flatten_particles
 
 
 class KernelResampler(AbstractResampler):
-    """Copies particles and jitters them: draws from a Gaussian kernel estimate of the particle set.
+    """Draws new particles from a Gaussian kernel density estimate of the old ones.
 
-    The copies are first shrunk towards the mean, so the particle set keeps its covariance (Liu and
-    West, 2001). Each new weight keeps the derivative of the estimate's density at its particle.
-    Value and gradient are consistent, not unbiased. A value takes O(N) time and a gradient O(N²),
-    in memory linear in N.
+    It copies particles, shrinks them towards their mean, and adds Gaussian noise. The shrinking
+    offsets the noise, so the covariance is preserved (Liu and West, 2001). Each new weight carries
+    the derivative of the kernel density at its particle.
+
+    With the default settings, the likelihood and the gradient are consistent, but not unbiased. The
+    likelihood takes O(N) time and the gradient O(N²), with memory linear in N.
 
     **Arguments:**
 
-    - `bandwidth`: in (0, 1]. The jitter, as a fraction of the particles' standard deviation. Less
-        blurs less, and gives a noisier gradient. The default is Silverman's, (4 / ((d + 2) N))^(1 /
-        (d + 4)).
-    - `gradient`: with `"pathwise"`, the derivative of the old values passes through the new values.
-        With `"score"` it too passes through the weights (Younis and Sudderth, 2023), which is
-        steadier on chaotic and multimodal models, and noisier if the process noise is small.
-    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling.
-    - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    - `bandwidth`: the size of the noise, as a fraction in (0, 1] of the particles' standard
+        deviation. A smaller value blurs the distribution less, but gives a noisier gradient. The
+        default is Silverman's rule, `(4 / ((d + 2) * N)) ** (1 / (d + 4))`.
+    - `gradient`: how the derivative of the old particles' positions is passed on. With
+        `"pathwise"`, it passes through the new positions. With `"score"`, it passes through the new
+        weights (Younis and Sudderth, 2023). That is more stable on chaotic and multimodal models,
+        but noisier if the process noise is small.
+    - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
+        value below 1 trades noise for bias.
+    - `scheme`: how to choose the ancestors: `"systematic"`, `"stratified"`, `"residual"` or
+        `"multinomial"`.
     """
 
     bandwidth: float | None = None

@@ -31,16 +31,20 @@ _LATER = 0.1
 
 
 class ProjectedResampler(AbstractResampler):
-    """Copies particles, and carries over only the derivatives of their moments.
+    """Copies particles, and passes on only the derivatives of their low-order moments.
 
-    Stop-gradient resampling has each copy inherit its ancestor's derivative, so noise builds up
-    along the series. This keeps the derivatives of the means of a few polynomials, and drops the
-    rest. The values are those of systematic resampling, so the likelihood is unbiased, and any
-    state will do. It takes O(N) time, needs no transition density, and has nothing to tune.
+    In stop-gradient resampling each copy inherits its ancestor's derivative, so noise builds up
+    along the series. This resampler instead gives the copies new derivatives, chosen so that the
+    weighted means of a few polynomials of the state keep the derivatives that they had before
+    resampling. That makes the gradient much less noisy on long series.
 
-    The gradient converges to the true one on a linear Gaussian model. Elsewhere it has a bias,
-    which is largest where the filtering distribution has separate modes. It gives first
-    derivatives only.
+    The particles and the likelihood are those of systematic resampling, so the likelihood is
+    unbiased and the state may be discrete. It takes O(N) time, needs no transition density, and has
+    no settings.
+
+    On a linear Gaussian model the gradient converges to the true one. On other models it has a bias
+    that more particles do not remove. The bias is usually small, and is largest when the filtering
+    distribution has separate modes or the dynamics are chaotic. It supports first derivatives only.
     """
 
     has_unbiased_likelihood = True

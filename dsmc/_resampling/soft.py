@@ -10,16 +10,21 @@ from .base import AbstractResampler
 
 
 class SoftResampler(AbstractResampler):
-    """Draws ancestors from a blend of the weights and equal ones, and corrects by weighting.
+    """Draws ancestors from a mixture of the weights and a uniform distribution.
 
-    From Karkus, Hsu and Lee (2018). The new weights are uneven, and carry part of the old ones'
-    derivative, so the gradient is biased. It takes O(N) time, and any dtype of state.
+    Importance weights correct for the mixture. The new weights are therefore uneven, and carry part
+    of the old weights' derivative. The rest is lost, so the gradient is biased. The likelihood is
+    consistent, but not unbiased. It takes O(N) time, and works with any dtype of state.
+
+    From Karkus, Hsu and Lee (2018).
 
     **Arguments:**
 
-    - `alpha`: in [0, 1]. Ancestors are drawn from αw + (1 − α) / N, never from a zero weight.
-        At 1 this is classical resampling; lower passes more gradient, and evens the weights less.
-    - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    - `alpha`: α, in [0, 1]. A particle of weight w is drawn with probability αw + (1 − α) / N,
+        except that particles of negligible weight are left out. At 1 this is classical resampling.
+        A lower value passes on more of the gradient, but leaves the weights less even.
+    - `scheme`: how to choose the ancestors: `"systematic"`, `"stratified"`, `"residual"` or
+        `"multinomial"`.
     """
 
     alpha: float = 0.5

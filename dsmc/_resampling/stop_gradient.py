@@ -9,17 +9,22 @@ from .base import AbstractResampler
 
 
 class StopGradientResampler(AbstractResampler):
-    """Copies particles, and has each copy's weight keep the derivative of its ancestor's.
+    """Classical resampling whose gradient accounts for the choice of ancestors.
 
-    From Ścibior and Wood (2021). The likelihood is the classical filter's, so it is unbiased, and
-    the gradient is consistent. Its noise grows quickly with the length of the series. It takes
-    O(N) time, and any dtype of state.
+    Each copy's log-weight inherits the derivative of its ancestor's log-weight, with no change in
+    value. The likelihood is that of the classical filter, so it is unbiased. The gradient is
+    consistent, but its noise grows quickly with the length of the series. It takes O(N) time, and
+    works with any dtype of state.
+
+    From Ścibior and Wood (2021).
 
     **Arguments:**
 
-    - `gradient_discount`: in [0, 1]. The share of a weight's derivative that survives each
-        resampling: the α of MOP-α (Tan, Hooker and Ionides, 2024). Lower is steadier, and biased.
-    - `scheme`: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    - `gradient_discount`: a factor in [0, 1] that multiplies the inherited derivative at each
+        resampling. A value below 1 makes the gradient less noisy, but biased. This is the α of the
+        MOP-α estimator (Tan, Hooker and Ionides, 2024).
+    - `scheme`: how to choose the ancestors: `"systematic"`, `"stratified"`, `"residual"` or
+        `"multinomial"`.
     """
 
     gradient_discount: float = 1.0

@@ -19,25 +19,34 @@ _SOLVERS = {"implicit": solve_implicit, "unrolled": solve_unrolled}
 
 
 class OptimalTransportResampler(AbstractResampler):
-    """Moves each particle to the mean of the mass that entropic optimal transport sends to it.
+    """Differentiable resampling by entropy-regularised optimal transport.
 
-    From Corenflos, Thornton, Deligiannidis and Doucet (2021). It uses no randomness, and keeps the
-    particles' mean. It takes about εd/2 of the variance away, whatever N, so the likelihood is
-    biased. Each Sinkhorn step takes O(N²d) time; memory is O(Nd).
+    The Sinkhorn algorithm finds a transport plan from the weighted particles to the same particles
+    with equal weights. Each particle then moves to the mean of the mass that the plan sends to it.
 
-    A call raises [`dsmc.FilterError`][] if the iteration does not converge. `attempt`, which the
-    filter uses, gives `RESULTS.resampler_not_converged`.
+    It uses no randomness, is smooth in the parameters, and preserves the particles' mean. It
+    shrinks their variance by a fraction of about εd/2 in d dimensions, however many particles there
+    are, so the likelihood and the gradient are biased. Each Sinkhorn step takes O(N²d) time, and
+    memory is O(Nd).
+
+    If the algorithm does not converge, the filter fails with `RESULTS.resampler_not_converged`, and
+    a direct call raises [`dsmc.FilterError`][].
+
+    From Corenflos, Thornton, Deligiannidis and Doucet (2021).
 
     **Arguments:**
 
-    - `epsilon`: ε, the weight of the entropy. Lower has less bias, and takes more steps.
-    - `relative`: whether the cost is the mean over coordinates of the squared distance, in units
-        of the particles' standard deviation. If `False` it is the plain squared distance, in the
-        state's units.
-    - `gradient`: `"implicit"`, by a linear solve at the fixed point, or `"unrolled"`.
-    - `tolerance`: stop once the plan misplaces less than this share of the mass.
-    - `max_steps`: the most Sinkhorn steps to take.
-    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling.
+    - `epsilon`: ε, the strength of the entropy regularisation. A lower value gives less bias, but
+        needs more Sinkhorn steps.
+    - `relative`: whether the transport cost is independent of the state's units. If `True`, each
+        coordinate is standardised, and the cost is the mean squared difference over coordinates. If
+        `False`, it is the plain squared distance.
+    - `gradient`: `"implicit"` differentiates the converged solution by a linear solve. `"unrolled"`
+        differentiates through the Sinkhorn steps.
+    - `tolerance`: stop when the plan misplaces less than this fraction of the mass.
+    - `max_steps`: the maximum number of Sinkhorn steps.
+    - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
+        value below 1 trades noise for bias.
     """
 
     epsilon: float = 0.1

@@ -18,7 +18,10 @@ Keys = Key[Array, " runs"]
 
 
 class Series(eqx.Module):
-    """One series of observations. [`dsmc.fit`][] takes a list of them, of any lengths.
+    """One series of observations, together with its own inputs and times.
+
+    To fit a model to several independent series, pass a list of these to [`dsmc.fit`][]. They may
+    have different lengths.
 
     **Arguments:**
 

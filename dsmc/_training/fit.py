@@ -72,55 +72,101 @@ def fit(
     shard: Literal["batch", "particles"] | None = None,
     spread: str = "batch",
 ) -> FitResult:
-    """Trains a model's float arrays to maximise the filter's log-likelihood.
+    """Fits a model's parameters by maximising the log-likelihood, with gradients from the filter.
 
-    **Arguments:**
+    ```python
+    result = dsmc.fit(model, ys, optax.adam(0.05), num_steps=200, num_particles=256, key=key)
+    ```
+
+    Every float array in the model is trained, unless it is frozen. The loss is the negative
+    log-likelihood of all the data. For a linear Gaussian model, `dsmc.fit(model, ys, exact=True)`
+    is enough.
+
+    **Main arguments:**
 
     - `model`: a state-space or Feynman–Kac model, with its parameters at their starting values.
-    - `ys`: observations as in [`dsmc.smc`][], a [`dsmc.Series`][], or a list of those.
-    - `optimiser`: any of Optax's. It sees a dict of unconstrained arrays, by dotted name.
-    - `num_steps`: how many updates to make at most, counting those in a checkpoint.
-    - `key`: the source of all randomness. Each step derives its own from it.
-    - `progress`: show a bar on standard error, or a few lines if that is not a terminal.
-    - `likelihood`: a [`dsmc.AbstractLikelihood`][] to maximise. Without one, `exact` builds a
-        `KalmanLikelihood`, or `num_particles` and the filter's keywords a `ParticleLikelihood`.
+    - `ys`: the data. It is one series as in [`dsmc.smc`][], a [`dsmc.Series`][], or a list of
+        `Series`.
+    - `optimiser`: any Optax optimiser. It works on a dict of unconstrained arrays, keyed by the
+        names from [`dsmc.named_parameters`][].
+    - `num_steps`: the maximum number of updates, including any made before a checkpoint that the
+        fit resumes from.
+    - `key`: the source of all randomness. Each step derives its own key from it.
+    - `progress`: whether to show progress on standard error. It is a bar in a terminal, and a few
+        lines of text elsewhere.
+
+    **The likelihood and its gradient:**
+
     - `num_particles`, `ess_threshold`, `inputs`, `times`, `initial_time`, `checkpoint_steps`: as in
         [`dsmc.smc`][].
-    - `resampler`: likewise, or `"auto"` to measure the gradient estimators and use the best.
-    - `exact`: use the Kalman filter's likelihood, for a linear Gaussian model. `num_particles` and
-        `resampler` are then ignored, and only `model` and `ys` are required: without an
-        `optimiser`, Newton's method runs until it converges, or for 100 steps.
-    - `constraints`: a bijection such as `dsmc.Positive()`, or `None`, for each name to constrain
-        otherwise than the model declares. Names are those of [`dsmc.named_parameters`][], and the
-        part before a dot stands for all that is below it.
-    - `frozen`, `unfrozen`: names to leave alone, and names to train though declared frozen.
-    - `penalty`: a function of the model to add to the loss, such as a negative log-prior.
-    - `schedule`: a function from the model and the step's number, which is traced, to the model to
-        train on at that step, such as a [`dsmc.Tempered`][] one. Validation does not use it.
-    - `num_keys`: how many independent filters to average over, for each series at each step.
-    - `fixed_key`: use the same random numbers at every step, as `optax.lbfgs` needs.
-    - `batch_size`: how many series, or windows, a step uses. The default is the number of series.
-    - `window`: filter random segments of this many rows, each from the initial distribution.
-    - `burn_in`: how many of a window's first rows only warm up the filter, and are not scored.
-    - `carry_state`: take the windows in order, and start each from the last one's particles. No
-        derivative passes between them.
-    - `validation`: held-out data, in any form that `ys` takes. The model that scores best on it
-        is returned.
-    - `validation_likelihood`: what scores it, if not the training likelihood. It may have more
-        particles, or be a [`dsmc.FreeRunError`][].
+    - `resampler`: as in [`dsmc.smc`][], or `"auto"` to measure several gradient estimators before
+        the first step and use the best.
+    - `exact`: whether to use the Kalman filter's exact likelihood, for a linear Gaussian model.
+        `num_particles` and `resampler` are then ignored. If there is no `optimiser`, Newton's
+        method runs until it converges, for at most 100 steps by default.
+    - `likelihood`: a [`dsmc.AbstractLikelihood`][] to maximise. It replaces `exact`,
+        `num_particles`, `resampler`, `ess_threshold` and `checkpoint_steps`, which are shorthand
+        for a [`dsmc.KalmanLikelihood`][] or a [`dsmc.ParticleLikelihood`][].
+    - `num_keys`: how many independent runs of the filter to average, for each series at each step.
+    - `fixed_key`: whether to use the same random numbers at every step, which makes the loss
+        deterministic. `optax.lbfgs` needs this.
+
+    **What is trained:**
+
+    - `constraints`: a dict from parameter names to constraints, such as
+        `{"scale": dsmc.Positive()}`. These override the model's own, and `None` removes a
+        constraint. A name such as `"network"` covers every parameter inside that field.
+    - `frozen`: the names of parameters to hold fixed.
+    - `unfrozen`: the names of parameters to train although the model declares them frozen.
+    - `penalty`: a function of the model whose value is added to the loss, such as a negative
+        log-prior.
+    - `schedule`: a function `(model, step)` that returns the model to use at that training step.
+        Use it for annealing, for example by wrapping the model in [`dsmc.Tempered`][]. `step` is
+        traced. Validation uses the model without the schedule.
+
+    **Minibatches and long series:**
+
+    - `batch_size`: how many series, or windows, each step uses. The default is the number of
+        series.
+    - `window`: train on randomly placed segments of this many rows, instead of whole series. Each
+        segment starts from the model's initial distribution.
+    - `burn_in`: how many rows at the start of a window only warm up the filter, and do not count in
+        the loss.
+    - `carry_state`: whether to take the windows in order, and start each from the final particles
+        of the previous one. No gradient passes between windows, as in truncated backpropagation
+        through time. It cannot be combined with `burn_in`.
+
+    **Validation and callbacks:**
+
+    - `validation`: held-out data, in any form that `ys` accepts. If it is given, the fit returns
+        the model that scored best on it.
+    - `validation_likelihood`: how to score the held-out data. The default is the training
+        likelihood. Pass one with more particles for a less noisy score, or a
+        [`dsmc.FreeRunError`][].
     - `validate_every`: the number of steps between validations.
-    - `patience`: stop after this many validations in a row that are no better than the best.
-    - `callbacks`: each gets a [`dsmc.FitStep`][] after every step, and may return `True` to stop.
-    - `checkpoint_file`: where to keep the fit's state. If the file exists, the fit resumes from it.
+    - `patience`: stop early after this many validations in a row without a new best score.
+    - `callbacks`: functions to call after every step with a [`dsmc.FitStep`][]. The fit stops if
+        one returns `True`.
+
+    **Checkpoints and failures:**
+
+    - `checkpoint_file`: a file in which to save the state of the fit. If it exists, the fit resumes
+        from it.
     - `save_every`: the number of steps between checkpoints.
-    - `max_skipped`: a step that is not finite is skipped, and this many in a row end the fit.
-    - `throw`: then raise [`dsmc.FitError`][]. If `False`, read the result's `stop_reason`.
-    - `check_bias`: if the resampler's likelihood may be biased, compare it at the end with that of
-        one that copies particles, and warn if they differ. Also warn if the resampler passes on
-        no gradient, or if `burn_in` is too short.
-    - `mesh`: a `jax.sharding.Mesh` of devices to work on.
-    - `shard`: the `"batch"` of series and keys (the default), or the `"particles"`. `spread` is
-        its older name.
+    - `max_skipped`: a step whose loss or gradient is not finite is skipped. The fit fails after
+        this many skipped steps in a row.
+    - `throw`: whether a failed fit raises [`dsmc.FitError`][]. If `False`, check
+        `result.stop_reason`.
+    - `check_bias`: whether to check for bias, and warn of it. If the resampler's likelihood may be
+        biased, it is compared with that of systematic resampling at the end of the fit. The fit
+        also warns if no gradient passes through the resampler, or if `burn_in` is too short.
+
+    **Several devices:**
+
+    - `mesh`: a `jax.sharding.Mesh` of devices to run on.
+    - `shard`: what to divide among the devices. `"batch"`, the default, divides the series and
+        keys. `"particles"` divides the particles of each filter.
+    - `spread`: an older name for `shard`. Use `shard`.
 
     **Returns:** a [`dsmc.FitResult`][], whose `model` is the fitted model.
     """

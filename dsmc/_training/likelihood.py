@@ -34,19 +34,23 @@ Attempt = tuple[Increments, RESULTS, Int[Array, ""]]
 
 
 class AbstractLikelihood(eqx.Module):
-    """A log-likelihood, or any other sum over time that a fit should maximise.
+    """The objective of a fit: a log-likelihood, or any other sum over time steps to maximise.
 
     Pass one as `likelihood=` to [`dsmc.fit`][], [`dsmc.standard_errors`][],
     [`dsmc.fit_multistart`][], [`dsmc.profile_likelihood`][], [`dsmc.sample_posterior`][] or
-    [`dsmc.likelihood_error`][]. A subclass writes `increments`, and declares what callers may rely
-    on. `None` means unknown.
+    [`dsmc.likelihood_error`][]. You can also call it, as `likelihood(model, ys, key=key)`.
+
+    A subclass implements `increments`. It should also declare its properties by setting the
+    attributes below, which those functions read. `None` means unknown.
 
     **Attributes:**
 
-    - `is_exact`: it is the true log-likelihood, and does not depend on the key.
-    - `has_unbiased_likelihood`: the exponential of the sum is unbiased, as a posterior needs.
-    - `has_consistent_gradient`: the gradient has no bias that more computation would not remove.
-    - `is_smooth`: at a fixed key, it is a smooth function of the parameters.
+    - `is_exact`: the value is the true log-likelihood, and does not depend on the key.
+    - `has_unbiased_likelihood`: the exponential of the value is an unbiased estimate of the
+        likelihood, as posterior sampling requires.
+    - `has_consistent_gradient`: the gradient converges to the true gradient with more computation,
+        such as more particles.
+    - `is_smooth`: at a fixed key, the value is a smooth function of the parameters.
     - `needs_forward_mode`: it can be differentiated by `jax.jvp`, but not by `jax.grad`.
     """
 
@@ -60,17 +64,24 @@ class AbstractLikelihood(eqx.Module):
     def increments(
         self, model: Model, ys: PyTree, contexts: Context, *, length: Length, key: PRNGKeyArray
     ) -> Increments:
-        """Each step's log p(yₜ | y₀, …, yₜ₋₁). One that is not finite counts as a failure.
+        """Returns one term for each step, usually log p(yₜ | y₀, …, yₜ₋₁).
 
-        `ys` and `contexts` have time first, so `jax.lax.scan` can run over both. In a batch of
-        unequal series, only the first `length` rows are real. The rest repeat the last real row,
-        and their increments are ignored. `length` is `None` if nothing is padded.
+        A term that is not finite counts as a failure.
+
+        `ys` and `contexts` have time as their first axis, so `jax.lax.scan` can run over both. When
+        series of different lengths are batched, only the first `length` rows are real. The others
+        repeat the last real row, and their terms are ignored. `length` is `None` if there is no
+        padding.
         """
 
     def attempt(
         self, model: Model, ys: PyTree, contexts: Context, *, length: Length, key: PRNGKeyArray
     ) -> Attempt:
-        """The increments, a [`dsmc.RESULTS`][] code, and the first step that failed, or −1."""
+        """Computes the increments, and reports any failure instead of raising an error.
+
+        **Returns:** the increments, a [`dsmc.RESULTS`][] code, and the index of the first step that
+        failed, or −1 if none did.
+        """
         if length is not None:
             ys, contexts = repeat_last_real_row(ys, contexts, length)
         found = jnp.asarray(self.increments(model, ys, contexts, length=length, key=key))
@@ -85,7 +96,7 @@ class AbstractLikelihood(eqx.Module):
         return found, fail_if(failed.any(), RESULTS.nan_from_model), step
 
     def check(self, model: Model) -> None:
-        """Override this to refuse a model before anything is compiled."""
+        """Override this to raise an error for an unsuitable model, before anything is compiled."""
 
     def __call__(
         self,
@@ -98,7 +109,7 @@ class AbstractLikelihood(eqx.Module):
         key: PRNGKeyArray | None = None,
         **options: Any,
     ) -> Float[Array, ""]:
-        """The log-likelihood of data in any form that [`dsmc.fit`][] takes."""
+        """Returns the total log-likelihood of `ys`, in any form that [`dsmc.fit`][] accepts."""
         if key is None and not self.is_exact:
             raise TypeError(f"`{type(self).__name__}` is random. Give it a `key`.")
         key = jr.key(0) if key is None else key
@@ -132,13 +143,17 @@ def _declared(flag: str) -> Any:
 
 
 class ParticleLikelihood(AbstractLikelihood):
-    """The particle filter's estimate. It declares what its resampler does.
+    """The particle filter's estimate of the log-likelihood.
+
+    It bundles the filter's settings, so that you can pass the same ones to several functions.
+    Whether it is unbiased, consistent or smooth depends on its resampler.
 
     **Arguments:**
 
     - `num_particles`, `ess_threshold`, `checkpoint_steps`: as in [`dsmc.smc`][].
-    - `resampler`: `None` leaves it to the function that uses this likelihood. `"auto"` has that
-        function measure the gradient estimators that suit it, and take the best.
+    - `resampler`: a resampler, `None` or `"auto"`. With `None`, each function that uses this
+        likelihood applies its own default. With `"auto"`, it measures the gradient estimators that
+        suit its task, and uses the best.
     """
 
     num_particles: Count = eqx.field(converter=plain)  # pyright: ignore[reportGeneralTypeIssues]
@@ -214,10 +229,13 @@ class ParticleLikelihood(AbstractLikelihood):
 
 
 class KalmanLikelihood(AbstractLikelihood):
-    """The exact likelihood of a linear Gaussian model, from [`dsmc.kalman_filter`][].
+    """The exact log-likelihood of a linear Gaussian model, from [`dsmc.kalman_filter`][].
 
-    It looks through wrappers that only change how particles are drawn, such as `Guided`. It refuses
-    one that changes the likelihood, such as `Tempered`.
+    Passing `exact=True` to a function is shorthand for passing this likelihood.
+
+    It ignores wrappers that change only how particles are drawn, such as `Guided`, and uses the
+    model inside. It raises a `TypeError` for a wrapper that changes the likelihood, such as
+    `Tempered`.
     """
 
     is_exact = has_unbiased_likelihood = has_consistent_gradient = is_smooth = True

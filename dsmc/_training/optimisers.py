@@ -28,15 +28,23 @@ _SCHEDULE_KEYS = ("schedule", "decay_steps", "final_learning_rate")
 
 
 def optimiser_from_config(config: Mapping[str, object]) -> optax.GradientTransformation:
-    """Builds the Optax optimiser that `config["kind"]` names, such as `"adam"`.
+    """Builds an Optax optimiser from a dict, such as a table of a TOML file.
+
+    ```python
+    dsmc.optimiser_from_config({"kind": "adam", "learning_rate": 0.05, "clip_norm": 10.0})
+    ```
 
     **Keys:**
 
-    - `learning_rate`, and any other keyword argument of that optimiser.
-    - `clip_norm`: scale down any gradient whose norm is above this.
-    - `schedule`: `"constant"`, the default, or a `"cosine"`, `"linear"` or `"exponential"` decay.
+    - `kind`: the name of an Optax optimiser that needs only gradients, such as `"adam"` or `"sgd"`.
+    - `learning_rate`: the initial learning rate. It is required.
+    - `clip_norm`: if given, a gradient with a larger norm is scaled down to this norm.
+    - `schedule`: how the learning rate changes. It is `"constant"` by default, or decays as
+        `"cosine"`, `"linear"` or `"exponential"`.
     - `decay_steps`: how many steps the decay takes.
-    - `final_learning_rate`: where it ends. The default is a hundredth of `learning_rate`.
+    - `final_learning_rate`: the rate at the end of the decay. The default is a hundredth of
+        `learning_rate`.
+    - Any other key is passed to the optimiser as a keyword argument.
 
     An unknown key or value raises a `ValueError` that lists the valid ones.
     """

@@ -21,17 +21,24 @@ _NOT_ONE_MODEL = (
 
 
 class Panel(AbstractFeynmanKac):
-    """One model for each of several series, with all but some parameters in common.
+    """A model for several series that share some parameters, but have their own values of others.
 
-    Give it, with a list of [`dsmc.Series`][] in the same order, to [`dsmc.fit`][],
+    For example, `Panel([model] * 5, per_series=["scale"])` fits a separate `scale` to each of five
+    series, and one value of every other parameter.
+
+    Pass it as the model, with a list of [`dsmc.Series`][] in the same order, to [`dsmc.fit`][],
     [`dsmc.fit_multistart`][], [`dsmc.standard_errors`][], [`dsmc.profile_likelihood`][] or
-    [`dsmc.sample_posterior`][]. `panel[i]` is the model of series `i`. Parameters keep their
-    names, and those in `per_series` gain a leading axis, as they do in `panel.model`.
+    [`dsmc.sample_posterior`][]. Parameters keep their names, and each one in `per_series` gains a
+    first axis that indexes the series. `panel.model` holds them in that stacked form.
+
+    `panel[i]` is the ordinary model of series `i`. Use that to filter, smooth or forecast.
 
     **Arguments:**
 
-    - `models`: one for each series, such as `[model] * 5`. They may differ only in `per_series`.
-    - `per_series`: the names of the arrays, trained or frozen, that each series has its own of.
+    - `models`: one model for each series. They may differ only in the arrays that `per_series`
+        names. Apply any wrapper, such as `Marginal`, to these models and not to the panel.
+    - `per_series`: the names of the arrays that have a separate value for each series. They may be
+        trained or frozen.
     """
 
     model: Model

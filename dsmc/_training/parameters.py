@@ -64,10 +64,14 @@ class Rebuild(eqx.Module):
 
 
 def named_parameters(model: PyTree) -> dict[str, Float[Array, "..."]]:
-    """Every float array of a model, frozen or not, in natural units, by its dotted name.
+    """Returns a dict of all of a model's float arrays, keyed by name.
 
-    Names look like `"scale"` or `"network.layers.0.weight"`. Wrapping a model in
-    [`dsmc.Marginal`][], [`dsmc.Guided`][] and the like leaves its names as they were.
+    It includes frozen arrays, and gives values in their natural units. A name is the path to the
+    array, such as `"scale"` or `"network.layers.0.weight"`. These are the names that `frozen` and
+    `constraints` take in [`dsmc.fit`][].
+
+    Wrapping a model in [`dsmc.Marginal`][], [`dsmc.Guided`][] or another wrapper does not change
+    its names, unless one of the wrapper's own would clash with them.
     """
     return {x.name: x.value for x in named_leaves(model) if eqx.is_inexact_array(x.value)}
 

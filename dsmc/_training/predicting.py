@@ -101,15 +101,20 @@ def _move(
 
 
 class MultiStepLikelihood(AbstractPrediction):
-    """The log-density of each observation, as predicted from 1 to `horizon` steps earlier.
+    """An objective that scores predictions made from 1 to `horizon` steps ahead.
 
-    A likelihood rewards only one-step predictions, which a model can get right with the wrong slow
-    dynamics. Here a copy of the filter's particles runs on without data, and is renewed every
-    `horizon` steps, at a random phase. A step costs about twice the filter's.
+    The ordinary likelihood rewards only one-step predictions, and a model can do well at those
+    while getting its slow dynamics wrong. Use this objective when longer forecasts matter.
 
-    **Arguments:** those of [`dsmc.ParticleLikelihood`][], and
+    A copy of the filter's particles runs forward without seeing the data, and each observation is
+    scored by its log-density under that copy. The copy is reset to the filter's particles every
+    `horizon` steps, starting at a random offset. It costs about twice as much as the filter.
 
-    - `horizon`: the longest lead, in steps. At 1 it estimates the log-likelihood.
+    **Arguments:**
+
+    - `horizon`: the furthest ahead that a prediction is made, in steps. With `horizon=1`, this
+        estimates the ordinary log-likelihood.
+    - The other arguments are as in [`dsmc.ParticleLikelihood`][].
     """
 
     horizon: Count = eqx.field(kw_only=True, converter=plain)  # pyright: ignore[reportGeneralTypeIssues]
@@ -128,14 +133,20 @@ class MultiStepLikelihood(AbstractPrediction):
 
 
 class FreeRunError(AbstractPrediction):
-    """Minus the squared error of the mean forecast, when the model runs on its inputs alone.
+    """An objective that scores a simulation driven only by the inputs, by its squared error.
 
-    This is the *simulation error* of system identification. As `fit`'s `validation_likelihood`, its
-    loss per time step is the mean squared error, summed over an observation's elements.
+    The filter runs on the first `warm_up` rows to estimate the state. The model then runs forward
+    without seeing any more observations, and its mean prediction is compared with the data. System
+    identification calls this the *simulation error*.
 
-    **Arguments:** those of [`dsmc.ParticleLikelihood`][], and
+    The value is the negative of the squared error, so that larger is better. As the
+    `validation_likelihood` of [`dsmc.fit`][], it makes the validation loss per time step equal to
+    the mean squared error, summed over the elements of an observation.
 
-    - `warm_up`: how many first rows are filtered to find the state. They are not scored.
+    **Arguments:**
+
+    - `warm_up`: how many rows at the start are filtered. They are not scored.
+    - The other arguments are as in [`dsmc.ParticleLikelihood`][].
     """
 
     warm_up: Count = eqx.field(default=1, kw_only=True, converter=plain)  # pyright: ignore[reportGeneralTypeIssues]

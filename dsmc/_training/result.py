@@ -18,16 +18,18 @@ StopReason = Literal["finished", "early_stopping", "callback", "failed", "conver
 
 @dataclasses.dataclass(frozen=True)
 class FitStep:
-    """What a callback of [`dsmc.fit`][] is given after each step.
+    """The progress of a fit, which each callback of [`dsmc.fit`][] receives after every step.
 
     **Attributes:**
 
-    - `step`: how many steps have been taken, counting this one.
-    - `loss`, `gradient_norm`: at the parameters before the step.
-    - `skipped`: whether the step was not finite, and so changed nothing.
-    - `validation_loss`: after the step, or `None` if it was not measured at this one.
-    - `validation_loss_per_time_step`: that, over the number of rows of validation data.
-    - `model`: after the step.
+    - `step`: how many steps have been taken, including this one.
+    - `loss`, `gradient_norm`: their values before this step's update.
+    - `skipped`: whether the update was skipped because it was not finite.
+    - `validation_loss`: the loss on the validation data after the update, or `None` if it was not
+        measured at this step.
+    - `validation_loss_per_time_step`: `validation_loss` divided by the number of rows of validation
+        data.
+    - `model`: the model after the update.
     """
 
     step: int
@@ -45,26 +47,31 @@ class FitStep:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FitResult:
-    """What [`dsmc.fit`][] returns.
+    """The result of [`dsmc.fit`][]: the fitted model, and a record of the training.
 
     **Attributes:**
 
-    - `model`: the fitted model, wrapped as it was given. With validation data it is the one that
-        scored best; after skipped steps at the end, the last one whose step was finite.
-    - `losses`: each step's estimate of the negative log-likelihood of all the data, plus any
-        penalty, before its update. NaN where the step was skipped.
-    - `gradient_norms`: each step's, in the unconstrained parameters. NaN where it was skipped.
-    - `validation_steps`, `validation_losses`: after how many steps the negative log-likelihood of
-        the validation data was measured, and what it was.
-    - `validation_losses_per_time_step`: those, over the number of rows of validation data.
-    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`; or `"converged"`,
-        from Newton's method.
-    - `failure`: the cause of the last skipped step, or `None`.
-    - `error`: that cause as a [`dsmc.FilterError`][], if it was a failure of the filter.
-    - `resampler`: the one that was used, or `None` if the likelihood is not a particle filter's.
-    - `choice`: what `resampler="auto"` chose, or `None`. It has a `name`, a `reason`, the
-        `resampler`, and `wrap(model)`, which adds any [`dsmc.Marginal`][] or [`dsmc.Twisted`][].
-    - `num_steps`, `num_skipped`: how many steps were taken, and how many of those were skipped.
+    - `model`: the fitted model, with the same wrappers as the model that was passed in. With
+        validation data, it is the model that scored best. If the fit ended with skipped steps, it
+        is the last model whose step was finite.
+    - `losses`: the loss before each step's update, or NaN if the step was skipped. The loss is an
+        estimate of the negative log-likelihood of all the data, plus any penalty.
+    - `gradient_norms`: the norm of each step's gradient with respect to the unconstrained
+        parameters, or NaN if the step was skipped.
+    - `validation_steps`: the number of steps that had been taken at each validation.
+    - `validation_losses`: the negative log-likelihood of the validation data at each validation.
+    - `validation_losses_per_time_step`: `validation_losses` divided by the number of rows of
+        validation data.
+    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`. Newton's method
+        can also stop with `"converged"`.
+    - `failure`: a message that says why the last skipped step was skipped, or `None`.
+    - `error`: the [`dsmc.FilterError`][] behind that message, if the filter failed.
+    - `resampler`: the resampler that was used, or `None` if the likelihood was not a particle
+        filter's.
+    - `choice`: the estimator that `resampler="auto"` chose, or `None`. It has a `name`, a `reason`
+        and a `resampler`. If the estimator uses [`dsmc.Marginal`][] or [`dsmc.Twisted`][],
+        `choice.wrap(model)` applies that wrapper.
+    - `num_steps`, `num_skipped`: how many steps were taken, and how many of them were skipped.
     """
 
     model: Any
@@ -95,9 +102,14 @@ class FitResult:
 
 
 class FitError(RuntimeError):
-    """Raised when several steps in a row are not finite. `result.model` is the last good model.
+    """Raised by [`dsmc.fit`][] when the loss or the gradient is not finite at several steps in a
+    row.
 
-    `step` and `series` are those of `result.error`: where in the data the filter failed.
+    **Attributes:**
+
+    - `result`: the [`dsmc.FitResult`][] so far. `result.model` is the last good model.
+    - `step`, `series`: the row of the data, and the series, at which the filter failed. They are
+        `None` if they do not apply.
     """
 
     def __init__(self, message: str, result: FitResult):
@@ -111,7 +123,12 @@ class FitError(RuntimeError):
 
 
 class FitWarning(RuntimeWarning):
-    """A fit or a likelihood may be wrong. `cause` is the message without its advice."""
+    """The base class for warnings that a fit or a likelihood may be wrong.
+
+    **Attributes:**
+
+    - `cause`: the part of the message that states the problem, without the advice.
+    """
 
     def __init__(self, cause: str = "", advice: str = ""):
         super().__init__(f"{cause} {advice}".strip())
@@ -119,17 +136,35 @@ class FitWarning(RuntimeWarning):
 
 
 class ExplodingGradientWarning(FitWarning):
-    """[`dsmc.fit`][] met gradients so heavy-tailed that they say little of the likelihood."""
+    """Warns that the gradients in [`dsmc.fit`][] are so heavy-tailed that they are mostly noise.
+
+    The usual causes are chaotic dynamics, and weights that collapse onto one or two particles.
+    [`dsmc.diagnose_gradients`][] can look for a more stable estimator.
+    """
 
 
 class ZeroGradientWarning(FitWarning):
-    """The trained parameters in `names` got a gradient of exactly 0 at every step."""
+    """Warns that some trained parameters had a gradient of exactly 0 at every step.
+
+    **Attributes:**
+
+    - `names`: the names of those parameters.
+    """
 
     names: tuple[str, ...] = ()
 
 
 class BiasedLikelihoodWarning(FitWarning):
-    """The log-likelihood differs from a copying resampler's, by `bias` ± `standard_error`."""
+    """Warns that the resampler biases the log-likelihood by more than Monte Carlo error explains.
+
+    The comparison is with systematic resampling, whose likelihood is unbiased. Declare the model's
+    `state_support`, use more particles, or switch to [`dsmc.ProjectedResampler`][].
+
+    **Attributes:**
+
+    - `bias`: the mean log-likelihood, minus that from systematic resampling.
+    - `standard_error`: the Monte Carlo standard error of `bias`.
+    """
 
     bias: float = math.nan
     standard_error: float = math.nan

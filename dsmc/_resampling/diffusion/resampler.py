@@ -29,38 +29,61 @@ def _as_tuple(grid: PyTree) -> PyTree:
 
 
 class DiffusionResampler(AbstractResampler):
-    """Resamples by a reverse diffusion from a reference distribution to the weighted particle set.
+    """Differentiable resampling by a reverse diffusion. It is the default for continuous states.
 
-    From Andersson and Zhao (2025). The new particles are a smooth function of the old ones and
-    their weights, so gradients pass through. The likelihood estimate is consistent, not unbiased.
-    It takes O(KN²d) time and O(KNd) memory.
+    Adding Gaussian noise gradually turns the weighted particles into a simple *reference*
+    distribution. This resampler draws from the reference, and solves that diffusion backwards to
+    get equally weighted particles. The backward drift needs the score (the gradient of the
+    log-density) of the noised particles, which is known exactly, so nothing is trained.
+
+    The new particles are a smooth function of the old particles and their weights. At a fixed key
+    the gradient is therefore the exact derivative of the estimate, as L-BFGS and Hamiltonian Monte
+    Carlo need. With the default settings, the likelihood and the gradient are consistent, but not
+    unbiased. The gradient can explode on a chaotic model, and the state must be continuous.
+
+    For N particles of dimension d, and K solver steps, it takes O(KN²d) time and O(KNd) memory. For
+    large N, wrap it in a [`dsmc.BlockResampler`][].
+
+    From Andersson and Zhao (2025). The defaults differ from the paper's settings, which
+    [`DiffusionResampler.paper`][dsmc.DiffusionResampler.paper] gives.
 
     **Arguments:**
 
-    - `solver`: `"adams_bashforth"`, `"euler"`, `"jentzen_kloeden"`, `"lord_rougemont"`,
-        `"tweedie"`, or an explicit Diffrax solver, as an instance or by a name such as `"heun"`.
-    - `num_steps`: K, the number of solver steps. With the default `bandwidth`, `horizon` and
-        `grid`, it is the most: a diffusion that stops at a wide bandwidth σ takes K√(1 − σ²).
-    - `horizon`: the diffusion's time T. An infinite one is reached by stepping in the angle φ,
-        where cos φ = e⁻ᵗ. The last three solvers and `stochastic` need a finite one.
-    - `stochastic`: solve the SDE in place of the probability-flow ODE. `"tweedie"` needs it.
-    - `bandwidth`: in [0, 1). The diffusion stops when its noise is this fraction of the particles'
-        standard deviation. Less blurs less, and gives a noisier gradient. The default is about
-        N^(−1/4) in one dimension, and wider in many or where the weights are very uneven.
-    - `reference`: `"auto"`, `"diagonal"`, `"full"`, `"shrinkage"`, `"mixture"`, or a
+    - `solver`: `"adams_bashforth"`, `"euler"`, `"jentzen_kloeden"`, `"lord_rougemont"` or
+        `"tweedie"`. It may also be an explicit Diffrax solver, as an instance or by a name such as
+        `"heun"`.
+    - `num_steps`: the number of solver steps, K. With the default `bandwidth`, `horizon` and
+        `grid`, this is an upper limit: a diffusion that stops early, at bandwidth σ, takes about
+        K√(1 − σ²) steps.
+    - `horizon`: the time at which the reverse diffusion starts. The default is infinite, which the
+        solver handles by stepping in the angle φ, where cos φ = e⁻ᵗ. It must be finite for
+        `"jentzen_kloeden"`, `"lord_rougemont"`, `"tweedie"` and `stochastic=True`.
+    - `stochastic`: whether to solve the reverse SDE instead of the probability-flow ODE. The
+        `"tweedie"` solver requires it.
+    - `bandwidth`: how much noise is left when the diffusion stops, as a fraction in [0, 1) of the
+        particles' standard deviation. A smaller value blurs the distribution less, but gives a
+        noisier gradient. The default is about N^(−1/4) in one dimension. It is larger in more
+        dimensions, and when the weights are very uneven.
+    - `reference`: the distribution to start from. `"auto"`, `"diagonal"` and `"full"` choose a
+        [`dsmc.GaussianReference`][]. It may also be `"shrinkage"`, `"mixture"`, or any
         [`dsmc.AbstractReference`][].
-    - `quasi_random`: start from a Latin hypercube, which lowers the variance.
-    - `adjoint`: `"scan"`, `"recursive_checkpoint"`, `"direct"`, `"forward"`, `"backsolve"`, or a
-        Diffrax adjoint. Only `"direct"` and `"forward"` allow `jax.jvp`.
-    - `gradient_discount`: in [0, 1]. Scales the derivative through each resampling. It bounds a
-        chaotic gradient, at the price of a bias.
-    - `sharpening`: in [0, 1]. The share of the bandwidth's blur that one more score takes off, so
-        that narrow modes keep their width. By default only coordinates that show a narrow mode are
-        sharpened, and none if a `bandwidth` is given. A fixed share can make the gradient explode.
-    - `grid`: uneven steps, as `num_steps` + 1 increasing numbers from 0, the reference, to 1, the
-        end.
-    - `weight_discount`: in [0, 1]. Scales the derivative with respect to the weights alone. At 0,
-        it removes the spikes that come when one or two particles have all the weight. It is biased.
+    - `quasi_random`: whether to draw the starting points as a Latin hypercube, which lowers the
+        variance.
+    - `adjoint`: how to differentiate the solve, which does not affect its value. It is `"scan"`,
+        `"recursive_checkpoint"`, `"direct"`, `"forward"`, `"backsolve"`, or a Diffrax adjoint.
+        `"scan"` is the fastest, and `"recursive_checkpoint"` saves memory when K is large. Only
+        `"direct"` and `"forward"` support `jax.jvp`.
+    - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
+        value below 1 can stop the gradient of a chaotic model from exploding, but biases it.
+    - `sharpening`: the fraction, in [0, 1], of the bandwidth's blur to remove with one extra
+        evaluation of the score, so that narrow modes keep their width. By default, only coordinates
+        that show a narrow mode are sharpened, and none are if you set `bandwidth`. A value that you
+        give applies to every coordinate, and can make the gradient explode.
+    - `grid`: for solver steps of unequal size, `num_steps + 1` increasing numbers from 0 to 1. Here
+        0 is the start of the reverse diffusion, and 1 is its end.
+    - `weight_discount`: like `gradient_discount`, but only for the derivative with respect to the
+        weights. Setting it to 0 removes the spikes in the gradient that occur when one or two
+        particles have all the weight. Any value below 1 biases the gradient.
     """
 
     solver: settings.SolverName | dfx.AbstractSolver = eqx.field(
@@ -93,10 +116,11 @@ class DiffusionResampler(AbstractResampler):
 
     @classmethod
     def paper(cls, **changes: object) -> Self:
-        """The paper's Algorithm 3: by default the ODE, in 4 Euler steps over a horizon of 1.
+        """Builds the resampler with the settings of Algorithm 3 in Andersson and Zhao (2025).
 
-        It has `bandwidth=0`, `reference="diagonal"` and `quasi_random=False`. Any argument of the
-        constructor may be given.
+        It solves the ODE in 4 Euler steps from `horizon=1`, with `bandwidth=0`,
+        `reference="diagonal"` and `quasi_random=False`. Pass any argument of the constructor to
+        change one of these settings, or another.
         """
         own: dict = {"solver": "euler", "num_steps": 4, "horizon": 1.0}
         own |= {"bandwidth": 0.0, "reference": "diagonal", "quasi_random": False}

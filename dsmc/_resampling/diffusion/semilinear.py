@@ -30,12 +30,17 @@ class SemilinearField(eqx.Module):
 
 
 class SemilinearTerm(dfx.ODETerm):
-    """The Diffrax term (Au + f(t, u, args)) dt. To a stock solver it is an `ODETerm`.
+    """A Diffrax drift term that is split into a linear and a nonlinear part: (Au + f(t, u, args))
+    dt.
+
+    The exponential solvers, such as [`dsmc.JentzenKloeden`][], need this split. Any other Diffrax
+    solver treats it as an ordinary `ODETerm`.
 
     **Arguments:**
 
-    - `linear`: A, as a number, an array that multiplies elementwise, or a Lineax operator.
-    - `nonlinear`: f.
+    - `linear`: A. It is a number, an array that multiplies the state elementwise, or a Lineax
+        operator.
+    - `nonlinear`: the function f, with arguments `(t, u, args)`.
     """
 
     def __init__(self, linear: Linear, nonlinear: VectorField):

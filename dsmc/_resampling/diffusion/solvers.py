@@ -74,7 +74,10 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
 
 
 class EulerMaruyama(AbstractOneStageSolver):
-    """u + h·drift + g ΔW. Order 1, for any drift."""
+    """The Euler–Maruyama method, for an ODE or an SDE with additive noise. It has order 1.
+
+    A step of size h takes u to u + h·drift + g ΔW. Select it with `solver="euler"`.
+    """
 
     def advance(
         self,
@@ -90,9 +93,11 @@ class EulerMaruyama(AbstractOneStageSolver):
 
 
 class AdamsBashforth(AbstractOneStageSolver):
-    """The two-step Adams–Bashforth method, begun with an Euler step. For any drift.
+    """The two-step Adams–Bashforth method. It is the default solver for diffusion resampling.
 
-    Order 2 on an ODE, for one evaluation a step; order 1 on an SDE. Steps may be uneven.
+    It extrapolates the drift from the previous step, so it has order 2 on an ODE while evaluating
+    the drift only once per step. On an SDE with additive noise it has order 1. The first step is an
+    Euler step, and steps may have unequal sizes. Select it with `solver="adams_bashforth"`.
     """
 
     def order(self, terms: PyTree) -> int:
@@ -148,9 +153,15 @@ class AbstractExponentialSolver(AbstractOneStageSolver):
 
 
 class JentzenKloeden(AbstractExponentialSolver):
-    """eʰᴬu + A⁻¹(eʰᴬ − I)f + ∫ eˢᴬ g dW, from Jentzen and Kloeden (2009). Order 1.
+    """An exponential solver for du = (Au + f) dt + g dW, of order 1.
 
-    It is exact in distribution when f is constant and A multiplies elementwise.
+    It holds f constant over a step of size h, and integrates the rest, which takes u to
+    eʰᴬu + A⁻¹(eʰᴬ − I)f + ∫ eˢᴬ g dW. The step is exact in distribution if f is constant and A
+    multiplies elementwise.
+
+    The drift must be a [`dsmc.SemilinearTerm`][]. Select it with `solver="jentzen_kloeden"`.
+
+    From Jentzen and Kloeden (2009).
     """
 
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
@@ -158,17 +169,31 @@ class JentzenKloeden(AbstractExponentialSolver):
 
 
 class LordRougemont(AbstractExponentialSolver):
-    """eʰᴬ(u + hf + g ΔW), from Lord and Rougemont (2004). Order 1."""
+    """A simpler exponential solver for du = (Au + f) dt + g dW, of order 1.
+
+    It takes an Euler step in f and the noise, and then applies the linear part exactly, which takes
+    u to eʰᴬ(u + hf + g ΔW).
+
+    The drift must be a [`dsmc.SemilinearTerm`][]. Select it with `solver="lord_rougemont"`.
+
+    From Lord and Rougemont (2004).
+    """
 
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
         return step.exp(_add(y, push, kick))
 
 
 class Tweedie(AbstractExponentialSolver):
-    """The step of a denoising diffusion model (Ho, Jain and Abbeel, 2020). Order 1.
+    """The sampling step of a denoising diffusion model, as a solver of order 1.
 
-    On the reverse SDE it is eʰ(u + (1 − e⁻²ʰ)s) + √(1 − e⁻²ʰ) ξ: Tweedie's estimate of the state
-    one step earlier, with the forward step's noise.
+    On the reverse SDE, with score s and standard Gaussian noise ξ, a step of size h takes u to
+    eʰ(u + (1 − e⁻²ʰ)s) + √(1 − e⁻²ʰ) ξ. The first term is Tweedie's formula for the expected state
+    one step earlier. The second has the variance of one forward step.
+
+    The drift must be a [`dsmc.SemilinearTerm`][]. Select it with `solver="tweedie"`, together with
+    `stochastic=True` and a finite `horizon`.
+
+    From Ho, Jain and Abbeel (2020).
     """
 
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:

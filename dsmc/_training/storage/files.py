@@ -33,7 +33,11 @@ _Model = TypeVar("_Model")
 
 
 class StorageError(ValueError):
-    """A stored file is damaged, is of a newer format, or belongs to another model or fit."""
+    """Raised when a saved model or checkpoint cannot be used.
+
+    The file is damaged, has a newer format than this release can read, or belongs to a different
+    model or fit.
+    """
 
     problem: str | None = None  # For a checkpoint of another fit: the message without its advice.
 
@@ -45,19 +49,27 @@ def belongs_elsewhere(path: FilePath, problem: str) -> StorageError:
 
 
 def save_model(path: FilePath, model: PyTree) -> None:
-    """Writes a model's arrays to a safetensors file. A crash leaves any older file whole."""
+    """Saves a model's arrays to a safetensors file, which [`dsmc.load_model`][] can read.
+
+    The write is atomic: if it is interrupted, any existing file at `path` is left intact. The file
+    does not contain the model's code.
+    """
     write_file(path, model, {}, {"kind": "model"})
 
 
 def load_model(path: FilePath, like: _Model) -> _Model:
-    """Reads a file from [`dsmc.save_model`][], or the model in a checkpoint. It runs no code.
+    """Loads a model from a file written by [`dsmc.save_model`][], or from a fit's checkpoint.
+
+    Loading never runs code from the file, so you must supply a model of the right structure. If the
+    file does not match it, a [`dsmc.StorageError`][] says what differs.
 
     **Arguments:**
 
-    - `path`: the file.
-    - `like`: a model built as the saved one was, with any values in its arrays.
+    - `path`: the file to read.
+    - `like`: a model with the same class, settings and array shapes as the saved one. The values in
+        its arrays do not matter.
 
-    **Returns:** `like` with the saved arrays, in its own precision.
+    **Returns:** a copy of `like` that holds the saved values, converted to the precision of `like`.
     """
     arrays, info = read_file(path)
     if info["kind"] == "journal":

@@ -11,13 +11,18 @@ from ..process import AbstractProcess, OrnsteinUhlenbeck
 
 
 class AbstractReference(eqx.Module):
-    """The distribution that a reverse diffusion starts from: a first guess at the particle set.
+    """The distribution that diffusion resampling starts from: a rough approximation of the
+    particles.
 
-    A reference is given by the change of coordinates that turns it into a standard Gaussian. The
-    nearer it is to the particle set, the less the diffusion has to do. Subclasses write `whiten`.
+    The closer the reference is to the particles' distribution, the less the diffusion has to
+    correct. A subclass defines it by implementing `whiten`, the change of coordinates that turns
+    the reference into a standard Gaussian.
 
-    One that assumes nothing about the state's scale sets `fits_any_scale = True`, and then gets
-    a positive or bounded state in unconstrained coordinates.
+    **Attributes:**
+
+    - `fits_any_scale`: set it to `True` if the reference is fitted to whatever values it is given.
+        It then receives a positive or bounded state in unconstrained coordinates, such as
+        logarithms. By default it receives such a state as the model defines it.
     """
 
     fits_any_scale: ClassVar[bool] = False
@@ -26,12 +31,21 @@ class AbstractReference(eqx.Module):
     def whiten(
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
-        """Returns the particles in the new coordinates, and the inverse of that change.
+        """Maps the particles to coordinates in which the reference is a standard Gaussian.
 
-        Each row of `x` is a particle's leaves, flattened and joined in PyTree order. A zero-weight
-        particle has a log-weight of `-inf` and a harmless value.
+        **Arguments:**
+
+        - `x`: one row for each particle, with the leaves of its state flattened and concatenated in
+            PyTree order.
+        - `log_weights`: the normalised log-weights. A particle of zero weight has `-inf` here, and
+            a finite placeholder in `x`.
+        - `ctx`: the context of the step that the particles are about to move to, or `None` outside
+            a filter.
+
+        **Returns:** a pair `(z, restore)`, where `z` holds the particles in the new coordinates,
+        and the function `restore` maps such an array back.
         """
 
     def process(self, ensemble: Ensemble) -> AbstractProcess:
-        """The diffusion to run in the new coordinates."""
+        """The diffusion to run in the new coordinates. The default is Ornstein–Uhlenbeck."""
         return OrnsteinUhlenbeck(ensemble)

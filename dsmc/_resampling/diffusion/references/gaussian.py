@@ -24,12 +24,13 @@ _WHITENINGS = {"auto": whiten_cautiously, "diagonal": whiten_diagonal, "full": w
 
 
 class GaussianReference(AbstractReference):
-    """The Gaussian with the particles' own weighted moments.
+    """The Gaussian with the particles' weighted mean and covariance. It is the default reference.
 
     **Arguments:**
 
-    - `covariance`: `"diagonal"`, `"full"`, or `"auto"`. That is diagonal where N < 8d. With more
-        particles it is full, but shrinks the correlations as far as they are sampling noise.
+    - `covariance`: `"diagonal"` ignores correlations, and `"full"` keeps them as they are. `"auto"`
+        is diagonal if there are fewer than 8 particles for each element of the state. Otherwise it
+        keeps the correlations, but shrinks them towards 0 when they could be due to sampling noise.
     """
 
     covariance: Literal["auto", "diagonal", "full"] = "auto"
@@ -45,14 +46,16 @@ class GaussianReference(AbstractReference):
 
 
 class ShrinkageReference(AbstractReference):
-    """A full Gaussian whose correlations are shrunk towards 0, for N near or below d.
+    """A Gaussian reference whose correlations are shrunk towards 0.
 
-    It costs O(d³) a resampling.
+    Choose it for a correlated state when the number of particles is close to or below the state's
+    dimension d, so that the sample covariance is unreliable. Each resampling costs an extra O(d³).
 
     **Arguments:**
 
-    - `shrinkage`: in (0, 1], where 1 is the diagonal reference. By default it is estimated as the
-        share of the squared correlations that is sampling noise (Schäfer and Strimmer, 2005).
+    - `shrinkage`: how far to shrink, in (0, 1], where 1 gives a diagonal covariance. By default it
+        is estimated from the particles, as the fraction of the squared correlations that is due to
+        sampling noise (Schäfer and Strimmer, 2005).
     """
 
     shrinkage: float | None = None
@@ -86,13 +89,14 @@ class ShrinkageReference(AbstractReference):
 
 
 class SuppliedReference(AbstractReference):
-    """A Gaussian of your own for each step, such as a Kalman-type filter's.
+    """A Gaussian reference that you supply for each step, such as one from an extended Kalman
+    filter.
 
     **Arguments:**
 
-    - `law`: a function from the context of the step being entered to a `dsmc.Normal` or a
-        `dsmc.MultivariateNormal` over the flattened state. The particle set being resampled is that
-        of step `ctx.index - 1`.
+    - `law`: a function from a [`dsmc.Context`][] to a `dsmc.Normal` or a `dsmc.MultivariateNormal`
+        over the flattened state. The context is that of the step about to be taken, so the Gaussian
+        should approximate the filtering distribution at step `ctx.index - 1`.
     """
 
     law: Callable[[Context | None], Normal | MultivariateNormal]

@@ -25,18 +25,22 @@ from .base import AbstractReference
 
 
 class LangevinReference(AbstractReference):
-    """Any reference π, through the diffusion dX = b² ∇log π(X) dt + √2 b dW.
+    """A general reference π, reached by the Langevin diffusion dX = b² ∇log π(X) dt + √2 b dW.
 
-    Use it as `DiffusionResampler.paper(reference=...)`. Its score is not attention, so it is
-    several times slower than the others, though still linear in memory.
+    This is the general form of Algorithm 1 in Andersson and Zhao (2025). You must know the
+    diffusion's transition distribution. Use it as `DiffusionResampler.paper(reference=...)`, since
+    it does not work with the default settings.
+
+    It cannot use the fast routine for Gaussian scores, so it is several times slower than the other
+    references. Its memory is still linear in the number of particles.
 
     **Arguments:**
 
-    - `score`: x ↦ ∇log π(x), for one flattened state.
-    - `sample`: key ↦ one draw from π.
-    - `transition`: (x, t) ↦ the distribution of X(t) given X(0) = x, when b = 1. It needs
-        `log_prob`.
-    - `diffusion`: b. The transition is asked for time b²t.
+    - `score`: a function that returns ∇log π(x) for one flattened state `x`.
+    - `sample`: a function that takes a key, and returns one draw from π.
+    - `transition`: a function `(x, t)` that returns the distribution of X(t) given X(0) = x, for
+        b = 1. The distribution must have a `log_prob`.
+    - `diffusion`: the coefficient b. It only rescales time, so `transition` is called with b²t.
     """
 
     score: Callable[[Float[Array, " d"]], Float[Array, " d"]]

@@ -17,18 +17,23 @@ _BROAD_SCALE = 2.0
 
 
 class MixtureReference(AbstractReference):
-    """A Gaussian mixture fitted to the particle set, for narrow modes that a Gaussian would blur.
+    """A Gaussian mixture fitted to the particles, for distributions with narrow, separate modes.
 
-    The bandwidth is then relative to each mode, not to the whole particle set. The likelihood has
-    less bias, but its gradient can be far noisier, as particles cross between modes: to train such
-    a model, prefer [`dsmc.Marginal`][]. Each component and EM step takes O(Nd²) time.
+    With a Gaussian reference, the diffusion blurs each mode in proportion to the spread of all the
+    particles. With a mixture, the blur is in proportion to the width of that mode, so the
+    likelihood is less biased. However, the gradient can be far noisier, because particles cross
+    between modes as the parameters change. To train a multimodal model, prefer [`dsmc.Marginal`][].
+
+    The mixture is fitted by expectation–maximisation (EM). Each EM step takes O(Nd²) time per
+    component, for N particles of dimension d.
 
     **Arguments:**
 
-    - `num_components`: at least as many as the modes expected.
-    - `num_steps`: how many EM steps fit them. The gradient passes through all.
-    - `background`: in (0, 1), the weight of one more, broad component. It bounds the derivative
-        between modes, where about this share of the new particles land.
+    - `num_components`: at least the number of modes that you expect.
+    - `num_steps`: the number of EM steps. The gradient passes through all of them.
+    - `background`: the weight, in (0, 1), of an extra, broad component. It keeps derivatives
+        bounded in the gaps between modes. About this fraction of the new particles land in those
+        gaps.
     """
 
     num_components: int = 2

@@ -15,16 +15,18 @@ from .gaussian import GaussianReference
 
 
 class TransformedReference(AbstractReference):
-    """A reference under a bijection. Resampled states stay within the bijection's range.
+    """Runs the diffusion in the unconstrained coordinates of a bijection.
 
-    Use it for positive or bounded states, which a Gaussian reference can push out of their
-    support.
+    The resampled states then stay in the bijection's range, where a plain Gaussian reference could
+    push a positive or bounded state outside it. You do not need this if the model declares its
+    `state_support`, which has the same effect.
 
     **Arguments:**
 
-    - `bijection`: such as `dsmc.Positive()`, applied to each flattened state. Or a sequence with
-        one for each element of the flattened state, and `None` for a free element.
-    - `base`: the reference for the unconstrained values.
+    - `bijection`: a bijection such as `dsmc.Positive()`, which is applied to the whole flattened
+        state. Or a sequence with one bijection for each element of the flattened state, and `None`
+        for an unconstrained element.
+    - `base`: the reference to use for the unconstrained values.
     """
 
     bijection: AbstractBijection | Sequence[AbstractBijection | None]
