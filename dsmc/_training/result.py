@@ -102,8 +102,7 @@ class FitResult:
 
 
 class FitError(RuntimeError):
-    """Raised by [`dsmc.fit`][] when the loss or the gradient is not finite at several steps in a
-    row.
+    """Raised by [`dsmc.fit`][] when the loss or gradient is not finite for several steps in a row.
 
     **Attributes:**
 

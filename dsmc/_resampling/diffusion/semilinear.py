@@ -30,8 +30,7 @@ class SemilinearField(eqx.Module):
 
 
 class SemilinearTerm(dfx.ODETerm):
-    """A Diffrax drift term that is split into a linear and a nonlinear part: (Au + f(t, u, args))
-    dt.
+    """A Diffrax drift term with separate linear and nonlinear parts: (Au + f(t, u, args)) dt.
 
     The exponential solvers, such as [`dsmc.JentzenKloeden`][], need this split. Any other Diffrax
     solver treats it as an ordinary `ODETerm`.

@@ -11,8 +11,7 @@ from ..process import AbstractProcess, OrnsteinUhlenbeck
 
 
 class AbstractReference(eqx.Module):
-    """The distribution that diffusion resampling starts from: a rough approximation of the
-    particles.
+    """The distribution that diffusion resampling starts from, which approximates the particles.
 
     The closer the reference is to the particles' distribution, the less the diffusion has to
     correct. A subclass defines it by implementing `whiten`, the change of coordinates that turns

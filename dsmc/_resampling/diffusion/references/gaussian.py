@@ -89,8 +89,7 @@ class ShrinkageReference(AbstractReference):
 
 
 class SuppliedReference(AbstractReference):
-    """A Gaussian reference that you supply for each step, such as one from an extended Kalman
-    filter.
+    """A Gaussian reference that you supply for each step, as from an extended Kalman filter.
 
     **Arguments:**
 
