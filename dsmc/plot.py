@@ -1,14 +1,16 @@
-"""Pictures of results, with Matplotlib.
+"""Plots of filters, forecasts and fits, drawn with Matplotlib.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. Save one with
-`ax.figure.savefig(path)`. These arguments mean the same throughout:
+Each function draws on the axes `ax`, or on a new figure if none is given, and returns the axes.
+Save a plot with `ax.figure.savefig(path)`.
 
-- `element`: which element of a state or an observation to show, by its position or by the name
-    that [`dsmc.to_frame`][] gives it.
-- `data`: values to show as dots, one for each step. NaN is left out.
-- `index`: positions on the time axis in place of the times, such as dates.
-- `levels`: the probability inside each central band.
-- `label`: for the vertical axis. It is shown as it is, never read as mathematics.
+Several functions share these arguments:
+
+- `element`: which element of the state or the observation to show. Give its position, or the name
+    that [`dsmc.to_frame`][] uses for it.
+- `data`: values to draw as dots, one for each step. NaNs are skipped.
+- `index`: labels for the time axis, such as dates, to use instead of the times.
+- `levels`: the probability that each central band contains, such as `(0.5, 0.9)`.
+- `label`: the label of the vertical axis. It is shown as plain text, never as mathematics.
 """
 
 from ._reporting.estimation_plots import posterior, profile, starts

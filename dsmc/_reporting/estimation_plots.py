@@ -31,7 +31,11 @@ def starts(result: MultistartResult, name: str | None = None, *, ax: Axes | None
 
 
 def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
-    """A profile likelihood, with bars of two Monte Carlo errors, its smooth curve and interval."""
+    """Plots the result of [`dsmc.profile_likelihood`][].
+
+    Each point has error bars of two Monte Carlo standard errors. The curve is the smoothed profile,
+    the dashed line is the cutoff, and the shaded region is the confidence set.
+    """
     ax, (fine, curve) = _axes(ax), result.curve
     errors = 2 * result.standard_errors
     ax.errorbar(result.values, result.log_likelihoods, errors, fmt=".", color=_INK, label="profile")
@@ -48,7 +52,10 @@ def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
 
 
 def posterior(result: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
-    """A histogram of one parameter's samples for each chain. Chains that have mixed agree."""
+    """Plots a histogram of the posterior samples of the parameter `name`, for each chain.
+
+    If the chains have mixed, their histograms agree.
+    """
     check_choice("name", name, elements := by_element(result.samples, 2))
     ax, draws = _axes(ax), elements[name].astype(float)
     edges = np.histogram_bin_edges(draws, 30).tolist()

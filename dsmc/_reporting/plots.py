@@ -34,11 +34,12 @@ def bands(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The state's mean over time, with bands, from a particle or Kalman solution.
+    """Plots the mean of the state over time, with bands for its uncertainty.
 
-    The bands are the particles' own quantiles if the solution has a history, and otherwise those
-    of a Gaussian with its mean and variance, cut to the state's support, or of a log-normal for a
-    positive state.
+    `solution` may come from a particle filter, or from a Kalman filter or smoother. If it has a
+    history, the bands are quantiles of the weighted particles. Otherwise they are approximated from
+    the mean and variance: by a log-normal for a positive state, and by a Gaussian, clipped to any
+    bounds, for other states.
     """
     rows, tails = real_rows(solution), _tails(levels)
     name, mean, support = _pick(solution.mean, _supports(solution), "state", element)
@@ -69,7 +70,10 @@ def smoothed(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and quantile bands of the `paths` that were smoothed from `solution`."""
+    """Plots the mean of smoothed state paths over time, with quantile bands.
+
+    `paths` are the smoothed paths, and `solution` is the filter's result that they were drawn from.
+    """
     rows, tails = real_rows(solution), _tails(levels)
     states = paths.states if isinstance(paths, Paths) else paths
     name, draws, support = _pick(states, _supports(solution), "state", element, axes=2)
@@ -90,9 +94,10 @@ def forecast(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A fan of the observations in `paths`, after those that `solution` saw if it is given.
+    """Plots a fan chart of the observations in `paths`: their median, with quantile bands.
 
-    `index` then covers both: the past steps, followed by the future ones.
+    If `solution` is given, its observations are drawn before the fan. `index` must then have labels
+    for the past steps, followed by labels for the future ones.
     """
     if paths.num_paths is None:
         raise ValueError("A fan needs many paths. Simulate with `num_paths`.")
@@ -118,7 +123,10 @@ def forecast(
 
 
 def ess(solution: Solution, *, index: Labels = None, ax: Axes | None = None) -> Axes:
-    """The effective sample size at each step. A dip marks an observation that surprised."""
+    """Plots the effective sample size at each step of a particle filter.
+
+    A dip marks an observation that few particles could explain.
+    """
     rows, n, ax = real_rows(solution), solution.particles.num_particles, _axes(ax)
     times = _times(solution.contexts.time[rows], index)
     ax.plot(times, np.asarray(solution.ess)[rows], color=_BLUE, linewidth=1.2, label="ESS")
@@ -128,7 +136,7 @@ def ess(solution: Solution, *, index: Labels = None, ax: Axes | None = None) -> 
 
 
 def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step of [`dsmc.fit`][], with any validation loss and skipped steps."""
+    """Plots the loss at each step of a fit, with any validation losses and skipped steps."""
     ax = _axes(ax)
     ax.plot(result.losses, color=_BLUE, linewidth=1.2, label="training")
     if len(result.validation_steps):
@@ -149,13 +157,14 @@ def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
 def likelihood_slice(
     values: Numbers, log_likelihoods: Numbers, *, label: str = "parameter", ax: Axes | None = None
 ) -> Axes:
-    """The log-likelihood along one parameter, with its highest point marked.
+    """Plots log-likelihoods against the values of one parameter, and marks the highest.
 
     **Arguments:**
 
-    - `values`: of the parameter.
-    - `log_likelihoods`: one for each value, or a row of them for each key.
-    - `label`: the parameter's name, for the horizontal axis.
+    - `values`: the values of the parameter.
+    - `log_likelihoods`: the log-likelihood at each value. To show several runs and their mean, pass
+        an array of shape `(runs, values)`.
+    - `label`: the name of the parameter, for the horizontal axis.
     """
     values, runs = np.asarray(values, float), np.atleast_2d(np.asarray(log_likelihoods, float))
     if runs.ndim != 2 or runs.shape[1:] != values.shape:

@@ -1,4 +1,8 @@
-"""Ready-made state-space models, with parameters named and held in their natural units."""
+"""Ready-made state-space models.
+
+Their parameters have descriptive names and are stored in natural units, so a fitted model's fields
+can be read directly. The values passed to a constructor are the starting values for [`dsmc.fit`][].
+"""
 
 from ._config import model_from_config
 from ._deep_markov import DeepMarkov, DeepMarkovProposal

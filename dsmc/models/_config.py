@@ -30,11 +30,14 @@ KINDS: dict[str, type[AbstractStateSpaceModel]] = {
 
 
 def model_from_config(config: Mapping[str, object]) -> AbstractStateSpaceModel:
-    """Builds a ready-made model from `kind` and that class's constructor arguments.
+    """Builds a ready-made model from a dict, such as a table of a TOML file.
 
-    The kinds are `local_level`, `linear_gaussian`, `structural`, `stochastic_volatility`,
-    `lotka_volterra`, `sir`, `seir` and `neural_state_space`. The last takes an integer `seed`, by
-    default 0, in place of `key`. An unknown key or a bad value raises `ValueError`.
+    `config["kind"]` names the model, and the other keys are its constructor's arguments. The kinds
+    are `local_level`, `linear_gaussian`, `structural`, `stochastic_volatility`, `lotka_volterra`,
+    `sir`, `seir` and `neural_state_space`.
+
+    For `neural_state_space`, give an integer `seed` instead of `key`. It defaults to 0. An unknown
+    key or an invalid value raises a `ValueError`.
     """
     kind, arguments = split_kind("model", config, KINDS)
     check_keys(f"a {kind!r} model", arguments, KINDS[kind])

@@ -18,14 +18,21 @@ State = Float[Array, " d"]
 
 
 class DeepMarkov(AbstractStateSpaceModel):
-    """A deep Markov model (Krishnan, Shalit and Sontag, 2017).
+    """A deep Markov model: a latent Markov chain whose transition and decoder are neural networks.
 
-    The state starts from N(0, I), and takes Gaussian steps. A gate mixes the last state with a
-    perceptron's output to give each step's mean, and another perceptron decodes the state. Train it
-    as `dsmc.fit(model.guided(key=key), ...)`.
+    The state starts from N(0, I), and each transition is Gaussian. A multilayer perceptron (MLP)
+    gives the transition's scale, a candidate mean, and a gate that mixes the candidate with the
+    previous state. A second MLP maps the state to the distribution of the observation. Times must
+    be spaced by 1.
 
-    **Arguments:** those of [`VRNN`][dsmc.models.VRNN], with no memory. `dropout` acts on the
-    proposal's encoding of the series.
+    Train it together with its proposal, as `dsmc.fit(model.guided(key=key), ...)`.
+
+    From Krishnan, Shalit and Sontag (2017).
+
+    **Arguments:**
+
+    - `dropout`: the dropout rate during training, applied to the proposal's encoding of the series.
+    - The other arguments are as in [`VRNN`][dsmc.models.VRNN].
     """
 
     dynamics: eqx.nn.MLP
@@ -60,7 +67,7 @@ class DeepMarkov(AbstractStateSpaceModel):
         self.dynamics, self.decoder = initialise(layers, key)
 
     def guided(self, *, key: PRNGKeyArray) -> Guided:
-        """The model with an untrained [`DeepMarkovProposal`][dsmc.models.DeepMarkovProposal]."""
+        """Wraps the model in [`dsmc.Guided`][], with a new, untrained `DeepMarkovProposal`."""
         return Guided(self, DeepMarkovProposal(self, key=key))
 
     def initial(self, ctx: Context) -> Normal:
@@ -77,10 +84,16 @@ class DeepMarkov(AbstractStateSpaceModel):
 
 
 class DeepMarkovProposal(AbstractModelProposal):
-    """Shifts and rescales a [`DeepMarkov`][dsmc.models.DeepMarkov] step, given all later data.
+    """A proposal for [`DeepMarkov`][dsmc.models.DeepMarkov] that sees all future observations.
 
-    A GRU reads the series backwards, once, so its row at a step sums up the observations from that
-    step on.
+    A gated recurrent unit (GRU) reads the series backwards before the filter starts, so its output
+    at each step summarises the observations from that step on. An MLP uses that summary to shift
+    and rescale the model's own transition. `DeepMarkov.guided` builds one for you.
+
+    **Arguments:**
+
+    - `model`: the model to build it for. Only its sizes are used.
+    - `key`: for the random initialisation of the networks.
     """
 
     encoder: eqx.nn.GRUCell

@@ -14,20 +14,28 @@ from ._checks import Numbers, check_parameters, input_vector
 
 
 class LinearGaussian(AbstractStateSpaceModel):
-    """x′ = Ax + Bu + N(0, Q) and y = Hx + N(0, R), where u is the step's inputs.
+    """A general linear Gaussian model: x′ = Ax + Bu + N(0, Q), and y = Hx + N(0, R).
 
-    It moves in steps of one unit of time and refuses any other: give a skipped step a row of NaN.
-    For any matrix, a number means that multiple of the identity and a vector means a diagonal.
+    Here x′ is the next state, and u holds that step's `inputs`. The Kalman filter is exact for this
+    model, so fit it with `exact=True`.
+
+    Times must be spaced by 1. If a step has no observation, give it a row of NaN.
+
+    Any matrix may be given as a number, meaning that multiple of the identity, or as a vector,
+    meaning a diagonal matrix. It is stored, and trained, as a full matrix.
 
     **Arguments:**
 
-    - `transition_matrix`, `state_covariance`: A and Q. A singular Q must be frozen in a fit.
-    - `observation_matrix`, `observation_covariance`: H and R.
-    - `initial_mean`, `initial_covariance`: of the first state. They are not trained. A covariance
-        of 0 fixes the state.
-    - `input_matrix`: B, if there are inputs.
-    - `state_size`, `observation_size`: needed only where no array shows them. The state's
-        defaults to 1, and the observation's to the state's.
+    - `transition_matrix`: A.
+    - `state_covariance`: Q. If it is singular, it must be frozen in a fit.
+    - `observation_matrix`: H.
+    - `observation_covariance`: R.
+    - `initial_mean`, `initial_covariance`: the moments of the first state. They are not trained. A
+        covariance of 0 means that the first state is known.
+    - `input_matrix`: B. Omit it if there are no inputs.
+    - `state_size`, `observation_size`: the lengths of x and y. They are needed only if the other
+        arguments' shapes do not determine them. The state's defaults to 1, and the observation's
+        defaults to the state's.
     """
 
     needs_unit_steps: ClassVar[bool] = True

@@ -11,14 +11,18 @@ from ._checks import check_parameters
 
 
 class LocalLevel(AbstractStateSpaceModel):
-    """A random walk seen through noise. Times may be uneven: the walk is a Brownian motion.
+    """The local level model: a random walk observed with Gaussian noise.
+
+    The level is a Brownian motion, so times may be unevenly spaced. The Kalman filter is exact for
+    this model, so it can be fitted with `exact=True`.
 
     **Arguments:**
 
-    - `observation_variance`: of the noise on each observation.
-    - `state_variance`: of the level's change over one unit of time.
-    - `initial_mean`, `initial_variance`: of the first level. They are not trained, so set them to
-        cover the first observations. A variance of 0 fixes the level.
+    - `observation_variance`: the variance of the noise in each observation.
+    - `state_variance`: the variance of the change in the level over one unit of time.
+    - `initial_mean`, `initial_variance`: the moments of the first level. They are not trained, so
+        choose them to cover the first observations. A variance of 0 means that the first level is
+        known.
     """
 
     observation_variance: Float[Array, ""] = parameter(Positive(), default=1.0)

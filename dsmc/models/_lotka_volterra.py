@@ -16,21 +16,25 @@ _LARGEST_LOG = 35.0
 
 
 class LotkaVolterra(AbstractStateSpaceModel):
-    """Prey u and predators v, with du/dt = (α − βv)u and dv/dt = (δu − γ)v.
+    """The Lotka–Volterra predator–prey model, with noisy dynamics and observations.
 
-    An observation is the pair (prey, predators), each with log-normal noise, so it must be
-    positive. The state is the pair's logarithm, which no resampler can blur out of range. Between
-    observations it follows the equations, and then takes Gaussian noise whose variance is
-    proportional to the time passed. Times may be uneven.
+    Prey u and predators v follow du/dt = (α − βv)u and dv/dt = (δu − γ)v. The state is (log u, log
+    v), so the populations stay positive under any resampler. Each transition solves these
+    equations, and then adds Gaussian noise to the state, with a variance proportional to the
+    elapsed time. Times may be unevenly spaced.
+
+    An observation is the pair (prey, predators), with log-normal noise, so both must be positive.
 
     **Arguments:**
 
-    - `prey_growth`, `predation`, `predator_death`, `predator_growth`: α, β, γ and δ.
-    - `state_scale`: of the noise on each log-population over one unit of time.
-    - `observation_scale`: of the noise on each observation's logarithm.
-    - `initial_populations`: the median of the first (prey, predators).
-    - `initial_scale`: of the first log-populations. It is not trained.
-    - `num_substeps`: second-order steps between observations. Use 20 or more for each cycle.
+    - `prey_growth`, `predation`, `predator_death`, `predator_growth`: α, β, γ and δ, in that order.
+    - `state_scale`: the standard deviation of the noise in each log-population, over one unit of
+        time.
+    - `observation_scale`: the standard deviation of the noise in the logarithm of an observation.
+    - `initial_populations`: the medians of the initial prey and predator populations.
+    - `initial_scale`: the standard deviation of the initial log-populations. It is not trained.
+    - `num_substeps`: the number of leapfrog steps between two observations. Use enough to give at
+        least 20 in each population cycle.
     """
 
     prey_growth: Float[Array, ""] = parameter(Positive(), default=0.5)

@@ -14,22 +14,28 @@ from ._reverting import revert
 
 
 class NeuralStateSpace(AbstractStateSpaceModel):
-    """A latent state with learnt dynamics f and a learnt decoder g, both perceptrons.
+    """A state-space model whose dynamics f and decoder g are multilayer perceptrons.
 
-    The state starts from N(0, I), and a unit step is x′ = φx + (1 − φ) f(x, inputs) + N(0, σ²),
-    which stays bounded whatever the weights. Over any other time step it reverts to that value of
-    f as an Ornstein–Uhlenbeck process. Choose the unit of time so that a usual step is about 1.
-    An observation is `data_mean + data_scale * (g(x) + noise)`.
+    The state starts from N(0, I). Over one unit of time it moves to x′ = φx + (1 − φ) f(x,
+    inputs) + N(0, σ²). With at least one hidden layer f is bounded, so the state cannot diverge,
+    whatever the weights. An observation is `data_mean + data_scale * (g(x) + noise)`.
+
+    Times may be unevenly spaced. Over a step of any length, the state follows an Ornstein–Uhlenbeck
+    process that reverts towards the value of f at the start of the step. Choose the unit of time so
+    that a typical step is about 1.
 
     **Arguments:**
 
-    - `state_size`, `observation_size`, `input_size`: the lengths of those vectors.
-    - `width`, `depth`: the size and number of each network's hidden layers.
-    - `persistence`, `state_scale`: φ and σ, as one number or one for each element.
-    - `observation_scale`: of the noise, in units of `data_scale`.
-    - `data_mean`, `data_scale`: roughly the data's mean and standard deviation, so that the
-        networks work with numbers near 1. They are not trained.
-    - `key`: draws the networks' first weights. A config gives `seed` in its place.
+    - `state_size`, `observation_size`, `input_size`: the lengths of the state, the observation and
+        the inputs.
+    - `width`, `depth`: the size and the number of the hidden layers in each network.
+    - `persistence`, `state_scale`: φ and σ. Each is one number, or one for each element of the
+        state.
+    - `observation_scale`: the standard deviation of the observation noise, in units of
+        `data_scale`.
+    - `data_mean`, `data_scale`: the approximate mean and standard deviation of the data, so that
+        the networks work with numbers of order 1. They are not trained.
+    - `key`: for the random initialisation of the networks. In a config, give `seed` instead.
     """
 
     dynamics: eqx.nn.MLP

@@ -31,34 +31,53 @@ def _part(constraint: AbstractBijection | None = None, frozen: bool = False):
 
 
 class Structural(AbstractStateSpaceModel):
-    """A level, a damped trend, seasons, passing bursts and regressors, summed and seen in noise.
+    """A structural time-series model: level, trend, seasons, autoregression and regressors.
 
-    From Harvey (1989). [`Structural.from_data`][dsmc.models.Structural.from_data] chooses the parts
-    and their starting values. The state has a `"level"`, and if need be a `"slope"`, a `"season"`,
-    which holds a rotating pair for each harmonic, and an `"autoregression"`. Over one time step the
-    slope is added to the level, and is then multiplied by `damping`.
+    Each observation is the sum of these components, plus noise. The easiest way to build one is
+    [`Structural.from_data`][dsmc.models.Structural.from_data], which chooses the components and
+    their starting values.
 
-    Times may be uneven: leaving rows out gives the same answer as marking them missing. The one
-    exception is a gap shorter than `time_step`, where `level_scale` is below about 0.3 of
-    `slope_scale`. Set `time_step` to the shortest gap to avoid it.
+    The state is a dict. It always has a `"level"`, and has the other entries only if the model uses
+    them:
+
+    - `"level"`: a random walk.
+    - `"slope"`: the trend. Over one time step it is added to the level, and is then multiplied by
+        `damping`.
+    - `"season"`: a pair of numbers for each harmonic, which rotates at that harmonic's frequency.
+    - `"autoregression"`: a stationary AR(1) process, for disturbances that die away.
+
+    Times may be unevenly spaced, and omitting rows gives the same answer as marking them missing.
+    There is one exception: a gap shorter than `time_step` is only approximate if `level_scale` is
+    below about 0.3 times `slope_scale`. To avoid that, set `time_step` to the shortest gap.
+
+    From Harvey (1989).
 
     **Arguments:**
 
-    - `noise`: `"gaussian"` or `"student_t"` about the sum, or `"lognormal"`, `"poisson"` or
-        `"negative_binomial"` about its exponential. With `"gaussian"` and `"lognormal"` the Kalman
-        filter is exact. Give the others a [`dsmc.LaplaceProposal`][].
-    - `trend`: whether there is a slope.
-    - `periods`: the seasons' lengths in units of time. They need not be integers.
-    - `harmonics`: how many sinusoids make each season. By default half its period, up to 10.
-    - `autoregressive`: whether there is a stationary part of order 1, for bursts that die away.
-        Over one time step it keeps the share `persistence`, between 0 and 1.
-    - `time_step`: the time that the slope, `damping`, `persistence` and the scales refer to.
-    - `coefficients`, `input_mean`: one for each input. They add coefficients · (inputs − mean).
-    - `observation_scale`, `degrees_of_freedom`, `concentration`: of the noise, where it has them.
+    - `noise`: the distribution of an observation. `"gaussian"` and `"student_t"` are centred on the
+        sum of the components. `"lognormal"`, `"poisson"` and `"negative_binomial"` are centred on
+        its exponential. The Kalman filter is exact for `"gaussian"` and `"lognormal"`. For the
+        others, use [`dsmc.Guided`][] with a [`dsmc.LaplaceProposal`][].
+    - `trend`: whether the model has a slope.
+    - `damping`: the fraction of the slope that remains after one time step.
+    - `periods`: the length of each seasonal cycle, in units of time. They need not be integers.
+    - `harmonics`: the number of sinusoids in each seasonal cycle. The default is half its period,
+        up to a maximum of 10.
+    - `autoregressive`: whether the model has an AR(1) component.
+    - `persistence`: the fraction of that component that remains after one time step.
+    - `time_step`: the length of the time step to which the slope, `damping`, `persistence` and the
+        components' noise scales refer.
+    - `coefficients`, `input_mean`: one value for each input. The regression term is
+        `coefficients @ (inputs - input_mean)`. `input_mean` is not trained.
+    - `observation_scale`: the scale of Gaussian, Student's t or log-normal noise.
+    - `degrees_of_freedom`: the degrees of freedom of Student's t noise.
+    - `concentration`: the concentration of negative binomial noise.
     - `level_scale`, `slope_scale`, `season_scale`, `autoregression_scale`: the standard deviation
-        of each part's noise over one time step. One that is 0 must be frozen in a fit.
-    - `initial_level`, `initial_slope`, `initial_season`, and the same with `_scale`: the first
-        state's means and standard deviations. Like `input_mean`, they are not trained.
+        of each component's noise over one time step. A scale of 0 must be frozen in a fit.
+    - `initial_level`, `initial_slope`, `initial_season`: the means of the first state. They are not
+        trained.
+    - `initial_level_scale`, `initial_slope_scale`, `initial_season_scale`: the standard deviations
+        of the first state. They are not trained.
     """
 
     noise: Noise = eqx.field(static=True)
@@ -157,12 +176,19 @@ class Structural(AbstractStateSpaceModel):
         autoregressive: bool | None = False,
         time_step: float | None = None,
     ) -> Self:
-        """A model for one series, with starting values for [`dsmc.fit`][].
+        """Builds a model to suit one series, with starting values for [`dsmc.fit`][].
 
-        Of `noise`, `trend`, `periods` and `harmonics`, each that is not given is found from the
-        data. The noise is then log-normal if the variance grows with the level, or else Gaussian.
-        With `autoregressive=None`, the data decide on that part too. `time_step` is 1, unless the
-        rows are so far from one unit apart that no float could hold the damping over one unit.
+        **Arguments:**
+
+        - `ys`, `inputs`, `times`: as in [`dsmc.smc`][]. Each input becomes a regressor.
+        - `noise`: by default it is `"lognormal"` if the variance grows with the level, and
+            `"gaussian"` otherwise.
+        - `trend`, `periods`, `harmonics`: each is chosen from the data unless you give it.
+        - `autoregressive`: whether to include an AR(1) component. Pass `None` to choose from the
+            data.
+        - `time_step`: by default it is 1. If the spacing of the rows is so far from 1 that the
+            damping over one unit of time could not be stored accurately, it is set from that
+            spacing instead.
         """
         if periods is not None or harmonics is not None:
             periods, counts = _seasons(() if periods is None else periods, harmonics)

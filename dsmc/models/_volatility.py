@@ -11,17 +11,20 @@ from ._reverting import revert, stationary_scale
 
 
 class StochasticVolatility(AbstractStateSpaceModel):
-    """Returns y = μ + β exp(x / 2) η, whose log-variance follows x′ = φx + σε.
+    """The stochastic volatility model, for financial returns whose variance changes over time.
 
-    The state starts from its stationary distribution. Times may be uneven: x is an
-    Ornstein–Uhlenbeck process, and each observation is a return over the same length of time.
+    A return is y = μ + β exp(x / 2) η, and the log-variance x follows x′ = φx + σε, where η and ε
+    are independent standard Gaussians. The state starts from its stationary distribution.
+
+    Times may be unevenly spaced, in which case x is an Ornstein–Uhlenbeck process. Each observation
+    must still be a return over the same length of time.
 
     **Arguments:**
 
-    - `persistence`: φ, in (0, 1), over one unit of time.
-    - `state_scale`: σ, over one unit of time.
-    - `observation_scale`: β, the median volatility.
-    - `observation_mean`: μ. It is not trained.
+    - `persistence`: φ, in (0, 1), the autocorrelation of x over one unit of time.
+    - `state_scale`: σ, the standard deviation of the noise in x over one unit of time.
+    - `observation_scale`: β, the median standard deviation of a return.
+    - `observation_mean`: μ, the mean return. It is not trained.
     """
 
     persistence: Float[Array, ""] = parameter(Interval(0.0, 1.0), default=0.9)

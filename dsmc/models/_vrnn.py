@@ -18,23 +18,28 @@ State = dict[str, Float[Array, "..."]]
 
 
 class VRNN(AbstractStateSpaceModel):
-    """A variational recurrent neural network (Chung and others, 2015).
+    """A variational recurrent neural network, which has a latent variable at each step.
 
-    The state has a deterministic `"memory"` h and a random `"latent"` z. At each step z is Gaussian
-    given h, and the observation y is drawn given both. A GRU then folds z and y into h. Train it as
-    `dsmc.fit(model.guided(key=key), ...)`.
+    The state is a dict with a deterministic `"memory"` h and a random `"latent"` z. At each step, z
+    is drawn from a Gaussian that depends on h, and the observation y is drawn given both. A gated
+    recurrent unit (GRU) then updates h from z and y. Times must be spaced by 1.
+
+    Train it together with its proposal, as `dsmc.fit(model.guided(key=key), ...)`.
+
+    From Chung, Kastner, Dinh, Goel, Courville and Bengio (2015).
 
     **Arguments:**
 
-    - `observation_size`, `input_size`: the lengths of those vectors.
-    - `observations`: `"binary"`, `"count"` or `"real"`, for Bernoulli, Poisson or Gaussian ones.
+    - `observation_size`, `input_size`: the lengths of the observation and of the inputs.
+    - `observations`: the kind of data. `"binary"` uses a Bernoulli distribution, `"count"` a
+        Poisson, and `"real"` a Gaussian.
     - `latent_size`, `memory_size`: the lengths of z and h.
-    - `width`: of each perceptron's one hidden layer.
-    - `dropout`: the share of the GRU's view of y, and of the decoder's view of h, that is dropped
-        in training.
-    - `data_mean`, `data_scale`: roughly the data's mean and, if they are real, their standard
+    - `width`: the size of the single hidden layer in each multilayer perceptron.
+    - `dropout`: the dropout rate during training. It applies to the embedding of y that the GRU
+        receives, and to the copy of h that the decoder receives.
+    - `data_mean`, `data_scale`: the approximate mean of the data and, for real data, their standard
         deviation. They are not trained.
-    - `key`: draws the first weights.
+    - `key`: for the random initialisation of the networks.
     """
 
     prior: eqx.nn.MLP
@@ -76,7 +81,7 @@ class VRNN(AbstractStateSpaceModel):
         self.prior, self.decoder, self.embedding, self.cell = initialise(layers, key)
 
     def guided(self, *, key: PRNGKeyArray) -> Guided:
-        """The model with an untrained [`VRNNProposal`][dsmc.models.VRNNProposal]."""
+        """Wraps the model in [`dsmc.Guided`][], with a new, untrained `VRNNProposal`."""
         return Guided(self, VRNNProposal(self, key=key))
 
     def initial(self, ctx: Context) -> Distribution:
@@ -103,9 +108,15 @@ class VRNN(AbstractStateSpaceModel):
 
 
 class VRNNProposal(AbstractModelProposal):
-    """Shifts and rescales the prior of a [`VRNN`][dsmc.models.VRNN]'s latent, given y.
+    """A proposal for the latent variable of a [`VRNN`][dsmc.models.VRNN], given the observation.
 
-    It reads the observation through the model's own embedding.
+    A multilayer perceptron reads the memory and the model's own embedding of the observation, and
+    shifts and rescales the latent variable's prior. `VRNN.guided` builds one for you.
+
+    **Arguments:**
+
+    - `model`: the model to build it for. Only its sizes are used.
+    - `key`: for the random initialisation of the network.
     """
 
     network: eqx.nn.MLP
