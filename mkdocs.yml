@@ -48,20 +48,27 @@ nav:
   - coming-from.md
   - Tutorials:
       - tutorials/nile.md
-      - tutorials/flu.md
-      - tutorials/learnt-proposal.md
+      - tutorials/why-diffusion.md
+      - tutorials/feynman-kac.md
       - tutorials/adjoint-by-config.md
       - tutorials/neural-latent.md
+      - tutorials/twisting.md
+      - tutorials/flu.md
   - Using dsmc:
       - models.md
       - supports.md
+      - ready-made-models.md
       - filtering.md
       - training.md
+      - smoothing-and-forecasting.md
+      - checking.md
+      - estimation.md
+      - plots.md
+      - failures.md
+  - Without code:
       - command-line.md
       - config.md
       - data-files.md
-      - ready-made-models.md
-      - failures.md
   - Gradients:
       - choosing.md
       - estimators.md
@@ -74,18 +81,17 @@ nav:
       - feynman-kac.md
       - looking-ahead.md
       - integrating-out.md
-      - composing.md
       - neural.md
       - continuous-time.md
-      - smoothing-and-forecasting.md
-      - uncertainty.md
-      - estimation.md
-      - plots.md
       - neighbours.md
+      - extending.md
+      - composing.md
   - Measured:
+      - gradient-errors.md
       - performance.md
       - many-devices.md
       - experiments.md
+      - case-studies.md
   - API:
       - api/filtering.md
       - api/models.md

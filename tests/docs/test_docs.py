@@ -10,11 +10,13 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-HEAVY = {"README", "estimation", "plots", "smoothing-and-forecasting", "training", "uncertainty"}
+# The tutorials have their own tests.
+MANUAL = [page for page in (ROOT / "docs").rglob("*.md") if page.parent.name != "tutorials"]
+PAGES = [ROOT / "README.md", *sorted(MANUAL)]
+HEAVY = {"README", "checking", "estimation", "plots", "smoothing-and-forecasting", "training"}
 SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
-SLOW |= {"models", "neighbours", "neural", "plots", "smoothing-and-forecasting", "uncertainty"}
-SLOW |= {"integrating-out", "looking-ahead"}
+SLOW |= {"checking", "models", "neighbours", "neural", "plots", "smoothing-and-forecasting"}
+SLOW |= {"extending", "integrating-out", "looking-ahead"}
 
 pytestmark = pytest.mark.lenient
 
