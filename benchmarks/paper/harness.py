@@ -42,7 +42,8 @@ def filter_gradient(model, ys, **options):
 def particles_for(args, store, methods, n, gradient):
     """Each method's number of particles: the paper's `n`, or more where the cost is linear in it.
 
-    `gradient` takes `resampler` and `num_particles`, and is what gets timed.
+    `gradient` takes `resampler` and `num_particles`, and is what gets timed. With
+    `--projected-particles` nothing is timed, and blocks get the paper's `n`.
     """
 
     default = functools.partial(gradient, resampler=methods["default"], num_particles=n)
@@ -56,6 +57,9 @@ def particles_for(args, store, methods, n, gradient):
 
     counts = dict.fromkeys(args.methods, n)
     for name in {"projected", "blocks"} & set(args.methods):
+        if args.projected_particles:
+            counts[name] = args.projected_particles if name == "projected" else n
+            continue
         counts[name], ratio = store.get(f"particles/{name}", match, methods[name])
         print(f"{name}: N = {counts[name]} takes {ratio:.2f} times the default's time at {n}.")
     return counts
@@ -69,6 +73,8 @@ def parser(description, methods):
     parser.add_argument("--size", choices=SIZES, default="small", help=sizes)
     parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
     parser.add_argument("--seeds", nargs="+", type=int, help="in place of the size's own")
+    untimed = "give projected resampling this many, and not as many as take the default's time"
+    parser.add_argument("--projected-particles", type=int, metavar="N", help=untimed)
     parser.add_argument("--results", type=Path, default=RESULTS, help="a folder to resume from")
     parser.add_argument("--pictures", type=Path, default=PICTURES, help="a folder to draw in")
     return parser

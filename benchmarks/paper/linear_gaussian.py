@@ -19,6 +19,7 @@ from ..common import mean_and_error, print_table
 from . import harness
 
 TRUTH, STEPS, PARTICLES = np.array([0.5, 1.0]), 129, 32
+START = TRUTH + 1
 PAPER = {"solver": "jentzen_kloeden", "stochastic": True}
 RESAMPLERS = harness.resamplers(paper=PAPER, epsilon=0.4, temperature=0.1, alpha=0.9, block_size=16)
 RESAMPLERS["paper-long"] = dsmc.DiffusionResampler.paper(**PAPER, horizon=3.0, num_steps=8)
@@ -86,24 +87,33 @@ def score(resampler, n, seed, side):
     twice_kl = ratio - 1 - np.log(ratio) + (means[0] - exact_means[0]) ** 2 / variances[0]
 
     objective = lambda theta: jax.device_get(loss_and_gradient(theta, ys, resampler, n, key))
-    found = scipy.optimize.minimize(objective, TRUTH + 1, jac=True, method="L-BFGS-B")
+    found = scipy.optimize.minimize(objective, START, jac=True, method="L-BFGS-B")
     return {
         "surface": np.sqrt(np.mean(gap**2)),
         # The paper's first increment is a sum where a mean is due.
         "surface with log N": np.sqrt(np.mean((gap + np.log(n)) ** 2)),
         "KL": twice_kl.mean(),
         "parameters": np.linalg.norm(found.x - TRUTH),
+        "travelled": np.linalg.norm(found.x - START),
         "success": bool(found.success),
     }
 
 
+def stuck(run):
+    """Whether L-BFGS stayed at its start. On a rough likelihood it may still report success."""
+    return run["travelled"] < 0.1
+
+
 def summarise(runs):
-    converged = [r["parameters"] for r in runs if r["success"] and r["parameters"] < 1.9]
+    converged = [
+        r["parameters"] for r in runs if r["success"] and r["parameters"] < 1.9 and not stuck(r)
+    ]
     return [
         *(mean_and_error([r[name] for r in runs]) for name in ("surface", "surface with log N")),
         mean_and_error([r["KL"] for r in runs], digits=3),
         mean_and_error(converged, digits=3),
         f"{len(converged)} / {len(runs)}",
+        sum(map(stuck, runs)),
     ]
 
 
@@ -138,7 +148,7 @@ def main(argv=None):
         ]
         for name in args.methods
     }
-    header = ["Method", "‖L − L̂‖", "With log N", "Filtering KL", "‖θ − θ̂‖", "Converged"]
+    header = ["Method", "‖L − L̂‖", "With log N", "Filtering KL", "‖θ − θ̂‖", "Converged", "Stuck"]
     rows = [[name, *summarise(runs)] for name, runs in results.items()]
     print_table("Mean ± standard error", header, rows)
     draw_surfaces(store, counts, picture_side, args.pictures / "paper-surfaces.png")

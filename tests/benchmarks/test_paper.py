@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 
-from benchmarks.paper import linear_gaussian, mixture, pendulum, predator_prey, timing
+from benchmarks.paper import harness, linear_gaussian, mixture, pendulum, predator_prey, timing
 from benchmarks.paper.mixture_problem import MixtureProblem
 from benchmarks.paper.pendulum_models import Upsample, paint
 
@@ -54,6 +54,21 @@ def test_the_linear_experiment_finds_the_exact_maximum(smoke, x64):
     assert exact["parameters"] == pytest.approx(np.linalg.norm(best - [0.5, 1]), abs=1e-3)
     assert (exact["surface"], exact["KL"]) == (0, 0)
     assert all(run["success"] for run in results["default"])
+
+
+def test_a_run_that_stays_at_its_start_has_not_converged():
+    common = {"surface": 1.0, "surface with log N": 1.0, "KL": 1.0, "success": True}
+    moved = common | {"parameters": 0.2, "travelled": 1.3}
+    stayed = common | {"parameters": 2**0.5, "travelled": 0.0}
+    gave_up = moved | {"parameters": 0.5, "success": False}
+    assert linear_gaussian.summarise([moved, stayed, gave_up])[-3:] == ["0.200", "1 / 3", 1]
+
+
+def test_given_particle_counts_are_not_timed():
+    argv = ["--projected-particles", "99", "--methods", "default", "projected", "blocks"]
+    args = harness.parser("", linear_gaussian.METHODS).parse_args(argv)
+    counts = harness.particles_for(args, None, linear_gaussian.RESAMPLERS, 32, pytest.fail)
+    assert counts == {"default": 32, "projected": 99, "blocks": 32}
 
 
 def test_a_milstein_step_follows_the_predator_prey_equations():
