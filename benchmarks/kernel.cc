@@ -54,7 +54,7 @@ void Measure(int64_t n, int64_t d) {
     least(reverse,
           [&](auto& solver) { solver.Backward(0, n, saved.data(), noise.data(), shares.data()); });
   }
-  // docs/performance.md has the counts.
+  // benchmarks/README.md has the counts.
   const double floors[] = {(2 * d + 11) * instruction / kLanes,
                            (5 * d + 12.5) * instruction / kLanes};
   std::printf("| %ld | %ld | %.2f | %.2f | %.2f | %.2f |\n", n, d, forward, forward / floors[0],
