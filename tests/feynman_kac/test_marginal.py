@@ -128,30 +128,35 @@ def test_integer_states_and_killed_particles_match_the_forward_algorithm(block_s
     assert_mean_is(slopes, differences(exact, theta))
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_gradient_on_kitagawas_model_is_mostly_within_half_its_norm():
-    def mean(theta, x, j, xp=np):
-        return theta[0] * x + 25 * x / (1 + x**2) + 8 * xp.cos(1.2 * j)
+GROWTH = np.array([0.5, np.log(10) / 2, 0.0])
 
-    class Growth(dsmc.AbstractStateSpaceModel):
-        theta: jax.Array
 
-        def initial(self, ctx):
-            return dsmc.Normal(0.0, 2.0)
+def growth_mean(theta, x, j, xp=np):
+    return theta[0] * x + 25 * x / (1 + x**2) + 8 * xp.cos(1.2 * j)
 
-        def transition(self, x, ctx):
-            return dsmc.Normal(mean(self.theta, x, ctx.time, jnp), jnp.exp(self.theta[1]))
 
-        def observation(self, x, ctx):
-            return dsmc.Normal(x**2 / 20, jnp.exp(self.theta[2]))
+class Growth(dsmc.AbstractStateSpaceModel):
+    """Kitagawa's model. The observation hides the state's sign, so there are two modes."""
 
-    # On some series 128 particles lose the state altogether, so judge by many.
-    theta, rng, count = np.array([0.5, np.log(10) / 2, 0.0]), np.random.default_rng(0), 64
+    theta: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 2.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(growth_mean(self.theta, x, ctx.time, jnp), jnp.exp(self.theta[1]))
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x**2 / 20, jnp.exp(self.theta[2]))
+
+
+def growth_gradients(num_steps, num_particles, block_size=None):
+    """On each of 64 series: the gradient from one run of the filter, and that by quadrature."""
+    rng, count = np.random.default_rng(0), 64
     xs = [2 * rng.normal(size=count)]
-    for j in range(1, 60):
-        xs.append(mean(theta, xs[-1], j) + np.sqrt(10) * rng.normal(size=count))
-    ys = np.array(xs) ** 2 / 20 + rng.normal(size=(60, count))
+    for j in range(1, num_steps):
+        xs.append(growth_mean(GROWTH, xs[-1], j) + np.sqrt(10) * rng.normal(size=count))
+    ys = np.array(xs) ** 2 / 20 + rng.normal(size=(num_steps, count))
 
     def by_quadrature(theta):
         grid, width = np.linspace(-35, 35, 351, retstep=True)
@@ -160,19 +165,43 @@ def test_gradient_on_kitagawas_model_is_mostly_within_half_its_norm():
         mass, total = width * density(x, 0, 2), 0.0
         for j, y in enumerate(ys):
             if j:
-                mass = width * density(x, mean(theta, grid, j), np.exp(theta[1])) @ mass
+                mass = width * density(x, growth_mean(theta, grid, j), np.exp(theta[1])) @ mass
             mass = mass * density(y, x**2 / 20, np.exp(theta[2]))
             total, mass = total + np.log(mass.sum(axis=0)), mass / mass.sum(axis=0)
         return total
 
     def run(theta, ys, key):
-        options = {"num_particles": 128, "resampler": dsmc.SystematicResampler(), "throw": False}
-        return dsmc.smc(dsmc.Marginal(Growth(theta)), ys, key=key, **options).log_likelihood
+        model = dsmc.Marginal(Growth(theta), block_size=block_size)
+        return dsmc.smc(model, ys, num_particles=num_particles, key=key, throw=False).log_likelihood
 
-    exact = differences(by_quadrature, theta).T
-    slopes = jax.lax.map(lambda row: jax.grad(run)(theta, *row), (ys.T, jr.split(jr.key(0), count)))
+    rows = ys.T, jr.split(jr.key(0), count)
+    slopes = jax.lax.map(lambda row: jax.grad(run)(GROWTH, *row), rows)
+    return np.asarray(slopes, float), differences(by_quadrature, GROWTH).T
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    ("num_particles", "block_size", "tolerance"), [(8192, 8, 0.08), (1024, None, 0.15)]
+)
+def test_gradient_on_kitagawas_model_is_that_of_quadrature(num_particles, block_size, tolerance):
+    slopes, exact = growth_gradients(10, num_particles, block_size)
+    errors, norms = slopes - exact, np.linalg.norm(exact, axis=1)
+    assert_mean_is(errors, 0)
+    # True gradients average to 0 over the series, so a wrong factor shows only along each of them.
+    assert_mean_is(np.sum(errors * exact, axis=1) / norms, 0)
+    # A very noisy gradient would pass both of those.
+    near = np.linalg.norm(errors, axis=1) < tolerance * norms
+    assert near.mean() - 4 * near.std() / np.sqrt(len(near)) > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_few_particles_are_mostly_within_half_the_gradients_norm_on_kitagawas_model():
+    # On some series 128 particles lose the state altogether.
+    slopes, exact = growth_gradients(60, 128)
     near = np.linalg.norm(slopes - exact, axis=1) < np.linalg.norm(exact, axis=1) / 2
-    assert near.mean() - 2 * near.std() / np.sqrt(count) > 0.5
+    assert near.mean() - 2 * near.std() / np.sqrt(len(near)) > 0.5
 
 
 LAWS = {

@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from jax.sharding import Mesh
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import dsmc
 
@@ -135,3 +135,45 @@ def test_on_a_long_series_it_is_far_steadier_than_stop_gradient():
 
     gains = squared_errors(dsmc.StopGradientResampler()) / 10 - squared_errors(PROJECTED)
     assert gains.mean() > 2 * gains.std() / np.sqrt(len(gains))
+
+
+class TwoModes(dsmc.AbstractStateSpaceModel):
+    """The state stays in one of two wells, and the observation does not tell which."""
+
+    theta: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 1.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(self.theta[0] * jnp.tanh(x), self.theta[1])
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x**2, self.theta[2])
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_bias_on_two_modes_is_under_4_percent_of_the_gradient():
+    rng, theta, ys = np.random.default_rng(0), np.array([1.3, 0.7, 1.2]), np.zeros(50)
+    x = rng.normal()
+    for j in range(len(ys)):
+        ys[j], x = rng.normal(x**2, 1.0), rng.normal(1.5 * np.tanh(x), 0.5)
+
+    def by_quadrature(theta):
+        grid, width = np.linspace(-8, 8, 321, retstep=True)
+        kernel = width * norm.pdf(grid[:, None], theta[0] * np.tanh(grid), theta[1])
+        mass, total = width * norm.pdf(grid), 0.0
+        for y in ys:
+            mass = mass * norm.pdf(y, grid**2, theta[2])
+            total, mass = total + np.log(mass.sum()), kernel @ mass / mass.sum()
+        return total
+
+    run = lambda theta, key: log_likelihood(TwoModes(theta), ys, key, 4000)
+    values, slopes = over_keys(lambda key: jax.value_and_grad(run)(jnp.asarray(theta), key), 128)
+    assert_likelihood_is(values, by_quadrature(theta))
+    exact = differences(by_quadrature, theta)
+    bias = np.linalg.norm(slopes.mean(axis=0) - exact)
+    error = np.linalg.norm(slopes.std(axis=0, ddof=1)) / np.sqrt(len(slopes))
+    # The standard error counts against the estimate, so that noise cannot make this pass.
+    assert bias + 4 * error < 0.04 * np.linalg.norm(exact)
