@@ -82,6 +82,13 @@ def docs(session: nox.Session) -> None:
     session.run("mkdocs", "build", "--strict")
 
 
+@nox.session
+def tutorials(session: nox.Session) -> None:
+    """Runs the lessons named after `--`, or all of them, and rewrites their pages and pictures."""
+    session.install("-e", ".", "jupytext")
+    session.run("python", "docs/hooks/lessons.py", *session.posargs)
+
+
 @nox.session(python=["3.11", "3.13"])
 def tests(session: nox.Session) -> None:
     session.install("-e", ".[test]")

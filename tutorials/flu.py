@@ -1,10 +1,38 @@
-"""Fits a stochastic SIR model to an outbreak of influenza, with an interval and a posterior."""
+# %% [markdown]
+# # An epidemic: flu in a boarding school
+#
+# In January 1978, influenza spread through an English boarding school of 763 pupils. In this lesson
+# you estimate how fast it spread, with a model whose state is made of whole numbers. You fit it by
+# gradient ascent, and then measure the uncertainty in two ways: by a confidence interval, and by a
+# Bayesian posterior.
+#
+# ## The model
+#
+# The state is the number of susceptible, infectious and recovered pupils, $(S, I, R)$. It starts at
+# $(762, 1, 0)$ on day 0. In each step of $h = 1/4$ of a day, $A$ pupils are infected and $B$ pupils
+# recover:
+#
+# $$A \sim \mathrm{Binomial}\left(S, 1 - e^{-h \beta I / 763}\right)$$
+#
+# $$B \sim \mathrm{Binomial}\left(I, 1 - e^{-h \gamma}\right)$$
+#
+# The state then becomes $(S - A, I + A - B, R + B)$. The unknown parameters are the infection rate
+# $\beta$ and the recovery rate $\gamma$, both per day.
+#
+# We observe the number of pupils in bed on each day, $y_t$, and treat it as a noisy report of $I$.
+# It has a negative binomial distribution with the mean $\mu_t = 0.95 \, I_t$ and the variance
+#
+# $$\mathrm{Var}(y_t \mid I_t) = \mu_t + \mu_t^2 / 10$$
+#
+# This model is built in, as `dsmc.models.SIR`. It calls the 0.95 `reporting` and the 10
+# `concentration`. We assume those two values, and do not estimate them.
+#
+# ## The data
+#
+# The counts are from a report in the *British Medical Journal* of 4 March 1978. They cover days 1
+# to 14, and `initial_time` tells dsmc that the model starts one day earlier.
 
-import sys
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+# %%
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,73 +40,134 @@ import optax
 
 import dsmc
 
-QUICK = "--quick" in sys.argv
-fit_key, grid_key, simulate_key, profile_key, posterior_key = jr.split(jr.key(0), 5)
-
-# Boys in bed on each day, of 763 at a boarding school (British Medical Journal, 4 March 1978).
 in_bed = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
 timing = {"times": np.arange(1, 15), "initial_time": 0}
 
-# 1. The model. One boy is infectious on day 0, and whole boys move from S to I to R in steps of a
-# quarter of a day. The count in bed is a noisy report of I.
-start = dsmc.models.SIR(population=763, infection_rate=1.2, recovery_rate=0.3, reporting=0.95)
-frozen = ["reporting", "concentration"]
-
-# 2. The fit. A count has no derivative, so the rates get their gradient from score terms. For such
-# a state the default resampler is `ProjectedResampler`, which only ever copies particles.
-num_steps = 40 if QUICK else 100
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, num_steps), b2=0.9)
-settings = {"num_particles": 128 if QUICK else 256, "frozen": frozen, **timing}
-model = dsmc.fit(start, in_bed, optimiser, num_steps=num_steps, key=fit_key, **settings).model
-
-
-# 3. The check, which uses no gradient: a large classical filter at every point of a grid.
-@jax.jit
-def log_likelihood(rates):
-    trial = eqx.tree_at(lambda m: (m.infection_rate, m.recovery_rate), start, tuple(rates))
-    large = {"num_particles": 2000 if QUICK else 4000, "resampler": dsmc.SystematicResampler()}
-    return dsmc.smc(trial, in_bed, key=grid_key, throw=False, **large, **timing).log_likelihood
-
-
-size = 5 if QUICK else 11
-infection, recovery = np.meshgrid(np.linspace(1.6, 2.6, size), np.linspace(0.4, 0.65, size))
-grid = np.stack([infection, recovery], axis=-1)
-surface = np.array([[log_likelihood(point) for point in row] for row in grid])
-rates = jnp.array([model.infection_rate, model.recovery_rate])
-fitted, best = log_likelihood(rates), grid.reshape(-1, 2)[surface.argmax()]
-print(f"fit:  rates {rates[0]:.2f} and {rates[1]:.3f}, log-likelihood {fitted:.2f}")
-print(f"grid: rates {best[0]:.2f} and {best[1]:.3f}, log-likelihood {surface.max():.2f}")
-
-# 4. A 95% interval for the infection rate. At each value, the recovery rate is fitted again.
-values = np.linspace(1.4, 3.0, 9)
-profile = dsmc.profile_likelihood(
-    model, in_bed, "infection_rate", values, num_steps=16, key=profile_key, **settings
+start = dsmc.models.SIR(
+    population=763, infection_rate=1.2, recovery_rate=0.3, reporting=0.95, concentration=10.0
 )
-print("interval: {:.2f} to {:.2f}".format(*profile.interval))
+simulate_key, fit_key, profile_key, posterior_key = jr.split(jr.key(0), 4)
+
+# %% [markdown]
+# Before fitting a model, it helps to see what it does. We simulate 40 outbreaks with our first
+# guess at the rates, and draw them behind the data.
 
 
-# 5. The posterior, which is exact at any number of particles.
+# %% alt="Simulated outbreaks at the first guess peak later than the data"
+def plot_outbreaks(model):
+    outbreaks = dsmc.simulate(model, num_paths=40, key=simulate_key, **timing)
+    _, ax = plt.subplots(figsize=(7, 3), layout="constrained")
+    ax.plot(outbreaks.times, outbreaks.observations.T, color="C0", alpha=0.25)
+    ax.plot(outbreaks.times, in_bed, "ko")
+    ax.set(xlabel="day", ylabel="pupils in bed")
+
+
+plot_outbreaks(start)
+plt.show()
+
+# %% [markdown]
+# These outbreaks are too slow. Some never start, because the first pupil recovers before infecting
+# anyone.
+#
+# ## Fit
+#
+# A count cannot change by a small amount, so it has no derivative. But the *probability* of each
+# count changes smoothly with the rates, and dsmc gets the gradient from that. Diffusion resampling
+# would turn the counts into fractions, so for a state like this the default is
+# `dsmc.ProjectedResampler`, which copies particles. You need not ask for either.
+#
+# The argument `frozen` names the parameters that the fit must leave alone.
+
+# %% alt="Simulated outbreaks from the fitted model rise and fall with the data"
+settings = {"frozen": ["reporting", "concentration"], **timing}
+optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 100), b2=0.9)
+model = dsmc.fit(
+    start, in_bed, optimiser, num_steps=100, num_particles=256, key=fit_key, **settings
+).model
+print(f"infection rate {model.infection_rate:.2f}, recovery rate {model.recovery_rate:.2f}")
+
+plot_outbreaks(model)
+plt.show()
+
+# %% [markdown]
+# The outbreaks that take off now resemble the real one. The fitted rates say that an infectious
+# pupil in a fully susceptible school infects about two others a day, and stays infectious for about
+# two days.
+#
+# ## A confidence interval
+#
+# Fourteen noisy counts cannot fix the rates precisely. The *profile likelihood* shows which values
+# of $\beta$ they allow. For each $\beta$, it takes the best possible $\gamma$:
+#
+# $$\ell(\beta) = \max_\gamma \, \log p(y \mid \beta, \gamma)$$
+#
+# A 95% confidence interval holds the values at which $\ell$ is within 1.92 of its maximum.
+# `dsmc.profile_likelihood` runs a short fit at each value that you give it, and draws a smooth
+# curve through the results. It widens the interval to allow for Monte Carlo error.
+
+# %% alt="The profile likelihood of the infection rate, with its 95% interval shaded"
+profile = dsmc.profile_likelihood(
+    model,
+    in_bed,
+    "infection_rate",
+    np.linspace(1.4, 3.0, 9),
+    num_steps=16,
+    num_particles=128,
+    key=profile_key,
+    **settings,
+)
+print("95% interval: {:.2f} to {:.2f}".format(*profile.interval))
+
+dsmc.plot.profile(profile)
+plt.show()
+
+# %% [markdown]
+# ## A posterior
+#
+# For a Bayesian answer we need a prior. We give each rate a broad log-normal one:
+#
+# $$\log \beta \sim \mathcal{N}(0, 1), \qquad \log \gamma \sim \mathcal{N}(0, 1)$$
+#
+# `dsmc.sample_posterior` runs four Markov chains, and estimates the likelihood at each of their
+# steps by a particle filter. The chains converge to the exact posterior even with few particles,
+# though they need more steps if the filter is noisy.
+
+
+# %%
 def log_prior(model):
     prior = dsmc.LogNormal(0.0, 1.0)
     return prior.log_prob(model.infection_rate) + prior.log_prob(model.recovery_rate)
 
 
-settings |= {"num_particles": 64, "num_warmup": 100, "num_samples": 250 if QUICK else 1000}
-posterior = dsmc.sample_posterior(model, in_bed, log_prior, key=posterior_key, **settings)
-print(posterior)
+sizes = {"num_warmup": 100, "num_samples": 500, "num_particles": 64}
+posterior = dsmc.sample_posterior(model, in_bed, log_prior, key=posterior_key, **sizes, **settings)
+print(posterior.summary().to_string(float_format="{:.2f}".format))
 
-# 6. Outbreaks drawn from the fitted model. Some die out at once, as real ones do.
-outbreaks = dsmc.simulate(model, num_paths=40, key=simulate_key, **timing)
+# %% [markdown]
+# The posterior's 95% interval for the infection rate is close to the profile's. The column `r_hat`
+# is near 1 when the four chains agree, and `ess` is the number of independent samples that they are
+# worth. For a result that you mean to publish, run them for longer.
+#
+# The samples give the uncertainty of any function of the parameters. An important one is the *basic
+# reproduction number*, the mean number of pupils that one case infects in a fully susceptible
+# school. In the limit of short time steps it is $R_0 = \beta / \gamma$.
 
-figure, ((a, b), (c, d)) = plt.subplots(2, 2, figsize=(8, 6), layout="constrained")
-a.clabel(a.contour(infection, recovery, surface - surface.max(), [-6, -3, -1], colors="grey"))
-a.plot(*rates, "o", label="gradient fit")
-a.plot(*best, "x", label="best of the grid")
-a.set(xlabel="infection rate", ylabel="recovery rate", title="Log-likelihood below its peak")
-a.legend()
-b.plot(outbreaks.times, outbreaks.observations.T, color="C0", alpha=0.25)
-b.plot(outbreaks.times, in_bed, "ko")
-b.set(xlabel="day", ylabel="boys in bed", title="Simulated outbreaks, and the data")
-dsmc.plot.profile(profile, ax=c)
-dsmc.plot.posterior(posterior, "infection_rate", ax=d)
-figure.savefig("flu.png")
+# %% alt="A histogram of the basic reproduction number, centred near 4"
+r0 = np.ravel(posterior.samples["infection_rate"] / posterior.samples["recovery_rate"])
+print("median {:.1f}, 95% interval {:.1f} to {:.1f}".format(*np.quantile(r0, [0.5, 0.025, 0.975])))
+
+_, ax = plt.subplots(figsize=(7, 2.6), layout="constrained")
+ax.hist(r0, bins=25, density=True)
+ax.set(xlabel="basic reproduction number", ylabel="posterior density")
+plt.show()
+
+# %% [markdown]
+# Each early case infected about four others. That conclusion depends on the model, which has no
+# incubation period, and lets pupils infect others while they are in bed. `dsmc.models.SEIR` adds
+# the incubation period, and `dsmc.CompartmentStep` lets you define compartments of your own.
+#
+# ## Next
+#
+# This is the last lesson. [The start page](../docs/index.md) leads from each kind of model to the
+# call that suits it, and [Parameter uncertainty](../docs/estimation.md) says more
+# about the methods that you used here.
