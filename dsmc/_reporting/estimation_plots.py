@@ -55,7 +55,7 @@ def starts(result: MultistartResult, name: str | None = None, *, ax: Axes | None
     return _finish(ax, "step", label)
 
 
-def _noise(paths: Float[np.ndarray, "starts steps"]) -> float:
+def _noise(paths: Float[np.ndarray, "run step"]) -> float:
     """The standard deviation of the noise in the paths' second half, whatever their slope."""
     bends = np.abs(np.diff(paths[:, paths.shape[1] // 2 :], 2))
     bends = bends[np.isfinite(bends)]
@@ -63,7 +63,7 @@ def _noise(paths: Float[np.ndarray, "starts steps"]) -> float:
     return float(np.median(bends)) / 1.65 if bends.size else 0.0
 
 
-def _smoothed(paths: Float[np.ndarray, "starts steps"]) -> Float[np.ndarray, "starts steps"]:
+def _smoothed(paths: Float[np.ndarray, "run step"]) -> Float[np.ndarray, "run step"]:
     """A running median, which ignores a filter that lost the state, and then a running mean."""
     table, steps = np.ma.masked_invalid(paths), np.arange(paths.shape[1])
     # The window starts narrow, so that it does not flatten the first steep climb.
@@ -75,9 +75,7 @@ def _smoothed(paths: Float[np.ndarray, "starts steps"]) -> Float[np.ndarray, "st
     return table.filled(np.nan)
 
 
-def _add_scores(
-    ax: Axes, result: MultistartResult, paths: Float[np.ndarray, "starts steps"]
-) -> None:
+def _add_scores(ax: Axes, result: MultistartResult, paths: Float[np.ndarray, "run step"]) -> None:
     """Draws the final scores after the last step, and fits the vertical axis to the search."""
     scores, errors = result.log_likelihoods, 2 * np.nan_to_num(result.standard_errors)
     kept, steps = len(scores), paths.shape[1]
