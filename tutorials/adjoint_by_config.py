@@ -74,7 +74,7 @@ adjoint = "scan"
 # %%
 def compile_gradient(adjoint):
     resampler = dsmc.resampler_from_config(config["resampler"] | {"adjoint": adjoint})
-    options = {"num_particles": 128, "resampler": resampler, "throw": False}
+    options = {"num_particles": 32, "resampler": resampler, "throw": False}
 
     def log_likelihood(variances):
         model = dsmc.models.LocalLevel(*variances)
@@ -116,7 +116,7 @@ def costs(gradient):
     run = lambda: gradient(variances).block_until_ready()
     seconds = min(timeit.repeat(run, timer=time.process_time, number=1, repeat=3))
     memory = gradient.memory_analysis().temp_size_in_bytes
-    return {"CPU time (ms)": 1e3 * seconds, "memory (MB)": memory / 1e6}
+    return {"CPU time (ms)": 1e3 * seconds, "memory (kB)": memory / 1e3}
 
 
 table = pd.DataFrame({adjoint: costs(gradient) for adjoint, gradient in compiled.items()}).T

@@ -3,8 +3,7 @@
 #
 # In January 1978, influenza spread through an English boarding school of 763 pupils. In this lesson
 # you estimate how fast it spread, with a model whose state is made of whole numbers. You fit it by
-# gradient ascent, and then measure the uncertainty in two ways: by a confidence interval, and by a
-# Bayesian posterior.
+# gradient ascent, and then measure the uncertainty by sampling a Bayesian posterior.
 #
 # ## The model
 #
@@ -46,7 +45,7 @@ timing = {"times": np.arange(1, 15), "initial_time": 0}
 start = dsmc.models.SIR(
     population=763, infection_rate=1.2, recovery_rate=0.3, reporting=0.95, concentration=10.0
 )
-simulate_key, fit_key, profile_key, posterior_key = jr.split(jr.key(0), 4)
+simulate_key, fit_key, posterior_key = jr.split(jr.key(0), 3)
 
 # %% [markdown]
 # Before fitting a model, it helps to see what it does. We simulate 40 outbreaks with our first
@@ -94,37 +93,10 @@ plt.show()
 # pupil in a fully susceptible school infects about two others a day, and stays infectious for about
 # two days.
 #
-# ## A confidence interval
+# ## How sure can we be?
 #
-# Fourteen noisy counts cannot fix the rates precisely. The *profile likelihood* shows which values
-# of $\beta$ they allow. For each $\beta$, it takes the best possible $\gamma$:
-#
-# $$\ell(\beta) = \max_\gamma \, \log p(y \mid \beta, \gamma)$$
-#
-# A 95% confidence interval holds the values at which $\ell$ is within 1.92 of its maximum.
-# `dsmc.profile_likelihood` runs a short fit at each value that you give it, and draws a smooth
-# curve through the results. It widens the interval to allow for Monte Carlo error.
-
-# %% alt="The profile likelihood of the infection rate, with its 95% interval shaded"
-profile = dsmc.profile_likelihood(
-    model,
-    in_bed,
-    "infection_rate",
-    np.linspace(1.4, 3.0, 9),
-    num_steps=16,
-    num_particles=128,
-    key=profile_key,
-    **settings,
-)
-print("95% interval: {:.2f} to {:.2f}".format(*profile.interval))
-
-dsmc.plot.profile(profile)
-plt.show()
-
-# %% [markdown]
-# ## A posterior
-#
-# For a Bayesian answer we need a prior. We give each rate a broad log-normal one:
+# Fourteen noisy counts cannot fix the rates precisely. The posterior distribution says which values
+# remain plausible. It needs a prior, and we give each rate a broad log-normal one:
 #
 # $$\log \beta \sim \mathcal{N}(0, 1), \qquad \log \gamma \sim \mathcal{N}(0, 1)$$
 #
@@ -144,9 +116,10 @@ posterior = dsmc.sample_posterior(model, in_bed, log_prior, key=posterior_key, *
 print(posterior.summary().to_string(float_format="{:.2f}".format))
 
 # %% [markdown]
-# The posterior's 95% interval for the infection rate is close to the profile's. The column `r_hat`
-# is near 1 when the four chains agree, and `ess` is the number of independent samples that they are
-# worth. For a result that you mean to publish, run them for longer.
+# The posterior is centred near the fitted rates, and its standard deviation is about a tenth of
+# each. The column `r_hat` is near 1 when the four chains agree, and `ess` is the number of
+# independent samples that they are worth. For a result that you mean to publish, run them for
+# longer.
 #
 # The samples give the uncertainty of any function of the parameters. An important one is the *basic
 # reproduction number*, the mean number of pupils that one case infects in a fully susceptible
@@ -169,5 +142,5 @@ plt.show()
 # ## Next
 #
 # This is the last lesson. [The start page](../docs/index.md) leads from each kind of model to the
-# call that suits it, and [Parameter uncertainty](../docs/estimation.md) says more
-# about the methods that you used here.
+# call that suits it, and [Parameter uncertainty](../docs/estimation.md) says more about
+# posteriors, and about confidence intervals that need no prior.

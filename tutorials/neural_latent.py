@@ -184,8 +184,8 @@ for name, model in {"with": guided, "without": guided.model}.items():
 # %% alt="A forecast of one sensor follows the held-out readings through most of a cycle"
 def forecast(model, ys, key):
     filter_key, forecast_key = jr.split(key)
-    solution = filter_past(model, ys, filter_key, 500)
-    return dsmc.forecast(model, solution, num_steps=15, num_paths=500, key=forecast_key), solution
+    solution = filter_past(model, ys, filter_key, 200)
+    return dsmc.forecast(model, solution, num_steps=15, num_paths=200, key=forecast_key), solution
 
 
 forecasts = [forecast(guided, ys, key) for ys, key in zip(past, test_keys, strict=True)]

@@ -144,12 +144,12 @@ solution = dsmc.smc(
     model,
     flow,
     times=flow.index,
-    num_particles=2000,
+    num_particles=1000,
     resampler=dsmc.SystematicResampler(),
     save_history=True,
     key=filter_key,
 )
-levels = dsmc.smooth_paths(model, solution, num_paths=500, key=smooth_key)
+levels = dsmc.smooth_paths(model, solution, num_paths=200, key=smooth_key)
 
 dsmc.plot.smoothed(levels, solution, data=flow, label="level")
 plt.show()

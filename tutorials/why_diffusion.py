@@ -164,7 +164,7 @@ def estimate(theta, resampler, key):
 # As before, we hold the key fixed and vary $\theta$.
 
 # %% alt="The systematic estimate is jagged, and the diffusion estimate is a smooth curve"
-thetas = jnp.linspace(0.4, 0.95, 100)
+thetas = jnp.linspace(0.4, 0.95, 60)
 
 _, ax = plt.subplots(figsize=(7, 3), layout="constrained")
 for name, resampler in resamplers.items():
@@ -180,12 +180,12 @@ plt.show()
 # `jax.grad` returns the slope between its jumps, which is not the slope of the overall trend.
 #
 # Averaging does not remove that error. Here are the mean and standard deviation of the gradient at
-# $\theta = 0.7$, over 200 keys. We add a third method, `dsmc.StopGradientResampler`, which copies
+# $\theta = 0.7$, over 100 keys. We add a third method, `dsmc.StopGradientResampler`, which copies
 # particles but corrects the gradient by a term for the probability of each choice of ancestor.
 
 # %%
 resamplers["stop-gradient"] = dsmc.StopGradientResampler()
-theta, keys, gradients = jnp.array(0.7), jr.split(filter_key, 200), {}
+theta, keys, gradients = jnp.array(0.7), jr.split(filter_key, 100), {}
 
 print(f"{'exact':13}  mean {exact(theta)[1]:5.1f}")
 for name, resampler in resamplers.items():

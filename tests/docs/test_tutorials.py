@@ -95,7 +95,8 @@ def test_the_nile_fit_smoother_and_forecast_match_gaussian_formulae(run):
     assert [mean[:25].mean(), mean[35:].mean()] == pytest.approx([100, -150], abs=25)
 
     std = np.sqrt(covariance[-1, -1] + np.arange(1, 21) * step**2 + noise**2)
-    quantile_error = np.sqrt(0.05 * 0.95 / 2000) / stats.norm.pdf(1.645)
+    # The forecast starts from 1000 particles.
+    quantile_error = np.sqrt(0.05 * 0.95 / 1000) / stats.norm.pdf(1.645)
     for found, score in (lesson.low, -1.645), (lesson.high, 1.645):
         assert np.abs((found - 1000 - mean[-1]) / std - score).max() < 4 * quantile_error
 
@@ -146,7 +147,7 @@ def test_adjoints_agree_and_differ_in_memory(run):
         np.testing.assert_allclose(gradients[adjoint], gradients["scan"], rtol=1e-4)
     distance = lambda other: np.linalg.norm(gradients["scan"] - other)
     assert 10 * distance(gradients["backsolve"]) < distance(exact) < np.linalg.norm(exact) / 4
-    assert lesson.table["memory (MB)"].idxmax() == "scan"
+    assert lesson.table["memory (kB)"].idxmax() == "scan"
 
 
 def forecast_by_the_true_oscillator(ys, sensors, num_steps, rng, n=2000):
@@ -229,7 +230,7 @@ def flu_log_likelihood(ys, infection, recovery, rng, n=2000):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_the_flu_fit_interval_and_posterior_agree_with_a_grid(run):
+def test_the_flu_fit_and_posterior_agree_with_a_grid(run):
     lesson, rng = run("flu"), np.random.default_rng(0)
     log_likelihood = np.vectorize(lambda *rates: flu_log_likelihood(lesson.in_bed, *rates, rng))
     infection, recovery = np.meshgrid(np.linspace(1.4, 3.0, 17), np.linspace(0.36, 0.72, 10))
@@ -238,14 +239,11 @@ def test_the_flu_fit_interval_and_posterior_agree_with_a_grid(run):
     least = surface.max() - stats.chi2.ppf(0.5, 2) / 2
     assert log_likelihood(1.2, 0.3) < least < fitted
 
-    (low, high), rates = lesson.profile.interval, infection[0]
-    drops, inside = surface.max() - surface.max(axis=0), (low < rates) & (rates < high)
-    assert drops[inside].max() < lesson.profile.cutoff + 0.5 < drops.max() + 0.5
-    assert drops[~inside].min() > lesson.profile.cutoff - 0.5
-
     weights = np.exp(surface) * stats.lognorm.pdf(infection, 1) * stats.lognorm.pdf(recovery, 1)
     for name, values in ("infection_rate", infection), ("recovery_rate", recovery):
         found = lesson.posterior.summary().loc[name]
-        error = found["mean"] - np.average(values, weights=weights)
-        assert abs(error) < 4 * found["std"] / found["ess"] ** 0.5
+        mean = np.average(values, weights=weights)
+        std = np.average((values - mean) ** 2, weights=weights) ** 0.5
+        assert abs(found["mean"] - mean) < 4 * std / found["ess"] ** 0.5
+        assert abs(found["std"] - std) < 4 * std / (2 * found["ess"]) ** 0.5
     assert round(np.median(lesson.r0)) == round(np.average(infection / recovery, weights=weights))
