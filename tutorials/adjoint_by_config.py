@@ -68,7 +68,8 @@ adjoint = "scan"
 # %% [markdown]
 # The next function replaces the `adjoint` entry and compiles the gradient. The model and the call
 # to the filter stay the same. The `forward` adjoint needs `jax.jacfwd` in place of `jax.grad`; if
-# you use `dsmc.fit`, it makes that switch for you.
+# you use `dsmc.fit`, it makes that switch for you. With `throw=False`, a filter that fails
+# records the failure in its result instead of raising an error.
 
 
 # %%

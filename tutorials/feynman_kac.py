@@ -25,6 +25,8 @@
 #
 # ## A model that the bootstrap filter finds hard
 #
+# We track a noisy state with an accurate sensor, for 50 steps:
+#
 # $$x_0 \sim \mathcal{N}(0, 1)$$
 #
 # $$x_t \mid x_{t-1} \sim \mathcal{N}(0.9 \, x_{t-1}, 1)$$

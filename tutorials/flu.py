@@ -73,7 +73,7 @@ plt.show()
 # A count cannot change by a small amount, so it has no derivative. But the *probability* of each
 # count changes smoothly with the rates, and dsmc gets the gradient from that. Diffusion resampling
 # would turn the counts into fractions, so for a state like this the default is
-# `dsmc.ProjectedResampler`, which copies particles. You need not ask for either.
+# `dsmc.ProjectedResampler`, which copies particles. The call is the same as for any other model.
 #
 # The argument `frozen` names the parameters that the fit must leave alone.
 

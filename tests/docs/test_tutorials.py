@@ -167,7 +167,6 @@ def forecast_by_the_true_oscillator(ys, sensors, num_steps, rng, n=2000):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_neural_model_forecasts_nearly_as_well_as_the_true_equations(run):
     lesson, rng = run("neural_latent"), np.random.default_rng(0)
     past, future, draws = map(np.asarray, (lesson.past, lesson.future, lesson.draws))
