@@ -6,6 +6,9 @@
 #include "flow.h"
 #include "random.h"
 
+#include "elementary.h"
+#include "samplers.h"
+
 struct Kernels {
   // Calls `use` with the solver for the flow's dimension.
   template <typename T, typename Use>
@@ -21,4 +24,8 @@ struct Kernels {
 
   static constexpr auto threefry = Threefry;
   static constexpr auto sort_distinct = SortDistinct;
+  static constexpr auto poisson = Draw<Poisson, int32_t, float>;
+  static constexpr auto binomial = Draw<Binomial, int32_t, int32_t, float, float>;
+  static constexpr auto gamma = Draw<Gamma, float, float>;
+  static constexpr auto gamma_slopes = GammaSlopes;
 };

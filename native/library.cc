@@ -134,6 +134,48 @@ ffi::Error SortDistinct(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> values,
   return ffi::Error::Success();
 }
 
+using Keys = ffi::Buffer<ffi::U32>;
+using Reals = ffi::Buffer<ffi::F32>;
+using Counts = ffi::Buffer<ffi::S32>;
+
+// Each key draws an equal run of the elements, by the sampler that `choose` picks.
+template <typename Choose, typename Out, typename... Buffers>
+ffi::Error Sample(ffi::ThreadPool& pool, Choose choose, Keys keys, Out out, Buffers... given) {
+  const int64_t size = out->element_count(), each = 2 * size / keys.element_count();
+  const int64_t tasks = ThreadsFor(40.0 * size, pool);
+  RunTasks(tasks, tasks, pool, [&](int64_t task) {
+    WithKernels([&](auto kernels) {
+      choose(kernels)(keys.typed_data(), each, size * task / tasks, size * (task + 1) / tasks,
+                      out->typed_data(), given.typed_data()...);
+    });
+  });
+  return ffi::Error::Success();
+}
+
+ffi::Error Poisson(ffi::ThreadPool pool, Keys keys, Reals rate, ffi::Result<Counts> out) {
+  const auto choose = [](auto kernels) { return kernels.poisson; };
+  return Sample(pool, choose, keys, out, rate);
+}
+
+ffi::Error Binomial(ffi::ThreadPool pool, Keys keys, Counts count, Reals p, Reals q,
+                    ffi::Result<Counts> out) {
+  const auto choose = [](auto kernels) { return kernels.binomial; };
+  return Sample(pool, choose, keys, out, count, p, q);
+}
+
+ffi::Error Gamma(ffi::ThreadPool pool, Keys keys, Reals d, ffi::Result<Reals> out) {
+  const auto choose = [](auto kernels) { return kernels.gamma; };
+  return Sample(pool, choose, keys, out, d);
+}
+
+ffi::Error GammaSlope(Reals a, Reals x, Reals excess, ffi::Result<Reals> out) {
+  WithKernels([&](auto kernels) {
+    kernels.gamma_slopes(a.typed_data(), x.typed_data(), excess.typed_data(), a.element_count(),
+                         out->typed_data());
+  });
+  return ffi::Error::Success();
+}
+
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 auto BindFlow() { return Bind().Attrs<Settings>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>(); }
@@ -159,6 +201,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
                                   .Ret<ffi::Buffer<ffi::U32>>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_sort_distinct, SortDistinct,
                               Bind().Arg<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::S32>>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_poisson, Poisson, Bind().Arg<Keys>().Arg<Reals>().Ret<Counts>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    dsmc_binomial, Binomial,
+    Bind().Arg<Keys>().Arg<Counts>().Arg<Reals>().Arg<Reals>().Ret<Counts>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_gamma, Gamma, Bind().Arg<Keys>().Arg<Reals>().Ret<Reals>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_gamma_slope, GammaSlope,
+                              ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Reals>().Ret<Reals>());
 
 extern "C" int64_t dsmc_source_digest() { return DSMC_SOURCE_DIGEST; }
 

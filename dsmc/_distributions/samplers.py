@@ -2,6 +2,7 @@
 
 JAX's own test their proposals with formulae that cancel in float32, and are slow on a CPU
 (`benchmarks/samplers.py`). Every argument of a function here has the same shape and precision.
+In float32 the kernels of native/samplers.h make the same draws.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,10 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._native.kernel import Kernel, can_run
 from .._numerics import random
 from .saddle_point import deviance, log_binomial, log_poisson
 
@@ -42,9 +45,29 @@ def subkey(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
     return jr.wrap_key_data(jnp.stack([first, second]), impl="threefry2x32")
 
 
+def is_native(key: PRNGKeyArray, *operands: Array) -> bool:
+    """Whether a kernel can draw with these operands."""
+    narrow = all(x.dtype in (jnp.float32, jnp.int32) for x in operands)
+    return narrow and random.is_threefry(random.as_key(key)) and can_run(*operands)
+
+
+def _draw(
+    name: str, twin: Callable, dtype: DTypeLike, key: PRNGKeyArray, *operands: Array
+) -> Array:
+    operands = lax.stop_gradient(operands)
+    result = jax.ShapeDtypeStruct(operands[0].shape, jax.dtypes.canonicalize_dtype(dtype))
+    if not is_native(key, *operands) or result.dtype.itemsize != 4:
+        return twin(key, *operands)
+    from_words = lambda words, *rest: [twin(jr.wrap_key_data(words, impl="threefry2x32"), *rest)]
+    return Kernel(name, from_words, [result])(jr.key_data(key), *operands)[0]
+
+
 def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:
     """By inversion, or by Hörmann's (1993) PTRS."""
-    rate = lax.stop_gradient(rate)
+    return _draw("poisson", _poisson, int, key, rate)
+
+
+def _poisson(key: PRNGKeyArray, rate: Array) -> Array:
     valid = (rate >= 0) & (rate < 0.999 * jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
     large = valid & (rate >= _LARGE_MEAN)
     b = 0.931 + 2.53 * jnp.sqrt(rate)
@@ -59,7 +82,10 @@ def binomial(
     key: PRNGKeyArray, count: Int[Array, "..."], p: Float[Array, "..."], q: Float[Array, "..."]
 ) -> Int[Array, "..."]:
     """By inversion, or by Hörmann's (1993) BTRS. `q` is 1 − `p`, with its own digits."""
-    p, q = lax.stop_gradient((p, q))
+    return _draw("binomial", _binomial, count.dtype, key, count, p, q)
+
+
+def _binomial(key: PRNGKeyArray, count: Array, p: Array, q: Array) -> Array:
     valid, flipped = (count >= 0) & (p >= 0) & (q >= 0), p > q
     n, p = count.astype(p.dtype), jnp.minimum(p, q)
     mean, log_p, log_q = n * p, jnp.log(p), jnp.log1p(-p)
@@ -84,7 +110,17 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array,
     valid = (concentration > 0) & (concentration < jnp.inf)
     concentration = jnp.where(valid, concentration, 1)
     # Γ(a) is distributed as Γ(a + 1) U^(1/a), and the method needs a concentration of 1 or more.
-    d = lax.stop_gradient(concentration) + 2 / 3
+    larger = _draw("gamma", _gamma, concentration.dtype, key, concentration + 2 / 3)
+    larger = _with_gamma_derivative(concentration + 1, larger)
+    u = 1 - random.uniform(key, larger.shape, larger.dtype)
+    tiny = jnp.finfo(larger.dtype).tiny
+    # The floor keeps the derivative of the quotient finite.
+    draw = larger * jnp.exp(jnp.log(u) / jnp.maximum(concentration, tiny**0.25))
+    return jnp.where(valid, jnp.maximum(draw, tiny), jnp.nan)
+
+
+def _gamma(key: PRNGKeyArray, d: Array) -> Array:
+    """With the concentration `d` + ⅓."""
 
     def propose(u: Array, v: Array) -> tuple[Array, Array]:
         z = ndtri(u)
@@ -96,12 +132,7 @@ def gamma(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array,
             d * float(jnp.finfo(d.dtype).eps) ** 2 > 1
         )
 
-    larger = _with_gamma_derivative(concentration + 1, _rejection(key, valid, d, propose))
-    u = 1 - random.uniform(key, d.shape, d.dtype)
-    tiny = jnp.finfo(d.dtype).tiny
-    # The floor keeps the derivative of the quotient finite.
-    draw = larger * jnp.exp(jnp.log(u) / jnp.maximum(concentration, tiny**0.25))
-    return jnp.where(valid, jnp.maximum(draw, tiny), jnp.nan)
+    return _rejection(key, jnp.ones(d.shape, bool), d, propose)
 
 
 @jax.custom_jvp
@@ -115,9 +146,17 @@ def _gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     a, draw = primals
     # JAX's series grows long and cancels. Above 100, the cube of a Gaussian is within 10⁻⁴.
     small = a < 100
-    exact = lax.random_gamma_grad(jnp.where(small, a, 1), jnp.where(small, draw, 1))  # pyright: ignore[reportCallIssue]
+    exact = _gamma_slope(jnp.where(small, a, 1), jnp.where(small, draw, 1))
     root = jnp.cbrt(draw / (a - 1 / 3))
     return draw, jnp.where(small, exact, root**2 * (3 - root) / 2) * tangents[0]
+
+
+def _gamma_slope(a: Array, draw: Array) -> Array:
+    twin = lambda a, draw, *_: [lax.random_gamma_grad(a, draw)]  # pyright: ignore[reportCallIssue]
+    if a.dtype != jnp.float32:
+        return twin(a, draw)[0]
+    kernel = Kernel("gamma_slope", twin, [jax.ShapeDtypeStruct(a.shape, a.dtype)])
+    return kernel(a, draw, jnp.log(draw) - lax.digamma(a))[0]
 
 
 def _inversion(key: PRNGKeyArray, mass: Array, growth: Callable[[int], Array]) -> Int[Array, "..."]:

@@ -31,20 +31,20 @@ def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> Key[Array, " count"]:
-    if not _is_threefry(key):
+    if not is_threefry(key):
         return jr.split(as_key(key), count)
     return _as_keys(_encipher(key, np.uint32(0), count, merged=False))
 
 
 def fold_in(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
-    if not _is_threefry(key):
+    if not is_threefry(key):
         return jr.fold_in(key, index)
     return _as_keys(_encipher(key, jnp.asarray(index, np.uint32), 1, merged=False)[0])
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """In [0, 1)."""
-    if not _is_threefry(key) or np.dtype(dtype) != np.float32:
+    if not is_threefry(key) or np.dtype(dtype) != np.float32:
         return jr.uniform(key, shape, dtype)
     bits = _encipher(key, np.uint32(0), math.prod(shape), merged=True)
     one_to_two = bits >> np.uint32(9) | np.float32(1).view(np.uint32)
@@ -58,7 +58,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) + above_minus_one)
 
 
-def _is_threefry(key: PRNGKeyArray) -> bool:
+def is_threefry(key: PRNGKeyArray) -> bool:
     # JAX lays its counters out in another way if they need not be partitionable.
     return str(key.dtype) == "key<fry>" and jax.threefry_partitionable.value
 
