@@ -44,6 +44,10 @@ class Discrete(AbstractSupport):
     """
 
 
+class MovingCounts(Discrete):
+    """Counts held as floats that carry derivatives. A resampler copies them, and keeps those."""
+
+
 class NonNegative(AbstractSupport):
     """The support of a state that is at least 0, and can be exactly 0.
 

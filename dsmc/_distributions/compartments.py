@@ -1,21 +1,23 @@
 """One short step of a compartment model."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.series import float_dtype
-from .._core.supports import Discrete
+from .._core.supports import Discrete, MovingCounts
+from .._numerics.score import derivative_only
 from . import samplers
-from .discrete import Poisson, as_count
+from .discrete import as_count
+from .flows import ByFlow, Counts, Flow, derivatives, draw_exits, exit_chances
 from .score import AbstractScoredSampler, score_term
-
-Flow = tuple[str | None, str | None]
 
 
 class CompartmentStep(AbstractScoredSampler):
@@ -23,7 +25,17 @@ class CompartmentStep(AbstractScoredSampler):
 
     The counts are Euler-multinomial (He, Ionides and King, 2010): each individual leaves with
     probability 1 − exp(−total rate × dt), by a flow chosen in proportion to its rate. So no count
-    goes below 0. Rates get their gradient from a score term. Use it in [`dsmc.Substeps`][].
+    goes below 0. Use it in [`dsmc.Substeps`][].
+
+    The draws are exact whole numbers, but the type of the counts decides the gradient:
+
+    - If they are all floats, each count moves with the parameters so that its mean and variance
+        have the right derivatives. This has little noise at any size, and reaches the initial
+        counts through [`dsmc.round_counts`][]. It has a small bias, so a flow into or out of a
+        compartment of fewer than 10 gets a score term instead. float32 holds counts up to 2²⁴,
+        about 16.7 million, and the filter warns from half of that.
+    - If any is an integer, every flow gets a score term. That has no bias, but its noise grows with
+        the counts.
 
     **Arguments:**
 
@@ -65,6 +77,11 @@ class CompartmentStep(AbstractScoredSampler):
     def support(self) -> dict[str, Discrete | None]:
         return dict.fromkeys(self.x) | dict.fromkeys(self._names(), Discrete())
 
+    @property
+    def _fine_support(self) -> dict[str, Discrete | None]:
+        own = MovingCounts() if self._holds_floats() else Discrete()
+        return dict.fromkeys(self.x) | dict.fromkeys(self._names(), own)
+
     def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, ""]]:
         keys = (samplers.subkey(key, i) for i in itertools.count(len(self.flows)))
         hazards = {
@@ -72,24 +89,43 @@ class CompartmentStep(AbstractScoredSampler):
             for flow, rate, noise in zip(self.flows, self.rates, self.noise, strict=True)
         }
         counts = {name: as_count(self.x[name]) for name in self._names()}
-        moved, log_prob = _departures(hazards, counts, key)
-        for flow in self.flows:
-            if flow[0] is None:
-                moved[flow] = Poisson(hazards[flow]).sample(next(keys))
-                log_prob += Poisson(hazards[flow]).log_prob(moved[flow]).sum()
+        chances = exit_chances(hazards, list(counts))
+        moved = draw_exits(chances, counts, key)
+        moved |= {f: samplers.poisson(next(keys), hazards[f]) for f in hazards if f[0] is None}
 
-        invalid = [count < 0 for count in (*counts.values(), *moved.values())]
-        invalid += [~(hazard >= 0) for hazard in hazards.values()]
+        after = self._transferred(counts, moved)
+        new = {name: count.astype(jnp.result_type(self.x[name])) for name, count in after.items()}
+        # One is negative if a count or a rate is bad, or if a count outgrows its type.
+        signs = [*counts.values(), *moved.values(), *after.values()]
+        signs += [
+            -(new[name].astype(count.dtype) != count).astype(int) for name, count in after.items()
+        ]
+        invalid = functools.reduce(operator.or_, signs) < 0
+
+        dtype = float_dtype(self.ctx.dt)
+        x = (
+            {name: jnp.asarray(self.x[name], dtype) for name in counts}
+            if self._holds_floats()
+            else None
+        )
+        floats, log_prob = derivatives(hazards, chances, counts, moved, x)
+        if x is not None:
+            for name, moving in self._transferred(x, floats).items():
+                new[name] += derivative_only(moving).astype(new[name].dtype)
+        return self.x | new, score_term(log_prob, invalid)
+
+    def _transferred(self, counts: Counts, moved: ByFlow) -> Counts:
+        counts = dict(counts)
         for (source, target), count in moved.items():
             for name, change in (source, -count), (target, count):
                 if name is not None:
                     counts[name] += change
         for name, flow in self.counters:
             counts[name] += moved[flow]
-        new = {name: count.astype(jnp.result_type(self.x[name])) for name, count in counts.items()}
-        # A count that overflows, or that its float cannot hold, must not pass.
-        invalid += [(count < 0) | (as_count(new[name]) != count) for name, count in counts.items()]
-        return self.x | new, score_term(log_prob, jnp.stack(invalid))
+        return counts
+
+    def _holds_floats(self) -> bool:
+        return all(jnp.result_type(self.x[name]).kind == "f" for name in self._names())
 
     def _names(self) -> list[str]:
         """Of the entries that change."""
@@ -119,52 +155,18 @@ class CompartmentStep(AbstractScoredSampler):
             ) from None
 
 
-def _departures(
-    hazards: dict[Flow, Array], counts: dict[str, Array], key: PRNGKeyArray
-) -> tuple[dict[Flow, Int[Array, "..."]], Float[Array, ""]]:
-    """The count of each flow that has a source, and their log-probability up to a constant."""
-    exits = {name: [flow for flow in hazards if flow[0] == name] for name in counts}
-    flows, rows, log_prob = [], [], jnp.zeros((), float_dtype(list(hazards.values())))
-    chances, totals = {}, {}
-    for name, own in exits.items():
-        if not own:
-            continue
-        totals[name] = total = sum((hazards[flow] for flow in own[1:]), hazards[own[0]])
-        for flow in own:
-            chances[flow] = hazards[flow] * _mean_survival(total)
-        # A multinomial is a chain of binomials: this flow, against the later ones and staying.
-        for i, flow in enumerate(own):
-            rest = sum((chances[later] for later in own[i + 1 :]), jnp.exp(-total))
-            either = jnp.maximum(chances[flow] + rest, jnp.finfo(rest.dtype).tiny)
-            flows.append(flow)
-            rows.append((jnp.asarray(i == 0), counts[name], chances[flow] / either, rest / either))
-    if not flows:
-        return {}, log_prob
+def round_counts(x: PyTree) -> PyTree:
+    """Rounds each float in `x` to a whole number, and passes its derivative straight through.
 
-    def draw(left: Array, row: tuple) -> tuple[Array, Array]:
-        index, (first, count, p, q) = row
-        left = jnp.where(first, count, left)
-        taken = samplers.binomial(samplers.subkey(key, index), left, p, q)
-        return left - taken, taken
+    Use it where initial counts come from parameters, such as a share of the population. The
+    derivative of `jnp.round` is 0, so those parameters could not be fitted.
+    """
 
-    # A scan compiles the sampler once, however many flows there are.
-    stacked = jax.lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), *rows))
-    _, taken = jax.lax.scan(draw, rows[0][1], (jnp.arange(len(rows)), stacked))
-    moved = dict(zip(flows, taken, strict=True))
-    for flow, count in moved.items():
-        log_chance = jnp.log(jnp.where(count > 0, chances[flow], 1))
-        log_prob += jnp.sum(count.astype(log_prob.dtype) * log_chance)
-    for name, total in totals.items():
-        stayed = counts[name] - sum(moved[flow] for flow in exits[name])
-        log_prob -= jnp.sum(stayed.astype(total.dtype) * total)
-    return moved, log_prob
+    def rounded(leaf: ArrayLike) -> Array:
+        leaf = jnp.asarray(leaf, float_dtype(leaf))
+        return jnp.round(leaf) + derivative_only(leaf)
 
-
-def _mean_survival(hazard: Float[Array, "..."]) -> Float[Array, "..."]:
-    """(1 − exp(−hazard)) / hazard, with its limit and slope at 0."""
-    small = hazard < jnp.finfo(hazard.dtype).eps ** 0.5
-    safe = jnp.where(small, 1, hazard)
-    return jnp.where(small, 1 - hazard / 2, -jnp.expm1(-safe) / safe)
+    return jax.tree.map(rounded, x)
 
 
 def _check(rates: Mapping, x: Mapping, noise: Mapping, counters: Mapping) -> None:

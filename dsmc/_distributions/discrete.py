@@ -15,6 +15,7 @@ from .._core.supports import Discrete
 from .._numerics import random
 from . import samplers
 from .built_in import AbstractDistribution, floats
+from .normal_mass import log_normal_mass
 from .saddle_point import log_binomial, log_or_minus_inf, log_poisson
 
 
@@ -151,6 +152,34 @@ class NegativeBinomial(AbstractDiscreteDistribution):
         log_p, log_q = log_or_minus_inf(mean) - jnp.log(r + mean), -jnp.log1p(mean / r)
         log_mass = log_binomial(x, r, (x - mean) / (1 + mean / r), log_p, log_q) - jnp.log1p(x / r)
         return _masked(log_mass, impossible, valid=(mean >= 0) & (r > 0))
+
+
+class RoundedNormal(AbstractDiscreteDistribution):
+    """Independent counts: `Normal(loc, scale)` rounded to a whole number, or to 0 if below it.
+
+    It is the usual model of overdispersed case reports in a large population (He, Ionides and
+    King, 2010). Its log-probability stays finite far into both tails. `scale` must be positive.
+    """
+
+    loc: ArrayLike
+    scale: ArrayLike
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        loc, scale = jax.lax.stop_gradient(floats(self.loc, self.scale))
+        # The offset is kept apart, since above 2²⁴ float32 cannot hold every whole number.
+        base = jnp.floor(loc)
+        offset = jnp.round(loc - base + scale * random.normal(key, loc.shape, loc.dtype))
+        count = jnp.where(base + offset > 0, base.astype(int) + offset.astype(int), 0)
+        valid = (scale > 0) & (base + offset < 0.999 * jnp.iinfo(count.dtype).max)
+        return jnp.where(valid, count, samplers.INVALID)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        x, loc, scale = floats(x, self.loc, self.scale)
+        impossible = _is_no_count(x)
+        x = _count(x, impossible)
+        centre, half = (x - loc) / scale, 0.5 / scale
+        log_mass = log_normal_mass(centre, half, from_minus_inf=x == 0)
+        return _masked(log_mass, impossible, valid=scale > 0)
 
 
 class Categorical(AbstractDiscreteDistribution):

@@ -69,7 +69,13 @@ class Substeps(AbstractScoredSampler):
     @property
     def support(self) -> PyTree:
         """That of `step`, or else `NonNegative` for what is kept so."""
-        declared = lambda part: getattr(part, "support", None)
+        return self._support(lambda part: getattr(part, "support", None))
+
+    @property
+    def _fine_support(self) -> PyTree:
+        return self._support(trees.fine_support)
+
+    def _support(self, declared: Callable[[object], PyTree]) -> PyTree:
         inner = jax.tree.map(declared, self.step(self.x, self.ctx), is_leaf=trees.is_distribution)
         # NumPyro's constraints count as undeclared.
         is_leaf = lambda node: not isinstance(node, dict | tuple | list)

@@ -27,6 +27,13 @@ def is_distribution(node: object) -> bool:
     return hasattr(node, "sample") or hasattr(node, "log_prob")
 
 
+def fine_support(part: object) -> PyTree:
+    """A distribution's `support`, in which counts that carry derivatives are told apart."""
+    return getattr(
+        part, "_fine_support" if hasattr(type(part), "_fine_support") else "support", None
+    )
+
+
 def can_sample(distribution: Distribution) -> bool:
     parts = jax.tree.leaves(distribution, is_leaf=is_distribution)
     return all(_shape_of_draw(part) is not None for part in parts)

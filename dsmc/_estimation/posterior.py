@@ -18,6 +18,7 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
+from .._training.data import as_series
 from .._training.likelihood import AbstractLikelihood
 from .._training.objective import Objective
 from .._training.parameters import Free
@@ -25,6 +26,7 @@ from .._training.progress import show_progress
 from .._training.storage.atomic import FilePath
 from .batches import Batches
 from .chains import BLOCK, Steps, Target, first_root, join, run_block, tune
+from .posterior_paths import PathSampler
 from .results import Posterior, by_element, warn
 from .study import Study
 from .surface import Points
@@ -51,6 +53,8 @@ def sample_posterior(
     method: Method | str = "auto",
     resampler: AbstractResampler | Literal["auto"] | None = None,
     likelihood: AbstractLikelihood | None = None,
+    num_paths: Count | None = None,
+    forecast: Mapping[str, PyTree] | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint_file: FilePath | None = None,
@@ -73,6 +77,10 @@ def sample_posterior(
     - `starts`: arrays by name, with one row for each chain, in place of `num_chains` equal starts.
     - `method`: `"langevin"` or `"random_walk"`. `"auto"` is the first for 8 or more scalars.
     - `resampler`: one whose likelihood is unbiased. A bias in its gradient costs only speed.
+    - `num_paths`: also draw this many paths of the latent state, each at its own sample of the
+        parameters. Each costs one more run of the filter, and has that filter's bias, of order 1/N.
+    - `forecast`: also draw `num_paths` forecasts, at the same samples. Give a dict with any of the
+        `num_steps`, `times` and `inputs` of [`dsmc.forecast`][], such as `{"num_steps": 10}`.
     - The rest are those of [`dsmc.fit_multistart`][].
 
     **Returns:** a [`dsmc.Posterior`][].
@@ -93,6 +101,13 @@ def sample_posterior(
     points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
     _check_prior(target, points)
+    draw_paths = None
+    if num_paths is not None:
+        check_count("num_paths", num_paths)
+        timing = (options.get(name) for name in ("inputs", "times", "initial_time"))
+        draw_paths = PathSampler(surface, as_series("ys", ys, *timing), forecast)
+    elif forecast is not None:
+        raise ValueError("`forecast` needs `num_paths`, the number of forecasts to draw.")
 
     counts = math.ceil(num_warmup / BLOCK), math.ceil(num_samples / BLOCK)
     settings = {"num_warmup": num_warmup, "num_samples": num_samples, "method": method}
@@ -103,7 +118,12 @@ def sample_posterior(
     steps = jax.tree.map(lambda x: x[:, :num_samples], steps)
     samples = surface.natural(steps.position)
     r_hat, ess = ({k: np.asarray(found[k]) for k in samples} for found in _diagnose(samples))
-    posterior = Posterior(samples, r_hat, ess, steps.accepted.mean(axis=1), method)
+    paths = []
+    if draw_paths is not None and num_paths is not None:
+        # The chains fold small numbers into the same key.
+        paths_key = jr.fold_in(as_key(key), 2**31 - 1)
+        paths = draw_paths(steps.position.reshape(-1, points.shape[1]), int(num_paths), paths_key)
+    posterior = Posterior(samples, r_hat, ess, steps.accepted.mean(axis=1), method, *paths)
     _warn_of_trouble(posterior, steps)
     return posterior
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._core import warnings
 from .._feynman_kac.base import Model
+from .._inference.paths import Paths
 
 Named = dict[str, Float[np.ndarray, "..."]]
 
@@ -63,6 +64,23 @@ class MultistartResult:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class IteratedFilteringResult:
+    """What [`dsmc.iterated_filtering`][] returns.
+
+    **Attributes:**
+
+    - `model`: the model at the last iteration's estimate.
+    - `paths`: each trained parameter by name, with one row for each iteration.
+    - `log_likelihoods`: one for each iteration. They are those of the model whose parameters take
+        random steps, so filter `model` itself for a value to report.
+    """
+
+    model: Model
+    paths: Named = dataclasses.field(repr=False)
+    log_likelihoods: Float[np.ndarray, " iterations"] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Profile:
     """What [`dsmc.profile_likelihood`][] returns.
 
@@ -106,6 +124,8 @@ class Posterior:
     - `r_hat`, `ess`: by name, the rank-normalised split R-hat and the bulk effective sample size.
     - `acceptance_rate`: of each chain.
     - `method`: the proposal that was used.
+    - `paths`, `forecast`: if they were asked for, the latent paths and the forecasts, as
+        [`dsmc.Paths`][] whose spread includes that of the parameters. Otherwise `None`.
     """
 
     samples: Named
@@ -113,6 +133,8 @@ class Posterior:
     ess: Named
     acceptance_rate: Float[np.ndarray, " chains"]
     method: str
+    paths: Paths | None = None
+    forecast: Paths | None = None
 
     def summary(self) -> pd.DataFrame:
         """A row for each element: its mean, standard deviation, quantiles, ESS and R-hat."""

@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from .._core.checks import Count, check_count, check_number
 from .._core.context import Context
-from .._core.supports import Supports, has_discrete
+from .._core.supports import Discrete, Supports, has_discrete
 from .._feynman_kac.base import AbstractFeynmanKac, Model, layers, needs_ancestry, supplies_gradient
-from .._feynman_kac.bootstrap import as_feynman_kac
+from .._feynman_kac.bootstrap import Bootstrap, as_feynman_kac
 from .._feynman_kac.observing import observers
 from .._feynman_kac.previews import previewers, with_previews
 from .._feynman_kac.supports import state_supports
@@ -79,6 +79,20 @@ class Filter(eqx.Module):
         if not self._by_default:
             return self.resampler
         return default_resampler(self.model, self.num_particles, has_discrete(supports))
+
+
+def with_float_counts(pf: Filter) -> Filter:
+    """The same draws with a less noisy gradient, for a model of integers that offers floats.
+
+    Only the projected resampler gets them, since the others promise a gradient with no bias.
+    """
+    if type(pf.model) is not Bootstrap or not (
+        offer := getattr(pf.model.model, "_in_floats", None)
+    ):
+        return pf
+    if not isinstance(pf._resampler((Discrete(),)), ProjectedResampler) or pf.ess_threshold == 0:
+        return pf
+    return eqx.tree_at(lambda pf: pf.model, pf, Bootstrap(offer()))
 
 
 def default_resampler(

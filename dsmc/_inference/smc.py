@@ -3,6 +3,7 @@
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
@@ -12,14 +13,16 @@ from .._core.context import Context
 from .._core.particles import Particles
 from .._core.series import as_rows
 from .._core.solution import Solution
+from .._core.supports import leaf_supports
 from .._feynman_kac.base import Model, integrating_layer
+from .._feynman_kac.float_counts import FloatCounts
 from .._feynman_kac.rao_blackwellised import own_moments, own_particles
 from .._feynman_kac.twisting.twisted import for_filtering
 from .._numerics import random
 from .._resampling.base import AbstractResampler
 from .replay import explain_row
 from .scan import prepare_rows, scan_rows
-from .settings import Filter
+from .settings import Filter, with_float_counts
 from .state import FilterState
 from .whole_numbers import report, whole_numbers_at_risk
 
@@ -108,7 +111,11 @@ def solve(
     """The solution, and the leaves that held whole numbers at any step."""
 
     def own(state: FilterState) -> Particles:
-        return own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
+        found = own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
+        if not isinstance(getattr(pf.model, "model", None), FloatCounts):
+            return found
+        values = jax.tree.map(lambda x: x.astype("int32"), found.values)
+        return Particles(values, found.log_weights, leaf_supports(None, values))
 
     def record(state: FilterState) -> PyTree:
         particles, history = state.particles, (None,) * 4
@@ -119,6 +126,7 @@ def solve(
         return state.increment, summarise(state), history, whole
 
     summarise = lambda state: (*own_moments(pf.model, state.particles), state.particles.ess)
+    pf = with_float_counts(pf)
     rows = prepare_rows(pf, ys, contexts, length)
     last, records = scan_rows(pf, rows, length, key, checkpoint_steps, record)
     increments, summary, (history, ancestors, drawn, carried), whole = records

@@ -1,11 +1,12 @@
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from .._core.checks import Count, check_count, typechecked
 from .._core.context import Context
@@ -20,6 +21,7 @@ from .._feynman_kac.predictive import Remembering
 from .._feynman_kac.rao_blackwellised import RaoBlackwellised
 from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
 from .._numerics.blocks import map_rows
+from .ancestry import trace_ancestors
 from .guards import refuse_if, state_space_model, successful
 from .kalman import KalmanSolution, draw_paths
 from .paths import Paths
@@ -28,30 +30,56 @@ from .simulate import draw_from
 # How many pairs of a path and a particle, times the state's size, are held at once.
 _BLOCK_ELEMENTS = 2**18
 _FEWEST_TO_COMPARE = 8
+_ADD_NOISE = (
+    "give every part of the state some noise. For a linear Gaussian model, smooth the solution of "
+    "`dsmc.kalman_filter`"
+)
+_COPY = "Filter with a resampler that copies particles, such as `dsmc.SystematicResampler()`."
 
 
 @typechecked
 def smooth_paths(
-    model: Model, solution: Solution | KalmanSolution, *, num_paths: Count, key: PRNGKeyArray
+    model: Model,
+    solution: Solution | KalmanSolution,
+    *,
+    num_paths: Count,
+    lag: Count | None = None,
+    key: PRNGKeyArray,
 ) -> Paths:
-    """Draws whole paths of the state, given all the observations, by backward sampling.
+    """Draws paths of the state given all the observations, both earlier and later ones.
 
-    From Godsill, Doucet and West (2004). It needs no ancestry, so it works after any resampler.
-    Each step costs `num_paths` × N transition densities, in memory linear in N. It warns if the
-    paths have merged, as they do where a part of the state has little or no noise.
+    If the transition has a density, it uses backward sampling (Godsill, Doucet and West, 2004).
+    That works after any resampler, and each step costs `num_paths` × N densities.
+
+    If the transition can only be simulated, as [`dsmc.Substeps`][] can, it follows the last
+    particles back through their ancestors. That needs a resampler that copies particles. On a long
+    series all the particles descend from a few early ones, so give a `lag`.
+
+    Either way, it warns if the paths have merged, because their spread is then too small.
 
     **Arguments:**
 
-    - `model`: the one that was filtered. Its transition must have a density.
+    - `model`: the one that was filtered.
     - `solution`: from [`dsmc.smc`][] with `save_history=True`, or from a Kalman filter, whose
         paths are exact.
     - `num_paths`: how many paths to draw.
+    - `lag`: use fixed-lag smoothing from the ancestors (Kitagawa and Sato, 2001). Each state is
+        then drawn given at least `lag` later observations, and fewer than twice as many. A path
+        starts a new line of descent every `lag` steps, so use the result for means and bands at
+        each time, and not for statistics of whole paths.
 
     **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
     padding repeats the last real state.
     """
     layer, model = integrating_layer(model), state_space_model(model, "smooth")
     check_count("num_paths", num_paths)
+    if lag is not None:
+        check_count("lag", lag)
+        if layer is not None or isinstance(solution, KalmanSolution):
+            raise ValueError(
+                "A `lag` follows the ancestors of particles, and a Kalman filter has none, even "
+                "inside `RaoBlackwellised`. Leave `lag` out."
+            )
     solution, times, num_paths = successful(solution), solution.contexts.time, int(num_paths)
     if isinstance(solution, KalmanSolution):
         return Paths(draw_paths(model, solution, num_paths, key), None, times, num_paths)
@@ -60,49 +88,82 @@ def smooth_paths(
             "Smoothing needs every step's particles, but this solution has no history. "
             "Run `dsmc.smc` with `save_history=True`."
         )
+    if lag is not None:
+        return _from_ancestors(solution, num_paths, int(lag), key)
     stepper = model if layer is None or solution._carried is None else layer
     try:
         paths, stuck, merged = _backward_pass(stepper, solution, num_paths, key)
     except trees.NoDensityError as error:
+        if solution.ancestors is not None and layer is None:
+            return _from_ancestors(solution, num_paths, None, key)
         raise trees.NoDensityError(
-            f"Smoothing needs a transition density. {error} Use one such as `dsmc.Normal`."
+            f"Smoothing needs a transition density, or the particles' ancestors. {error} {_COPY}"
         ) from None
     problem = (
         "Smoothing found no particle with a positive, finite transition density to the next "
         "state. Give every element of the state some noise, and pass the model that was filtered."
     )
-    paths = warn_if(refuse_if(paths, stuck, problem), merged.any(), _merging, merged)
+    paths = warn_if(
+        refuse_if(paths, stuck, problem),
+        merged.any(),
+        functools.partial(_merging, _ADD_NOISE),
+        merged,
+    )
     return Paths(paths, None, times, num_paths, solution.history.support)
 
 
 def smooth(
     model: Model, solution: Solution | KalmanSolution, *, num_paths: Count, key: PRNGKeyArray
 ) -> PyTree:
-    """The `states` of [`dsmc.smooth_paths`][], whose leaves have shape `(paths, time, ...)`."""
+    """Returns only the `states` of [`dsmc.smooth_paths`][], which is the function to use."""
     return smooth_paths(model, solution, num_paths=num_paths, key=key).states
 
 
-def _merging(merged: Bool[np.ndarray, " time"]) -> ConvergenceWarning:
+def _from_ancestors(
+    solution: Solution, num_paths: int, lag: int | None, key: PRNGKeyArray
+) -> Paths:
+    history, contexts = solution.history, solution.contexts
+    if history is None or solution.ancestors is None:
+        raise ValueError(
+            f"A `lag` needs the particles' ancestors, and this solution has none. {_COPY}"
+        )
+    paths, chosen = trace_ancestors(history, solution.ancestors, num_paths, lag, key)
+    merged = _have_one_ancestor(chosen, history) & (contexts.index < solution.length)
+    remedy = "give a `lag`, such as 20 steps" if lag is None else "a shorter `lag`"
+    paths = warn_if(paths, merged.any(), functools.partial(_merging, remedy), merged)
+    return Paths(paths, None, contexts.time, num_paths, history.support)
+
+
+def _merging(remedy: str, merged: Bool[np.ndarray, " time"]) -> ConvergenceWarning:
     steps = np.flatnonzero(merged)
     return ConvergenceWarning(
         f"The smoothed paths have merged: most are copies of one at {len(steps)} of the "
         f"{len(merged)} steps, from step {steps[0]} to {steps[-1]}, so their spread there is too "
-        "small. Use more particles, or give every part of the state some noise. For a linear "
-        "Gaussian model, smooth the solution of `dsmc.kalman_filter`."
+        f"small. Use more particles, or {remedy}."
     )
+
+
+def _share_equal(x: Shaped[Array, "draws time ..."]) -> Float[Array, "time ..."]:
+    shifts = [len(x) * k // 8 for k in range(1, 5)]
+    return jnp.stack([x == jnp.roll(x, k, axis=0) for k in shifts]).mean((0, 1), "float32")
+
+
+@jax.jit
+def _have_one_ancestor(
+    chosen: Int[Array, "paths time"], history: Particles
+) -> Bool[Array, " time"]:
+    """Where most paths pass through one particle, though the particles differ."""
+    differs = lambda x: (x != x[:, :1]).reshape(len(x), -1).any(axis=1)
+    varied = jnp.stack([differs(x) for x in jax.tree.leaves(history.values)]).any(axis=0)
+    return varied & (_share_equal(chosen) > 0.5) & (len(chosen) >= _FEWEST_TO_COMPARE)
 
 
 def _have_merged(paths: PyTree, history: Particles) -> Bool[Array, " time"]:
     """Where most paths share a real value, among many that the filter had to offer."""
-
-    def share_equal(x: Float[Array, "draws time ..."]) -> Float[Array, "time ..."]:
-        shifts = [len(x) * k // 8 for k in range(1, 5)]
-        return jnp.stack([x == jnp.roll(x, k, axis=0) for k in shifts]).mean((0, 1), "float32")
-
     found = [jnp.zeros(len(history.log_weights), bool)]
     for drawn, offered in zip(*map(jax.tree.leaves, (paths, history.values)), strict=True):
         if eqx.is_inexact_array(drawn) and len(drawn) >= _FEWEST_TO_COMPARE:
-            merged = (share_equal(drawn) > 0.5) & (share_equal(offered.swapaxes(0, 1)) < 0.05)
+            merged = (_share_equal(drawn) > 0.5) & (_share_equal(offered.swapaxes(0, 1)) < 0.05)
             found.append(merged.reshape(len(merged), -1).any(axis=1))
     return jnp.stack(found).any(axis=0)
 

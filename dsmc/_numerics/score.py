@@ -12,22 +12,12 @@ from jaxtyping import Array, Float
 _Tree = TypeVar("_Tree")
 
 
-@jax.custom_jvp
 def derivative_only(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Zero in value, with the derivatives of `x`.
 
-    Unlike `x - stop_gradient(x)`, it is zero at `inf`, and a program that takes no gradient never
-    computes `x`.
+    Unlike `x - stop_gradient(x)`, it is zero at `inf`, and no program has to compute `x`.
     """
-    # `zeros_like` would be unbatched under `vmap`, beside a batched derivative, which JAX refuses.
-    return jnp.where(False, x, 0)
-
-
-@derivative_only.defjvp
-def _derivative_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Not a recursive call: inside a scan JAX forgets the rule, and second derivatives go wrong.
-    finite = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
-    return finite - jax.lax.stop_gradient(finite), tangents[0]
+    return _zero.bind(x)
 
 
 def held_fixed(tree: _Tree) -> _Tree:
@@ -45,7 +35,14 @@ def _refuse(*_: object, message: str) -> NoReturn:
     raise TypeError(message)
 
 
-# Not a `custom_jvp`, whose rule JAX forgets inside a scan that it has differentiated once.
+# Neither is a `custom_jvp`, whose rule JAX forgets inside a scan that it has differentiated once.
+_zero = core.Primitive("derivative_only")
+_zero.def_impl(jnp.zeros_like)
+_zero.def_abstract_eval(lambda x: x)
+ad.defjvp(_zero, lambda tangent, _: tangent)
+batching.defvectorized(_zero)
+mlir.register_lowering(_zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+
 _refusal = core.Primitive("refuse_derivative")
 _refusal.def_impl(lambda x, message: x)
 _refusal.def_abstract_eval(lambda x, message: x)

@@ -14,8 +14,9 @@ from .._core.series import float_dtype
 from .._core.supports import (
     AbstractSupport,
     Circular,
+    Discrete,
+    MovingCounts,
     Supports,
-    has_discrete,
     leaf_supports,
     map_supports,
 )
@@ -28,6 +29,8 @@ _TRIAL_PARTICLES = 32
 _NUDGE = 0.05
 # What later observations are taken to add to the noise, beside the next one's.
 _LATER = 0.1
+# A count cannot be nudged. Its slope has far less noise than its score, as measured on epidemics.
+_MOBILITY_OF_COUNTS = 100
 
 
 class ProjectedResampler(AbstractResampler):
@@ -75,9 +78,13 @@ def _resample(
     layout = _Layout(copies, supports, float_dtype(copies, log_weights))
     old, k = layout.rows(particles.values, copies), layout.num_continuous
     mobility = jnp.ones(k, old.dtype)
-    if move is not None and k > 0 and len(old) <= MOST_SHARED:
+    if move is not None and not layout.is_count.all() and len(old) <= MOST_SHARED:
         mobility = _mobility(move, copies, layout)
+    mobility = jnp.where(layout.is_count, _MOBILITY_OF_COUNTS, mobility)
     zero = projected_derivative(old, log_weights.astype(old.dtype), ancestors, mobility, k)
+    # No moment carries the derivative of a count that is declared discrete, so its copies must.
+    inherit = lambda support, x, copy: x[ancestors] if _is_fixed(support) else copy
+    copies = map_supports(inherit, supports, particles.values, copies)
     even = evenly_weighted(layout.shifted(copies, zero[1 : 1 + k]), log_weights)
     return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
 
@@ -86,12 +93,15 @@ class _Layout:
     """Particles as a matrix with a row for each coordinate, the continuous ones first."""
 
     def __init__(self, values: PyTree, supports: Supports, dtype: np.dtype):
-        self.supports, self.dtype, discrete = supports, dtype, []
+        self.supports, self.dtype, each = supports, dtype, []
         for leaf, own in zip(jax.tree.leaves(values), leaf_supports(supports, values), strict=True):
-            flags = [*map(has_discrete, own)] if isinstance(own, tuple) else has_discrete(own)
-            discrete += np.broadcast_to(flags, leaf.shape[1:]).ravel().tolist()
-        self.order = np.argsort(discrete, kind="stable")
-        self.num_continuous = discrete.count(False)
+            size = math.prod(leaf.shape[1:])
+            each += own * (size // len(own)) if isinstance(own, tuple) else [own] * size
+        self.order = np.argsort([*map(_is_fixed, each)], kind="stable")
+        self.is_count = np.array(
+            [isinstance(s, MovingCounts) for s in each if not _is_fixed(s)], bool
+        )
+        self.num_continuous = len(self.is_count)
 
     def rows(self, values: PyTree, like: PyTree) -> Float[Array, "d n"]:
         """Angles are unwrapped about the mean of those in `like`."""
@@ -115,6 +125,10 @@ class _Layout:
         )
 
 
+def _is_fixed(support: object) -> bool:
+    return isinstance(support, Discrete) and not isinstance(support, MovingCounts)
+
+
 def _permuted(rows: Float[Array, "d n"], order: np.ndarray) -> Float[Array, "d n"]:
     return rows if np.all(np.diff(order) > 0) else rows[order]
 
@@ -130,7 +144,8 @@ def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, 
     few = take(copies, jnp.asarray((2 * np.arange(m) + 1) * n // (2 * m), "int32"))
     x = layout.rows(few, few)[:k]
     nudges = (
-        np.eye(1 + k, k, -1, x.dtype)[..., None] * (_NUDGE * (jnp.roll(x, m // 2, 1) - x))[None]
+        np.eye(1 + k, k, -1, x.dtype)[..., None]
+        * (_NUDGE * jnp.where(layout.is_count[:, None], 0, jnp.roll(x, m // 2, 1) - x))[None]
     )
 
     def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:

@@ -2,16 +2,18 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, check_number, overrides
 from .._core.context import Context
-from .._core.errors import throw_if_failed
+from .._core.errors import throw_if_failed, warn_if
 from .._core.particles import Particles
 from .._core.results import RESULTS, fail_if
 from .._core.series import as_rows
@@ -21,8 +23,9 @@ from .._inference.guards import state_space_model
 from .._inference.kalman import kalman_increments
 from .._inference.replay import explain_row
 from .._inference.scan import Rows, Start, prepare_rows, repeat_last_real_row, scan_rows
-from .._inference.settings import Filter
+from .._inference.settings import Filter, with_float_counts
 from .._inference.smc import smc
+from .._inference.whole_numbers import large_counts, running_out
 from .._resampling.base import AbstractResampler, check_resampler
 from .._resampling.classical import SystematicResampler
 from .data import Series, as_series, plain
@@ -222,9 +225,16 @@ class ParticleLikelihood(AbstractLikelihood):
         self, model: Model, rows: Rows, length: Length, key: PRNGKeyArray, start: Start | None
     ) -> tuple[Attempt, Particles]:
         """An attempt, and the last particles."""
-        pf, record = self._filter(model, rows[1]), lambda state: state.increment
+        pf = with_float_counts(self._filter(model, rows[1]))
+        record = lambda state: (state.increment, large_counts(state.particles))
         rows = prepare_rows(pf, *rows, length)
-        last, increments = scan_rows(pf, rows, length, key, self.checkpoint_steps, record, start)
+        last, records = scan_rows(pf, rows, length, key, self.checkpoint_steps, record, start)
+        increments, large = records
+        if large is not None:
+            names = jax.tree.map(lambda _: 0, last.particles.values)
+            increments = warn_if(
+                increments, large.any(), functools.partial(running_out, names), large
+            )
         return (increments, last.result, last.failed_step), last.particles
 
 

@@ -228,18 +228,19 @@ def make_objective(
 
 def _loss(shared: tuple[Free, Objective, Step], runs: Runs, keys: Keys) -> tuple[Array, Ending]:
     free, objective, step = shared
-    one = functools.partial(_loss_of_run, objective, free, step)
+    one = functools.partial(losses_of_run, objective, free, step)
     if len(keys) == 1:
         # Under `vmap`, adaptive resampling would pay for the resampler at every step.
         loss, failure = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
-        return loss, jax.tree.map(lambda x: x[None], failure)
+        return loss.sum(), jax.tree.map(lambda x: x[None], failure)
     losses, failure = jax.vmap(one)(runs, keys)
     return losses.sum(), failure
 
 
-def _loss_of_run(
+def losses_of_run(
     objective: Objective, free: Free, step: Step, run: Runs, key: PRNGKeyArray
 ) -> tuple[Array, Ending]:
+    """Each row's part of the loss."""
     ys, contexts, length = objective.rows(run, key)
     model = objective.model(free, run.series, step)
     likelihood, particles = objective.likelihood, None
@@ -250,8 +251,8 @@ def _loss_of_run(
         attempt = likelihood.attempt(model, ys, contexts, length=length, key=key)
     increments, result, failed_step = attempt
     scored = (run.first <= contexts.index) & (contexts.index < run.last)
-    loss = -run.weight.astype(increments.dtype) * jnp.sum(increments, where=scored)
-    return loss, Ending(result, run.series, run.start + failed_step, particles)
+    losses = -run.weight.astype(increments.dtype) * jnp.where(scored, increments, 0)
+    return losses, Ending(result, run.series, run.start + failed_step, particles)
 
 
 def _take_up(run: Runs, fresh: Particles) -> Particles:

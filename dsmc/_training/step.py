@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core.errors import FilterError
 from .._core.particles import Particles
 from .._numerics.random import is_key
+from .bhhh import Bhhh, Information, loss_and_information
 from .newton import newton_step
 from .objective import Objective, Step, gradient_norm
 from .parameters import Free
@@ -82,8 +83,12 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
     """
     # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
     step, objective = np.int32(state.step), objective.carrying(state.carried)
-    loss, grad, failure = objective.value_and_grad(state.free, step)
-    update = _newton_update if optimiser is None else functools.partial(_update, optimiser)
+    if isinstance(optimiser, Bhhh):
+        loss, grad, information, failure = loss_and_information(objective, state.free, step)
+        update = functools.partial(_update, optimiser, information=information)
+    else:
+        loss, grad, failure = objective.value_and_grad(state.free, step)
+        update = _newton_update if optimiser is None else functools.partial(_update, optimiser)
     free, moments, norm, finite = update(objective, state.free, state.optimiser, loss, grad, step)
     if np.asarray(finite):
         record = float(np.asarray(loss)), float(np.asarray(norm))
@@ -129,12 +134,14 @@ def propose(
     loss: Float[Array, ""],
     grad: Free,
     value_fn: Callable[[Free], Float[Array, ""]],
+    information: Information | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Calls the optimiser with all that line searches and plateau schedules ask for."""
     update = optax.with_extra_args_support(optimiser).update
+    extra = {"information": information} if isinstance(optimiser, Bhhh) else {}
     # Optax promotes implicitly, which the user may have switched off.
     with jax.numpy_dtype_promotion("standard"):
-        return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn)
+        return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn, **extra)
 
 
 def _spoil(x: Array) -> Array:
@@ -188,6 +195,7 @@ def _update(
     loss: Float[Array, ""],
     grad: Free,
     step: Step,
+    information: Information | None = None,
 ) -> tuple[Free, PyTree, Float[Array, ""], Bool[Array, ""]]:
     # A line search then gets its slope just as the step did, whatever the adjoint or the mesh.
     @jax.custom_jvp
@@ -199,7 +207,7 @@ def _update(
         value, slope, _ = objective.value_and_grad(primals[0], step)
         return value, jnp.asarray(optax.tree.vdot(slope, tangents[0]), value.dtype)
 
-    updates, new_moments = propose(optimiser, free, moments, loss, grad, value_fn)
+    updates, new_moments = propose(optimiser, free, moments, loss, grad, value_fn, information)
     new: PyTree = optax.apply_updates(free, updates)
     keep_dtype = lambda new, old: new if is_key(old) else jnp.asarray(new, old.dtype)
     new_moments = jax.tree.map(keep_dtype, new_moments, moments)

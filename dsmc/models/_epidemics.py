@@ -13,10 +13,13 @@ from .._core.checks import check_choice, check_count, check_number
 from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import PointMass
-from .._distributions.compartments import CompartmentStep, Flow
+from .._distributions.compartments import CompartmentStep
 from .._distributions.discrete import NegativeBinomial
+from .._distributions.flows import Flow
 from .._distributions.substeps import Substeps
+from .._feynman_kac.float_counts import FloatCounts
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._inference.whole_numbers import LARGE_COUNT
 from ._checks import check_parameters
 
 Counts = dict[str, Array]
@@ -48,6 +51,11 @@ class AbstractEpidemic(AbstractStateSpaceModel):
     @abc.abstractmethod
     def _rates(self, force: ArrayLike) -> dict[Flow, ArrayLike]:
         """Each flow's rate, given the force of infection."""
+
+    def _in_floats(self) -> AbstractStateSpaceModel:
+        """What the filter runs for a better gradient. A subclass may rely on integers."""
+        suits = type(self) in (SIR, SEIR) and self.population <= LARGE_COUNT
+        return FloatCounts(self) if suits else self
 
     def initial(self, ctx: Context) -> PointMass:
         counts = {str(name): 0 for flow in self._rates(0.0) for name in flow} | {"cases": 0}

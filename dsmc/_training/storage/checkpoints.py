@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ..._core.errors import FilterError, filter_error
@@ -19,6 +20,7 @@ from ..._inference.settings import Need
 from ..._resampling.base import AbstractResampler
 from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
+from ..bhhh import Bhhh
 from ..choosing import settle, using
 from ..devices import from_numpy, is_first_process, to_numpy
 from ..estimators import Choice, candidates
@@ -246,4 +248,8 @@ def _quadratic_update(optimiser: Optimiser, free: Free, moments: PyTree, slope: 
         squares = optax.tree.norm(offset, squared=True)
         return slope.astype(squares.dtype) * squares / 2
 
-    return propose(optimiser, free, moments, *jax.value_and_grad(loss)(free), loss)[0]
+    # Any curvature but 1 tells a Newton step from a plain one.
+    information = (
+        jnp.diag(jnp.full_like(ravel_pytree(free)[0], 2)) if isinstance(optimiser, Bhhh) else None
+    )
+    return propose(optimiser, free, moments, *jax.value_and_grad(loss)(free), loss, information)[0]
