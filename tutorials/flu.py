@@ -70,12 +70,14 @@ plt.show()
 #
 # ## Fit
 #
-# A count cannot change by a small amount, so it has no derivative. But the *probability* of each
-# count changes smoothly with the rates, and dsmc gets the gradient from that. Diffusion resampling
-# would turn the counts into fractions, so for a state like this the default is
-# `dsmc.ProjectedResampler`, which copies particles. The call is the same as for any other model.
+# A count cannot change by a small amount, so it has no derivative of its own. But its distribution
+# changes smoothly with the rates, and dsmc gets the gradient from that. Large counts are
+# differentiated through their mean and variance, and small ones through their probability. The
+# counts themselves are always exact whole numbers.
 #
-# The argument `frozen` names the parameters that the fit must leave alone.
+# Diffusion resampling would turn the counts into fractions. So for a state like this, the default
+# is `dsmc.ProjectedResampler`, which copies particles. The call to `dsmc.fit` is the same as for
+# any other model. Its argument `frozen` names the parameters that the fit must leave alone.
 
 # %% alt="Simulated outbreaks from the fitted model rise and fall with the data"
 settings = {"frozen": ["reporting", "concentration"], **timing}
@@ -111,7 +113,7 @@ def log_prior(model):
     return prior.log_prob(model.infection_rate) + prior.log_prob(model.recovery_rate)
 
 
-sizes = {"num_warmup": 100, "num_samples": 500, "num_particles": 64}
+sizes = {"num_warmup": 100, "num_samples": 1000, "num_particles": 64}
 posterior = dsmc.sample_posterior(model, in_bed, log_prior, key=posterior_key, **sizes, **settings)
 print(posterior.summary().to_string(float_format="{:.2f}".format))
 
