@@ -83,6 +83,7 @@ nav:
       - integrating-out.md
       - neural.md
       - continuous-time.md
+      - epidemics.md
       - neighbours.md
       - extending.md
       - composing.md

@@ -31,6 +31,9 @@ PEER_NAMES = {
     **{"reporting": "rho", "dispersion": "psi"},
 }
 NAMES = [*PEER_NAMES, "S share", "E share", "I share"]
+# Pupils in bed on each day of an outbreak at a boarding school (British Medical Journal, 1978).
+FLU = 3.0, 8.0, 26.0, 76.0, 225.0, 298.0, 258.0, 233.0, 189.0, 128.0, 68.0, 29.0, 14.0, 4.0
+FLU_NAMES = "infection_rate", "recovery_rate", "reporting"
 
 
 class IntegerMeasles(Measles):
@@ -174,6 +177,39 @@ def compare_gradients(model, ys, timing, args):
     print(f"At equal time, the median ratio of standard deviations is {np.median(ratios):.3f}.")
 
 
+def against_differences(title, value, at, steps, names, args):
+    """The mean gradient of `value(logs, n, key, resampler)`, and differences of large filters."""
+    n, keys = args.particles, jr.split(jr.key(2), args.keys)
+    gradient = jax.jit(jax.grad(lambda logs, key: value(logs, n, key, None)))
+    large = jax.jit(lambda logs, key: value(logs, 20 * n, key, COPY))
+    found, rows = np.array([gradient(at, key) for key in keys]), []
+    for j, (name, step) in enumerate(zip(names, steps, strict=True)):
+        ends = [[large(at.at[j].add(h), key) for key in keys[::4]] for h in (step, -step)]
+        slopes = np.subtract(*ends) / (2 * step)
+        rows.append([name, mean_and_error(found[:, j]), mean_and_error(slopes)])
+    print_table(title, ["", "gradient", "finite differences"], rows)
+
+
+def measure_bias(model, ys, timing, args):
+    """Away from the maximum, where the gradient is not 0."""
+
+    def measles(logs, n, key, resampler):
+        early = timing | {"times": timing["times"][:52]}
+        return log_likelihood(from_vector(model, jnp.exp(logs)), ys[:52], early, n, key, resampler)
+
+    def flu(logs, n, key, resampler):
+        rates = dict(zip(FLU_NAMES, jnp.exp(logs), strict=True))
+        sir = dsmc.models.SIR(population=763, max_substeps=4, **rates)
+        return log_likelihood(sir, np.array(FLU), {"initial_time": -1.0}, 5 * n, key, resampler)
+
+    against_differences(
+        "Flu", flu, jnp.log(jnp.array([1.5, 0.6, 0.8])), [0.04] * 3, FLU_NAMES, args
+    )
+    at = jnp.log(as_vector(model)).at[0].add(-0.1)
+    steps = [0.03, 0.1, 0.1, 0.1, 0.005, 0.3, 0.2, 0.15, 0.05, 0.1, 0.03, 0.3, 0.3]
+    against_differences("Measles in 1950, with R0 10% too low", measles, at, steps, NAMES, args)
+
+
 def displaced(model, seed):
     """Each of the 13 parameters is 30% too high or too low."""
     factors = np.random.default_rng(seed).choice([0.7, 1.3], len(NAMES))
@@ -255,6 +291,7 @@ def draw(model, ys, timing, args):
 TASKS = {
     "filter": compare_filters,
     "gradient": compare_gradients,
+    "bias": measure_bias,
     "fit": compare_fits,
     "draw": draw,
 }

@@ -24,7 +24,8 @@ _ADVICE = {
     "initial": "Look for a NaN parameter, a negative scale or a rate outside its range.",
     "transition": (
         "Look for a NaN parameter, a negative scale or rate, a state that overflows, a time "
-        "outside the range of `Covariates`, or a step that needs more than `max_substeps`."
+        "outside the range of `Covariates`, a step that needs more than `max_substeps`, or a "
+        "count that is not a whole number or is too large for its type."
     ),
     "observation": "Look for a NaN parameter, a scale that is not positive or a negative rate.",
     "after_observation": "Look for a NaN parameter, or a missing value that it does not handle.",

@@ -84,6 +84,10 @@ class SIR(AbstractEpidemic):
     since the last observation. It starts with `initial_infected` in `I` and the rest in `S`, so
     give the filter an `initial_time` before the first report. Times may be uneven.
 
+    The counts are integers. With the default resampler and a population of up to 8 million, `smc`
+    and `fit` hold them as floats while they filter, which gives the same draws a less noisy
+    gradient. See [`dsmc.CompartmentStep`][].
+
     **Arguments:**
 
     - `infection_rate`: β. Each susceptible is infected at the rate βI / `population`.

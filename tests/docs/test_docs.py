@@ -10,13 +10,14 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+SNIPPET = re.compile(r'--8<-- "(.+)"')
 # The tutorials have their own tests.
 MANUAL = [page for page in (ROOT / "docs").rglob("*.md") if page.parent.name != "tutorials"]
 PAGES = [ROOT / "README.md", *sorted(MANUAL)]
 HEAVY = {"README", "checking", "estimation", "plots", "smoothing-and-forecasting", "training"}
 SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
 SLOW |= {"checking", "models", "neighbours", "neural", "plots", "smoothing-and-forecasting"}
-SLOW |= {"extending", "integrating-out", "looking-ahead"}
+SLOW |= {"extending", "integrating-out", "looking-ahead", "epidemics"}
 
 pytestmark = pytest.mark.lenient
 
@@ -41,5 +42,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for data in (ROOT / "tutorials").glob("*.*"):
         (tmp_path / "tutorials" / data.name).write_bytes(data.read_bytes())
     for block in BLOCK.findall(page.read_text(encoding="utf-8")):
+        block = SNIPPET.sub(lambda found: (ROOT / found[1]).read_text("utf-8"), block)
         exec(compile(textwrap.dedent(block), str(page), "exec"), vars(module))
     assert "dsmc" in vars(module), "a page's first example must show its imports"

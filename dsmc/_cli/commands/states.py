@@ -77,7 +77,7 @@ def _smoothed_exactly(setup: Setup) -> Iterator[tuple[Table, pd.DataFrame, list[
 
 def _smoothed(setup: Setup, quiet: bool) -> Iterator[tuple[Table, pd.DataFrame, list[Panel]]]:
     settings, model = setup.config.smooth, state_space_model(setup.model, "dsmc smooth")
-    smooth = functools.partial(smooth_paths, model, num_paths=settings.num_paths)
+    smooth = functools.partial(smooth_paths, model, num_paths=settings.num_paths, lag=settings.lag)
     filtering = Filtering(setup, settings.num_particles, save_history=True)
     seconds = filtering.check(
         "Smoothing",

@@ -69,6 +69,7 @@ class EvaluationConfig(Section, frozen=True):
 class SmoothConfig(Section, frozen=True):
     num_particles: Count = 1024
     num_paths: Annotated[Count, Field(ge=2)] = 512
+    lag: Count | None = None
 
 
 class ForecastConfig(Section, frozen=True):
