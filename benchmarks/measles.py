@@ -184,7 +184,7 @@ def against_differences(title, value, at, steps, names, args):
     large = jax.jit(lambda logs, key: value(logs, 20 * n, key, COPY))
     found, rows = np.array([gradient(at, key) for key in keys]), []
     for j, (name, step) in enumerate(zip(names, steps, strict=True)):
-        ends = [[large(at.at[j].add(h), key) for key in keys[::4]] for h in (step, -step)]
+        ends = [[large(at.at[j].add(h), key) for key in keys[::2]] for h in (step, -step)]
         slopes = np.subtract(*ends) / (2 * step)
         rows.append([name, mean_and_error(found[:, j]), mean_and_error(slopes)])
     print_table(title, ["", "gradient", "finite differences"], rows)
@@ -206,7 +206,7 @@ def measure_bias(model, ys, timing, args):
         "Flu", flu, jnp.log(jnp.array([1.5, 0.6, 0.8])), [0.04] * 3, FLU_NAMES, args
     )
     at = jnp.log(as_vector(model)).at[0].add(-0.1)
-    steps = [0.03, 0.1, 0.1, 0.1, 0.005, 0.3, 0.2, 0.15, 0.05, 0.1, 0.03, 0.3, 0.3]
+    steps = [0.03, 0.1, 0.1, 0.1, 0.005, 0.3, 0.2, 0.06, 0.05, 0.1, 0.02, 0.1, 0.1]
     against_differences("Measles in 1950, with R0 10% too low", measles, at, steps, NAMES, args)
 
 
@@ -220,11 +220,11 @@ def fit(start, ys, timing, n, key):
     options = {"progress": False, **timing}
     keys = jr.split(key)
     warm = dsmc.iterated_filtering(
-        start, ys, num_iterations=5, num_particles=n, key=keys[0], **options
+        start, ys, num_iterations=6, num_particles=n, key=keys[0], **options
     )
-    newton = dsmc.bhhh(optax.linear_schedule(1.0, 0.2, 6, transition_begin=9))
+    newton = dsmc.bhhh(optax.linear_schedule(1.0, 0.2, 6, transition_begin=13))
     return dsmc.fit(
-        warm.model, ys, newton, num_steps=16, num_particles=n // 2, key=keys[1], **options
+        warm.model, ys, newton, num_steps=20, num_particles=n // 2, key=keys[1], **options
     ).model
 
 
@@ -304,7 +304,7 @@ def main(argv=None):
     parser.add_argument("--particles", type=int, default=1000)
     parser.add_argument("--keys", type=int, default=16, help="for the gradients")
     parser.add_argument("--rounds", type=int, default=5, help="of timing the filters")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(10, 15), help="of the starts")
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(20, 25), help="of the starts")
     parser.add_argument("--pictures", type=Path, default=PICTURES)
     parser.add_argument("--peer", action="store_true", help="run pypomp too")
     args = parser.parse_args(argv)

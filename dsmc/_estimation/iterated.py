@@ -32,9 +32,6 @@ from .._training.parameters import Free, Rebuild, split_parameters
 from .._training.progress import show_progress
 from .results import IteratedFilteringResult
 
-# A parameter of the initial state takes one step in each iteration, and not one for each row.
-_INITIAL_STEP = 5
-
 
 @typechecked
 def iterated_filtering(
@@ -43,8 +40,8 @@ def iterated_filtering(
     *,
     num_iterations: Count,
     num_particles: Count,
-    step_size: float | Mapping[str, float] = 0.02,
-    cooling: float = 0.1,
+    perturbation: float | Mapping[str, float] = 0.2,
+    cooling: float = 0.2,
     inputs: PyTree = None,
     times: PyTree = None,
     initial_time: ArrayLike | None = None,
@@ -60,6 +57,9 @@ def iterated_filtering(
     filter keeps those that follow the data, and each iteration starts from the survivors of the
     last, with smaller steps.
 
+    At the end, one more pass holds the other parameters at their estimates, and finds values that
+    suit them for those that only `initial` uses.
+
     Use it as a warm start for [`dsmc.fit`][], when the start is so poor that the filter loses
     track of the data and the gradient is useless. It finds the neighbourhood of a maximum quickly,
     but converges slowly there. It suits up to a few dozen parameters, and one series.
@@ -67,12 +67,12 @@ def iterated_filtering(
     **Arguments:**
 
     - `num_iterations`: how many times to filter the series.
-    - `step_size`: the standard deviation of a step in the first iteration. It is on the
-        unconstrained scale for a parameter with a constraint, and otherwise relative to the
-        starting value, unless that is 0. A dict sets it by name, and leaves the rest at 0.02. A
-        parameter that only `initial` uses takes a single step in each iteration, five times as
-        large.
-    - `cooling`: the last iteration's step size, as a share of the first's.
+    - `perturbation`: the standard deviation of a parameter's random walk over the whole series, in
+        the first iteration. Each of T steps then has `perturbation` / √T, and a parameter that only
+        `initial` uses takes it all in one step. It is on the unconstrained scale for a parameter
+        with a constraint, and otherwise relative to the starting value, unless that is 0. A dict
+        sets it by name, and leaves the rest at 0.2.
+    - `cooling`: the last iteration's perturbation, as a share of the first's.
     - The rest are as in [`dsmc.fit`][].
 
     **Returns:** a [`dsmc.IteratedFilteringResult`][].
@@ -87,21 +87,34 @@ def iterated_filtering(
         )
     rows = as_rows(model, series[0].ys, series[0].inputs, series[0].times, series[0].initial_time)
     free, rebuild = split_parameters(model, constraints, frozen, unfrozen)
-    swarm = {name: np.broadcast_to(x, (int(num_particles), *x.shape)) for name, x in free.items()}
-    sizes, drifting = _step_sizes(step_size, free, rebuild), _drifting(free, rebuild, rows)
+    sizes, drifting = _perturbations(perturbation, free, rebuild), _drifting(free, rebuild, rows)
+    # The initial state must keep up with how far the other parameters drift in a whole pass.
+    sizes = {k: x / len(rows[1].index) ** 0.5 if k in drifting else x for k, x in sizes.items()}
 
-    records = []
+    def copies(free: Free) -> PyTree:
+        return {
+            name: np.broadcast_to(x, (int(num_particles), *x.shape)) for name, x in free.items()
+        }
+
+    def one_pass(swarm: PyTree, steps: PyTree, index: int) -> tuple[Free, Free, float]:
+        perturbed = _Perturbed(rebuild, swarm, steps, drifting)
+        pf = Filter(perturbed, num_particles, SystematicResampler(), 1.0, None)
+        own_key = jr.fold_in(random.as_key(key), index)
+        swarm, estimate, value, failure = _iterate(pf, rows, own_key)
+        explain = functools.partial(explain_row, pf, *rows, None, own_key)
+        throw_if_failed(None, *failure, explain=explain)
+        return swarm, estimate, float(value)
+
+    swarm, records = copies(free), []
     with show_progress(progress, "Iterated filtering", int(num_iterations)) as show:
         for index, share in enumerate(np.geomspace(1, cooling, int(num_iterations)).tolist()):
-            steps = {name: share * size for name, size in sizes.items()}
-            perturbed = _Perturbed(rebuild, swarm, steps, drifting)
-            pf = Filter(perturbed, num_particles, SystematicResampler(), 1.0, None)
-            own_key = jr.fold_in(random.as_key(key), index)
-            swarm, free, value, failure = _iterate(pf, rows, own_key)
-            explain = functools.partial(explain_row, pf, *rows, None, own_key)
-            throw_if_failed(None, *failure, explain=explain)
-            records.append((rebuild.natural(free), float(value)))
-            show(index + 1, f"log-likelihood {float(value):.6g}")
+            swarm, free, value = one_pass(swarm, {k: share * x for k, x in sizes.items()}, index)
+            records.append((rebuild.natural(free), value))
+            show(index + 1, f"log-likelihood {value:.6g}")
+        if initial := [name for name in sizes if name not in drifting]:
+            steps = {name: x if name in initial else 0 * x for name, x in sizes.items()}
+            found = one_pass(copies(free), steps, int(num_iterations))[1]
+            free |= {name: found[name] for name in initial}
     paths, values = jax.tree.map(lambda *x: np.stack(x), *records)
     return IteratedFilteringResult(rebuild(free), {name: paths[name] for name in sizes}, values)
 
@@ -133,10 +146,7 @@ class _Perturbed(AbstractStateSpaceModel):
         def draw(key: PRNGKeyArray) -> tuple[PyTree, Array]:
             member_key, step_key, key = random.split(key, 3)
             member = jr.randint(member_key, (), 0, len(jax.tree.leaves(self.swarm)[0]))
-            steps = {
-                k: x * (1 if k in self.drifting else _INITIAL_STEP) for k, x in self.steps.items()
-            }
-            free = _moved({k: x[member] for k, x in self.swarm.items()}, steps, step_key)
+            free = _moved({k: x[member] for k, x in self.swarm.items()}, self.steps, step_key)
             model = self.rebuild(free)
             x, score = trees.sample_scored(model.initial(ctx), key, method_name(model, "initial"))
             return (x, free), score
@@ -184,18 +194,18 @@ def _iterate(
     return swarm, estimate, increments.sum(), (last.result, last.failed_step)
 
 
-def _step_sizes(
+def _perturbations(
     given: float | Mapping[str, float], free: Free, rebuild: Rebuild
 ) -> dict[str, np.ndarray]:
     named = dict(given) if isinstance(given, Mapping) else dict.fromkeys(free, given)
     for name, size in named.items():
-        check_choice("step_size", name, tuple(free))
-        check_number("step_size", size, 0, np.inf, "()")
+        check_choice("perturbation", name, tuple(free))
+        check_number("perturbation", size, 0, np.inf, "()")
     sizes = {}
     for name, x in free.items():
         x = np.asarray(x)
         unit = np.where((rebuild.constraints[name] is not None) | (x == 0), 1, np.abs(x))
-        sizes[name] = np.asarray(named.get(name, 0.02) * unit, x.dtype)
+        sizes[name] = np.asarray(named.get(name, 0.2) * unit, x.dtype)
     return sizes
 
 

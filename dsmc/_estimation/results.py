@@ -69,7 +69,7 @@ class IteratedFilteringResult:
 
     **Attributes:**
 
-    - `model`: the model at the last iteration's estimate.
+    - `model`: the model at the final estimate.
     - `paths`: each trained parameter by name, with one row for each iteration.
     - `log_likelihoods`: one for each iteration. They are those of the model whose parameters take
         random steps, so filter `model` itself for a value to report.

@@ -96,7 +96,7 @@ def test_bad_requests_for_paths_are_refused_before_sampling(ys, options, message
 def test_iterated_filtering_comes_from_afar_into_the_likelihood_ratio_region():
     ys, start = series(50), Drift(-2.0, -1.0)
     result = dsmc.iterated_filtering(
-        start, ys, num_iterations=40, num_particles=1000, step_size={"drift": 0.05}, **QUIET
+        start, ys, num_iterations=40, num_particles=1000, perturbation={"start": 0.5}, **QUIET
     )
     assert shortfall(result.model, ys) < stats.chi2.ppf(0.95, 2) / 2 < shortfall(start, ys) / 50
     assert result.paths["drift"][-1] == result.model.drift
@@ -107,8 +107,8 @@ def test_iterated_filtering_leaves_what_is_frozen_and_explains_a_failure():
     options = {"num_iterations": 1, "num_particles": 8, **QUIET}
     result = dsmc.iterated_filtering(Drift(), series(3), frozen=["drift"], **options)
     assert (list(result.paths), result.model.drift) == (["start"], 0)
-    with pytest.raises(ValueError, match="step_size"):
-        dsmc.iterated_filtering(Drift(), series(3), step_size={"slope": 0.1}, **options)
+    with pytest.raises(ValueError, match="perturbation"):
+        dsmc.iterated_filtering(Drift(), series(3), perturbation={"slope": 0.1}, **options)
 
     class Broken(Drift):
         def transition(self, x, ctx):

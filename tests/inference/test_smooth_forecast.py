@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -131,8 +133,9 @@ def test_errors_name_their_cause():
     model, ys = ModelA(), np.ones(3)
     with pytest.raises(ValueError, match="save_history=True"):
         smooth(model, run(model, ys, save_history=False))
-    with pytest.raises(TypeError, match=r"transition density.*Simulator"):
-        smooth(build(transition=lambda x, ctx: dsmc.Simulator(lambda key: x)), run(model, ys))
+    without_ancestors = dataclasses.replace(run(model, ys), ancestors=None)
+    with pytest.raises(TypeError, match=r"transition density.*Simulator.*copies particles"):
+        smooth(build(transition=lambda x, ctx: dsmc.Simulator(lambda key: x)), without_ancestors)
     with pytest.raises(ValueError, match="some noise"):
         smooth(build(transition=lambda x, ctx: dsmc.Normal(x, 0.0)), run(model, ys))
     failed = run(ModelA(np.nan), ys, throw=False)
