@@ -249,7 +249,11 @@ def compare_fits(model, ys, timing, args):
         for method in [fit, peer_fit][: 1 + args.peer]:
             jax.clear_caches()
             start = time.perf_counter()
-            fitted = method(displaced(model, seed), ys, timing, args.particles, jr.key(seed))
+            try:
+                fitted = method(displaced(model, seed), ys, timing, args.particles, jr.key(seed))
+            except dsmc.FitError:
+                rows[-1] += ["", "failed"]
+                continue
             seconds = time.perf_counter() - start
             rows[-1] += [f"{seconds:.0f}", f"{score(fitted, ys, timing, args):.1f}"]
         print(rows[-1], flush=True)
