@@ -20,7 +20,7 @@ from ..._inference.settings import Need
 from ..._resampling.base import AbstractResampler
 from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
-from ..bhhh import Bhhh
+from ..bhhh import Bhhh, loss_and_information
 from ..choosing import settle, using
 from ..devices import from_numpy, is_first_process, to_numpy
 from ..estimators import Choice, candidates
@@ -89,7 +89,10 @@ class Checkpoint:
         if step < 0:
             return None
         stored, objective = state.history[step], objective.carrying(state.last_carried)
-        if problem := changed_figure(objective, state.last_good, step, stored):
+        differentiate = objective.value_and_grad
+        if isinstance(self.optimiser, Bhhh):  # forward mode rounds differently
+            differentiate = functools.partial(loss_and_information, objective)
+        if problem := changed_figure(differentiate, state.last_good, step, stored):
             if state.environment is not None and state.environment == environment(objective):
                 self._refuse(f"is from a fit with other code in the model or penalty: {problem}")
             if is_implausible(objective, state.last_good, stored[0]):

@@ -9,6 +9,7 @@ import hashlib
 import importlib.metadata
 import os
 import platform
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -34,12 +35,12 @@ def environment(objective: Objective) -> str | None:
 
 
 def changed_figure(
-    objective: Objective, free: Free, step: int, stored: tuple[float, float]
+    differentiate: Callable, free: Free, step: int, stored: tuple[float, float]
 ) -> str | None:
     """How the loss or the gradient's norm at `step` now differs from the stored one, if it does."""
 
     def take_again() -> tuple[float, float]:
-        loss, grad, _ = objective.value_and_grad(free, np.int32(step))
+        loss, grad, *_ = differentiate(free, np.int32(step))
         return float(np.asarray(loss)), gradient_norm(grad)
 
     found = take_again()
