@@ -43,6 +43,7 @@ def run(source: Path) -> tuple[types.ModuleType, dict[int, str], dict[int, Image
     module = types.ModuleType(f"lesson_{source.stem}")
     module.__file__ = str(source)
     printed, pictures = {}, {}
+    plt.close("all")  # earlier code in this process may have left a figure open
     # Dataclasses look up the module that defines them.
     sys.modules[module.__name__] = module
     for index, cell in enumerate(cells(source)):
