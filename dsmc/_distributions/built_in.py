@@ -16,7 +16,7 @@ from .._numerics import random
 from . import samplers
 from .saddle_point import log_poisson, stirling_remainder
 
-_HALF_LOG_TAU = math.log(2 * math.pi) / 2
+HALF_LOG_TAU = math.log(2 * math.pi) / 2
 
 
 def floats(*numbers: ArrayLike) -> list[Array]:
@@ -57,7 +57,7 @@ class Normal(AbstractDistribution):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         x, loc, scale = floats(x, self.loc, self.scale)
         log_scale = jnp.log(jnp.asarray(self.scale, x.dtype))
-        constant = jnp.broadcast_to(log_scale + _HALF_LOG_TAU, x.shape)
+        constant = jnp.broadcast_to(log_scale + HALF_LOG_TAU, x.shape)
         return -0.5 * ((x - loc) / scale) ** 2 - constant
 
 
@@ -109,7 +109,7 @@ class StudentT(AbstractDistribution):
         half = df / 2
         # log Γ(half + ½) − log Γ(half) − ½ log(π df), without the terms that cancel.
         constant = stirling_remainder(half + 0.5) - stirling_remainder(half)
-        constant += (half - 0.5) * jnp.log1p(1 / df) - 0.5 - _HALF_LOG_TAU
+        constant += (half - 0.5) * jnp.log1p(1 / df) - 0.5 - HALF_LOG_TAU
         return constant - jnp.log(scale) - (half + 0.5) * jnp.log1p(((x - loc) / scale) ** 2 / df)
 
 
@@ -217,7 +217,7 @@ class MultivariateNormal(AbstractDistribution):
         eye = jnp.eye(len(x), dtype=dtype)
         root = jnp.linalg.cholesky(jnp.where(either, eye, self.covariance.astype(dtype)))
         white = jsl.solve_triangular(root, residual, lower=True)
-        terms = white**2 / 2 + jnp.log(jnp.diag(root)) + _HALF_LOG_TAU
+        terms = white**2 / 2 + jnp.log(jnp.diag(root)) + HALF_LOG_TAU
         return -jnp.sum(jnp.where(missing, 0, terms))
 
 

@@ -1,13 +1,12 @@
 """The standard normal distribution's mass on an interval, however narrow or far out it is."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-_HALF_LOG_TAU = math.log(2 * math.pi) / 2
+from .built_in import HALF_LOG_TAU
+
 _FAR = 8
 
 
@@ -22,7 +21,7 @@ def log_normal_mass(
     nodes, weights = np.polynomial.legendre.leggauss(3 if centre.dtype.itemsize < 8 else 5)
     rule = zip(nodes.tolist(), weights.tolist(), strict=True)
     total = sum(w * jnp.exp(-t * h * (z + t * h / 2)) for t, w in rule)
-    by_quadrature = jnp.log(h * total) - z**2 / 2 - _HALF_LOG_TAU
+    by_quadrature = jnp.log(h * total) - z**2 / 2 - HALF_LOG_TAU
 
     near = _log_tail(jnp.where(from_minus_inf, -centre, distance) - half)
     # The gap is never less than this bound, which takes over where rounding has closed it.
@@ -37,5 +36,5 @@ def _log_tail(z: Array) -> Array:
     hazard = far
     for k in range(3 if z.dtype.itemsize < 8 else 12, 0, -1):  # Laplace's continued fraction
         hazard = far + k / hazard
-    distant = -(far**2) / 2 - _HALF_LOG_TAU - jnp.log(hazard)
+    distant = -(far**2) / 2 - HALF_LOG_TAU - jnp.log(hazard)
     return jnp.where(z > _FAR, distant, jnp.log(lax.erfc(close * 0.5**0.5) / 2))

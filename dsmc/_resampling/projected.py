@@ -73,7 +73,8 @@ def _resample(
     check_particles(particles)
     log_weights = particles.log_weights
     ancestors = systematic(log_weights, key)
-    copies = take(jax.lax.stop_gradient(particles.values), ancestors)
+    inherited = take(particles.values, ancestors)
+    copies = jax.lax.stop_gradient(inherited)
     supports = particles.support if ctx is None or ctx.support is None else ctx.support
     layout = _Layout(copies, supports, float_dtype(copies, log_weights))
     old, k = layout.rows(particles.values, copies), layout.num_continuous
@@ -83,8 +84,8 @@ def _resample(
     mobility = jnp.where(layout.is_count, _MOBILITY_OF_COUNTS, mobility)
     zero = projected_derivative(old, log_weights.astype(old.dtype), ancestors, mobility, k)
     # No moment carries the derivative of a count that is declared discrete, so its copies must.
-    inherit = lambda support, x, copy: x[ancestors] if _is_fixed(support) else copy
-    copies = map_supports(inherit, supports, particles.values, copies)
+    inherit = lambda support, x, copy: x if _is_fixed(support) else copy
+    copies = map_supports(inherit, supports, inherited, copies)
     even = evenly_weighted(layout.shifted(copies, zero[1 : 1 + k]), log_weights)
     return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
 

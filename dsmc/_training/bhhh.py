@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .data import Keys, Runs
 from .devices import sum_over_devices
-from .objective import Ending, Objective, Step, losses_of_run
+from .objective import Ending, Objective, Step, losses_of_run, sum_over_runs
 from .parameters import Free
 
 Information = Float[Array, "p p"]
@@ -103,8 +103,4 @@ def _sums(shared: tuple[Free, Objective, Step], runs: Runs, keys: Keys) -> tuple
         information = jnp.matmul(scores.T, scores, precision="highest") / share
         return (terms.sum(), scores.sum(axis=0), information), ending
 
-    if len(keys) == 1:
-        sums, ending = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
-        return sums, jax.tree.map(lambda x: x[None], ending)
-    sums, ending = jax.vmap(one)(runs, keys)
-    return jax.tree.map(lambda x: x.sum(axis=0), sums), ending
+    return sum_over_runs(one, runs, keys)

@@ -1,7 +1,6 @@
 """The loss of one training step and its gradient, on one device or many."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -228,13 +227,22 @@ def make_objective(
 
 def _loss(shared: tuple[Free, Objective, Step], runs: Runs, keys: Keys) -> tuple[Array, Ending]:
     free, objective, step = shared
-    one = functools.partial(losses_of_run, objective, free, step)
+
+    def one(run: Runs, key: PRNGKeyArray) -> tuple[Array, Ending]:
+        losses, ending = losses_of_run(objective, free, step, run, key)
+        return losses.sum(), ending
+
+    return sum_over_runs(one, runs, keys)
+
+
+def sum_over_runs(one: Callable, runs: Runs, keys: Keys) -> tuple[PyTree, Ending]:
+    """Calls `one(run, key)` for each run. Sums its first outputs and stacks its second."""
     if len(keys) == 1:
         # Under `vmap`, adaptive resampling would pay for the resampler at every step.
-        loss, failure = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
-        return loss.sum(), jax.tree.map(lambda x: x[None], failure)
-    losses, failure = jax.vmap(one)(runs, keys)
-    return losses.sum(), failure
+        total, ending = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
+        return total, jax.tree.map(lambda x: x[None], ending)
+    terms, ending = jax.vmap(one)(runs, keys)
+    return jax.tree.map(lambda x: x.sum(axis=0), terms), ending
 
 
 def losses_of_run(
