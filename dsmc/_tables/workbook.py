@@ -89,7 +89,7 @@ def _sheets(book: calamine.CalamineWorkbook, config: DataConfig) -> list[str]:
 
 
 def _read_sheet(book: calamine.CalamineWorkbook, name: str, config: DataConfig) -> Grid:
-    sheet = book.get_sheet_by_name(name)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     rows = [[as_text(cell, config.decimal) for cell in row] for row in sheet.to_python()]
     first = sheet.start[0] + 1 if sheet.start else 1
     return Grid(f"{config.path}, sheet {name!r}", rows, list(range(first, first + len(rows))))

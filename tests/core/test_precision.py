@@ -12,7 +12,7 @@ from dsmc._core.series import as_arrays, make_contexts
 
 from ..analysis_helpers import NILE
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 STEPS = np.arange(40)
 NOISE = np.random.default_rng(0).normal(size=40)

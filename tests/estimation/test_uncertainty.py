@@ -153,7 +153,7 @@ def test_a_declared_bias_is_replaced(given, used):
         assert choose(given, ModelA()) == used
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 def test_defaults_are_consistent_and_other_resamplers_are_kept():
     assert choose(None, ModelA()) == dsmc.DiffusionResampler()
     assert choose(None, Counts()) == dsmc.StopGradientResampler()

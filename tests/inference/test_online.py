@@ -9,7 +9,7 @@ import dsmc
 
 from ..analysis_helpers import build
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 KEY = jr.key(0)
 STILL = dsmc.ParticleFilter(

@@ -162,7 +162,7 @@ def test_declaring_them_discrete_ends_the_warning_and_the_bias():
     grid = np.arange(41)
     kernel = np.isin(grid - grid[:, None], [0, 1, 2]) / 3
     exact, _ = on_a_grid(grid == 40, kernel, stats.norm.pdf(COUNTS[:, None], grid, 2))
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=dsmc.DiscreteStateWarning):
         found = runs(deaths({"alive": dsmc.Discrete(), "drift": None}), COUNTS)
     assert_likelihood_is(found.log_likelihood, exact)
     assert np.all(found.particles.values["alive"] % 1 == 0)

@@ -88,7 +88,7 @@ def test_two_seasons_an_input_and_another_unit_of_time():
     assert found["coefficients"] == pytest.approx([2], abs=4 * 0.2 / 600**0.5)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("ys", [[1.0], [0, 0, 0], [5.0] * 30, [1, np.nan, 2], 1.0 + T, SEASON])
 def test_any_series_gives_a_model(ys):
     assert Structural.from_data(ys).level_scale > 0

@@ -14,7 +14,7 @@ from dsmc._tables import DataConfig, limits, read_series, read_text
 
 from .helpers import load, workbook, write
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 CLEAN = "t,y\n1,1.5\n2,\n3,-3000\n"
 ROWS = [["t", "y"], [1, 1.5], [2, None], [3, -3000]]

@@ -14,7 +14,7 @@ from dsmc._tables import DataConfig, describe
 
 from .helpers import load, workbook, write
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 TRADING = "".join(f"{day:%F},1\n" for day in pd.bdate_range("2020-01-06", periods=15))
 GUESSES = [

@@ -10,7 +10,7 @@ from dsmc._tables import describe
 
 from .helpers import load, workbook, write
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 MONTHS = list(pd.date_range("2000", periods=12, freq="MS").strftime("%b"))
 

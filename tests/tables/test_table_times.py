@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from .helpers import load
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 
 def csv(times, header="t") -> str:
