@@ -77,7 +77,7 @@ def _examine(
     ancestors, (values, log_potentials), _, entered = resample_and_move(pf, state, y, ctx)
     moved = Particles(values, add_potentials(ancestors.log_weights, log_potentials))
     findings += step_findings(pf.model, ancestors.values, moved, y, entered, key)
-    if pf._resampler(entered.support).copies_particles is not False:
+    if pf.resampler.copies_particles is not False:
         return findings, jnp.array(True)
     copying = Filter(pf.model, pf.num_particles, None, 0.0, None)
     return findings, advance(copying, state, y, ctx).result != RESULTS.successful

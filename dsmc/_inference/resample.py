@@ -24,7 +24,7 @@ def resample_if_due(
     pf: Filter, particles: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray
 ) -> _Resampled:
     """The new particles, their ancestors if the filter follows those, and any failure."""
-    resampler, unmoved = pf._resampler(ctx.support), no_resampling(pf, particles, ctx)
+    resampler, unmoved = pf.resampler, no_resampling(pf, particles, ctx)
 
     def resample() -> _Resampled:
         move = _trial_move(pf.model, y, ctx, key)
@@ -58,7 +58,7 @@ def no_resampling(pf: Filter, particles: Particles, ctx: Context) -> Int[Array, 
     if not pf._wants_ancestors:
         return None
     if pf.ess_threshold > 0:
-        if not pf._resampler(ctx.support).copies_particles:
+        if not pf.resampler.copies_particles:
             return None
         try:
             jax.eval_shape(lambda: _copied(pf, particles, ctx, jax.random.key(0)))
@@ -72,7 +72,7 @@ def _copied(pf: Filter, particles: Particles, ctx: Context, key: PRNGKeyArray) -
     """Resamples again with the same key, and the particles numbered. XLA shares the work."""
     numbered = particles.values, jnp.arange(pf.num_particles, dtype="int32")
     fixed = jax.lax.stop_gradient(Particles(numbered, particles.log_weights))
-    return pf._resampler(ctx.support).attempt(fixed, ctx, key=key)[0].values[1]
+    return pf.resampler.attempt(fixed, ctx, key=key)[0].values[1]
 
 
 def _trial_move(model: AbstractFeynmanKac, y: PyTree, ctx: Context, key: PRNGKeyArray) -> TrialMove:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._core.checks import Count, check_count, check_number
 from .._core.context import Context
-from .._core.supports import Discrete, Supports, has_discrete
+from .._core.supports import has_discrete
 from .._feynman_kac.base import AbstractFeynmanKac, Model, layers, needs_ancestry, supplies_gradient
 from .._feynman_kac.bootstrap import Bootstrap, as_feynman_kac
 from .._feynman_kac.observing import observers
@@ -75,11 +75,6 @@ class Filter(eqx.Module):
         self._by_default = resampler is None
         self._wants_ancestors = save_history or needs_ancestry(model) or supplies_gradient(model)
 
-    def _resampler(self, supports: Supports) -> AbstractResampler:
-        if not self._by_default:
-            return self.resampler
-        return default_resampler(self.model, self.num_particles, has_discrete(supports))
-
 
 def with_float_counts(pf: Filter) -> Filter:
     """The same draws with a less noisy gradient, for a model of integers that offers floats.
@@ -90,7 +85,7 @@ def with_float_counts(pf: Filter) -> Filter:
         offer := getattr(pf.model.model, "_in_floats", None)
     ):
         return pf
-    if not isinstance(pf._resampler((Discrete(),)), ProjectedResampler) or pf.ess_threshold == 0:
+    if not isinstance(pf.resampler, ProjectedResampler) or pf.ess_threshold == 0:
         return pf
     return eqx.tree_at(lambda pf: pf.model, pf, Bootstrap(offer()))
 
@@ -102,9 +97,9 @@ def default_resampler(
         return SystematicResampler()
     if need == "consistent":
         return StopGradientResampler() if discrete else DiffusionResampler()
-    if need == "unbiased" or discrete:
-        return ProjectedResampler()
-    return scalable(DiffusionResampler(), num_particles)
+    if need == "smooth" and not discrete:
+        return scalable(DiffusionResampler(), num_particles)
+    return ProjectedResampler()
 
 
 def scalable(resampler: AbstractResampler, num_particles: int) -> AbstractResampler:

@@ -32,7 +32,7 @@ def whole_numbers_at_risk(pf: Filter, particles: Particles) -> Bool[Array, " lea
     """
     if has(MovingCounts, particles.support):
         return large_counts(particles)
-    if pf.ess_threshold == 0 or pf._resampler(particles.support).copies_particles is not False:
+    if pf.ess_threshold == 0 or pf.resampler.copies_particles is not False:
         return None
 
     def find(x: Array) -> Bool[Array, ""]:
