@@ -50,7 +50,7 @@ def check_burn_in(objective: Objective, free: Free) -> FitWarning | None:
         f"`burn_in` = {batching.burn_in} is too short for the model to forget its start. At a "
         f"window's first scored row, the state's error is {np.nanmax(ratios):.2g} times that of a "
         f"filter that began {lead} rows earlier. So the fit may learn the wrong dynamics.",
-        "Pass `carry_state=True` in place of `burn_in`, or raise `burn_in` and `window`.",
+        "Leave out `burn_in` and `carry_state`, so that the windows carry their state.",
     )
 
 

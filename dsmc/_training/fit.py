@@ -16,15 +16,15 @@ from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
-from .data import Batching, Dataset, validation_data
+from .data import Batching, Dataset, as_series, validation_data
 from .likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
 from .loop import Callback, Loop
-from .objective import Objective, make_objective
+from .objective import Objective, can_carry, make_objective
 from .parameters import Free
 from .result import FitError, FitResult
 from .step import first_state
 from .storage.atomic import FilePath
-from .storage.checkpoints import Checkpoint, identify, settle_as_stored
+from .storage.checkpoints import Checkpoint, identify, settle_as_stored, stored_carry_state
 
 _NEWTON_STEPS = 100
 
@@ -57,7 +57,7 @@ def fit(
     batch_size: Count | None = None,
     window: Count | None = None,
     burn_in: Count = 0,
-    carry_state: bool = False,
+    carry_state: bool | None = None,
     validation: PyTree = None,
     validation_likelihood: AbstractLikelihood | None = None,
     validate_every: Count = 10,
@@ -128,13 +128,14 @@ def fit(
 
     - `batch_size`: how many series, or windows, each step uses. The default is the number of
         series.
-    - `window`: train on randomly placed segments of this many rows, instead of whole series. Each
-        segment starts from the model's initial distribution.
-    - `burn_in`: how many rows at the start of a window only warm up the filter, and do not count in
-        the loss.
-    - `carry_state`: whether to take the windows in order, and start each from the final particles
-        of the previous one. No gradient passes between windows, as in truncated backpropagation
-        through time. It cannot be combined with `burn_in`.
+    - `window`: train on segments of this many rows, instead of whole series. The segments are taken
+        in order, and each starts from the final particles of the one before. No gradient passes
+        between them, as in truncated backpropagation through time. A likelihood that has no
+        particles to carry, or a `fixed_key`, uses whole series unless you give a `burn_in`.
+    - `burn_in`: place the windows at random instead, and start each from the model's initial
+        distribution. This many rows at its start only warm up the filter, and are not scored.
+    - `carry_state`: `False` starts each window from the initial distribution even with no
+        `burn_in`. `True` raises an error if the state cannot be carried.
 
     **Validation and callbacks:**
 
@@ -207,6 +208,13 @@ def fit(
 
     by_batch = (shard or spread) == "batch"
     training_key, validation_key = jr.split(as_key(key))
+    path = None if checkpoint_file is None else Path(checkpoint_file)
+    carry_state = stored_carry_state(path) if carry_state is None and window else carry_state
+    if carry_state is None and window and not burn_in:
+        check_count("window", window)
+        carry_state = can_carry(likelihood) and not fixed_key
+        if not carry_state:  # A window would start from the wrong state.
+            window, batch_size = None, batch_size and min(batch_size, len(as_series("ys", ys)))
     objective, free = make_objective(
         model,
         ys,
@@ -218,7 +226,7 @@ def fit(
         constraints=constraints,
         frozen=frozen,
         unfrozen=unfrozen,
-        batching=Batching(batch_size, window, int(burn_in), carry_state),
+        batching=Batching(batch_size, window, int(burn_in), bool(carry_state)),
         schedule=schedule,
         training=True,
         num_keys=int(num_keys),
@@ -228,7 +236,6 @@ def fit(
         particle_mesh=None if by_batch or likelihood.is_exact else mesh,
     )
     held_out = None if validation is None else validation_data(validation, objective.data, model)
-    path = None if checkpoint_file is None else Path(checkpoint_file)
     auto = isinstance(getattr(likelihood, "resampler", None), str)
     objective, choice = settle_as_stored(
         objective, free, "smooth" if fixed_key else None, path, progress

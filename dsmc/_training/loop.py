@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .._core.warnings import ConvergenceWarning, warn
 from .advice import skipped_steps, steadier_gradient
+from .bhhh import Bhhh
 from .burn_in import check_burn_in
 from .checks import biased_gradient, check_likelihood, explain_zero_gradient
 from .devices import gather_numbers, is_first_process, localise, replicate
@@ -18,7 +19,7 @@ from .objective import Objective
 from .parameters import Free
 from .progress import show_progress
 from .result import ExplodingGradientWarning, FitResult, FitStep, FitWarning, StopReason
-from .step import Optimiser, State, take_step, validate
+from .step import Optimiser, State, lead_in, take_step, validate
 from .storage.checkpoints import Checkpoint
 
 Callback = Callable[[FitStep], object]
@@ -52,6 +53,8 @@ class Loop:
         self.is_first = is_first_process(self.mesh)
         self.warned = self.checked_gradient = False
         self.trusts_burn_in = self.check_bias
+        # BHHH has a program of its own, so the value's is the cheapest to add.
+        self.by_gradient = not isinstance(self.optimiser, Bhhh)
 
     def run(self, fresh: State) -> FitResult:
         state = self._start(fresh)
@@ -88,7 +91,8 @@ class Loop:
         return result
 
     def _start(self, state: State) -> State:
-        if self.checkpoint is not None and self.checkpoint.path.exists():
+        resumed = self.checkpoint is not None and self.checkpoint.path.exists()
+        if self.checkpoint is not None and resumed:
             state = self.checkpoint.load(state)
             if state.step > self.num_steps:
                 raise ValueError(
@@ -101,6 +105,8 @@ class Loop:
                 "checkpoint on a file system that they all share."
             )
         state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
+        if not resumed:
+            state = lead_in(state, self.objective, self.by_gradient)
         if self.checkpoint is not None:
             self._warn(self.checkpoint.check_code(state, self.objective))
         if self.validation is not None and not state.validation_steps:
@@ -173,7 +179,7 @@ class Loop:
         if masks and (warning := explain_zero_gradient(self.objective, free, masks)):
             self._warn(warning)
         elif self.check_bias and (cause := biased_gradient(self.objective, free)):
-            self._warn(ConvergenceWarning(f"{cause} If you mean it, pass `check_bias=False`."))
+            self._warn(ConvergenceWarning(cause))
         return dataclasses.replace(state, without_gradient={})
 
     def _warn(self, warning: Warning | None) -> None:

@@ -108,7 +108,7 @@ class Objective(eqx.Module):
         check_num_series(self.rebuild(free), len(self.data.lengths))
         self.likelihood.check(self.model(free))
         self.batching.check(self.data)
-        if self.batching.carry_state and (self.fixed_key or not _can_carry(self.likelihood)):
+        if self.batching.carry_state and (self.fixed_key or not can_carry(self.likelihood)):
             raise ValueError(
                 "`carry_state` needs a particle filter's likelihood, and a new window at each "
                 "step, so no `fixed_key`."
@@ -144,6 +144,11 @@ class Objective(eqx.Module):
         blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), like)
         return dataclasses.replace(blank, log_weights=jnp.full_like(blank.log_weights, jnp.nan))
 
+    def left_by(self, ending: Ending) -> Particles | None:
+        """The particles to carry on with, less those of runs that only filled the devices."""
+        count = self.batching.size(self.data) * self.num_keys
+        return jax.tree.map(lambda x: x[:count], ending.particles)
+
     def penalty_at(self, free: Free) -> float:
         return 0.0 if self.penalty is None else float(np.sum(self.penalty(self.rebuild(free))))
 
@@ -171,6 +176,14 @@ class Objective(eqx.Module):
 
     def value_and_grad(self, free: Free, step: Step) -> tuple[Float[Array, ""], Free, Ending]:
         return self._call(Objective._value_and_grad, free, step)
+
+    def attempt(self, free: Free, step: Step, gradient: bool) -> tuple[float, Ending]:
+        """The loss, by the program that the caller needs anyway. NaN if its gradient fails."""
+        if not gradient:
+            loss, ending = self.value(free, step)
+            return float(np.asarray(loss)), ending
+        loss, grad, ending = self.value_and_grad(free, step)
+        return float(np.asarray(loss)) + 0 * gradient_norm(grad), ending
 
     def _call(self, method: Callable, *arguments: PyTree) -> PyTree:
         at_once = self.num_particles * self.batching.size(self.data) * self.num_keys
@@ -268,7 +281,7 @@ def _take_up(run: Runs, fresh: Particles) -> Particles:
     return jax.tree.map(lambda old, new: jnp.where(goes_on, old, new), run.carried, fresh)
 
 
-def _can_carry(likelihood: AbstractLikelihood) -> bool:
+def can_carry(likelihood: AbstractLikelihood) -> bool:
     return isinstance(likelihood, ParticleLikelihood) and not overrides(
         likelihood, ParticleLikelihood, "increments", "attempt"
     )

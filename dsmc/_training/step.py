@@ -23,6 +23,9 @@ from .storage.replay import environment
 
 Optimiser = optax.GradientTransformation
 
+# The most windows that are filtered before the first step.
+_LEAD_IN = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class State:
@@ -76,6 +79,19 @@ def first_state(free: Free, optimiser: Optimiser | None, carried: Particles | No
     )
 
 
+def lead_in(state: State, objective: Objective, gradient: bool) -> State:
+    """Filters the windows before the first step's, so that no run starts cold in mid-series."""
+    batching, data = objective.batching, objective.data
+    size, rows = batching.size(data), batching.rows(data)
+    if state.carried is None or size == 1 or rows == data.longest:
+        return state
+    carried = state.carried
+    for step in range(-min(math.ceil(len(data.contexts.index) / (size * rows)), _LEAD_IN), 0):
+        loss, ending = objective.carrying(carried).attempt(state.free, np.int32(step), gradient)
+        carried = objective.left_by(ending) if math.isfinite(loss) else state.carried
+    return dataclasses.replace(state, carried=carried, last_carried=carried)
+
+
 def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -> State:
     """Updates the parameters, by Newton's method if there is no optimiser.
 
@@ -97,8 +113,7 @@ def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -
             free=free or state.free,
             optimiser=moments,
             last_good=state.free,
-            carried=state.carried
-            and jax.tree.map(lambda x, like: x[: len(like)], failure.particles, state.carried),
+            carried=objective.left_by(failure),
             last_carried=state.carried,
             failures_in_a_row=0,
             converged=free is None,

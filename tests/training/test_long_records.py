@@ -24,11 +24,36 @@ QUIET = {"progress": False, "check_bias": False, "key": KEY}
 def test_a_round_of_carried_windows_scores_each_row_once(initial_time, devices):
     series = [dsmc.Series(y, initial_time=initial_time) for y in (YS[:8], YS[8:])]
     mesh = jax.sharding.Mesh(jax.devices()[:devices], "devices") if devices else None
-    options = {"num_particles": 2, "window": 3, "batch_size": 3, "carry_state": True, "mesh": mesh}
-    losses = dsmc.fit(Echo(), series, STILL, num_steps=5, **options, **QUIET).losses
+    options = {"num_particles": 2, "window": 3, "batch_size": 3, "mesh": mesh}
+    losses = dsmc.fit(Echo(), series, STILL, num_steps=4, **options, **QUIET).losses
     exact = sum(stats.norm.logpdf(y, 0.6 * np.append(0, y[:-1])).sum() for y in (YS[:8], YS[8:]))
-    # There are four windows. At the first step, a run in mid-series has nothing to go on from.
-    np.testing.assert_allclose(losses[1:].mean(), -exact, rtol=1e-5)
+    # There are four windows. Even at the first step, a run in mid-series has a state to go on from.
+    np.testing.assert_allclose(losses.mean(), -exact, rtol=1e-5)
+
+
+def test_a_likelihood_with_no_particles_to_carry_takes_whole_series():
+    result = dsmc.fit(ModelA(), YS, STILL, num_steps=1, exact=True, window=3, batch_size=4, **QUIET)
+    np.testing.assert_allclose(result.losses, -kalman(YS)[0], rtol=1e-5)
+
+
+def test_windows_that_began_cold_resume_cold(tmp_path):
+    options = {"num_particles": 8, "window": 3, "resampler": dsmc.SystematicResampler(), **QUIET}
+    fit = lambda steps, **x: dsmc.fit(ModelA(), YS, optax.sgd(0.01), num_steps=steps, **options | x)
+    fit(2, checkpoint_file=tmp_path / "fit", carry_state=False)
+    assert_same_fit(fit(5, checkpoint_file=tmp_path / "fit"), fit(5, carry_state=False))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_windows_of_a_wandering_level_reach_the_exact_maximum():
+    rng = np.random.default_rng(5)
+    ys = np.cumsum(0.7 * rng.normal(size=800)) + rng.normal(size=800)
+    start = dsmc.models.LocalLevel(3.0, 3.0, initial_mean=0.0, initial_variance=1.0)
+    best = -dsmc.fit(start, ys, exact=True, progress=False).losses[-1]
+    adam = optax.adam(optax.cosine_decay_schedule(0.1, 200))
+    options = {"num_steps": 200, "num_particles": 128, "window": 50, "batch_size": 4}
+    found = dsmc.fit(start, ys, adam, **options, **QUIET).model
+    assert dsmc.kalman_filter(found, ys).log_likelihood > best - 1
 
 
 def test_carried_particles_resume_from_a_checkpoint(tmp_path):

@@ -58,7 +58,7 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
     check(given | {"data": {"path": "data", "columns": "y"} | given["data"]})
     keys, tables = _read(path, given["data"])
     kind, structure = _choose_kind(given["model"], tables)
-    # A window would start a season at the wrong phase.
+    # Windows would cut the gradient off before a season comes round again.
     long = max(len(table.ys) for table in tables) > _ROWS_PER_STEP
     sample = Sample(tables, long and not structure, structure)
     _check_kind(kind, keys, sample)
@@ -191,7 +191,6 @@ def _batches(sample: Sample) -> dict[str, Noted]:
     if sample.windows:
         return {
             "window": Noted(_WINDOW, "the series is long, so a step sees stretches of it"),
-            "burn_in": Noted(_WINDOW // 5, "of each stretch, to settle the filter"),
             "batch_size": Noted(_ROWS_PER_STEP // _WINDOW, "stretches in each step"),
         }
     size = max(_ROWS_PER_STEP // max(len(table.ys) for table in sample.tables), 1)

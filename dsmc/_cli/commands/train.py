@@ -16,7 +16,13 @@ from ..._reporting.frames import to_frame
 from ..._tables import Table, read_series
 from ..._training.fit import fit
 from ..._training.parameters import named_parameters, split_parameters
-from ..._training.result import ExplodingGradientWarning, FitError, FitResult, FitStep
+from ..._training.result import (
+    BiasedLikelihoodWarning,
+    ExplodingGradientWarning,
+    FitError,
+    FitResult,
+    FitStep,
+)
 from ..._training.storage.files import StorageError, read_file, save_model
 from ..config import build
 from ..config.schema import Config
@@ -27,7 +33,7 @@ from ..output.terminal import Report, command, count, say, table, warn, working
 from ..runs import folders, locks, shapes
 from ..runs.exact import ExactFiltering, explaining_exactness
 from ..runs.filtering import locating
-from ..runs.fit_checks import check_bias, check_residuals
+from ..runs.fit_checks import check_residuals
 from ..runs.gradient_memory import gradient_cost
 from ..runs.jobs import Job
 from ..runs.memory import announce
@@ -56,7 +62,8 @@ def train(job: Job) -> Report:
             evaluation(setup, "Scoring the fit", job.quiet)
         run = job.run or _begin(job, setup, held)
         try:
-            report = _finish(job, setup, run, _fit(job, setup, held_out, run))
+            report = Report()
+            _finish(job, setup, run, _fit(job, setup, held_out, run, report), report)
         except BaseException as error:
             _note_the_end(job, run, error)
             raise
@@ -87,7 +94,9 @@ def _begin(job: Job, setup: Setup, held: contextlib.ExitStack) -> folders.Run:
     return run
 
 
-def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run) -> FitResult:
+def _fit(
+    job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run, report: Report
+) -> FitResult:
     config, resumed = setup.config, [job.run] if job.run else []
 
     def note_resumed(_: FitStep | None = None) -> None:
@@ -100,7 +109,8 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
     options["validation"] = held_out and build.build_series(config, held_out)
     if config.filter.exact:
         options |= {"model": setup.model}
-        options |= {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
+        options |= {"window": None, "burn_in": 0, "carry_state": None}
+        options |= {"batch_size": None, "num_keys": 1}
     else:
         options["model"] = build.build_filter(config, setup.model)
         options["optimiser"] = build.build_optimiser(config)
@@ -109,14 +119,15 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
     explaining = explaining_exactness if config.filter.exact else contextlib.nullcontext
     with locating(setup.tables), explaining(), warnings.catch_warnings():
         show = warnings.showwarning
-        warnings.showwarning = lambda x, kind, *rest: show(_for_a_config(x, run), kind, *rest)
+        warnings.showwarning = lambda x, kind, *rest: show(
+            _for_a_config(x, run, report), kind, *rest
+        )
         result = fit(
             ys=build.build_series(config, setup.tables),
             likelihood=build.build_likelihood(config),
             checkpoint_file=run.folder / folders.CHECKPOINT,
             callbacks=[note_resumed],
             progress=not job.quiet,
-            check_bias=False,  # It follows the score, which often makes it needless.
             key=setup.key(0),
             **options,
         )
@@ -124,14 +135,20 @@ def _fit(job: Job, setup: Setup, held_out: list[Table] | None, run: folders.Run)
     return result
 
 
-def _for_a_config(warning: Warning | str, run: folders.Run) -> Warning | str:
+def _for_a_config(warning: Warning | str, run: folders.Run, report: Report) -> Warning | str:
+    if isinstance(warning, BiasedLikelihoodWarning):
+        report.add(likelihood_bias=warning.bias)
+        return (
+            f"In training: {warning.cause} Raise `filter.num_particles`, declare your model's "
+            "`state_support`, or remove the table [resampler]."
+        )
     if isinstance(warning, ExplodingGradientWarning):
         return f"{warning.cause} To find a steadier estimator: {command('compare', run.folder)}"
     return warning
 
 
-def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Report:
-    config, report = setup.config, Report()
+def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult, report: Report) -> None:
+    config = setup.config
     # Without the wrappers that the config added, but with any of the user's own.
     fitted = layers(result.model)[-len(layers(setup.model))]
     save_model(run.folder / folders.MODEL, fitted)
@@ -141,16 +158,14 @@ def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult) -> Repo
     setup = dataclasses.replace(setup, model=fitted)
     with working("Scoring the fit", job.quiet):
         scoring = evaluation(setup, "Scoring the fit", quiet=True)
-        log_likelihood = scoring.report_likelihood(report)
+        scoring.report_likelihood(report)
         shown = itertools.islice(scoring.solutions(), MOST_SERIES)
         for number, (series, solution, _) in enumerate(shown):
             draw_filtered(run.folder, "fit", number, setup, series, solution)
     with working("Checking the fit", job.quiet):
-        check_bias(setup, result, log_likelihood, report)
         check_residuals(scoring, report)
     _report_course(report, result)
     run.update(status="finished", results=dict(report.facts))
-    return report
 
 
 def _note_the_end(job: Job, run: folders.Run, error: BaseException) -> None:

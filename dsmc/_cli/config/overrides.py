@@ -18,7 +18,7 @@ _KINDS = {
     ),
 }
 # To set one of these is to ask for a particle filter, in training or after it.
-_TRAINING = ("window", "burn_in", "batch_size", "num_keys")
+_TRAINING = ("window", "burn_in", "carry_state", "batch_size", "num_keys")
 _PARTICLE_KEYS = {
     "filter": (
         "model.kind",

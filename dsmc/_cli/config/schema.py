@@ -53,6 +53,7 @@ class TrainingConfig(Section, frozen=True):
     batch_size: Count | None = None
     window: Count | None = None
     burn_in: Annotated[int, Field(ge=0)] = 0
+    carry_state: bool | None = None
     validation: RelativePath | None = None
     validate_every: Count = 10
     patience: Count | None = None

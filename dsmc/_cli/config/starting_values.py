@@ -38,7 +38,7 @@ class Start(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """All the series' rows together. With `windows`, a filter may start at any of them.
+    """All the series' rows together. With `windows`, a training step sees only some of them.
 
     `structure` has the arguments of a structural model, if one is wanted.
     """
@@ -53,8 +53,6 @@ class Sample(NamedTuple):
 
     @property
     def first(self) -> Float[np.ndarray, " columns"]:
-        if self.windows:
-            return np.nanmean(self.ys, axis=0)
         rows = [np.isnan(ys).argmin(axis=0)[None] for ys in map(_matrix, self.tables)]
         pairs = zip(self.tables, rows, strict=True)
         return np.nanmean([np.take_along_axis(_matrix(x), at, 0)[0] for x, at in pairs], axis=0)

@@ -67,11 +67,10 @@ class ExactFiltering:
                 solution = jax.device_get(run(**_rows(table, future, length)))
         return take_rows(solution, slice(length))
 
-    def report_likelihood(self, report: Report) -> float:
+    def report_likelihood(self, report: Report) -> None:
         value = sum(float(np.sum(x.increments, dtype=float)) for _, x, _ in self.solutions())
         lines = f"log-likelihood: {value:.3f}", "(exact, by the Kalman filter)"
         report.add(*lines, log_likelihood=value, log_likelihood_error=0.0)
-        return value
 
     def residuals(self, table: Table) -> np.ndarray:
         return self.solve(table).residuals

@@ -62,7 +62,7 @@ class Filtering:
                 solution = smc(**self._options(table, filter_key))
             yield table, solution, key
 
-    def report_likelihood(self, report: Report) -> float:
+    def report_likelihood(self, report: Report) -> None:
         repeats, estimates = self.setup.config.evaluation.num_repeats, []
         for table, key in self._keyed():
             with locating([table]):
@@ -82,7 +82,6 @@ class Filtering:
                 "`filter.twisted` if the transition is Gaussian, or look for outliers where "
                 "`dsmc filter` shows the effective sample size falling."
             )
-        return value
 
     def residuals(self, table: Table) -> np.ndarray:
         """The one-step errors, as standard Gaussians."""

@@ -5,18 +5,13 @@ import pandas as pd
 
 from ..._core.errors import FilterError
 from ..._numerics.structure import leftover_pattern
-from ..._training.checks import check_likelihood
-from ..._training.result import FitResult
 from ..output.terminal import Report, warn
 from . import shapes
 from .exact import ExactFiltering
 from .filtering import Filtering
-from .gradient_memory import training_objective
-from .prepare import Setup
 from .times import calendar_periods
 
 _FEWEST_ROWS = 20
-_LAST_STEPS = 20
 _MOST_WARNINGS = 3
 # For any other model, and for a structural one.
 _REMEDIES = {
@@ -29,24 +24,6 @@ _REMEDIES = {
         "The model may need another season, an input, or `model.autoregressive = true`.",
     ),
 }
-
-
-def check_bias(setup: Setup, result: FitResult, log_likelihood: float, report: Report) -> None:
-    """Compares the training filter with one that copies particles. `setup` has the fitted model."""
-    if result.resampler is None or result.resampler.has_unbiased_likelihood:
-        return
-    # The last losses may already agree with the score, which saves compiling another filter.
-    last = -result.losses[-_LAST_STEPS:]
-    pooled = np.logaddexp.reduce(last) - np.log(len(last)) if np.isfinite(last).all() else np.nan
-    if last.std() < 2 and abs(pooled - log_likelihood) < 1:
-        return
-    objective, free = training_objective(setup, setup.config)
-    if found := check_likelihood(objective.with_filter(resampler=result.resampler), free):
-        report.add(likelihood_bias=found.bias)
-        warn(
-            f"In training: {found.cause} Raise `filter.num_particles`, declare your model's "
-            '`state_support`, or set `resampler.kind = "projected"`, whose likelihood is unbiased.'
-        )
 
 
 def check_residuals(scoring: Filtering | ExactFiltering, report: Report) -> None:

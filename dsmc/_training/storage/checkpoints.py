@@ -183,6 +183,16 @@ def _stored_estimator(
     return default, choice and choice._replace(**info["choice"])
 
 
+def stored_carry_state(path: Path | None) -> bool | None:
+    """Whether the windows of the fit that wrote this file carry their state, if it has any."""
+    settings = _stored_info(path).get("identity", {}).get("settings", {})
+    return None if settings.get("window", "None") == "None" else settings["carry_state"] == "True"
+
+
+def _stored_info(path: Path | None) -> storage.Info:
+    return storage.read_file(path)[1] if path is not None and path.exists() else {}
+
+
 def identify(
     model: PyTree,
     free: Free,
