@@ -19,7 +19,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dsmc
-from dsmc._training.choosing import choose_estimator
+from dsmc._training.choosing import choose_at
+from dsmc._training.estimators import DEFAULT
 from dsmc._training.objective import make_objective
 
 from .common import PICTURES, RESULTS, Store, machine, print_table, time_together
@@ -131,7 +132,7 @@ def choose(problem):
     objective, free = make_objective(
         problem.model, problem.ys, likelihood, key, frozen=frozen, **problem.timing
     )
-    name = choose_estimator(objective, free).name
+    name = choose_at(objective, free, DEFAULT, gradient=True).name
     return CHOICES.get(name, name)
 
 

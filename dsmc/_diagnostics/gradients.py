@@ -2,21 +2,25 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count, typechecked
+from .._core.errors import FilterError
 from .._feynman_kac.base import AbstractFeynmanKac, Model, supplies_gradient
 from .._feynman_kac.marginal import Marginal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._feynman_kac.twisting.twisted import FELL_BACK
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
 from .._resampling.stop_gradient import StopGradientResampler
-from .._training.choosing import measure_all, settle, using, why_left_out
-from .._training.comparison import compare, is_consistent
-from .._training.estimators import candidates
+from .._training.choosing import by_default, choose_at, first_choice, using
+from .._training.comparison import Rows, compare, is_consistent
+from .._training.estimators import candidates, with_sampler
 from .._training.likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
+from .._training.measurement import measure
 from .._training.objective import Objective, make_objective
 from .._training.parameters import Free
 from .gradient_report import GradientReport as GradientReport
@@ -47,8 +51,7 @@ def diagnose_gradients(
 
     It draws many gradients from each estimator at the model's current parameters, and measures
     their noise, tails, bias and running time. It recommends the estimator with the least error for
-    a given amount of computing time. `dsmc.fit(..., resampler="auto")` makes a similar comparison
-    before its first step.
+    a given amount of computing time.
 
     By default it tries each of these that can run on the model:
 
@@ -84,9 +87,10 @@ def diagnose_gradients(
                 raise TypeError("To compare resamplers, give `num_particles`, not a `likelihood`.")
             how = dataclasses.replace(base, resampler=how)
         objective, free = make_objective(model, ys, how, key, **options)
-        return settle(objective, free, None, False)[0], free
+        choice = first_choice(objective, free)
+        return using(objective, choice and choose_at(objective, free, choice, True)), free
 
-    if estimators is None and not (has_particles and base.resampler in (None, "auto")):  # pyright: ignore[reportAttributeAccessIssue]
+    if estimators is None and not by_default(base):
         estimators = [base]
     given = {} if estimators is None else _named(model, estimators)
     trials = {name: trial(*estimator) for name, estimator in given.items()}
@@ -97,15 +101,43 @@ def diagnose_gradients(
     shown = list(trials)
     if has_particles and given and not any(is_consistent(*one) for one in given.values()):
         trials["stop_gradient (as a yardstick)"] = yardstick
-    rows, not_applicable, failure = measure_all(trials, free, int(num_keys), strict=bool(given))
+    rows, not_applicable, failure = _measure_all(trials, free, int(num_keys), bool(given))
     if failure and all(math.isnan(row.log_likelihood) for row in rows.values()):
         raise failure
     found = compare(rows, int(num_keys), shown)
     # The measured models have been through their constraints and back, which rounds them.
-    own = lambda name: given[name][0] if given else usual[name].wrap(model)
+    own = lambda name: with_sampler(given[name][0] if given else model, trials[name][0].sampler)
     rows = {x: row._replace(model=own(x)) for x, row in found.rows.items() if x in shown}
-    advice = "\n".join(found.advice + why_left_out(not_applicable))
+    left_out = [f"{name!r} does not apply. {why}" for name, why in not_applicable.items()]
+    advice = "\n".join(found.advice + left_out)
     return GradientReport(rows, found.best, found.reference, not_applicable, advice)
+
+
+def _measure_all(
+    trials: Mapping[str, tuple[Objective, Free]],
+    names: Collection[str],
+    num_keys: int,
+    strict: bool,
+) -> tuple[Rows, dict[str, str], FilterError | None]:
+    """The rows, why the other trials cannot run, and a filter's first failure.
+
+    An error is raised if it is the first trial's, or if `strict`.
+    """
+    rows, not_applicable, failure = {}, {}, None
+    for name, trial in trials.items():
+        twisted = trial[0].sampler == "twisted"
+        try:
+            with warnings.catch_warnings():
+                if twisted:  # The measurement will show a poor guess.
+                    warnings.filterwarnings("ignore", FELL_BACK)
+                rows[name], error = measure(*trial, names, num_keys)
+            failure = failure or error
+        except Exception as error:
+            # A twist takes more derivatives of the model than the others, at more points.
+            if strict or not rows or not (twisted or isinstance(error, TypeError | ValueError)):
+                raise
+            not_applicable[name] = str(error)
+    return rows, not_applicable, failure
 
 
 def _named(model: Model, given: Mapping[str, object] | Sequence[object]) -> dict[str, _Estimator]:

@@ -1,6 +1,7 @@
 """The Monte Carlo error of a log-likelihood."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -12,6 +13,8 @@ from .._core.checks import Count, check_count, typechecked
 from .._core.warnings import warn
 from .._feynman_kac.base import Model
 from .._training.bias import bias_warning, pool
+from .._training.choosing import by_default, choose, may_move
+from .._training.estimators import DEFAULT, Choice, Sampler, with_sampler
 from .._training.likelihood import AbstractLikelihood, take_likelihood
 
 
@@ -30,6 +33,7 @@ class LikelihoodEstimate:
     - `bias`: `log_likelihood` minus the same estimate from systematic resampling, whose likelihood
         is unbiased. It is 0 if the chosen resampler's likelihood is unbiased too.
     - `bias_error`: the standard error of `bias`, or 0 if no comparison was needed.
+    - `choice`: the filter that was chosen, as in [`dsmc.FitResult`][], or `None` if you named one.
     - `spread`: an older name for `std`. Use `std`.
     """
 
@@ -40,6 +44,7 @@ class LikelihoodEstimate:
     runs: Float[np.ndarray, " keys"] = dataclasses.field(repr=False)
     bias: float = 0.0
     bias_error: float = 0.0
+    choice: Choice | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self):
         object.__setattr__(self, "std", self.spread)
@@ -62,6 +67,9 @@ def likelihood_error(
     Use it to report a log-likelihood, or to decide how many particles you need. A `std` well above
     1 calls for more particles or a better proposal.
 
+    If you name no resampler and the plain filter is too noisy, it moves to [`dsmc.Twisted`][] where
+    that does better, as [`dsmc.fit`][] does.
+
     If the resampler's likelihood may be biased, the same number of runs is made with systematic
     resampling to measure the bias. A bias that is larger than 1, and too large to be Monte Carlo
     error, gives a [`dsmc.BiasedLikelihoodWarning`][].
@@ -83,9 +91,23 @@ def likelihood_error(
     given = {"likelihood": likelihood, "num_particles": num_particles}
     likelihood = take_likelihood("likelihood_error", options, **given)
 
+    if by_default(likelihood):
+        plain = dataclasses.replace(likelihood, resampler=None)
+
+        @functools.cache
+        def run(sampler: Sampler | None, index: int) -> float:
+            own_key = keys[index] if index < count else jr.fold_in(keys[0], index)
+            return float(plain(with_sampler(model, sampler), ys, key=own_key, **options))
+
+        choice = DEFAULT
+        if may_move(model, likelihood):
+            # The trial's runs count too. It leaves out the first, which gives any warnings.
+            choice = choose(DEFAULT, lambda choice, index: run(choice.sampler, index + 1))
+        own = _estimate([run(choice.sampler, index) for index in range(count)])
+        return dataclasses.replace(own, choice=choice)
+
     def estimate(likelihood: AbstractLikelihood, **options: Any) -> LikelihoodEstimate:
-        runs = np.array([likelihood(model, ys, key=key, **options) for key in keys], float)
-        return LikelihoodEstimate(float(runs.std(ddof=1)), *map(float, pool(runs)), runs)  # pyright: ignore[reportCallIssue]
+        return _estimate([float(likelihood(model, ys, key=key, **options)) for key in keys])
 
     own, other = estimate(likelihood, **options), likelihood._copying()
     if likelihood.has_unbiased_likelihood or other is likelihood:
@@ -98,3 +120,8 @@ def likelihood_error(
     bias = own.log_likelihood - copying.log_likelihood
     error = math.hypot(own.standard_error, copying.standard_error)
     return dataclasses.replace(own, bias=bias, bias_error=error)
+
+
+def _estimate(values: list[float]) -> LikelihoodEstimate:
+    runs = np.array(values)
+    return LikelihoodEstimate(float(runs.std(ddof=1)), *map(float, pool(runs)), runs)  # pyright: ignore[reportCallIssue]

@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 from scipy import sparse
 
 from .._core.checks import Count, check_choice, check_count, typechecked
@@ -19,7 +19,8 @@ from .._resampling.base import AbstractResampler
 from .._training.likelihood import AbstractLikelihood
 from .._training.progress import show_progress
 from .._training.storage.atomic import FilePath
-from .ascent import ascend, decaying_adam, score
+from .ascent import Ascent, ascend, decaying_adam, score
+from .batches import Batches
 from .results import MultistartResult, Named, warn
 from .study import Study
 from .surface import Points, Surface
@@ -53,7 +54,7 @@ def fit_multistart(
 
     To save time, it drops the worse half of the starts repeatedly, so that only `num_kept` of them
     take the second half of the steps. It then scores each of those by eight runs of a larger filter
-    with systematic resampling. If the best score is well above the second best, it warns that a
+    that copies particles. If the best score is well above the second best, it warns that a
     higher maximum may have been missed.
 
     **Arguments:**
@@ -72,9 +73,8 @@ def fit_multistart(
     - `num_steps`: how many optimiser steps those starts take.
     - `num_score_particles`: the number of particles for the final scores. The default is four times
         `num_particles`.
-    - `resampler`: the default is [`dsmc.ProjectedResampler`][]. `"auto"` chooses among the
-        estimators whose likelihood is unbiased. The classical resamplers are refused, because no
-        gradient passes through their choice of ancestors.
+    - `resampler`: as in [`dsmc.fit`][]. The classical resamplers are refused, because no gradient
+        passes through their choice of ancestors.
     - `mesh`: a `jax.sharding.Mesh` of devices to divide the starts among.
     - `checkpoint_file`: a file in which to save progress every few seconds. If it exists, repeating
         the same call resumes from it, and gives the same result as an uninterrupted run.
@@ -101,17 +101,28 @@ def fit_multistart(
     else:
         raise ValueError("Give either `box` or `starts`.")
 
+    surface = study.choose_filter()
     schedule = _halving(len(points), int(num_kept), int(num_steps))
     optimiser = optimiser or decaying_adam(int(num_steps), 0.005)
     units = sparse.diags_array(_units(surface, points))
-    settings = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
-    with study.running(schedule[-1], key, starts=points, **settings) as batches:
+
+    def search(surface: Surface, batches: Batches) -> tuple[Ascent, Int[np.ndarray, " kept"]]:
         with show_progress(progress, "Searching", len(schedule)) as show:
             ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
         kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
         if not len(kept):
             cause = surface.explain_failure(points[0])
             raise ValueError(f"Every start failed. At the first: {cause}")
+        return ascent, kept
+
+    settings = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
+    with study.running(schedule[-1], key, starts=points, **settings) as batches:
+        ascent, kept = search(surface, batches)
+        # The filter may be noisy at the maximum, though it was not at the model that was given.
+        best = kept[np.nanmax(ascent.values[kept], axis=1).argmax()]
+        if found := surface.stronger_at(ascent.last[best]):
+            surface = found[0]
+            ascent, kept = search(surface, batches)
         scores, errors = score(surface, ascent.last[kept], large, batches, score_key)
     rank = np.argsort(-scores)
     kept, scores, errors = kept[rank], scores[rank], errors[rank]

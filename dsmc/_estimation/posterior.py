@@ -18,6 +18,7 @@ from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
+from .._training.choosing import by_default
 from .._training.data import as_series
 from .._training.likelihood import AbstractLikelihood
 from .._training.objective import Objective
@@ -29,7 +30,7 @@ from .chains import BLOCK, Steps, Target, first_root, join, run_block, tune
 from .posterior_paths import PathSampler
 from .results import Posterior, by_element, warn
 from .study import Study
-from .surface import Points
+from .surface import Points, Surface
 
 Method = Literal["auto", "langevin", "random_walk"]
 
@@ -95,12 +96,13 @@ def sample_posterior(
     _check_unbiased(surface.objective)
     if method == "auto":
         method = "langevin" if len(surface.used) >= _LANGEVIN_FROM else "random_walk"
-    if method == "random_walk" and getattr(study.likelihood, "resampler", None) in (None, "auto"):
-        surface = surface.copying(surface.objective.num_particles)
-    target = Target(surface, log_prior, method == "langevin")
     points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
-    _check_prior(target, points)
+    _check_prior(surface, log_prior, points)
+    surface = study.choose_filter()
+    if method == "random_walk" and by_default(study.likelihood):
+        surface = surface.copying(surface.objective.num_particles)
+    target = Target(surface, log_prior, method == "langevin")
     draw_paths = None
     if num_paths is not None:
         check_count("num_paths", num_paths)
@@ -174,9 +176,9 @@ def _check_unbiased(objective: Objective) -> None:
         )
 
 
-def _check_prior(target: Target, points: Points) -> None:
+def _check_prior(surface: Surface, log_prior: Callable[[Model], PyTree], points: Points) -> None:
     for point in np.unique(points, axis=0):
-        density = np.asarray(target.log_prior(target.surface.model(jnp.asarray(point))))
+        density = np.asarray(log_prior(surface.model(jnp.asarray(point))))
         if density.dtype.kind not in "fiu":
             raise TypeError(f"`log_prior` returned {density}; expected a log-density. Return one.")
         if density.shape != ():

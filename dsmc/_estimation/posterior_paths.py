@@ -17,6 +17,7 @@ from .._inference.simulate import forecast
 from .._inference.smc import smc
 from .._inference.smooth import smooth_paths
 from .._training.data import Series
+from .._training.estimators import with_sampler
 from .._training.likelihood import KalmanLikelihood, ParticleLikelihood
 from .surface import Points, Surface
 
@@ -53,7 +54,8 @@ class PathSampler:
         likelihood, keys = self.surface.objective.likelihood, jr.split(key, 3)
         if isinstance(likelihood, ParticleLikelihood):
             options = vars(self.series) | likelihood._options
-            solution = smc(model, **options, save_history=True, key=keys[0])
+            filtering = with_sampler(model, self.surface.objective.sampler)
+            solution = smc(filtering, **options, save_history=True, key=keys[0])
         else:
             solution = kalman_filter(model, **vars(self.series))
         past = smooth_paths(model, solution, num_paths=1, key=keys[1])

@@ -50,7 +50,7 @@ def profile_likelihood(
     noisy. It costs one fit for each of `values`.
 
     It holds the parameter at each value in turn, and fits all the others. Each fit is scored by
-    eight runs of a larger filter with systematic resampling. The interval is read from a smooth
+    eight runs of a larger filter that copies particles. The interval is read from a smooth
     curve through the scores, and is widened to allow for their Monte Carlo error (Ionides, Bretó,
     Park, Smith and King, 2017).
 
@@ -86,6 +86,7 @@ def profile_likelihood(
     gains, has_others = np.zeros(len(points)), len(surface.used) > 1
     if has_others:
         surface.check_gradient()
+    surface = study.choose_filter()
     with study.running(len(points), key, num_score_particles=large, **settings) as batches:
         if has_others:
             schedule, optimiser = (

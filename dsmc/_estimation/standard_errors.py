@@ -17,8 +17,7 @@ from .._feynman_kac.base import Model
 from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .._resampling.diffusion.resampler import DiffusionResampler
-from .._resampling.stop_gradient import StopGradientResampler
+from .._resampling.projected import ProjectedResampler
 from .._training.comparison import is_consistent
 from .._training.data import Series, as_series
 from .._training.likelihood import AbstractLikelihood, take_likelihood
@@ -76,10 +75,8 @@ def standard_errors(
         gradients per parameter. While the Monte Carlo error is above 4%, up to three more rounds of
         estimates are added.
     - `num_repeats`: an older name for `num_keys`. Use `num_keys`.
-    - `resampler`: its gradient should be consistent. The default is `DiffusionResampler()`, or
-        `StopGradientResampler()` if part of the state is discrete. A resampler that declares a
-        biased gradient is replaced by one of these, with a warning, and the classical resamplers
-        are refused. `"auto"` chooses among the consistent estimators.
+    - `resampler`: as in [`dsmc.fit`][]. A resampler that declares a biased gradient is replaced by
+        the default, with a warning, and the classical resamplers are refused.
     - `ys`, `likelihood`, `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
         `unfrozen`: pass the values that you gave to [`dsmc.fit`][].
     - `key`: the source of randomness. An exact likelihood does not need one.
@@ -105,7 +102,6 @@ def standard_errors(
         model,
         series,
         likelihood,
-        "consistent",
         options,
         particle_mesh=mesh and with_automatic_axes(mesh),
     )
@@ -116,6 +112,8 @@ def standard_errors(
             f"The model has {size} trained scalars, and the limit is {_MAX_PARAMETERS}. "
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
+    if found := surface.stronger_at(origin, gradient=True):
+        surface = found[0]
     objective = surface.objective
     if error := objective.value_and_grad(surface.free, np.int32(0))[2].error(len(series)):
         raise error
@@ -161,7 +159,7 @@ def _head(series: Series, length: int) -> Series:
 
 
 def consistent(surface: Surface) -> Surface:
-    """With a resampler whose gradient has no declared bias, and that suits the same states."""
+    """With the default resampler in place of one that declares a biased gradient."""
     objective, given = surface.objective, surface.objective.resampler
     if objective.likelihood.has_consistent_gradient is not False:
         return surface
@@ -171,10 +169,10 @@ def consistent(surface: Surface) -> Surface:
         )
     if given is None or is_consistent(objective.model(surface.free), given):
         return surface
-    substitute = StopGradientResampler() if given.copies_particles else DiffusionResampler()
+    if given == ProjectedResampler():
+        return surface
     warn(
-        f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use "
-        f"`{type(substitute).__name__}()` instead. If that is too noisy, pass "
-        "`dsmc.Marginal(model, block_size=8)`, or use `dsmc.profile_likelihood`."
+        f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use the "
+        "default resampler instead."
     )
-    return dataclasses.replace(surface, objective=objective.with_filter(resampler=substitute))
+    return dataclasses.replace(surface, objective=objective.with_filter(resampler=None))

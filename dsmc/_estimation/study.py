@@ -12,13 +12,15 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._core.checks import Count, check_count
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
+from .._training.devices import is_first_process
 from .._training.likelihood import take_likelihood
+from .._training.progress import say
 from .._training.storage.atomic import FilePath
 from .._training.storage.checkpoints import identify
 from .._training.storage.replay import environment
 from .batches import Batches
 from .journal import Journal
-from .surface import make_surface
+from .surface import Surface, make_surface
 
 
 class Study:
@@ -36,17 +38,25 @@ class Study:
         **given: Any,
     ):
         self.caller, self.model, self.mesh, self.path = caller, model, mesh, checkpoint_file
+        self.progress = progress
         self.likelihood = take_likelihood(caller, options, **given)
         self.surface, self.choice = make_surface(
             caller,
             model,
             ys,
             self.likelihood,
-            "unbiased",
             options,
-            progress=progress,
             checkpoint_file=checkpoint_file,
         )
+
+    def choose_filter(self) -> Surface:
+        """Call it once the arguments are checked, since it compiles. Resumed work keeps its own."""
+        resumed = self.path is not None and Path(self.path).exists()
+        if not resumed and (found := self.surface.stronger_at(self.surface.origin)):
+            self.surface, self.choice = found
+            if self.progress and is_first_process(self.mesh):
+                say(self.choice.reason)
+        return self.surface
 
     def score_particles(self, given: Count | None) -> int:
         count = 4 * self.surface.objective.num_particles if given is None else given

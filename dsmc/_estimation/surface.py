@@ -17,14 +17,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Shape
 from .._core.checks import check_choice
 from .._core.warnings import warn
 from .._feynman_kac.base import Model, layers
-from .._inference.settings import Need
 from .._training.checks import biased_gradient, explain_zero_gradient
-from .._training.estimators import Choice
+from .._training.choosing import by_default, choose_at, using
+from .._training.estimators import DEFAULT, Choice
 from .._training.likelihood import AbstractLikelihood
 from .._training.objective import Objective, make_objective
 from .._training.parameters import Free, Rebuild, named_leaves
 from .._training.storage.atomic import FilePath
-from .._training.storage.checkpoints import settle_as_stored
+from .._training.storage.checkpoints import as_begun
 from .results import Named
 
 Point = Float[Array, " p"]
@@ -127,6 +127,16 @@ class Surface(eqx.Module):
         objective = dataclasses.replace(self.objective, likelihood=own)
         return dataclasses.replace(self, objective=objective)
 
+    def stronger_at(
+        self, point: Float[np.ndarray, " p"], gradient: bool = False
+    ) -> tuple["Surface", Choice] | None:
+        """A surface with a stronger filter, if this has the default and that is too noisy here."""
+        if not by_default(self.objective.likelihood):
+            return None
+        choice = choose_at(self.objective, self.unflatten(jnp.asarray(point)), DEFAULT, gradient)
+        stronger = dataclasses.replace(self, objective=using(self.objective, choice))
+        return (stronger, choice) if choice.sampler else None
+
     def check_gradient(self) -> None:
         if cause := biased_gradient(self.objective, self.free):
             raise ValueError(cause)
@@ -152,11 +162,9 @@ def make_surface(
     model: Model,
     ys: PyTree,
     likelihood: AbstractLikelihood,
-    need: Need,
     options: Mapping[str, Any],
     *,
     particle_mesh: Mesh | None = None,
-    progress: bool = False,
     checkpoint_file: FilePath | None = None,
 ) -> tuple[Surface, Choice | None]:
     """Leaves out the parameters of proposals and look-aheads, which the likelihood ignores."""
@@ -167,9 +175,9 @@ def make_surface(
     options = {**options, "frozen": frozen, "particle_mesh": particle_mesh}
     objective, free = make_objective(model, ys, likelihood, jr.key(0), **options)
     path = None if checkpoint_file is None else Path(checkpoint_file)
-    objective, choice = settle_as_stored(objective, free, need, path, progress)
+    objective, choice = as_begun(objective, free, path)
     used = np.flatnonzero(_has_effect(objective.rebuild, free))
-    return Surface(objective, free, tuple(free), tuple(used.tolist())), choice
+    return Surface(using(objective, choice), free, tuple(free), tuple(used.tolist())), choice
 
 
 def sampler_parameters(model: Model) -> list[str]:

@@ -45,8 +45,8 @@ def bias_warning(own: Draws, copying: Draws) -> BiasedLikelihoodWarning | None:
         f"The log-likelihood is biased: it differs by {bias:.3g} ± {error:.2g} from that of a "
         "resampler that copies particles. Moving particles does that if the state holds angles, "
         "whole numbers, bounded values or narrow modes, or if there are too few.",
-        "Declare the model's `state_support`, use more particles, or pass "
-        "`resampler=dsmc.ProjectedResampler()`, whose likelihood is unbiased.",
+        "Declare the model's `state_support`, use more particles, or keep the default resampler, "
+        "whose likelihood is unbiased.",
     )
     warning.bias, warning.standard_error = bias, error
     return warning

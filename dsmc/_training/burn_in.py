@@ -15,7 +15,7 @@ from .._inference.smc import solve
 from .._numerics.compiling import call_small
 from .._resampling.classical import SystematicResampler
 from .data import Runs
-from .likelihood import KalmanLikelihood
+from .likelihood import KalmanLikelihood, ParticleLikelihood
 from .objective import Objective
 from .parameters import Free
 from .result import FitWarning
@@ -28,7 +28,7 @@ _TOO_FAR = 2.0
 def check_burn_in(objective: Objective, free: Free) -> FitWarning | None:
     """Compares states, since a fit learns to make the likelihood ignore what windows get wrong."""
     batching, longest = objective.batching, objective.data.longest
-    can_filter = objective.resampler or isinstance(objective.likelihood, KalmanLikelihood)
+    can_filter = isinstance(objective.likelihood, ParticleLikelihood | KalmanLikelihood)
     if (
         not (can_filter and batching.window)
         or batching.carry_state
@@ -69,7 +69,7 @@ def _first_scored(
     def one(start: Array, lead: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         run = Runs(series, start, start, start, jnp.ones(()))
         ys, contexts, _ = objective.data.cut(run, longest_lead + burn_in + 1)
-        if objective.resampler is None:
+        if isinstance(objective.likelihood, KalmanLikelihood):
             found = kalman.solve(unwrap(model), ys, contexts, False)  # pyright: ignore[reportArgumentType]
         else:
             pf = Filter(model, _NUM_PARTICLES, SystematicResampler(), 0.5, None)

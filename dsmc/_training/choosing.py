@@ -1,121 +1,114 @@
-"""Puts in the default resampler, or for `"auto"` measures the candidates and picks one."""
+"""With no resampler given, moves to a stronger filter where the plain one is too noisy.
+
+Every decision is made from runs at fixed keys, so one key gives one result.
+"""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from .._core.errors import FilterError
-from .._feynman_kac.base import Model
-from .._feynman_kac.twisting.twisted import FELL_BACK
-from .._inference.settings import Need, default_resampler, has_discrete_state
-from .comparison import Rows, compare
-from .data import Dataset
-from .devices import gather_numbers, is_first_process, replicate
-from .estimators import Choice, candidates
-from .likelihood import ParticleLikelihood
-from .measurement import measure
-from .objective import Objective
+from .._core.warnings import ConvergenceWarning
+from .._feynman_kac.base import Model, layers, needs_ancestry
+from .._feynman_kac.bootstrap import AbstractStateSpaceFilter
+from .._inference.settings import has_discrete_state, scalable
+from .._resampling.diffusion.resampler import DiffusionResampler
+from .bias import pool
+from .devices import gather_numbers
+from .estimators import DEFAULT, Choice, twisted
+from .likelihood import AbstractLikelihood, ParticleLikelihood
+from .objective import Objective, repeats
 from .parameters import Free
-from .progress import say, show_progress
 
-_NUM_KEYS = 24
+# The largest standard deviation of a log-likelihood at which a few dozen runs pool well.
+MOST_NOISE = 1.5
+_FIRST_LOOK, _NUM_PLAIN, _NUM_TWISTED = 4, 8, 12
 
-
-def settle(
-    objective: Objective, free: Free, need: Need, progress: bool
-) -> tuple[Objective, Choice | None]:
-    """The objective with a resampler that meets the need, unless it was given one."""
-    if not isinstance(objective.likelihood, ParticleLikelihood) or objective.resampler is not None:
-        return objective, None
-    n, model = objective.num_particles, objective.model(free)
-    default = default_resampler(model, n, is_discrete(model, objective.data), need)
-    if objective.likelihood.resampler is None:
-        return objective.with_filter(resampler=default), None
-    if need == "smooth" and default.is_smooth:
-        reason = "Use 'diffusion': `fixed_key` calls for a loss that is smooth at a fixed key."
-        choice = candidates(n)["diffusion"]._replace(reason=reason)
-    else:
-        choice = choose_estimator(objective, free, progress, need)
-    if progress and is_first_process(objective.batch_mesh or objective.particle_mesh):
-        say(choice.reason)
-    return using(objective, choice), choice
+# The log-likelihood of a filter's run with this number.
+Draw = Callable[[Choice, int], float]
 
 
-def is_discrete(model: Model, data: Dataset) -> bool:
-    """Whether the state has a discrete part."""
-    rows = jax.tree.map(lambda x: np.asarray(x)[: data.shortest], (data.ys, data.contexts))
-    return has_discrete_state(model, *jax.device_put(rows))
+def by_default(likelihood: AbstractLikelihood) -> bool:
+    """Whether it is a particle filter's that names no resampler."""
+    return isinstance(likelihood, ParticleLikelihood) and likelihood.resampler in (None, "auto")
 
 
-def choose_estimator(
-    objective: Objective, free: Free, progress: bool = False, need: Need = None
-) -> Choice:
-    """The estimator with the least error at equal time, at `free`, in place of the objective's.
-
-    Each is compiled once, just as a fit will call it.
-    """
-    choices = candidates(objective.num_particles)
-    del choices["diffusion 0.1"]  # It is among the slowest to compile, and seldom the best.
-    if need == "unbiased":
-        choices = {n: x for n, x in choices.items() if x.resampler.has_unbiased_likelihood}
-    if need == "consistent":
-        choices = {
-            n: x for n, x in choices.items() if x.marginal or x.resampler.has_consistent_gradient
-        }
-    fallback = "projected" if "projected" in choices else "stop_gradient"
-    mesh = objective.batch_mesh or objective.particle_mesh
-    trials = {name: replicate((using(objective, x), free), mesh) for name, x in choices.items()}
-    shown = progress and is_first_process(mesh)
-    rows, not_applicable, _ = measure_all(trials, free, _NUM_KEYS, progress=shown)
-    found = compare(rows, _NUM_KEYS, rows)
-    if found.best is None:
-        found.advice[0] = f"Use {fallback!r}, for want of an estimator that ran well."
-    reason = "\n".join(found.advice + why_left_out(not_applicable))
-    # Timings differ from one process to the next, so the first decides for all.
-    names = list(choices)
-    name = names[gather_numbers(names.index(found.best or fallback), mesh)[0]]
-    return choices[name]._replace(reason=reason)
+def first_choice(objective: Objective, free: Free) -> Choice | None:
+    """The filter before anything is measured, or `None` if the user has named it."""
+    if not by_default(objective.likelihood):
+        return None
+    model, data = objective.model(free), objective.data
+    if objective.fixed_key and not needs_ancestry(model):
+        rows = jax.tree.map(lambda x: np.asarray(x)[: data.shortest], (data.ys, data.contexts))
+        if not has_discrete_state(model, *jax.device_put(rows)):
+            resampler = scalable(DiffusionResampler(), objective.num_particles)
+            reason = "Use diffusion: `fixed_key` calls for a loss that is smooth at a fixed key."
+            return DEFAULT._replace(resampler=resampler, reason=reason)
+    return DEFAULT
 
 
-def using(objective: Objective, choice: Choice) -> Objective:
+def using(objective: Objective, choice: Choice | None) -> Objective:
+    if choice is None:
+        return objective
     return dataclasses.replace(
         objective.with_filter(resampler=choice.resampler), sampler=choice.sampler
     )
 
 
-def measure_all(
-    trials: Mapping[str, tuple[Objective, Free]],
-    names: Collection[str],
-    num_keys: int,
-    *,
-    strict: bool = False,
-    progress: bool = False,
-) -> tuple[Rows, dict[str, str], FilterError | None]:
-    """The rows, why the other trials cannot run, and a filter's first failure.
+def may_move(model: Model, likelihood: AbstractLikelihood) -> bool:
+    """A filter that is named by a wrapper, such as `Bootstrap` or `Guided`, stays as it is."""
+    named = any(isinstance(layer, AbstractStateSpaceFilter) for layer in layers(model))
+    return type(likelihood) is ParticleLikelihood and not named
 
-    An error is raised if it is the first trial's, or if `strict`.
-    """
-    rows, not_applicable, failure = {}, {}, None
-    with show_progress(progress, "Comparing estimators", len(trials)) as show:
-        for count, (name, trial) in enumerate(trials.items(), 1):
-            twisted = trial[0].sampler == "twisted"
+
+def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
+    """`plain`, unless its log-likelihood is too noisy and a twisted filter's is clearly better."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The chosen filter will give its own.
+        runs = [draw(plain, index) for index in range(_FIRST_LOOK)]
+        if _std(runs) > most_noise / 3:
+            runs += [draw(plain, index) for index in range(_FIRST_LOOK, _NUM_PLAIN)]
+        if not _std(runs) > most_noise:
+            return plain
+        stronger, others = twisted(plain), []
+        noise = f"The plain filter's log-likelihood has a standard deviation of {_std(runs):.3g}"
+        stay = lambda why: plain._replace(reason=f"{noise}, but 'Twisted' {why}")
+        runs = np.array(runs)[np.isfinite(runs)]
+        for index in range(_NUM_TWISTED):
             try:
-                with warnings.catch_warnings():
-                    if twisted:  # The measurement will show a poor guess.
-                        warnings.filterwarnings("ignore", FELL_BACK)
-                    rows[name], error = measure(*trial, names, num_keys)
-                failure = failure or error
-            except Exception as error:
-                # A twist takes more derivatives of the model than the others, at more points.
-                if strict or not rows or not (twisted or isinstance(error, TypeError | ValueError)):
-                    raise
-                not_applicable[name] = str(error)
-            show(count, name)
-    return rows, not_applicable, failure
+                others.append(draw(stronger, index))
+            except Exception as error:  # It takes more derivatives of the model, at more points.
+                return stay(f"does not apply. {error}")
+            # The log of an unbiased estimate is low by more, the worse the filter.
+            if not others[-1] > np.median(runs):
+                return stay("does no better.")
+    (level, error), (other_level, other_error) = pool(runs), pool(np.array(others))
+    if other_level < level - 2 * math.hypot(error, other_error):
+        return stay("has a lower likelihood, as if it missed a mode.")
+    return stronger._replace(reason=f"Use 'Twisted'. {noise}, against {_std(others):.3g} with it.")
 
 
-def why_left_out(not_applicable: dict[str, str]) -> list[str]:
-    return [f"{name!r} does not apply. {why}" for name, why in not_applicable.items()]
+def choose_at(
+    objective: Objective, free: Free, plain: Choice, gradient: bool, most_noise: float = MOST_NOISE
+) -> Choice:
+    """Runs one batch with many keys. `gradient` is whether the caller compiles that anyway."""
+    if not may_move(using(objective, plain).model(free), objective.likelihood):
+        return plain
+    # A batch's loss is scaled up to stand for all the data.
+    share = objective.batching.scored(objective.data) / len(objective.data.contexts.index)
+    steps = repeats(_NUM_TWISTED)
+    draw = lambda choice, i: -share * using(objective, choice).attempt(free, steps[i], gradient)[0]
+    choice = choose(plain, draw, most_noise / math.sqrt(objective.num_keys))
+    # Processes may round differently, so the first decides for all.
+    mesh = objective.batch_mesh or objective.particle_mesh
+    moves = gather_numbers(int(choice.name != plain.name), mesh)[0]
+    return (twisted(plain) if moves else plain)._replace(reason=choice.reason)
+
+
+def _std(runs: list[float]) -> float:
+    """Of the runs that did not fail, or NaN if there are too few."""
+    finite = [run for run in runs if math.isfinite(run)]
+    return float(np.std(finite, ddof=1)) if len(finite) > 1 else math.nan

@@ -130,6 +130,11 @@ class Batching(eqx.Module):
     def rows(self, data: Dataset) -> int:
         return min((self.window or data.longest) + self._overlap(data), data.longest)
 
+    def scored(self, data: Dataset) -> float:
+        """About how many rows a step scores."""
+        usual = len(data.contexts.index) / len(data.lengths)
+        return self.size(data) * min(self.window - self.burn_in if self.window else usual, usual)
+
     def _overlap(self, data: Dataset) -> int:
         """A run's first row has no transition, so carried particles stand in for that row's."""
         return int(self.carry_state and not data.contexts.starts_earlier)

@@ -1,4 +1,4 @@
-"""The gradient estimators that `fit` and `diagnose_gradients` try unless they are given others."""
+"""The gradient estimators that `fit` chooses from, and that `diagnose_gradients` tries."""
 
 from typing import Literal, NamedTuple
 
@@ -26,15 +26,17 @@ Sampler = Literal["own", "marginal", "twisted"]
 
 
 class Choice(NamedTuple):
-    """A gradient estimator: a resampler, and whether `Marginal` or `Twisted` wraps the model."""
+    """A resampler (`None` is the default), and whether `Marginal` or `Twisted` wraps the model."""
 
     name: str
-    resampler: AbstractResampler
+    resampler: AbstractResampler | None
     marginal: bool = False
     reason: str = ""
 
     @property
-    def sampler(self) -> Sampler:
+    def sampler(self) -> Sampler | None:
+        if self.name == DEFAULT.name:
+            return None
         if self.name == "Twisted":
             return "twisted"
         return "marginal" if self.marginal else "own"
@@ -44,8 +46,16 @@ class Choice(NamedTuple):
         return with_sampler(model, self.sampler)
 
 
+DEFAULT = Choice("default", None, reason="Use the default filter.")
+
+
+def twisted(plain: Choice) -> Choice:
+    """Its weights are nearly equal, so stop-gradient resampling adds little noise and no bias."""
+    return Choice("Twisted", plain.resampler or StopGradientResampler())
+
+
 def candidates(num_particles: int) -> dict[str, Choice]:
-    """Checkpoints hold these names. The first runs on any model, so its errors are the model's."""
+    """The first runs on any model, so its errors are the model's."""
     diffusion = lambda x: scalable(DiffusionResampler(gradient_discount=x), num_particles)
     choices = [
         Choice("stop_gradient", StopGradientResampler()),
@@ -59,8 +69,10 @@ def candidates(num_particles: int) -> dict[str, Choice]:
     return {choice.name: choice for choice in choices}
 
 
-def with_sampler(model: Model, sampler: Sampler) -> Model:
+def with_sampler(model: Model, sampler: Sampler | None) -> Model:
     """The same filter, with `Marginal`'s gradient, with a twist, or with neither added."""
+    if sampler is None:
+        return model
 
     def build(old: AbstractStateSpaceFilter) -> Model:
         inner, proposal = old.model, getattr(old, "proposal", None)

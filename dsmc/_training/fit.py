@@ -16,15 +16,16 @@ from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
+from .choosing import using
 from .data import Batching, Dataset, as_series, validation_data
-from .likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
+from .likelihood import AbstractLikelihood, as_likelihood
 from .loop import Callback, Loop
 from .objective import Objective, can_carry, make_objective
 from .parameters import Free
 from .result import FitError, FitResult
 from .step import first_state
 from .storage.atomic import FilePath
-from .storage.checkpoints import Checkpoint, identify, settle_as_stored, stored_carry_state
+from .storage.checkpoints import Checkpoint, as_begun, identify, stored_carry_state
 
 _NEWTON_STEPS = 100
 
@@ -99,8 +100,9 @@ def fit(
 
     - `num_particles`, `ess_threshold`, `inputs`, `times`, `initial_time`, `checkpoint_steps`: as in
         [`dsmc.smc`][].
-    - `resampler`: as in [`dsmc.smc`][], or `"auto"` to measure several gradient estimators before
-        the first step and use the best.
+    - `resampler`: as in [`dsmc.smc`][]. If you name none, the fit watches the noise in the
+        log-likelihood, and moves to [`dsmc.Twisted`][] where that is too large and twisting mends
+        it. `result.choice` says which filter it took. `"auto"` is the same as `None`.
     - `exact`: whether to use the Kalman filter's exact likelihood, for a linear Gaussian model.
         `num_particles` and `resampler` are then ignored. If there is no `optimiser`, Newton's
         method runs until it converges, for at most 100 steps by default.
@@ -109,7 +111,8 @@ def fit(
         for a [`dsmc.KalmanLikelihood`][] or a [`dsmc.ParticleLikelihood`][].
     - `num_keys`: how many independent runs of the filter to average, for each series at each step.
     - `fixed_key`: whether to use the same random numbers at every step, which makes the loss
-        deterministic. `optax.lbfgs` needs this.
+        deterministic. `optax.lbfgs` needs this. With no `resampler`, it selects
+        [`dsmc.DiffusionResampler`][] for a continuous state, which makes the loss smooth too.
 
     **What is trained:**
 
@@ -142,8 +145,8 @@ def fit(
     - `validation`: held-out data, in any form that `ys` accepts. If it is given, the fit returns
         the model that scored best on it.
     - `validation_likelihood`: how to score the held-out data. The default is the training
-        likelihood. Pass one with more particles for a less noisy score, or a
-        [`dsmc.FreeRunError`][].
+        likelihood, from a filter that copies particles. Pass one with more particles for a less
+        noisy score, or a [`dsmc.FreeRunError`][].
     - `validate_every`: the number of steps between validations.
     - `patience`: stop early after this many validations in a row without a new best score.
     - `callbacks`: functions to call after every step with a [`dsmc.FitStep`][]. The fit stops if
@@ -236,19 +239,20 @@ def fit(
         particle_mesh=None if by_batch or likelihood.is_exact else mesh,
     )
     held_out = None if validation is None else validation_data(validation, objective.data, model)
-    auto = isinstance(getattr(likelihood, "resampler", None), str)
-    objective, choice = settle_as_stored(
-        objective, free, "smooth" if fixed_key else None, path, progress
-    )
+    objective, choice = as_begun(objective, free, path)
     if held_out is not None:
-        held_out = _validating(objective, free, held_out, validation_key, validation_likelihood)
+        named = choice is None
+        held_out = _validating(
+            objective, free, held_out, validation_key, validation_likelihood, named
+        )
     checkpoint = None
     if path is not None:
         every = None if validation is None else int(validate_every)
         settings = {"validate_every": every, "validation_likelihood": validation_likelihood}
-        identity = identify(model, free, objective, held_out, auto=auto, **settings)
-        checkpoint = Checkpoint(path, identity, optimiser, objective.penalty_at, choice)
+        identity = identify(model, free, objective, held_out, auto=choice is not None, **settings)
+        checkpoint = Checkpoint(path, identity, optimiser, objective.penalty_at)
 
+    first = first_state(free, optimiser, using(objective, choice).nothing_carried(free))
     result = Loop(
         objective=objective,
         validation=held_out,
@@ -263,8 +267,7 @@ def fit(
         mesh=mesh,
         progress=progress,
         check_bias=check_bias,
-    ).run(first_state(free, optimiser, objective.nothing_carried(free)))
-    result = dataclasses.replace(result, resampler=objective.resampler, choice=choice)
+    ).run(dataclasses.replace(first, choice=choice))
     if throw and result.stop_reason == "failed":
         count = min(max_skipped, num_steps) if optimiser else 1
         after = f", after {count} in a row that were not finite" if count > 1 else ""
@@ -280,14 +283,14 @@ def _validating(
     data: Dataset,
     key: PRNGKeyArray,
     likelihood: AbstractLikelihood | None,
+    named: bool,
 ) -> Objective:
     plain = {"batching": Batching(), "penalty": None, "schedule": None, "training": False}
     objective = dataclasses.replace(training, data=data, key=key, **plain)
-    if likelihood is None:
+    if likelihood is not None:
+        likelihood.check(objective.model(free))
+        return dataclasses.replace(objective, likelihood=likelihood)
+    if objective.resampler is None or (named and objective.resampler.has_unbiased_likelihood):
         return objective
-    objective = dataclasses.replace(objective, likelihood=likelihood, sampler=None)
-    likelihood.check(objective.model(free))
-    if isinstance(likelihood, ParticleLikelihood) and objective.resampler is None:
-        # No gradient is taken, so the cheapest unbiased resampler serves.
-        return objective.with_filter(resampler=SystematicResampler())
-    return objective
+    # A score needs no gradient, so it comes from an unbiased filter whatever trains the model.
+    return objective.with_filter(resampler=SystematicResampler() if named else None)

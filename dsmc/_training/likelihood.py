@@ -140,9 +140,14 @@ class AbstractLikelihood(eqx.Module):
         return self
 
 
-def _declared(flag: str) -> Any:
+def _declared(flag: str, by_default: bool | None = None) -> Any:
     """Without resampling, the filter is importance sampling, which has all three virtues."""
-    return property(lambda self: self.ess_threshold == 0 or getattr(self.resampler, flag, None))
+
+    def declared(self: "ParticleLikelihood") -> bool | None:
+        resampler = self._options["resampler"]
+        return self.ess_threshold == 0 or (getattr(resampler, flag) if resampler else by_default)
+
+    return property(declared)
 
 
 class ParticleLikelihood(AbstractLikelihood):
@@ -155,8 +160,8 @@ class ParticleLikelihood(AbstractLikelihood):
 
     - `num_particles`, `ess_threshold`, `checkpoint_steps`: as in [`dsmc.smc`][].
     - `resampler`: a resampler, `None` or `"auto"`. With `None`, each function that uses this
-        likelihood applies its own default. With `"auto"`, it measures the gradient estimators that
-        suit its task, and uses the best.
+        likelihood applies its own default, and moves to a stronger filter if the plain one is too
+        noisy. `"auto"` is the same as `None`.
     """
 
     num_particles: Count = eqx.field(converter=plain)  # pyright: ignore[reportGeneralTypeIssues]
@@ -164,7 +169,7 @@ class ParticleLikelihood(AbstractLikelihood):
     ess_threshold: float = eqx.field(default=1.0, converter=float)
     checkpoint_steps: bool = False
 
-    has_unbiased_likelihood = _declared("has_unbiased_likelihood")
+    has_unbiased_likelihood = _declared("has_unbiased_likelihood", by_default=True)
     has_consistent_gradient = _declared("has_consistent_gradient")
     is_smooth = _declared("is_smooth")
 
@@ -195,7 +200,7 @@ class ParticleLikelihood(AbstractLikelihood):
 
     @property
     def _options(self) -> dict[str, Any]:
-        """As the keywords of `smc`. Where no gradient is compared, `"auto"` is the default."""
+        """As the keywords of `smc`."""
         names = "num_particles", "ess_threshold", "checkpoint_steps"
         resampler = None if isinstance(self.resampler, str) else self.resampler
         return {name: getattr(self, name) for name in names} | {"resampler": resampler}
@@ -217,7 +222,9 @@ class ParticleLikelihood(AbstractLikelihood):
         return explain_row(self._filter(model, rows[1]), *rows, key, row)
 
     def _copying(self, **changes: Any) -> AbstractLikelihood:
-        return dataclasses.replace(self, resampler=SystematicResampler(), **changes)
+        # The default copies already, and a named resampler would lose its proposal.
+        resampler = self._options["resampler"] and SystematicResampler()
+        return dataclasses.replace(self, resampler=resampler, **changes)
 
     # Compiled apart, so that the value, the gradient and a line search share one trace.
     @eqx.filter_jit

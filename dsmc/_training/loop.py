@@ -1,23 +1,28 @@
 """Takes steps until there is a reason to stop."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._core.warnings import ConvergenceWarning, warn
-from .advice import skipped_steps, steadier_gradient
+from .._resampling.base import AbstractResampler
 from .bhhh import Bhhh
 from .burn_in import check_burn_in
 from .checks import biased_gradient, check_likelihood, explain_zero_gradient
+from .choosing import by_default, choose_at, using
 from .devices import gather_numbers, is_first_process, localise, replicate
+from .estimators import DEFAULT, Choice
 from .explosion import RECENT, keeps_spiking
+from .likelihood import ParticleLikelihood
 from .objective import Objective
 from .parameters import Free
-from .progress import show_progress
+from .progress import say, show_progress
 from .result import ExplodingGradientWarning, FitResult, FitStep, FitWarning, StopReason
 from .step import Optimiser, State, lead_in, take_step, validate
 from .storage.checkpoints import Checkpoint
@@ -26,6 +31,8 @@ Callback = Callable[[FitStep], object]
 
 # A gradient may rightly be 0 for a few steps: behind a layer that starts at 0, or in a minibatch.
 _STEPS_WITHOUT_GRADIENT = 20
+# The filter is chosen at the start, at this step, and each time that the steps have doubled.
+_SECOND_LOOK = 16
 
 
 @dataclasses.dataclass
@@ -50,6 +57,7 @@ class Loop:
         self.rebuild = self.objective.rebuild
         self.validation_rows = len(self.validation.data.contexts.index) if self.validation else 1
         self.objective, self.validation = replicate((self.objective, self.validation), self.mesh)
+        self.plain, self.plain_validation = self.objective, self.validation
         self.is_first = is_first_process(self.mesh)
         self.warned = self.checked_gradient = False
         self.trusts_burn_in = self.check_bias
@@ -85,7 +93,7 @@ class Loop:
             cause = f"Newton's method has not converged after {state.step} steps."
             self._warn(FitWarning(cause, "Raise `num_steps`, or start nearer the maximum."))
         if reason != "failed":
-            self._warn(skipped_steps(result))
+            self._warn(_skipped_steps(result))
         if self.check_bias and reason != "failed":
             self._warn(check_likelihood(self.objective, state.fitted))
         return result
@@ -105,8 +113,9 @@ class Loop:
                 "checkpoint on a file system that they all share."
             )
         state = state.map_arrays(lambda tree: replicate(tree, self.mesh))
+        self._use(state.choice, state.free)
         if not resumed:
-            state = lead_in(state, self.objective, self.by_gradient)
+            state = self._choose(lead_in(state, self.objective, self.by_gradient))
         if self.checkpoint is not None:
             self._warn(self.checkpoint.check_code(state, self.objective))
         if self.validation is not None and not state.validation_steps:
@@ -119,7 +128,42 @@ class Loop:
         self._save(state)
         return state
 
+    def _choose(self, state: State) -> State:
+        """Measures the filter's noise, unless the last losses show that it is small."""
+        # A loss at a fixed key must stay one function, and an older release's filter stays too.
+        if state.choice is None or (state.step and self.plain.resampler):
+            return state
+        # Noise biases the gradient, but a longer batch has more curvature to hold the fit in place.
+        batching, data = self.plain.batching, self.plain.data
+        most_noise = 2 * max(batching.scored(data) / 100, 1) ** 0.25
+        # A second difference takes out the trend, and has six times the variance.
+        bends = np.diff([loss for loss, _ in state.history[: state.step][-_SECOND_LOOK:]], 2)
+        if state.step and 6 * most_noise**2 > 2 * self.plain.num_keys * np.mean(bends**2):
+            return state
+        plain = state.choice if self.plain.resampler else DEFAULT
+        objective = self.plain.carrying(state.carried)
+        choice = choose_at(objective, state.free, plain, self.by_gradient, most_noise)
+        if choice.name != state.choice.name:
+            self._use(choice, state.free)
+            # The last step was another filter's, so it cannot be taken again to check the code.
+            state = dataclasses.replace(state, environment=None)
+            if self.progress and self.is_first:
+                say(choice.reason)
+        return dataclasses.replace(state, choice=choice)
+
+    def _use(self, choice: Choice | None, free: Free) -> None:
+        self.objective, self.validation = using(self.plain, choice), self.plain_validation
+        scoring = self.validation
+        if scoring and self.objective.sampler == "twisted" and by_default(scoring.likelihood):
+            twisted = dataclasses.replace(scoring, sampler="twisted")
+            # A whole series may be too long to twist, where a window is not.
+            with contextlib.suppress(TypeError):
+                eqx.filter_eval_shape(twisted.value, free, np.int32(0))
+                self.validation = twisted
+
     def _advance(self, state: State) -> State:
+        if state.step >= _SECOND_LOOK and state.step.bit_count() == 1:
+            state = self._choose(state)
         state = take_step(state, self.objective, self.optimiser)
         if self.validation is not None and state.step % self.validate_every == 0:
             state = validate(state, self.validation)
@@ -159,7 +203,7 @@ class Loop:
                 f"The gradients are exploding: by step {state.step} their norm has a median of "
                 f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit "
                 "may not converge.",
-                steadier_gradient(self.objective, state.last_good),
+                "`dsmc.diagnose_gradients` can find a steadier estimator, such as `dsmc.Marginal`.",
             )
             self._warn(warning)
 
@@ -194,6 +238,12 @@ class Loop:
     def _model(self, free: Free) -> PyTree:
         return self.rebuild(localise(free, self.mesh))
 
+    def _resampler(self, free: Free) -> AbstractResampler | None:
+        if not isinstance(likelihood := self.objective.likelihood, ParticleLikelihood):
+            return None
+        model = localise(self.objective, self.mesh).model(localise(free, self.mesh))
+        return localise(likelihood, self.mesh)._filter(model, None).resampler
+
     def _result(self, state: State, reason: StopReason) -> FitResult:
         if self.validation is not None and state.validation_steps[-1] != state.step:
             # Not saved, so that a fit resumed from here matches one that never stopped.
@@ -212,9 +262,23 @@ class Loop:
             stop_reason=reason,
             failure=failure,
             error=state.error,
+            resampler=self._resampler(state.fitted),
+            choice=state.choice,
             validation_losses_per_time_step=np.array(state.validation_losses)
             / self.validation_rows,
         )
+
+
+def _skipped_steps(result: FitResult) -> FitWarning | None:
+    """A few skipped steps do no harm, unless the fit never recovered from them."""
+    last = int(np.cumprod(np.isnan(result.losses)[::-1]).sum())
+    if not last and result.num_skipped <= result.num_steps / 5:
+        return None
+    at_the_end = f", the last {last} among them" if last else ""
+    return FitWarning(
+        f"{result.num_skipped} of {result.num_steps} steps failed and were skipped{at_the_end}, so "
+        f"the model may be far from its best. {result.failure}"
+    )
 
 
 def _status(state: State, validation_rows: int) -> str:

@@ -42,6 +42,11 @@ def fresh_steps(count: int) -> list[np.int32]:
     return [np.int32(-1 - index) for index in range(count)]
 
 
+def repeats(count: int) -> list[np.int32]:
+    """Fresh steps that all take the first step's batch."""
+    return [step - _LATE for step in fresh_steps(count)]
+
+
 def gradient_norm(grad: Free) -> float:
     return math.hypot(*(np.linalg.norm(np.asarray(x, float)) for x in grad.values()))
 
@@ -91,7 +96,7 @@ class Objective(eqx.Module):
 
     @property
     def resampler(self) -> AbstractResampler | None:
-        """The particle filter's, if the likelihood is one's and it has been settled."""
+        """The particle filter's, if the likelihood is one's and it is not left to the default."""
         if isinstance(self.likelihood, ParticleLikelihood):
             return self.likelihood._options["resampler"]
         return None
@@ -125,12 +130,11 @@ class Objective(eqx.Module):
     def model(self, free: Free, series: int | Int[Array, ""] = 0, step: Step = _LATE) -> Model:
         """The model that filters one series. The checks of a fit see the end of any schedule."""
         model = for_series(self.rebuild(free), series)
-        model = model if self.sampler is None else with_sampler(model, self.sampler)
-        if self.schedule is None:
-            return model
-        if not isinstance(model := self.schedule(model, jnp.where(step < 0, _LATE, step)), Model):
-            raise TypeError(f"`schedule` returned a {type(model).__name__}; expected a model.")
-        return model
+        if self.schedule is not None:
+            model = self.schedule(model, jnp.where(step < 0, _LATE, step))
+            if not isinstance(model, Model):
+                raise TypeError(f"`schedule` returned a {type(model).__name__}; expected a model.")
+        return with_sampler(model, self.sampler)
 
     def carrying(self, carried: Particles | None) -> "Objective":
         return self if carried is None else dataclasses.replace(self, carried=carried)
@@ -163,7 +167,7 @@ class Objective(eqx.Module):
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
         step = jnp.asarray(jnp.minimum(step, 0) if self.fixed_key else step, "int32")
         batch_key, filter_key = jr.split(self.key)
-        runs = self.batching.draw(self.data, step, batch_key)
+        runs = self.batching.draw(self.data, jnp.where(step < -_LATE, 0, step), batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
         runs = jax.tree.map(lambda x: jnp.repeat(x, self.num_keys), runs)
         if self.carried is not None:

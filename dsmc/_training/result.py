@@ -68,9 +68,9 @@ class FitResult:
     - `error`: the [`dsmc.FilterError`][] behind that message, if the filter failed.
     - `resampler`: the resampler that was used, or `None` if the likelihood was not a particle
         filter's.
-    - `choice`: the estimator that `resampler="auto"` chose, or `None`. It has a `name`, a `reason`
-        and a `resampler`. If the estimator uses [`dsmc.Marginal`][] or [`dsmc.Twisted`][],
-        `choice.wrap(model)` applies that wrapper.
+    - `choice`: the filter that the fit chose, or `None` if you named a resampler. It has a `name`,
+        which is `"default"` or `"Twisted"`, and a `reason`. To run that filter yourself, pass
+        `choice.wrap(result.model)` and `choice.resampler` to [`dsmc.smc`][].
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of them were skipped.
     """
 
@@ -157,7 +157,7 @@ class BiasedLikelihoodWarning(FitWarning):
     """Warns that the resampler biases the log-likelihood by more than Monte Carlo error explains.
 
     The comparison is with systematic resampling, whose likelihood is unbiased. Declare the model's
-    `state_support`, use more particles, or switch to [`dsmc.ProjectedResampler`][].
+    `state_support`, use more particles, or keep the default resampler.
 
     **Attributes:**
 

@@ -16,6 +16,7 @@ from .._core.errors import FilterError
 from .._core.particles import Particles
 from .._numerics.random import is_key
 from .bhhh import Bhhh, Information, loss_and_information
+from .estimators import Choice
 from .newton import newton_step
 from .objective import Objective, Step, gradient_norm
 from .parameters import Free
@@ -43,6 +44,8 @@ class State:
     failure: str | None = None
     error: FilterError | None = None
     converged: bool = False
+    # The filter in use, if the user named none.
+    choice: Choice | None = None
     # Where the last finite step was computed.
     environment: str | None = None
     # Which elements of which parameters have had a gradient of exactly 0 at every step.

@@ -19,7 +19,7 @@ import dsmc
 from dsmc._cli.config import build
 from dsmc._cli.config.schema import read_config
 from dsmc._cli.runs import memory
-from dsmc._training import choosing, estimators, loop
+from dsmc._training import loop
 
 from ..helpers import kalman
 from ..released.command_line import RELEASED
@@ -241,17 +241,19 @@ def test_the_manuals_commands_run():
 
 
 @pytest.mark.slow
-def test_auto_records_its_choice_and_a_resumed_run_keeps_it(monkeypatch):
-    # Two of the quickest to compile stand for all.
-    few = {x: estimators.candidates(8)[x] for x in ("stop_gradient", "stop_gradient 0.9")}
-    monkeypatch.setattr(choosing, "candidates", lambda _: few | {"diffusion 0.1": None})
-    config = write(SMALL.replace("marginal = true", "") + "[resampler]\nkind = 'auto'")
-    assert "takes no other key" in refusal("train", config, "--set=resampler.alpha=1")
-    fit = facts("train", config)
-    assert fit["estimator"] in few
-    monkeypatch.setattr(choosing, "candidates", None)
-    resumed = facts("train", config, "--resume", "--set=training.num_steps=6")
-    assert (resumed["estimator"], resumed["num_steps"]) == (fit["estimator"], 6)
+def test_a_noisy_default_moves_to_the_twist_and_later_commands_keep_it():
+    config = SMALL.replace("marginal = true", "") + "[evaluation]\nnum_particles = 64\n"
+    # Observations this far from any particle leave the plain filter very noisy.
+    data = "t,y\n" + "".join(f"{t},{9 * (-1) ** t}\n" for t in range(30))
+    fit = facts("train", path := write(config, data))
+    assert fit["estimator"] == "Twisted"
+    assert "no other key" in refusal("train", fit["folder"], "--set=resampler.alpha=1")
+    resumed = facts("train", path, "--resume", "--set=training.num_steps=6")
+    assert (resumed["estimator"], resumed["num_steps"]) == ("Twisted", 6)
+    filtered = facts("filter", path)
+    assert "twisted = true" in Path(filtered["folder"], "config.toml").read_text()
+    exact = facts("filter", path, "--set=evaluation.exact=true")["log_likelihood"]
+    assert [x["log_likelihood"] for x in (resumed, filtered)] == pytest.approx([exact] * 2)
 
 
 @pytest.mark.slow
@@ -261,7 +263,7 @@ def test_train_warns_of_a_resampler_that_spoils_the_likelihood_and_of_a_trend():
     config += "[resampler]\nkind = 'gumbel'\ntemperature = 1000.0"
     data = "t,y\n" + "".join(f"{t},{4 * np.sin(t / 4):.3f}\n" for t in range(60))
     result = invoke("train", write(config, data), "--json")
-    assert 'set `resampler.kind = "projected"`' in result.stderr
+    assert "remove the table [resampler]" in result.stderr
     outcome = json.loads(result.stdout)
     assert outcome["likelihood_bias"] < -1
     assert outcome["residual_patterns"][0]["column"] == "y"

@@ -177,8 +177,7 @@ def test_a_config_names_either_wrapper():
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ("", dsmc.DiffusionResampler()),
-        ("filter.num_particles=4000", dsmc.BlockResampler(dsmc.DiffusionResampler())),
+        ("", "auto"),
         ("filter.num_particles=4000 resampler.num_steps=3", dsmc.DiffusionResampler(num_steps=3)),
         ("resampler.kind=projected", dsmc.ProjectedResampler()),
     ],
@@ -187,7 +186,8 @@ def test_a_config_names_either_wrapper():
 def test_a_run_records_the_resampler_that_its_config_means(settings, expected):
     config = Path(write(SMALL.replace("marginal = true", "")))
     with prepared(jobs.training_job(Request(config, parse_overrides(settings.split())))) as setup:
-        assert dsmc.resampler_from_config(setup.config.resampler) == expected
+        assert "kind" in setup.config.resampler
+        assert build.build_resampler(setup.config) == expected
 
 
 def test_the_manual_lists_every_key():
@@ -238,6 +238,7 @@ def test_init_starts_a_local_level_near_the_truth(unit):
     assert settings["model"]["observation_variance"] / unit**2 == pytest.approx(4, abs=0.4)
     assert settings["model"]["state_variance"] / unit**2 / 4 == pytest.approx(4, abs=0.8)
     assert settings["training"]["window"] < steps
+    assert "burn_in" not in settings["training"]
 
 
 @pytest.mark.parametrize(

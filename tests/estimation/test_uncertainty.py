@@ -121,16 +121,9 @@ def test_hamiltons_model_has_its_published_standard_errors():
         np.testing.assert_allclose(errors[name], expected, rtol=0.2)
 
 
-def choose(given, model):
+def choose(given):
     likelihood = dsmc.ParticleLikelihood(8, given)
-    return consistent(
-        make_surface("", model, NILE, likelihood, "consistent", {})[0]
-    ).objective.resampler
-
-
-class Counts(ModelA):
-    def initial(self, ctx):
-        return dsmc.Poisson(1.0)
+    return consistent(make_surface("", ModelA(), NILE, likelihood, {})[0]).objective.resampler
 
 
 class Undeclared(dsmc.AbstractResampler):
@@ -139,26 +132,54 @@ class Undeclared(dsmc.AbstractResampler):
 
 
 @pytest.mark.parametrize(
-    ("given", "used"),
+    "given",
     [
-        (dsmc.SoftResampler(), dsmc.StopGradientResampler()),
-        (dsmc.StopGradientResampler(0.9), dsmc.StopGradientResampler()),
-        (dsmc.ProjectedResampler(), dsmc.StopGradientResampler()),
-        (dsmc.DiffusionResampler(gradient_discount=0.9), dsmc.DiffusionResampler()),
-        (dsmc.GumbelResampler(), dsmc.DiffusionResampler()),
+        dsmc.SoftResampler(),
+        dsmc.StopGradientResampler(0.9),
+        dsmc.DiffusionResampler(gradient_discount=0.9),
+        dsmc.GumbelResampler(),
     ],
 )
-def test_a_declared_bias_is_replaced(given, used):
+def test_a_declared_bias_is_replaced_by_the_default(given):
     with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
-        assert choose(given, ModelA()) == used
+        assert choose(given) is None
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-def test_defaults_are_consistent_and_other_resamplers_are_kept():
-    assert choose(None, ModelA()) == dsmc.DiffusionResampler()
-    assert choose(None, Counts()) == dsmc.StopGradientResampler()
-    for given in Undeclared(), dsmc.KernelResampler():
-        assert choose(given, ModelA()) == given
+def test_the_default_and_other_resamplers_are_kept():
+    for given in None, Undeclared(), dsmc.KernelResampler(), dsmc.ProjectedResampler():
+        assert choose(given) == given
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_default_gives_the_right_error_on_two_separate_modes():
+    class Unsigned(ModelA):
+        def initial(self, ctx):
+            return dsmc.Normal(0.0, 3.0)
+
+        def transition(self, x, ctx):
+            return dsmc.Normal(x, 0.2)
+
+        def observation(self, x, ctx):
+            return dsmc.Normal(jnp.abs(x), self.a)
+
+    rng, grid = np.random.default_rng(0), np.linspace(-10, 10, 801)
+    ys = 5 + np.cumsum(0.2 * rng.normal(size=50)) + 0.5 * rng.normal(size=50)
+    move = 0.025 * stats.norm.pdf(grid[:, None], grid[None], 0.2)
+
+    def exact(scale):
+        mass, total = 0.025 * stats.norm.pdf(grid, 0, 3), 0.0
+        for y in ys:
+            mass = mass * stats.norm.pdf(y, np.abs(grid), scale)
+            mass, total = move @ mass / mass.sum(), total + np.log(mass.sum())
+        return total
+
+    best = optimize.minimize_scalar(lambda x: -exact(x), bounds=(0.2, 1)).x
+    found = dsmc.standard_errors(Unsigned(best), ys, num_particles=1024, key=KEY)
+    # Four times the Monte Carlo error that it aims for.
+    np.testing.assert_allclose(found["a"], exact_errors(exact, np.array([best])), rtol=0.16)
 
 
 @pytest.mark.slow

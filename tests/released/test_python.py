@@ -6,7 +6,6 @@ Each file `python*.json` is `describe_interface()` at a released commit, and is 
 import json
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -119,8 +118,9 @@ def test_a_mistake_raises_the_released_type(mistake):
 
 @pytest.mark.parametrize("num_particles", [32, 600])
 @pytest.mark.usefixtures("x64")
-def test_the_default_likelihood_is_smooth_at_a_fixed_key(num_particles):
-    run = lambda a: dsmc.smc(ModelA(a), YS, num_particles=num_particles, key=jr.key(0))
-    value_and_slope = jax.jit(jax.value_and_grad(lambda a: run(a).log_likelihood))
-    (below, _), (_, slope), (above, _) = (value_and_slope(0.7 + h) for h in (-1e-5, 0.0, 1e-5))
-    np.testing.assert_allclose((above - below) / 2e-5, slope, rtol=1e-5)
+def test_a_fixed_key_gets_a_loss_whose_slope_is_its_gradient(num_particles):
+    options = FIT | {"num_particles": num_particles, "resampler": None, "check_bias": False}
+    fit = lambda a: dsmc.fit(ModelA(a), YS, optax.sgd(0.0), fixed_key=True, **options)
+    below, middle, above = (fit(0.7 + h) for h in (-1e-5, 0.0, 1e-5))
+    slope = (above.losses - below.losses) / 2e-5
+    np.testing.assert_allclose(np.abs(slope), middle.gradient_norms, rtol=1e-5)

@@ -1,7 +1,5 @@
 """Schedules, dropout, the three bounds, and advice that fits the settings."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -11,8 +9,6 @@ import pytest
 from scipy import stats
 
 import dsmc
-from dsmc._training.advice import steadier_gradient
-from dsmc._training.objective import make_objective
 
 from ..helpers import ModelA, assert_mean_is, over_keys
 from ..training_helpers import YS, Fixed, exact_loss, quick_fit
@@ -68,21 +64,6 @@ def test_tempering_leaves_a_score_term_whole():
     slopes = over_keys(lambda key: jax.grad(lambda a: run(a, key).log_likelihood)(0.3), 100)
     tails, heads = stats.norm.pdf([2, 1]) ** 0.5
     assert_mean_is(slopes, (heads - tails) / (0.3 * heads + 0.7 * tails), bias=0.01)
-
-
-def test_advice_names_only_what_is_possible_and_not_in_use():
-    class Sampled(ModelA):
-        def transition(self, x, ctx):
-            return dsmc.Simulator(lambda key: self.a * x + jr.normal(key))
-
-    def advice(model, resampler, **changes):
-        objective, free = make_objective(model, YS, dsmc.ParticleLikelihood(8, resampler), KEY)
-        return steadier_gradient(dataclasses.replace(objective, **changes), free)
-
-    usual = advice(ModelA(), dsmc.DiffusionResampler())
-    assert all(x in usual for x in ("'auto'", "Marginal", "Projected", "weight_discount"))
-    used = advice(Sampled(), dsmc.ProjectedResampler(), sampler="own")
-    assert not any(x in used for x in ("'auto'", "Marginal", "Projected", "weight_discount"))
 
 
 def test_a_fit_whose_last_steps_failed_says_so():

@@ -1,19 +1,21 @@
-"""Ranking gradient estimators, and `resampler="auto"`."""
+"""Ranking gradient estimators, and the move to a stronger filter."""
 
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
 import pytest
+from scipy import stats
 
 import dsmc
-from dsmc._training import choosing
+from dsmc._training.choosing import choose
 from dsmc._training.comparison import compare
-from dsmc._training.estimators import candidates
+from dsmc._training.estimators import DEFAULT, candidates
 from dsmc._training.measurement import GradientRow
 
-from ..helpers import ModelA
-from ..training_helpers import YS, Fixed, Growth, assert_same_fit, growth_data, quick_fit
+from ..helpers import ModelA, kalman
+from ..training_helpers import YS, Fixed, assert_same_fit, quick_fit
 
 
 def rank(**figures):
@@ -85,37 +87,129 @@ def test_a_wrapper_is_kept_around_marginal():
 
 
 def test_a_fixed_key_gets_a_smooth_loss():
-    choice = quick_fit(Fixed(), YS, optax.sgd(0.0), resampler="auto", fixed_key=True).choice
-    assert choice.resampler.is_smooth
-    assert "fixed_key" in choice.reason
+    result = quick_fit(Fixed(), YS, optax.sgd(0.0), resampler=None, fixed_key=True)
+    assert result.resampler == result.choice.resampler == dsmc.DiffusionResampler()
 
 
-@pytest.mark.slow
-def test_auto_runs_on_devices():
-    options = {"mesh": jax.make_mesh((4,), ("devices",)), "num_keys": 4, "resampler": "auto"}
-    result = quick_fit(Fixed(), YS, optax.sgd(0.01), **options)
-    assert result.model.mean == pytest.approx(0.01 * YS.sum())
-    assert "'Marginal' does not apply" in result.choice.reason
+def share_moved(plain_std, twisted_std, lost=0.0):
+    """Each filter's likelihood is log-normal, and unbiased but for what the twist has `lost`."""
+    rng, stds = np.random.default_rng(0), {"default": plain_std, "Twisted": twisted_std}
+
+    def draw(choice, index):
+        std = stds[choice.name]
+        return rng.normal(-(std**2) / 2, std) - lost * (choice.name == "Twisted")
+
+    return np.mean([choose(DEFAULT, draw).name == "Twisted" for _ in range(300)])
+
+
+def test_only_a_noisy_filter_is_left_and_only_for_a_better_one():
+    assert share_moved(0.7, 0.01) == 0
+    assert share_moved(4, 0.3) > 0.97
+    assert share_moved(20, 10) > 0.97
+    assert share_moved(3, 3) < 0.03
+    assert share_moved(3, 6) == 0
+    assert share_moved(2, 0.01, lost=4) < 0.03
+
+
+def test_a_steady_filter_costs_four_runs_and_a_twist_that_fails_is_passed_over():
+    runs = []
+    assert choose(DEFAULT, lambda choice, index: runs.append(choice) or 0.1 * index) == DEFAULT
+    assert runs == [DEFAULT] * 4
+
+    def draw(choice, index):
+        if choice.name == "Twisted":
+            raise TypeError("Not Gaussian.")
+        return 10.0 * index
+
+    choice = choose(DEFAULT, draw)
+    assert (choice.name, choice.reason.endswith("Not Gaussian.")) == ("default", True)
+
+
+def test_validation_is_unbiased_whatever_trains_the_model():
+    class Lost(dsmc.AbstractResampler):
+        def __call__(self, particles, ctx=None, *, key):
+            return dsmc.Particles(particles.values + 50, particles.log_weights)
+
+    options = {"resampler": Lost(), "num_particles": 2000, "check_bias": False}
+    result = quick_fit(ModelA(), YS, optax.sgd(0.0), validation=YS, **options)
+    # One run of 2000 particles has a standard deviation of 0.07.
+    np.testing.assert_allclose(result.validation_losses, -kalman(YS)[0], atol=0.3)
+    assert result.losses[0] > 100
+
+
+class Counts(dsmc.AbstractStateSpaceModel):
+    """Eight independent series of counts. The larger `scale` is, the noisier the plain filter."""
+
+    scale: jax.Array = dsmc.parameter(dsmc.Positive())
+
+    def initial(self, ctx):
+        return dsmc.Normal(jnp.zeros(8), self.scale)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(0.5 * x, self.scale)
+
+    def observation(self, x, ctx):
+        return dsmc.Poisson(log_rate=x + 1.5)
+
+
+def by_quadrature(scale, ys):
+    grid, total = np.linspace(-4, 4, 401), 0.0
+    move = 0.02 * stats.norm.pdf(grid[None], 0.5 * grid[:, None], scale)
+    mass = 0.02 * stats.norm.pdf(grid, 0, scale)
+    for y in ys:
+        mass = mass * stats.poisson.pmf(y[:, None], np.exp(grid + 1.5))
+        total += np.log(mass.sum(axis=1)).sum()
+        mass = mass / mass.sum(axis=1, keepdims=True) @ move
+    return total
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """The data, the best scale, and its standard error."""
+    ys = np.asarray(dsmc.simulate(Counts(0.6), num_steps=30, key=jr.key(0)).observations)
+    scales = np.linspace(0.52, 0.64, 5)
+    slope = np.polynomial.Polynomial.fit(scales, [by_quadrature(x, ys) for x in scales], 4).deriv()
+    best = min(slope.roots(), key=lambda root: abs(root - 0.6)).real
+    return ys, best, (-slope.deriv()(best)) ** -0.5
 
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_auto_takes_marginal_for_chaos_and_keeps_it_on_resuming(tmp_path, monkeypatch, capsys):
-    ys, adam = growth_data(0), optax.adam(0.01)
-    # The penalty and the result see the model as it was given.
-    options = {"num_particles": 128, "key": jr.key(0), "penalty": lambda model: model.a**2}
-    options |= {"resampler": "auto", "checkpoint_file": tmp_path / "fit"}
-    first = quick_fit(Growth(), ys, adam, num_steps=3, progress=True, **options)
-    assert (first.choice.name, type(first.model)) == ("Marginal", Growth)
-    assert "Use 'Marginal'" in capsys.readouterr().err
+def test_a_score_moves_to_the_twist_unless_the_filter_is_named(counts):
+    ys, best, _ = counts
+    options = {"num_particles": 64, "key": jr.key(0)}
+    found = dsmc.likelihood_error(Counts(best), ys, **options)
+    assert found.choice.name == "Twisted"
+    assert abs(found.log_likelihood - by_quadrature(best, ys)) < 4 * found.standard_error < 0.5
+    auto = dsmc.likelihood_error(Counts(best), ys, resampler="auto", **options)
+    np.testing.assert_array_equal(auto.runs, found.runs)
+    assert dsmc.likelihood_error(dsmc.Bootstrap(Counts(best)), ys, **options).std > 3
+    named = dsmc.likelihood_error(Counts(best), ys, resampler=dsmc.SystematicResampler(), **options)
+    assert (named.choice, named.std > 3) == (None, True)
 
-    monkeypatch.setattr(choosing, "measure_all", None)
-    resumed = quick_fit(Growth(), ys, adam, num_steps=6, **options)
-    assert resumed.choice == first.choice
-    with pytest.raises(dsmc.StorageError, match="`auto` is True in the file"):
-        quick_fit(Growth(), ys, adam, num_steps=6, **options | {"resampler": first.resampler})
 
-    options = {"num_particles": 128, "penalty": lambda wrapped: wrapped.model.a**2}
-    options["resampler"] = first.resampler
-    by_hand = quick_fit(first.choice.wrap(Growth()), ys, adam, num_steps=6, **options)
-    assert_same_fit(resumed, by_hand)
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_fit_moves_once_it_grows_noisy_and_what_follows_keeps_the_filter(counts, tmp_path):
+    ys, best, error = counts
+    adam = optax.adam(optax.cosine_decay_schedule(0.2, 80), b1=0.5, b2=0.9)
+    options = {"num_particles": 256, "resampler": None}
+    fit = lambda steps, **x: quick_fit(Counts(0.01), ys, adam, num_steps=steps, **options, **x)
+    names = [fit(steps, checkpoint_file=tmp_path / "fit").choice.name for steps in (3, 40)]
+    assert names == ["default", "Twisted"]
+    result = fit(80, checkpoint_file=tmp_path / "fit")
+    assert_same_fit(result, fit(80))
+    assert abs(result.model.scale - best) < error / 2
+    assert isinstance(result.choice.wrap(result.model), dsmc.Twisted)
+    found = dsmc.standard_errors(result.model, ys, num_particles=256, key=jr.key(1))
+    # Four times the Monte Carlo error that it aims for.
+    np.testing.assert_allclose(found["scale"], error, rtol=0.16)
+
+
+@pytest.mark.slow
+def test_the_default_runs_on_devices():
+    options = {"mesh": jax.make_mesh((4,), ("devices",)), "num_keys": 4, "resampler": None}
+    result = quick_fit(ModelA(), YS, optax.sgd(0.0), num_particles=256, validation=YS, **options)
+    assert result.choice.name == "default"
+    # A mean of four runs, each with a standard deviation of 0.2 at most.
+    np.testing.assert_allclose(result.losses, -kalman(YS)[0], atol=0.4)

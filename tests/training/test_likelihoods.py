@@ -127,8 +127,8 @@ def test_fit_warns_of_a_resampler_with_no_gradient():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize("resampler", ["auto", dsmc.DiffusionResampler(adjoint="forward")])
-def test_standard_errors_take_auto_and_a_forward_adjoint(resampler):
+@pytest.mark.parametrize("resampler", [None, dsmc.DiffusionResampler(adjoint="forward")])
+def test_standard_errors_take_the_default_and_a_forward_adjoint(resampler):
     model = dsmc.fit(ModelA(), YS, exact=True, progress=False).model
     found = dsmc.standard_errors(model, YS, num_particles=256, resampler=resampler, key=KEY)
     # Four times the Monte Carlo error that it aims for.

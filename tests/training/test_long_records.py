@@ -58,6 +58,7 @@ def test_windows_of_a_wandering_level_reach_the_exact_maximum():
 
 def test_carried_particles_resume_from_a_checkpoint(tmp_path):
     options = {"num_particles": 8, "window": 3, "carry_state": True, **QUIET}
+    options["resampler"] = dsmc.SystematicResampler()
     fit = lambda steps, **x: dsmc.fit(ModelA(), YS, optax.sgd(0.01), num_steps=steps, **options | x)
     fit(2, checkpoint_file=tmp_path / "fit")
     assert_same_fit(fit(5, checkpoint_file=tmp_path / "fit"), fit(5))
@@ -93,7 +94,9 @@ def test_the_free_run_error_is_that_of_the_mean_forecast():
 
 def test_validation_has_its_own_likelihood_and_a_figure_for_each_time_step():
     options = {"validation": YS[:4], "validation_likelihood": dsmc.KalmanLikelihood()}
-    result = dsmc.fit(ModelA(), YS, STILL, num_steps=1, num_particles=2, **options, **QUIET)
+    result = dsmc.fit(
+        dsmc.Bootstrap(ModelA()), YS, STILL, num_steps=1, num_particles=2, **options, **QUIET
+    )
     expected = -kalman(YS[:4])[0] / 4
     np.testing.assert_allclose(result.validation_losses_per_time_step, expected, rtol=1e-5)
 

@@ -265,6 +265,17 @@ def test_a_full_disk_leaves_the_older_file(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["model"]
 
 
+class Switching(ModelA):
+    def initial(self, ctx):
+        return dsmc.Bernoulli(0.5)
+
+    def transition(self, x, ctx):
+        return dsmc.Bernoulli(0.2 + 0.6 * x.astype("float32"))
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(self.a + x.astype("float32"), 1.0)
+
+
 # The files in tests/stored are as their releases wrote them. Never write them again.
 
 
@@ -331,8 +342,32 @@ def test_an_unfinished_default_fit_of_release_cb0937e_resumes(name, num_particle
     assert [step.step for step in steps] == [5, 6, 7, 8]
     np.testing.assert_array_equal(resumed.losses[:4], stored)
     # Adam moves a parameter by about 0.1 a step, so a lost state would show.
-    unbroken = train(num_steps=8).model
+    assert (
+        type(getattr(resumed.resampler, "resampler", resumed.resampler)) is dsmc.DiffusionResampler
+    )
+    unbroken = train(num_steps=8, resampler=resumed.resampler).model
     np.testing.assert_allclose(jax.tree.leaves(resumed.model), jax.tree.leaves(unbroken), rtol=0.05)
+
+
+@pytest.mark.filterwarnings("error::dsmc.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "model", "options", "expected"),
+    [
+        ("windows", ModelA(), {"window": 3}, dsmc.DiffusionResampler),
+        ("discrete", Switching(), {}, dsmc.ProjectedResampler),
+        ("auto", ModelA(), {"resampler": "auto"}, dsmc.StopGradientResampler),
+    ],
+)
+@pytest.mark.slow
+def test_a_fit_of_release_416e521_goes_on_as_it_began(name, model, options, expected, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-3-{name}.safetensors", tmp_path)
+    options = {"resampler": None, "check_bias": False, "num_steps": 20} | options
+    resumed = quick_fit(model, YS, optax.sgd(0.0), checkpoint_file=path, **options)
+    assert type(resumed.resampler) is expected
+    model = resumed.choice.wrap(model) if resumed.choice else model
+    options |= {"resampler": resumed.resampler, "carry_state": False}
+    unbroken = quick_fit(model, YS, optax.sgd(0.0), **options)
+    np.testing.assert_allclose(resumed.losses[1:], unbroken.losses[1:], rtol=1e-5)
 
 
 def test_the_checksum_is_as_documented(tmp_path):

@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from ..._core.checks import check_choice
 from ..._diagnostics.gradient_report import GradientReport
 from ..._diagnostics.gradients import diagnose_gradients
+from ..._resampling.base import AbstractResampler
 from ..._resampling.config import RESAMPLERS
 from ..._resampling.diffusion.adjoints import ADJOINTS
+from ..._training.likelihood import AbstractLikelihood
 from ..config import build
 from ..config.schema import Config
 from ..config.toml_writer import toml_value
@@ -48,7 +50,13 @@ def compare(job: Job, resamplers: list[str], adjoints: list[str]) -> Report:
     report = Report()
     with prepared(job) as setup, working("Compiling and running each estimator", job.quiet):
         # Each is measured on all the data, and one filter at a time.
-        whole = {"window": None, "burn_in": 0, "batch_size": None, "num_keys": 1}
+        whole = {
+            "window": None,
+            "burn_in": 0,
+            "carry_state": None,
+            "batch_size": None,
+            "num_keys": 1,
+        }
         candidates = _candidates(setup.config.changed("training", **whole), resamplers, adjoints)
         costs, left_out = _try_each(setup, candidates)
         seconds = job.config.compare.num_keys * sum(cost.seconds for cost in costs.values())
@@ -75,13 +83,13 @@ def _candidates(config: Config, resamplers: list[str], adjoints: list[str]) -> d
     adjoints = _choose("--adjoint", adjoints, list(ADJOINTS))
     if not (kinds or adjoints):
         many = config.filter.num_particles > _MOST_QUADRATIC
-        kinds = [own] * (own != "auto") + [x for x in _USUAL if not (many and x in _QUADRATIC)]
+        kinds = [own] + [x for x in _USUAL if not (many and x in _QUADRATIC)]
     candidates = {}
     for kind in [*kinds, *["diffusion"] * bool(adjoints)]:
         one, marginal, resampler = config.changed("filter", exact=False), kind in _BLOCK_SIZES, kind
         if kind == "twisted":
             one, resampler = one.changed("filter", twisted=True), "stop_gradient"
-        if kind != own or config.resampler["kind"] == "auto":
+        if kind != own:
             one = one.model_copy(update={"resampler": {} if marginal else {"kind": resampler}})
             one = one.changed("filter", marginal=marginal, block_size=_BLOCK_SIZES.get(kind))
         if kind == "diffusion" and adjoints:
@@ -118,8 +126,13 @@ def _try_each(
 
 def _diagnose(setup: Setup, candidates: dict[str, Config]) -> GradientReport:
     config = setup.config
+
+    def method(one: Config) -> AbstractResampler | AbstractLikelihood:
+        resampler = build.build_resampler(one)
+        return build.build_likelihood(one) if isinstance(resampler, str) else resampler
+
     estimators = {
-        name: (build.build_filter(one, setup.model), build.build_resampler(one))
+        name: (build.build_filter(one, setup.model), method(one))
         for name, one in candidates.items()
     }
     with locating(setup.tables):

@@ -174,7 +174,7 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
             "twisted": Noted(False if kind in _TWISTABLE else None, _TWISTED_NOTE),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
-        "resampler": {"kind": Noted(start.resampler, "`dsmc compare` tries the others")},
+        "resampler": start.resampler and {"kind": start.resampler},
         "optimiser": {
             "kind": "adam",
             "learning_rate": start.learning_rate,

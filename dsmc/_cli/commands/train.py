@@ -37,7 +37,7 @@ from ..runs.fit_checks import check_residuals
 from ..runs.gradient_memory import gradient_cost
 from ..runs.jobs import Job
 from ..runs.memory import announce
-from ..runs.prepare import Setup, prepared
+from ..runs.prepare import Setup, as_trained, prepared
 from ..runs.results import report_files
 from .states import draw_filtered, evaluation
 
@@ -155,7 +155,8 @@ def _finish(job: Job, setup: Setup, run: folders.Run, result: FitResult, report:
     _report_parameters(report, run.folder, config, setup.model, fitted)
     write_table(run.folder / "loss.csv", to_frame(result).reset_index())
     save_picture(run.folder / "loss.png", [lambda ax: plot.loss(result, ax=ax)])
-    setup = dataclasses.replace(setup, model=fitted)
+    config = as_trained(config, job, result.choice and result.choice.name)
+    setup = dataclasses.replace(setup, config=config, model=fitted)
     with working("Scoring the fit", job.quiet):
         scoring = evaluation(setup, "Scoring the fit", quiet=True)
         scoring.report_likelihood(report)
@@ -217,7 +218,8 @@ def _report_course(report: Report, result: FitResult) -> None:
     """Says nothing to people of a fit that took all its steps and skipped none."""
     report.add(**{key: getattr(result, key) for key in ("num_steps", "num_skipped", "stop_reason")})
     if result.choice is not None:
-        report.add(f"Trained with {result.choice.name!r}.", estimator=result.choice.name)
+        said = [f"Trained with {result.choice.name!r}."] if result.choice.sampler else []
+        report.add(*said, estimator=result.choice.name)
     if result.resampler is None and result.stop_reason == "finished":
         warn("The fit had not converged. Raise `training.num_steps`, with --resume.")
     if len(result.validation_steps):

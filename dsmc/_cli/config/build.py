@@ -53,8 +53,11 @@ def build_filter(config: Config, model: Model) -> Model:
 
 
 def resampler_keys(config: Config) -> Keys:
-    # No gradient passes through the resampler of a marginal filter, so the cheapest serves.
-    return {"kind": "systematic" if config.filter.marginal else "diffusion"} | config.resampler
+    if config.filter.marginal:
+        # No gradient passes through the resampler of a marginal filter, so the cheapest serves.
+        return {"kind": "systematic"} | config.resampler
+    # Keys without a kind are diffusion's.
+    return {"kind": "diffusion" if config.resampler else "auto"} | config.resampler
 
 
 def build_resampler(config: Config) -> AbstractResampler | Literal["auto"]:

@@ -30,7 +30,7 @@ class Start(NamedTuple):
     model: Keys
     exact: bool = False
     guided: bool = True
-    resampler: str = "diffusion"
+    resampler: str | None = None
     marginal: bool = False
     frozen: Noted | None = None
     learning_rate: float = 0.1
@@ -127,7 +127,7 @@ def structural(sample: Sample) -> Start:
     for key, value in found.items():
         note, digits = _STRUCTURE_NOTES.get(key, ""), 10 if key in _PRECISE else 4
         model[key] = Noted(value, note) if key in STRUCTURE_KEYS else _noted(value, note, digits)
-    return Start(model, exact=found["noise"] in ("gaussian", "lognormal"), resampler="projected")
+    return Start(model, exact=found["noise"] in ("gaussian", "lognormal"))
 
 
 def linear_gaussian(sample: Sample) -> Start:
@@ -199,7 +199,7 @@ def epidemic(sample: Sample, incubation: bool = False) -> Start:
         "recovery_rate": _noted(0.5 / dt, ""),
         "max_step_size": _noted(dt / 4, "of the simulation between two rows", 10),
     }
-    return Start(model, guided=False, resampler="projected", learning_rate=0.05, num_steps=200)
+    return Start(model, guided=False, learning_rate=0.05, num_steps=200)
 
 
 def neural_state_space(sample: Sample) -> Start:

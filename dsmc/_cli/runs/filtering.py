@@ -1,4 +1,4 @@
-"""Runs a model's filter over each series, with a resampler that adds no bias."""
+"""Runs a model's filter over each series, with the default resampler, which adds no bias."""
 
 import contextlib
 import dataclasses
@@ -14,7 +14,6 @@ from ..._core.solution import Solution
 from ..._diagnostics.likelihood import likelihood_error
 from ..._diagnostics.predictive import predictive_check
 from ..._inference.smc import smc
-from ..._resampling.classical import SystematicResampler
 from ..._tables import Table
 from ..._training.result import FitError
 from ..config.build import build_sampler
@@ -78,9 +77,8 @@ class Filtering:
         if (std := max(estimate.std for estimate in estimates)) > 2:
             warn(
                 f"The filters' log-likelihoods differ by about {std:.3g}, so the estimate is "
-                "too low and its error too small. Raise `evaluation.num_particles`, set "
-                "`filter.twisted` if the transition is Gaussian, or look for outliers where "
-                "`dsmc filter` shows the effective sample size falling."
+                "too low and its error too small. Raise `evaluation.num_particles`, or look for "
+                "outliers where `dsmc filter` shows the effective sample size falling."
             )
 
     def residuals(self, table: Table) -> np.ndarray:
@@ -108,7 +106,6 @@ class Filtering:
             "model": build_sampler(self.setup.config, self.setup.model),
             "length": len(table.ys) if len(self.setup.tables) > 1 else None,
             "num_particles": self.num_particles,
-            "resampler": SystematicResampler(),
             "initial_time": initial_time(self.setup.config, table),
             "save_history": self.save_history,
             "key": key,

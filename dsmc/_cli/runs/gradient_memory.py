@@ -1,13 +1,8 @@
 """Estimates the memory and the time of a training step's gradient."""
 
-import contextlib
-
 import numpy as np
 
-from ..._resampling.stop_gradient import StopGradientResampler
-from ..._training.choosing import using
 from ..._training.data import Batching, Dataset
-from ..._training.estimators import candidates
 from ..._training.objective import Objective
 from ..._training.parameters import Free, split_parameters
 from ..config import build
@@ -17,8 +12,8 @@ from .memory import Cost, check_memory, trace_cost
 from .prepare import Setup
 
 
-def training_objective(setup: Setup, config: Config) -> tuple[Objective, Free]:
-    """As `fit` makes it, so that the two share a trace. Of "auto", it is the first candidate."""
+def _training_objective(setup: Setup, config: Config) -> tuple[Objective, Free]:
+    """As `fit` makes it, so that the two share a trace."""
     training, likelihood = config.training, build.build_likelihood(config)
     model, series = (
         build.build_filter(config, setup.model),
@@ -32,7 +27,7 @@ def training_objective(setup: Setup, config: Config) -> tuple[Objective, Free]:
     objective = Objective(
         rebuild, data, setup.key(0), likelihood, batching, training.num_keys, training=True
     )
-    return objective.with_filter(resampler=objective.resampler or StopGradientResampler()), free
+    return objective.with_filter(resampler=objective.resampler), free
 
 
 def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = True) -> Cost:
@@ -40,20 +35,14 @@ def gradient_cost(setup: Setup, config: Config, task: str, *, batches: bool = Tr
 
     `batches` is whether the caller heeds the keys for windows and batches.
     """
-    objective, free = training_objective(setup, config)
+    objective, free = _training_objective(setup, config)
     n, batching, data = objective.num_particles, objective.batching, objective.data
     filters = batching.size(data) * objective.num_keys
     remedy = _remedy(config, batching.rows(data), filters, batches)
     # Even a trace holds an array of the solver's steps, and counts particles in 32 bits.
     inner = getattr(objective.resampler, "resampler", objective.resampler)
     check_memory(config, task, 32 * (n * filters + getattr(inner, "num_steps", 0)), remedy)
-    trace = lambda objective: trace_cost(Objective.value_and_grad, objective, free, np.int32(0))
-    cost = trace(objective)
-    if config.resampler.get("kind") == "auto":
-        for name in "projected", "diffusion", "Marginal", "Twisted":
-            with contextlib.suppress(Exception):  # `fit` leaves this one out, or says what is wrong
-                other = trace(using(objective, candidates(n)[name]))
-                cost = cost._replace(bytes=max(cost.bytes, other.bytes))
+    cost = trace_cost(Objective.value_and_grad, objective, free, np.int32(0))
     check_memory(config, task, cost.bytes, remedy)
     return cost
 

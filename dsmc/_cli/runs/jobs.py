@@ -110,7 +110,7 @@ def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, t
     if tables[0].times is not None and config.data.time_unit is None:
         # Other files, now or later, must be timed in this one's unit.
         config = config.changed("data", time_unit=tables[0].time_unit)
-    few = config.filter.num_particles <= _FEW_PARTICLES and config.resampler.get("kind") != "auto"
+    few = config.filter.num_particles <= _FEW_PARTICLES
     if config.evaluates_exactly and (config.filter.exact or few) and name != "compare":
         favour_compile_time()
     record = {"name": title, "overrides": request.overrides, "checksums": checksums}

@@ -13,12 +13,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._feynman_kac.base import Model
-from ..._inference.settings import default_resampler
 from ..._resampling.config import RESAMPLERS
 from ..._tables import Table
-from ..._training.choosing import is_discrete
-from ..._training.data import Dataset
-from ..._training.storage.files import load_model
+from ..._training.storage.files import load_model, read_file
 from ...models._config import KINDS, model_from_config
 from ..config import build
 from ..config.overrides import Keys
@@ -65,11 +62,27 @@ def prepared(job: Job) -> Iterator[Setup]:
         if job.run is not None and job.command != "train":
             file = folders.MODEL if job.run.finished else folders.CHECKPOINT
             model = load_model(job.run.folder / file, model)
+            if job.command != "compare":
+                config = as_trained(config, job, _chosen_filter(job.run))
         shapes.check_against_data(model, config, job.tables)
         config = config.model_copy(update={"model": _with_defaults(keys, make)})
         if job.command == "compare" or (job.command == "train" and not config.filter.exact):
-            config = _resolved(config, model, job.tables[0])
+            config = _resolved(config)
         yield Setup(config, job.tables, model, code.files if code else list)
+
+
+def as_trained(config: Config, job: Job, chosen: str | None) -> Config:
+    """With the filter that the fit moved to, unless the command line asks for another."""
+    asked = {f"filter.{key}" for key in ("guided", "twisted", "rao_blackwellised")}
+    if chosen != "Twisted" or asked & job.record["overrides"].keys():
+        return config
+    return config.changed("filter", twisted=True)
+
+
+def _chosen_filter(run: folders.Run) -> str | None:
+    if run.finished:
+        return run.record.get("results", {}).get("estimator")
+    return (read_file(run.folder / folders.CHECKPOINT)[1]["choice"] or {}).get("name")
 
 
 def _ready_made(config: Config) -> Callable:
@@ -117,14 +130,8 @@ def _from_data(make: Callable, config: Config, tables: list[Table]) -> Keys:
     return {k: x for k, x in found.items() if k in config_parameters(make) and k not in given}
 
 
-def _resolved(config: Config, model: Model, table: Table) -> Config:
+def _resolved(config: Config) -> Config:
     """With every default written out, so that a later release's defaults cannot change a run."""
-    if not (config.resampler or config.filter.marginal):
-        sampler, n = build.build_sampler(config, model), config.filter.num_particles
-        data = Dataset(build.build_series(config, [table]), model)
-        chosen = default_resampler(sampler, n, is_discrete(sampler, data))
-        kind = next(kind for kind, make in RESAMPLERS.items() if make() == chosen)
-        config = config.changed("resampler", kind=kind)
     build.build_optimiser(config)
     resampler = build.resampler_keys(config)
     if build.build_resampler(config) != "auto":

@@ -16,18 +16,15 @@ from jaxtyping import PyTree
 
 from ..._core.errors import FilterError, filter_error
 from ..._core.results import RESULTS
-from ..._inference.settings import Need
-from ..._resampling.base import AbstractResampler
 from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
 from ..bhhh import Bhhh, loss_and_information
-from ..choosing import settle, using
-from ..devices import from_numpy, is_first_process, to_numpy
-from ..estimators import Choice, candidates
+from ..choosing import by_default, first_choice, using
+from ..devices import from_numpy, to_numpy
+from ..estimators import DEFAULT, Choice, candidates, twisted
 from ..likelihood import KalmanLikelihood, ParticleLikelihood
 from ..objective import Objective
 from ..parameters import Free
-from ..progress import say
 from ..result import FitWarning
 from ..step import Optimiser, State, propose
 from . import files as storage
@@ -43,7 +40,6 @@ class Checkpoint:
     identity: dict[str, Description]
     optimiser: Optimiser | None
     penalty: Callable[[Free], float]
-    choice: Choice | None
 
     def save(self, state: State, model: PyTree) -> None:
         """`model` is there for `load_model`. Resuming does not read it."""
@@ -63,7 +59,7 @@ class Checkpoint:
             "converged": state.converged,
             "environment": state.environment,
             "penalty": sketch(self.penalty(state.free)),
-            "choice": self.choice and {"name": self.choice.name, "reason": self.choice.reason},
+            "choice": state.choice and {"name": state.choice.name, "reason": state.choice.reason},
         }
         storage.write_file(self.path, model, arrays, info)
 
@@ -126,6 +122,7 @@ class Checkpoint:
             failure=info["failure"],
             error=info["error"] and _error_from_json(info["failure"], *info["error"]),
             converged=info["converged"],
+            choice=fresh.choice,
             environment=info["environment"],
             without_gradient={} if len(arrays["history"]) else fresh.without_gradient,
             validation_steps=tuple(arrays["validation_steps"].tolist()),
@@ -151,36 +148,27 @@ def other_identity(saved: dict[str, Description], given: dict[str, Description])
     return None
 
 
-def settle_as_stored(
-    objective: Objective, free: Free, need: Need, path: Path | None, progress: bool
+def as_begun(
+    objective: Objective, free: Free, path: Path | None
 ) -> tuple[Objective, Choice | None]:
-    """Puts in the default resampler, or the best. Resumed work keeps the one it began with."""
-    likelihood = objective.likelihood
-    if not isinstance(likelihood, ParticleLikelihood) or objective.resampler is not None:
+    """The objective with its plain filter, and the filter in use. Resumed work keeps its own."""
+    info, n = _stored_info(path), objective.num_particles
+    if "identity" not in info or not by_default(objective.likelihood):
+        choice = first_choice(objective, free)
+        return using(objective, choice), choice
+    # Each of these has been put in for a user who named none, by one release or another.
+    diffusion = DiffusionResampler()
+    known = diffusion, BlockResampler(diffusion), *(x.resampler for x in candidates(n).values())
+    settings = info["identity"]["settings"]
+    resampler = next(
+        (x for x in known if not first_difference(settings, describe(x, "resampler"))), None
+    )
+    objective = objective.with_filter(resampler=resampler)
+    if info["choice"] is None:
         return objective, None
-    if path is not None and path.exists():
-        default, choice = _stored_estimator(path, objective.num_particles)
-        if likelihood.resampler == "auto" and choice is not None:
-            if progress and is_first_process(objective.batch_mesh or objective.particle_mesh):
-                say(choice.reason)
-            return using(objective, choice), choice
-        objective = objective.with_filter(resampler=default)
-    return settle(objective, free, need, progress)
-
-
-def _stored_estimator(
-    path: Path, num_particles: int
-) -> tuple[AbstractResampler | None, Choice | None]:
-    """What stood for the default resampler, and for `"auto"`, in the work that wrote this file."""
-    info = storage.read_file(path)[1]
-    if info["kind"] == "model":
-        return None, None
-    # The default has changed between releases. The first's was dense diffusion at any size.
-    defaults = DiffusionResampler(), BlockResampler(DiffusionResampler())
-    stored = info["identity"]["settings"].get("resampler") if info["kind"] == "checkpoint" else None
-    default = next((x for x in defaults if type(x).__name__ == stored), None)
-    choice = info["choice"] and candidates(num_particles)[info["choice"]["name"]]
-    return default, choice and choice._replace(**info["choice"])
+    plain, name = DEFAULT._replace(resampler=resampler), info["choice"]["name"]
+    choice = twisted(plain) if name == "Twisted" else plain._replace(marginal=name == "Marginal")
+    return objective, choice._replace(**info["choice"])
 
 
 def stored_carry_state(path: Path | None) -> bool | None:

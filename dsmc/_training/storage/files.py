@@ -23,7 +23,7 @@ from .atomic import FilePath, write_atomically
 from .description import describe_model, first_difference
 
 # The newest that can be read, of each kind of file.
-_VERSIONS = {"model": 1, "checkpoint": 3, "journal": 1}
+_VERSIONS = {"model": 1, "checkpoint": 4, "journal": 2}
 FORMAT_VERSION = max(_VERSIONS.values())
 
 Arrays = dict[str, np.ndarray]
