@@ -48,6 +48,8 @@ class Context(eqx.Module):
     ancestry: tuple[Int[Array, " n"], Float[Array, " n"]] | None = None
     dropout_key: Key[Array, "*batch"] | None = None
     _time_before: Float[Array, "*batch"] | None = eqx.field(default=None, repr=False)
+    # Whether the model jumps, so that draws must take their derivative from their densities.
+    _by_density: bool = eqx.field(default=False, static=True, repr=False)
 
     @property
     def start_time(self) -> Float[Array, "*batch"]:

@@ -20,7 +20,7 @@ class DiscreteStateWarning(UserWarning):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Warns that a fit, an estimate of uncertainty, a sample or a forecast may be unreliable.
+    """Warns that a filter, a fit, an estimate of error, a sample or a forecast may be unreliable.
 
     The result is still returned. The message says what is wrong and what to change.
     """

@@ -200,7 +200,7 @@ class MultivariateNormal(AbstractDistribution):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         dtype = float_dtype(self)
-        root = _semidefinite_root(self.covariance.astype(dtype))
+        root = jittered_root(self.covariance.astype(dtype))
         return self.loc.astype(dtype) + root @ random.normal(key, self.loc.shape, dtype)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, ""]:
@@ -221,7 +221,7 @@ class MultivariateNormal(AbstractDistribution):
         return -jnp.sum(jnp.where(missing, 0, terms))
 
 
-def _semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def jittered_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The Cholesky factor, also of a singular matrix. NaN for an indefinite one."""
     fixed = jax.lax.stop_gradient(covariance)
     constant = jnp.all(fixed == 0, axis=1)

@@ -3,6 +3,7 @@
 Each draws integers, and −1 where a parameter is NaN or out of range. Its `log_prob` is then NaN.
 """
 
+import abc
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,12 +16,19 @@ from .._core.supports import Discrete
 from .._numerics import random
 from . import samplers
 from .built_in import AbstractDistribution, floats
+from .jumps import unscored
 from .normal_mass import log_normal_mass
 from .saddle_point import log_binomial, log_or_minus_inf, log_poisson
 
 
 class AbstractDiscreteDistribution(AbstractDistribution):
     support: ClassVar[Discrete] = Discrete()
+
+    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+        return unscored(self._draw(key), self)
+
+    @abc.abstractmethod
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]: ...
 
 
 class Poisson(AbstractDiscreteDistribution):
@@ -47,7 +55,7 @@ class Poisson(AbstractDiscreteDistribution):
         rate, *rest = floats(self.rate, *others)
         return [rate, log_or_minus_inf(rate), *rest]
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         return samplers.poisson(key, self._rate_and_log()[0])
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
@@ -66,7 +74,7 @@ class Bernoulli(AbstractDiscreteDistribution):
     def __check_init__(self) -> None:
         _check_probs_or_logits(self)
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         (given,) = floats(*jax.tree.leaves(self))
         p = given if self.logits is None else jax.nn.sigmoid(given)
         drawn = (random.uniform(key, p.shape, p.dtype) < p).astype(int)
@@ -110,7 +118,7 @@ class Binomial(AbstractDiscreteDistribution):
         log_q = jnp.where(p == 1, -jnp.inf, jnp.log1p(-jnp.where(p == 1, 0, p)))
         return [p, 1 - p, log_or_minus_inf(p), log_q, *rest]
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         p, q, *_ = self._chances(self.total_count)
         return samplers.binomial(key, jnp.broadcast_to(as_count(self.total_count), p.shape), p, q)
 
@@ -137,7 +145,7 @@ class NegativeBinomial(AbstractDiscreteDistribution):
     mean: ArrayLike
     concentration: ArrayLike
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         mean, r = jax.lax.stop_gradient(floats(self.mean, self.concentration))
         gamma_key, poisson_key = random.split(key)
         # XLA divides through the reciprocal, which would underflow. The draws are the same.
@@ -164,7 +172,7 @@ class RoundedNormal(AbstractDiscreteDistribution):
     loc: ArrayLike
     scale: ArrayLike
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         loc, scale = jax.lax.stop_gradient(floats(self.loc, self.scale))
         # The offset is kept apart, since above 2²⁴ float32 cannot hold every whole number.
         base = jnp.floor(loc)
@@ -206,7 +214,7 @@ class Categorical(AbstractDiscreteDistribution):
         (given,) = floats(*jax.tree.leaves(self))
         return jax.nn.log_softmax(given if self.probs is None else log_or_minus_inf(given))
 
-    def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
+    def _draw(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         log_probs = self._log_probs()
         invalid = jnp.isnan(log_probs).any(axis=-1)
         return jnp.where(invalid, samplers.INVALID, jr.categorical(key, log_probs))

@@ -1,6 +1,7 @@
 """Recognises Gaussians, for the methods that have a closed form or a faster path for them."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -34,7 +35,10 @@ class Gaussian(NamedTuple):
 
     def colour(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
         """Turns a standard Gaussian into this one."""
-        return self.loc + (self.root * noise if self.root.ndim == 1 else self.root @ noise)
+        return self.loc + self.scale(noise)
+
+    def scale(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self.root * noise if self.root.ndim == 1 else self.root @ noise
 
     def whiten(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         if self.root.ndim == 1:
@@ -43,11 +47,16 @@ class Gaussian(NamedTuple):
 
 
 def as_gaussian(
-    distribution: Distribution, like: PyTree, dtype: DTypeLike | None = None, singular: bool = False
+    distribution: Distribution,
+    like: PyTree,
+    dtype: DTypeLike | None = None,
+    singular: bool = False,
+    root: Callable[[Array], Array] | None = None,
 ) -> Gaussian | None:
     """The distribution of `flatten(x)`, for `x` shaped as `like`, if every part is Gaussian.
 
-    With `singular`, a covariance may be, and a `PointMass` counts as a Gaussian.
+    With `singular`, a covariance may be, and a `PointMass` counts as a Gaussian. `root` replaces
+    the usual factorisation.
     """
     if isinstance(distribution, CoupledNormals):
         apart = as_gaussian(dict(distribution), like, dtype)
@@ -60,7 +69,7 @@ def as_gaussian(
     if not gaussian or structure != jax.tree.structure(like):
         return None
     dtype = float_dtype(like) if dtype is None else dtype
-    root = semidefinite_root if singular else jnp.linalg.cholesky
+    factorise = root or (semidefinite_root if singular else jnp.linalg.cholesky)
 
     def vector(numbers: ArrayLike, leaf: Array) -> Array:
         array = jnp.asarray(numbers, dtype)
@@ -69,7 +78,7 @@ def as_gaussian(
     def one(part: Normal | MultivariateNormal, leaf: Array) -> Gaussian:
         if isinstance(part, Normal):
             return Gaussian(vector(part.loc, leaf), vector(part.scale, leaf))
-        return Gaussian(part.loc.astype(dtype), root(part.covariance.astype(dtype)))
+        return Gaussian(part.loc.astype(dtype), factorise(part.covariance.astype(dtype)))
 
     blocks = [one(part, leaf) for part, leaf in zip(parts, jax.tree.leaves(like), strict=True)]
     loc = jnp.concatenate([block.loc for block in blocks])

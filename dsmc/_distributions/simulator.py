@@ -1,11 +1,13 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import check_flag
 from .._core.series import float_dtype
+from .jumps import SCORED
 from .score import AbstractScoredSampler, score_term
 
 
@@ -21,9 +23,10 @@ class Simulator(AbstractScoredSampler):
     - `fn`: a function that takes a key and returns one sample. Gradients pass through the sample's
         value, so write continuous noise in a reparameterised form, such as
         `loc + scale * jax.random.normal(key)`.
-    - `returns_log_prob`: set this if `fn` makes discrete random choices, whose parameters would
-        otherwise get no gradient. `fn` must then return `(sample, log_prob)`, where `log_prob` is
-        the log-probability of those discrete choices. Do not include continuous draws in it.
+    - `returns_log_prob`: set this if `fn` makes discrete random choices, since a gradient in their
+        parameters is otherwise refused. `fn` must then return `(sample, log_prob)`, where
+        `log_prob` is the log-probability of those discrete choices. Do not include continuous draws
+        in it.
     """
 
     fn: Callable[[PRNGKeyArray], PyTree]
@@ -33,9 +36,10 @@ class Simulator(AbstractScoredSampler):
         check_flag("returns_log_prob", self.returns_log_prob)
 
     def _sample_scored(self, key: PRNGKeyArray) -> tuple[PyTree, Float[Array, "..."] | None]:
-        output = self.fn(key)
         if not self.returns_log_prob:
-            return output, None
+            return self.fn(key), None
+        with jax.named_scope(SCORED):
+            output = self.fn(key)
         if not isinstance(output, tuple) or len(output) != 2:
             raise TypeError(
                 "With `returns_log_prob=True`, a `Simulator`'s function must return a pair "

@@ -66,7 +66,7 @@ def _merged(origins: Sequence[_Origin]) -> _Origin:
     return _Origin(*(frozenset().union(*parts) for parts in zip(_Origin(), *origins, strict=True)))
 
 
-def _is_float(variable: core.Var | core.Literal) -> bool:
+def is_float(variable: core.Var | core.Literal) -> bool:
     dtype = getattr(variable.aval, "dtype", bool)
     return jnp.issubdtype(dtype, jnp.inexact)
 
@@ -77,7 +77,7 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Origin], place: tuple) -> list[
 
     def read(variable: core.Var | core.Literal) -> _Origin:
         origin = _Origin() if isinstance(variable, core.Literal) else known.get(variable, _Origin())
-        return origin if _is_float(variable) else origin._replace(smooth=frozenset())
+        return origin if is_float(variable) else origin._replace(smooth=frozenset())
 
     for number, equation in enumerate(jaxpr.eqns):
         results = _apply(equation, [*map(read, equation.invars)], (*place, number))
@@ -97,7 +97,7 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Origin], place: tuple) -> list
         return [_merged([*branches, *also]) for branches in zip(*results, strict=True)]
     if name == "stop_gradient":
         return [whole._replace(smooth=frozenset(x for x in whole.smooth if isinstance(x, tuple)))]
-    if name in _ROUNDINGS or not any(map(_is_float, equation.outvars)):
+    if name in _ROUNDINGS or not any(map(is_float, equation.outvars)):
         return [_Origin(whole.sources, frozenset(), whole.choices | {whole.smooth})] * count
     if inputs and _KEY in inputs[0].sources and _holds_bits(equation.invars[0]):
         whole = whole._replace(smooth=whole.smooth | {place})

@@ -3,6 +3,7 @@
 Each function takes `method`, such as "Nile.transition", to name in its errors.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -47,10 +48,16 @@ def sample(
 
 
 def sample_scored(
-    distribution: Distribution, key: PRNGKeyArray, method: str, like: PyTree = None
+    distribution: Distribution,
+    key: PRNGKeyArray,
+    method: str,
+    like: PyTree = None,
+    by_density: bool = False,
 ) -> tuple[PyTree, Float[Array, ""]]:
     """The same draw as `sample`, and its score term: see `score.draw_with_score`."""
-    draw, scores = _sample(draw_with_score, distribution, key, method, like)
+    draw, scores = _sample(
+        functools.partial(draw_with_score, by_density=by_density), distribution, key, method, like
+    )
     dtype = float_dtype(scores)
     return draw, _total([jnp.zeros((), dtype), *(s.astype(dtype) for s in jax.tree.leaves(scores))])
 

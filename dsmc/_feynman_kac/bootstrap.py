@@ -47,7 +47,9 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
     ) -> CloudMove:
         # The observation may have no density here, where an accumulator is still 0.
         method = method_name(self.model, "initial")
-        draw = lambda key: trees.sample_scored(self.model.initial(ctx), key, method)
+        draw = lambda key: trees.sample_scored(
+            self.model.initial(ctx), key, method, None, ctx._by_density
+        )
         values, scores = jax.vmap(draw)(random.split(key, num_particles))
         return values, scores.astype(float_dtype(ctx.time, values))
 
@@ -61,8 +63,8 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 class Bootstrap(AbstractStateSpaceFilter):
     """The bootstrap filter: particles move by the transition, and are weighted by the observation.
 
-    [`dsmc.smc`][] applies it to any state-space model that is not already wrapped, so you rarely
-    need to write it. It only samples the transition, and needs no transition density.
+    [`dsmc.smc`][] applies it to a state-space model that has no exact proposal, or whenever a
+    resampler is named. Write it to get this filter in any case. It needs no transition density.
 
     A discrete draw has no derivative. For those, the filter adds a score-function term to the
     log-weight, which is zero in value and supplies the missing part of the gradient.
@@ -78,12 +80,13 @@ class Bootstrap(AbstractStateSpaceFilter):
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         method = method_name(self.model, "initial")
-        x, score = trees.sample_scored(self.model.initial(ctx), key, method)
+        x, score = trees.sample_scored(self.model.initial(ctx), key, method, None, ctx._by_density)
         return x, add_score(self.log_observation(x, y, ctx), score)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         method = method_name(self.model, "transition")
-        x, score = trees.sample_scored(self.model.transition(x, ctx), key, method, like=x)
+        prior = self.model.transition(x, ctx)
+        x, score = trees.sample_scored(prior, key, method, x, ctx._by_density)
         return x, add_score(self.log_observation(x, y, ctx), score)
 
     def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:

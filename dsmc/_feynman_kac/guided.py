@@ -4,17 +4,25 @@ from collections.abc import Callable, Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._core.checks import overrides
 from .._core.context import Context
+from .._core.particles import Particles
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
 from .._distributions.score import add_score
-from .base import Model, Move
+from .._numerics import random
+from .._numerics.score import derivative_only
+from .base import CLOUD_METHODS, CloudMove, Model, Move
 from .bootstrap import AbstractStateSpaceFilter
+from .held import hold
 from .missing import can_be_missing, fill_missing
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
+
+# A state, its log-potential or a term of that, and the score term of the proposal's draw.
+_Scored = tuple[PyTree, Array, Float[Array, ""]]
 
 
 class AbstractReweighted(eqx.Module):
@@ -58,42 +66,90 @@ class Guided(AbstractStateSpaceFilter):
         check_proposal(self.proposal)
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._move(self.model.initial(ctx), None, y, ctx, key)
+        return self._move(None, y, ctx, key)[:2]
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._move(self.model.transition(x, ctx), x, y, ctx, key)
+        return self._move(x, y, ctx, key)[:2]
 
-    def _move(
-        self, prior: Distribution, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray
-    ) -> Move:
+    def init_cloud(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        if not self._trains_proposal():
+            return super().init_cloud(y, ctx, num_particles, key=key)
+        return self._move_all(
+            Particles(None, jnp.zeros(num_particles, ctx.time.dtype)), y, ctx, key
+        )
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        if not self._trains_proposal():
+            return super().step_cloud(ancestors, previous, y, ctx, key=key)
+        return self._move_all(ancestors, y, ctx, key)
+
+    def _moves_independently(self) -> bool:
+        return not overrides(self, Guided, *CLOUD_METHODS)
+
+    def _trains_proposal(self) -> bool:
+        has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves(self.proposal)))
+        return has_parameters and not overrides(self, Guided, "init", "step")
+
+    def _move_all(self, old: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray) -> CloudMove:
+        """Adds the gradient of a proposal's discrete draws, which no one weight can carry.
+
+        The likelihood's estimate has the same mean for every proposal, but its logarithm does not.
+        Each draw's score is multiplied by what that particle adds to the logarithm of this step's
+        estimate, less its weight. That is the gradient of the mean of that logarithm.
+        """
+        move = lambda x, key: self._move(x, y, ctx, key)
+        x, log_potentials, scores = jax.vmap(move)(old.values, random.split(key, old.num_particles))
+        log_weights = old.log_weights + log_potentials.astype(old.log_weights.dtype)
+        weights = jax.lax.stop_gradient(jnp.nan_to_num(jax.nn.softmax(log_weights)))
+        # A particle that has all the weight would get infinite credit.
+        others = jnp.maximum(1 - weights, jnp.finfo(weights.dtype).eps)
+        credit = -jnp.log(others) - weights
+        return x, add_score(log_potentials, derivative_only(credit @ scores.astype(credit.dtype)))
+
+    def _move(self, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray) -> _Scored:
+        model = self.model
+        prior = model.initial(ctx) if last_x is None else model.transition(last_x, ctx)
         method = "initial" if last_x is None else "transition"
         ours, theirs = method_name(self.model, method), method_name(self.proposal, method)
-        unguided, unguided_score = trees.sample_scored(prior, key, ours, like=last_x)
+        unguided, unguided_score = trees.sample_scored(prior, key, ours, last_x, ctx._by_density)
         parts = jax.tree.leaves(prior, is_leaf=trees.is_distribution)
+        zero = jnp.zeros_like(ctx.time)
         if all(isinstance(part, PointMass) for part in parts):
-            return unguided, self.log_observation(unguided, y, ctx)
+            return unguided, self.log_observation(unguided, y, ctx), zero
 
-        def guided(y: PyTree) -> Move:
+        def guided(y: PyTree) -> _Scored:
             proposal = self.proposal._given_model(self.model, prior, last_x, y, ctx)
             if isinstance(proposal, AbstractReweighted):
                 x, log_ratio = proposal.sample_with_log_ratio(key)
-                return x, self._weighted(log_ratio)
+                if ctx._by_density:
+                    x, log_ratio = hold(prior, x, jnp.asarray(log_ratio), ours)
+                return x, self._weighted(log_ratio), zero
             proposal = _completed(prior, proposal)
-            x, score = trees.sample_scored(proposal, key, theirs, like=unguided)
+            x, score = trees.sample_scored(proposal, key, theirs, unguided, ctx._by_density)
             log_ratio = trees.log_density(_without_shared(prior, proposal), x, ours)
             log_ratio -= trees.log_density(_without_shared(proposal, prior), x, theirs)
             # A discrete proposal's score cancels its derivative in the ratio, as it must.
-            return x, add_score(self._weighted(log_ratio), score)
+            return x, add_score(self._weighted(log_ratio), score), score.astype(zero.dtype)
 
         if self.proposal.handles_missing or not can_be_missing(y):
-            x, log_ratio = guided(y)
+            x, log_ratio, score = guided(y)
         else:
             is_missing, filled = fill_missing(y)
             no_ratio = add_score(jnp.zeros_like(jax.eval_shape(guided, filled)[1]), unguided_score)
-            x, log_ratio = jax.lax.cond(
-                is_missing, lambda: (unguided, no_ratio), lambda: guided(filled)
+            x, log_ratio, score = jax.lax.cond(
+                is_missing, lambda: (unguided, no_ratio, zero), lambda: guided(filled)
             )
-        return x, log_ratio + self.log_observation(x, y, ctx)
+        return x, log_ratio + self.log_observation(x, y, ctx), score
 
     def _weighted(self, log_ratio: ArrayLike) -> Array:
         ratio = jnp.asarray(log_ratio)

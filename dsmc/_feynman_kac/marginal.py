@@ -4,7 +4,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count
 from .._core.context import Context
@@ -16,6 +16,7 @@ from .._numerics.score import derivative_only, held_fixed, refuse_derivative
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
+from .held import keep_fixed
 from .observing import observers
 from .predictive import Remembering, log_predictive, log_predictive_in_blocks
 from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
@@ -81,7 +82,7 @@ class Marginal(AbstractStateSpaceFilter):
         )
         log_prior = jax.vmap(lambda x: self._log_density(self.model.initial(ctx), x, "initial"))
         log_potentials = _nan_if_singular(log_potentials, log_prior(x))
-        x = jax.vmap(lambda x: _keep_fixed(self.model.initial(ctx), x))(x)
+        x = jax.vmap(lambda x: keep_fixed(self.model.initial(ctx), x))(x)
         return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
@@ -102,7 +103,7 @@ class Marginal(AbstractStateSpaceFilter):
         parents = None if ctx.ancestry is None else _parents(ancestors, previous, *ctx.ancestry)
         model = self.model
         if parents is not None and observers(model):
-            keep = lambda old, new: _keep_fixed(self.model.transition(old, ctx), new)
+            keep = lambda old, new: keep_fixed(self.model.transition(old, ctx), new)
             model, x = Remembering(model), jax.vmap(keep)(parents.values, x)
         own = lambda old, new: self._log_density(model.transition(old, ctx), new, "transition")
         log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
@@ -161,16 +162,6 @@ def _parents(
     return Particles(
         copied.values, jnp.where(ancestors.log_weights == -jnp.inf, -jnp.inf, log_weights)
     )
-
-
-def _keep_fixed(distribution: Distribution, x: PyTree) -> PyTree:
-    """A `PointMass` has no score, so its derivative stays in the particle."""
-
-    def one(x: Array, value: ArrayLike) -> Array:
-        return x + derivative_only(jnp.asarray(value, x.dtype)) if eqx.is_inexact_array(x) else x
-
-    keep = lambda part, x: jax.tree.map(one, x, part.value) if isinstance(part, PointMass) else x
-    return jax.tree.map(keep, distribution, x, is_leaf=trees.is_distribution)
 
 
 def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, " n"]:

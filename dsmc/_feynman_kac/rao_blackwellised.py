@@ -83,7 +83,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         state, belief = self._unpack(x)
-        moved = self._move(self._transition(state, ctx), state, belief, "transition", key)
+        moved = self._move(self._transition(state, ctx), state, belief, "transition", ctx, key)
         return self._observe(*moved, y, ctx)
 
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
@@ -139,10 +139,16 @@ class RaoBlackwellised(AbstractFeynmanKac):
             raise TypeError(f"The `linear` entries must be floats, but `{method}` gives integers.")
         centre = flatten(self._linear_part(state))
         parts = split(lambda _: _by_name(prior, method), centre, state, method, self.linear)
-        return self._move(parts, state, Gaussian(centre, jnp.diag(centre)), "initial", key)
+        return self._move(parts, state, Gaussian(centre, jnp.diag(centre)), "initial", ctx, key)
 
     def _move(
-        self, parts: Split, state: dict, belief: Gaussian, method: str, key: PRNGKeyArray
+        self,
+        parts: Split,
+        state: dict,
+        belief: Gaussian,
+        method: str,
+        ctx: Context,
+        key: PRNGKeyArray,
     ) -> tuple[dict, Gaussian, Array]:
         """The drawn entries, the belief given them, and the draws' score term."""
         method, score = method_name(self.model, method), jnp.zeros((), belief.loc.dtype)
@@ -158,7 +164,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
             drawn, joint = unflatten(loc[:k], tied), Gaussian(loc[k:], root[k:, k:])
         if parts.free:
             like = {name: state[name] for name in parts.free}
-            free, score = trees.sample_scored(parts.free, key, method, like=like)
+            free, score = trees.sample_scored(parts.free, key, method, like, ctx._by_density)
             drawn |= free
         return self._with_linear(state | drawn, joint.loc), joint, score
 

@@ -16,6 +16,7 @@ from .._feynman_kac.observing import fold_all, observers
 from .._feynman_kac.supports import state_supports
 from .._numerics import random
 from .._numerics.blocks import shard
+from .crossing import make_plan
 from .resample import no_resampling, resample_if_due
 from .settings import Filter
 from .state import FilterState, find_fault, record_step
@@ -28,15 +29,20 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
     moving = not pf._by_default and not pf.resampler.copies_particles
     supports = state_supports(pf.model, ctx, x, moving, y)
-    y, ctx = None if ctx.starts_earlier else y, initial_context(ctx)
     # A constant potential is a Python number, whose type says nothing of the precision wanted.
     dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)
-    even = Particles(
-        values, jnp.full(pf.num_particles, -math.log(pf.num_particles), dtype), supports
-    )
+    log_weights = jnp.full(pf.num_particles, -math.log(pf.num_particles), dtype)
+    draw = lambda ctx, key: draw_initial(pf, y, ctx, key)
+    plan, guard = make_plan(pf, draw, Particles(values, log_weights, supports), y, ctx)
+    if plan.by_density:
+        values, log_potentials = draw(dataclasses.replace(ctx, _by_density=True), key)
+    even = Particles(values, log_weights + guard, supports)
+    y, ctx = None if ctx.starts_earlier else y, initial_context(ctx)
     zero, none, ok = jnp.zeros((), dtype), jnp.asarray(-1, "int32"), RESULTS.successful
     index = no_resampling(pf, even, dataclasses.replace(ctx, support=supports))
-    blank = FilterState(even, zero, zero, ctx.index, ctx.time, ok, none, key, ancestors=index)
+    blank = FilterState(
+        even, zero, zero, ctx.index, ctx.time, ok, none, key, ancestors=index, _plan=plan
+    )
     return _weigh(pf, blank, even, log_potentials, ok, y, ctx)
 
 
@@ -66,9 +72,12 @@ def resample_and_move(
     move_key = random.fold_in(state.key, 2 * ctx.index)
     # Users' code builds particles without a support, and finds that in `ctx`.
     previous = Particles(state.particles.values, state.particles.log_weights)
-    ctx = dataclasses.replace(ctx, mesh=pf.mesh, support=state.particles.support)
+    ctx = dataclasses.replace(
+        ctx, mesh=pf.mesh, support=state.particles.support, _by_density=state._plan.by_density
+    )
     tilted = pf.model.before_resampling(previous, y, ctx)
-    ancestors, index, result = resample_if_due(pf, tilted, y, ctx, resample_key)
+    marked = dataclasses.replace(ctx, support=state._plan.support(state.particles))
+    ancestors, index, result = resample_if_due(pf, tilted, y, marked, resample_key)
     if index is not None:
         ctx = dataclasses.replace(ctx, ancestry=(index, tilted.log_weights[index]))
     ancestors = shard(ancestors, pf.mesh)

@@ -15,6 +15,7 @@ from .._feynman_kac.previews import previewers
 from .._feynman_kac.rao_blackwellised import own_particles
 from .._numerics import random
 from .._resampling.base import AbstractResampler
+from .crossing import check_step
 from .digits import add_compensated, check_clock, check_observation_digits
 from .filter import advance, start
 from .replay import explain
@@ -139,6 +140,8 @@ def _next_step(
     time, time_error = add_compensated(state.time, errors[0], dt)
     ctx = Context(state.index + 1, time, dt, inputs, _time_before=state.time)
     new = advance(pf, state, y, ctx)
+    guard = check_step(pf, state._plan, state.particles, y, ctx)
+    new = dataclasses.replace(new, increment=new.increment + guard)
     total, total_error = add_compensated(state.log_likelihood, errors[1], new.increment)
     new = dataclasses.replace(new, log_likelihood=total, rounding=(time_error, total_error))
     return _as_reported(pf, new), whole_numbers_at_risk(pf, new.particles), ctx

@@ -11,10 +11,19 @@ from jaxtyping import PyTree
 from .._core.checks import Count, check_count, check_number
 from .._core.context import Context
 from .._core.supports import has_discrete
-from .._feynman_kac.base import AbstractFeynmanKac, Model, layers, needs_ancestry, supplies_gradient
+from .._feynman_kac.adapted import Adapted
+from .._feynman_kac.base import (
+    AbstractFeynmanKac,
+    Model,
+    layers,
+    needs_ancestry,
+    supplies_gradient,
+    unwrap,
+)
 from .._feynman_kac.bootstrap import Bootstrap, as_feynman_kac
 from .._feynman_kac.observing import observers
 from .._feynman_kac.previews import previewers, with_previews
+from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._feynman_kac.supports import state_supports
 from .._numerics.blocks import with_automatic_axes
 from .._resampling.base import AbstractResampler, check_resampler
@@ -60,7 +69,7 @@ class Filter(eqx.Module):
                 f"{num_particles} particles cannot be shared evenly by {mesh.size} devices. "
                 f"Make `num_particles` a multiple of {mesh.size}."
             )
-        self.model = as_feynman_kac(model)
+        self.model = as_feynman_kac(model) if resampler is not None else default_filter(model)
         _check_hooks_are_reached(model)
         self.resampler = resampler or default_resampler(model, int(num_particles), discrete=False)
         if needs_ancestry(model) and not self.resampler.copies_particles:
@@ -81,13 +90,17 @@ def with_float_counts(pf: Filter) -> Filter:
 
     Only the projected resampler gets them, since the others promise a gradient with no bias.
     """
-    if type(pf.model) is not Bootstrap or not (
-        offer := getattr(pf.model.model, "_in_floats", None)
-    ):
+    plain = type(pf.model) in (Adapted, Bootstrap)
+    if not plain or not (offer := getattr(unwrap(pf.model), "_in_floats", None)):
         return pf
     if not isinstance(pf.resampler, ProjectedResampler) or pf.ess_threshold == 0:
         return pf
-    return eqx.tree_at(lambda pf: pf.model, pf, Bootstrap(offer()))
+    return eqx.tree_at(lambda pf: unwrap(pf.model), pf, offer())
+
+
+def default_filter(model: Model) -> AbstractFeynmanKac:
+    """What runs when no resampler is named. A filter that is named runs as it is."""
+    return Adapted(model) if isinstance(model, AbstractStateSpaceModel) else as_feynman_kac(model)
 
 
 def default_resampler(

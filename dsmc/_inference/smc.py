@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_number, is_traced, typechecked
 from .._core.context import Context
+from .._core.errors import warn_if
 from .._core.particles import Particles
 from .._core.series import as_rows
 from .._core.solution import Solution
@@ -20,6 +21,7 @@ from .._feynman_kac.rao_blackwellised import own_moments, own_particles
 from .._feynman_kac.twisting.twisted import for_filtering
 from .._numerics import random
 from .._resampling.base import AbstractResampler
+from .lost import describe_loss, find_lost_steps, heaviest
 from .replay import explain_row
 from .scan import prepare_rows, scan_rows
 from .settings import Filter, with_float_counts
@@ -51,21 +53,23 @@ def smc(
     works under `jax.jit`, `jax.vmap` and `jax.grad`. To fit a model's parameters, use
     [`dsmc.fit`][].
 
-    This is Algorithm 2 of Andersson and Zhao (2025).
+    It gives a [`dsmc.ConvergenceWarning`][] if the particles lose the state. With a
+    [`dsmc.DiffusionResampler`][], it is Algorithm 2 of Andersson and Zhao (2025).
 
     **Arguments:**
 
-    - `model`: a state-space model, which runs as a bootstrap filter, or any Feynman–Kac model, such
-        as `dsmc.Guided(model, proposal)`.
+    - `model`: a state-space model, or any Feynman–Kac model, such as
+        `dsmc.Guided(model, proposal)`. With no `resampler`, a state-space model whose moves are
+        Gaussian, and whose observations are Gaussian and linear in the state, is drawn from its
+        exact proposal. Any other, and `dsmc.Bootstrap(model)`, runs as a bootstrap filter.
     - `ys`: the observations, as any PyTree of arrays with time as the first axis. NaN marks a
         missing element.
     - `num_particles`: the number of particles, N.
     - `key`: the source of all randomness.
     - `resampler`: how to resample, which also determines how the gradient passes from one step to
-        the next. The default is [`dsmc.DiffusionResampler`][], inside a [`dsmc.BlockResampler`][]
-        if N is above 512. If part of the state is discrete, the default is
-        [`dsmc.ProjectedResampler`][]. For [`dsmc.Marginal`][] it is [`dsmc.SystematicResampler`][],
-        which is also the one to choose if you need no gradient.
+        the next. The default is [`dsmc.ProjectedResampler`][], which copies particles, so that the
+        likelihood is unbiased on any state. For [`dsmc.Marginal`][] it is
+        [`dsmc.SystematicResampler`][]. A named one runs with the model as it is given.
     - `ess_threshold`: resample only when the effective sample size is below this fraction of N. At
         1 the filter resamples at every step, and at 0 it never does.
     - `inputs`: known covariates, as any PyTree of arrays with time as the first axis. The model
@@ -76,6 +80,7 @@ def smc(
     - `save_history`: whether to keep the weighted particles of every step, which smoothing needs.
         If the resampler copies particles, their ancestors are kept too.
     - `throw`: whether a failure raises [`dsmc.FilterError`][]. If `False`, check `solution.result`.
+        Compiled code then gives no warnings either.
     - `length`: the number of real rows, in a series that has been padded so that it can be batched
         with longer ones. It may be traced. The padding changes neither the log-likelihood nor the
         particles.
@@ -93,9 +98,12 @@ def smc(
         if not is_traced(length):
             check_number("length", int(length), 1, len(contexts.index))
         length = jnp.asarray(length, "int32")
-    solution, whole = solve(pf, ys, contexts, length, key, save_history, checkpoint_steps)
+    solution, whole, lost = solve(pf, ys, contexts, length, key, save_history, checkpoint_steps)
     explain = functools.partial(explain_row, pf, ys, contexts, length, key)
-    return report(solution, whole, throw, explain)
+    solution = report(solution, whole, throw, explain)
+    if lost is None or (is_traced(lost) and not throw):
+        return solution
+    return warn_if(solution, lost.any(), describe_loss, lost)
 
 
 @eqx.filter_jit
@@ -107,8 +115,8 @@ def solve(
     key: PRNGKeyArray,
     save_history: bool,
     checkpoint_steps: bool,
-) -> tuple[Solution, Bool[Array, " leaf"] | None]:
-    """The solution, and the leaves that held whole numbers at any step."""
+) -> tuple[Solution, Bool[Array, " leaf"] | None, Bool[Array, " time"] | None]:
+    """The solution, the leaves that ever held whole numbers, and where the state was lost."""
 
     def own(state: FilterState) -> Particles:
         found = own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
@@ -123,13 +131,13 @@ def solve(
             carried = None if integrating_layer(pf.model) is None else particles.values
             history = own(state), state.ancestors, state._drawn, carried
         whole = whole_numbers_at_risk(pf, particles)
-        return state.increment, summarise(state), history, whole
+        return state.increment, summarise(state), history, whole, heaviest(state)
 
     summarise = lambda state: (*own_moments(pf.model, state.particles), state.particles.ess)
     pf = with_float_counts(pf)
     rows = prepare_rows(pf, ys, contexts, length)
     last, records = scan_rows(pf, rows, length, key, checkpoint_steps, record)
-    increments, summary, (history, ancestors, drawn, carried), whole = records
+    increments, summary, (history, ancestors, drawn, carried), whole, best = records
     if (filtering := for_filtering(pf.model)) is not pf.model:
         # Under `jit`, this pass is dropped unless the moments are used.
         second = eqx.tree_at(lambda pf: pf.model, pf, filtering)
@@ -155,4 +163,5 @@ def solve(
         _drawn=drawn,
         _carried=carried,
     )
-    return solution, None if whole is None else whole.any(axis=0)
+    lost = find_lost_steps(pf.model, best, rows, solution.length, last.key)
+    return solution, None if whole is None else whole.any(axis=0), lost

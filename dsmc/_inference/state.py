@@ -11,6 +11,7 @@ from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS, fail_if, first_failure
 from .._feynman_kac.base import AbstractFeynmanKac
+from .crossing import Plan
 from .explain import outside_support
 from .guards import invalid_times
 
@@ -48,6 +49,7 @@ class FilterState(eqx.Module):
     _drawn: PyTree = eqx.field(default=None, repr=False)
     # What the next step starts from, if `particles` has draws of entries that are integrated out.
     _carried: Particles | None = eqx.field(default=None, repr=False)
+    _plan: Plan = eqx.field(default=Plan(), static=True, repr=False)
 
 
 def find_fault(

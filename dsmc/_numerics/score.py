@@ -31,6 +31,12 @@ def refuse_derivative(tree: _Tree, message: str) -> _Tree:
     return jax.tree.map(mark, tree)
 
 
+def refusal(x: Float[Array, "..."], message: str) -> Float[Array, ""]:
+    """Zero. To differentiate it in `x` raises a `TypeError` with this message."""
+    # It is weakly typed, so that it can be added to a float of any precision.
+    return jnp.where(jnp.isnan(derivative_only(refuse_derivative(x, message).sum())), 1.0, 0.0)
+
+
 def _refuse(*_: object, message: str) -> NoReturn:
     raise TypeError(message)
 

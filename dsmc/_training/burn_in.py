@@ -73,7 +73,7 @@ def _first_scored(
             found = kalman.solve(unwrap(model), ys, contexts, False)  # pyright: ignore[reportArgumentType]
         else:
             pf = Filter(model, _NUM_PARTICLES, SystematicResampler(), 0.5, None)
-            found, _ = solve(pf, ys, contexts, None, key, False, False)
+            found, *_ = solve(pf, ys, contexts, None, key, False, False)
         flat = lambda tree: ravel_pytree(jax.tree.map(lambda x: x[lead + burn_in], tree))[0]
         return flat(found.mean), flat(found.variance)
 

@@ -102,13 +102,7 @@ def test_an_invalid_count_has_a_nan_score(make):
     assert np.isnan(jax.jit(lambda x: trees.sample_scored(make(x), jr.key(0), "test")[1])(np.nan))
 
 
-def test_a_broken_density_warns_and_a_simulator_must_return_a_pair():
-    class Broken(Coin):
-        def log_prob(self, x):
-            raise RuntimeError("unwritten")
-
-    with pytest.warns(UserWarning, match="no gradient"):
-        assert trees.sample_scored(Broken(0.5, int), jr.key(0), "test")[1] == 0
+def test_a_simulator_must_return_a_pair():
     with pytest.raises(TypeError, match="pair"):
         dsmc.Simulator(jr.normal, returns_log_prob=True).sample(jr.key(0))
 

@@ -52,13 +52,13 @@ def test_a_fully_adapted_filter_has_even_weights():
 
 
 class Survivor(dsmc.AbstractFeynmanKac):
-    """Independent draws from N(shift, 1), killed unless above `y`, or else weighed by eˣ."""
+    """Independent draws from N(0, 1), killed unless above `y`, or else given a weight."""
 
     shift: jax.Array
 
     def init(self, y, ctx, *, key):
-        x = self.shift + jr.normal(key)
-        return x, jnp.where(x > y, x, -jnp.inf)
+        x = jr.normal(key)
+        return x, jnp.where(x > y, x + self.shift, -jnp.inf)
 
     def step(self, x, y, ctx, *, key):
         return self.init(y, ctx, key=key)

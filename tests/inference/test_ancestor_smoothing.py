@@ -55,7 +55,10 @@ def test_whole_paths_that_merge_ask_for_a_lag():
 
 
 def test_a_lag_needs_ancestors():
-    solution, options = solve(8, YS[:3], resampler=None), {"num_paths": 4, "key": jr.key(1)}
+    solution, options = (
+        solve(8, YS[:3], resampler=dsmc.DiffusionResampler()),
+        {"num_paths": 4, "key": jr.key(1)},
+    )
     with pytest.raises(ValueError, match=r"ancestors.*SystematicResampler"):
         dsmc.smooth_paths(Simulated(), solution, lag=2, **options)
     with pytest.raises(ValueError, match="lag"):

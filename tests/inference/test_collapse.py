@@ -88,3 +88,21 @@ def test_a_projected_gradient_has_no_derivative(second):
     options = {"num_particles": 8, "resampler": dsmc.ProjectedResampler(), "key": KEY}
     with pytest.raises(TypeError, match="first derivatives only"):
         second(lambda a: dsmc.smc(ModelA(a), jnp.arange(4.0), **options).log_likelihood)(0.5)
+
+
+class Slow(ModelA):
+    """It cannot follow a leap, and its particles are too close together for uneven weights."""
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(x, 0.01)
+
+
+def test_a_filter_that_has_lost_the_state_says_so_but_not_of_outliers():
+    run = lambda ys, **options: dsmc.smc(Slow(), ys, num_particles=64, key=KEY, **options)
+    ys = np.random.default_rng(0).normal(size=80)
+    ys[1::2] = np.nan
+    run(ys + 10 * np.isin(np.arange(80), [20, 40, 42, 44]))
+    with pytest.warns(dsmc.ConvergenceWarning, match=r"lost the state by step 5\d.*more particles"):
+        solution = run(ys + 10 * (np.arange(80) >= 40))
+    assert np.median(solution.ess[40:]) > 48
+    run(ys + 10 * (np.arange(80) >= 40), length=40)

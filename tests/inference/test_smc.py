@@ -246,7 +246,9 @@ def program(**options):
 
 @pytest.mark.parametrize(("threshold", "branches"), [(0, False), (0.5, True), (1, False)])
 def test_only_an_adaptive_filter_compiles_a_branch(threshold, branches):
-    assert ("cond[" in program(ess_threshold=threshold, throw=False)) == branches
+    assert (
+        "cond[" in program(ess_threshold=threshold, resampler=SYSTEMATIC, throw=False)
+    ) == branches
 
 
 @pytest.mark.parametrize("adjoint", ["scan", "recursive_checkpoint"])

@@ -150,9 +150,8 @@ COUNTS = np.array([40.0, 38.0, 39.0, 35.0])
 
 @pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
 def test_whole_numbers_held_as_floats_get_a_warning(transform):
-    run = transform(
-        lambda key: dsmc.smc(deaths(), COUNTS, num_particles=16, key=key).log_likelihood
-    )
+    options = {"num_particles": 16, "resampler": dsmc.DiffusionResampler()}
+    run = transform(lambda key: dsmc.smc(deaths(), COUNTS, **options, key=key).log_likelihood)
     with pytest.warns(dsmc.DiscreteStateWarning, match=r"^`state\['alive'\]` holds whole"):
         run(KEY).block_until_ready()
 

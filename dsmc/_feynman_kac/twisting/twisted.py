@@ -18,6 +18,7 @@ from ..._numerics.fixed_point import follow
 from ..._numerics.score import held_fixed
 from ..base import CloudMove, Model, Move
 from ..bootstrap import AbstractStateSpaceFilter, Bootstrap
+from ..held import hold
 from ..state_space import AbstractStateSpaceModel
 from .chain import Chain, gaussian_initial, gaussian_transition
 from .guess import improve, search
@@ -89,11 +90,16 @@ class Twisted(AbstractStateSpaceFilter):
         prior, like = gaussian_initial(self.model, ctx)
         if prior is None:
             return Bootstrap(self.model).init(y, ctx, key=key)
-        x, log_ratio = _draw(prior, self._psi(ctx), like, key)
-        return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
+        return self._weigh(None, *_draw(prior, self._psi(ctx), like, key), y, ctx)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        x, log_ratio = _draw(gaussian_transition(self.model, x, ctx), self._psi(ctx), x, key)
+        drawn = _draw(gaussian_transition(self.model, x, ctx), self._psi(ctx), x, key)
+        return self._weigh(x, *drawn, y, ctx)
+
+    def _weigh(self, last: PyTree, x: PyTree, log_ratio: Array, y: PyTree, ctx: Context) -> Move:
+        if ctx._by_density:
+            prior = self.model.initial(ctx) if last is None else self.model.transition(last, ctx)
+            x, log_ratio = hold(prior, x, log_ratio, type(self.model).__name__)
         return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
