@@ -3,6 +3,7 @@
 
 // A tile is this many vectors, and meets this many particles at a time.
 constexpr int kRows = 2, kBatch = 4;
+constexpr double kLog2E = 1.4426950408889634;
 
 #define EACH_ROW UNROLL for (int r = 0; r < kRows; ++r)
 #define EACH_PARTICLE UNROLL for (int j = 0; j < kBatch; ++j)
@@ -21,6 +22,22 @@ struct alignas(kVectorBytes) Tile {
   void set_lane(int i, T x) { row[i / kLanes<T>][i % kLanes<T>] = x; }
   void add(T factor, const Tile& x) { EACH_ROW row[r] += factor * x[r]; }
 };
+
+// From a matrix with a row for each of n points. Lanes past the last point get 0.
+template <typename T>
+void Gather(const T* matrix, int64_t first, int64_t n, int64_t d, Tile<T>* tiles) {
+  std::fill_n(tiles, d, Tile<T>{});
+  for (int64_t i = 0; i < std::min<int64_t>(Tile<T>::kSize, n - first); ++i) {
+    for (int64_t c = 0; c < d; ++c) tiles[c].set_lane(i, matrix[(first + i) * d + c]);
+  }
+}
+
+template <typename T>
+void Scatter(const Tile<T>* tiles, int64_t first, int64_t n, int64_t d, T* matrix) {
+  for (int64_t i = 0; i < std::min<int64_t>(Tile<T>::kSize, n - first); ++i) {
+    for (int64_t c = 0; c < d; ++c) matrix[(first + i) * d + c] = tiles[c].lane(i);
+  }
+}
 
 template <typename T>
 INLINE Vector<T> SumRows(const Vector<T>* rows) {
@@ -90,57 +107,45 @@ struct Attention {
     return top;
   }
 
-  // Returns Σp. `sums` gets Σpz, and with kMoments Σpz² and Σp².
-  template <bool kMoments>
+  // Returns Σp. `sums` gets Σpz.
   HOT Tile<T> Sum(Tile<T>* __restrict sums) const {
-    std::fill_n(sums, kMoments ? 2 * d + 1 : d, Tile<T>{});
+    std::fill(sums, sums + d, Tile<T>{});
     Tile<T> total{};
     for (int64_t first = 0; first < n; first += kBatch) {
       V p[kBatch][kRows];
       Shares(first, p);
       EACH_PAIR total[r] += p[j][r];
-      if constexpr (kMoments) EACH_PAIR sums[2 * d][r] += p[j][r] * p[j][r];
-      EACH_COORDINATE EACH_PAIR {
-        const T x = z[(first + j) * d + c];
-        sums[c][r] += p[j][r] * x;
-        if constexpr (kMoments) sums[d + c][r] += p[j][r] * x * x;
-      }
+      EACH_COORDINATE EACH_PAIR sums[c][r] += p[j][r] * z[(first + j) * d + c];
     }
     return total;
   }
 
-  // `g` is the cotangent of `sums`, and `offset` that of Σp. For each particle, `partials` has the
-  // cotangent of z but for its part in the bias, of the bias, and of the bias times `curvature`.
-  // All are for logits in base e.
-  template <bool kMoments>
-  HOT void Reverse(const Tile<T> offset, T curvature, const Tile<T>* __restrict g,
-                   const Tile<T>* __restrict natural_query, Tile<T>* __restrict d_query,
-                   Partial<T>* __restrict partials) const {
+  // `g` is the cotangent of `sums`, and `offset` that of Σp. Adds to the cotangents of the bias,
+  // and of z but for its part in the bias. All are for logits in base e. Returns the sum of the
+  // logits' cotangents.
+  HOT Tile<T> Reverse(const Tile<T> offset, const Tile<T>* __restrict g,
+                      const Tile<T>* __restrict natural_query, Tile<T>* __restrict d_query,
+                      Partial<T>* __restrict d_z, Partial<T>* __restrict d_bias) const {
     std::fill(d_query, d_query + d, Tile<T>{});
-    for (int64_t first = 0; first < n; first += kBatch, partials += kBatch * (d + 2)) {
+    Tile<T> total{};
+    for (int64_t first = 0; first < n; first += kBatch, d_z += kBatch * d) {
       V p[kBatch][kRows], d_logit[kBatch][kRows];
       Shares(first, p);
-      EACH_PAIR d_logit[j][r] = kMoments ? offset[r] + 2 * g[2 * d][r] * p[j][r] : offset[r];
-      EACH_COORDINATE EACH_PAIR {
-        const T x = z[(first + j) * d + c];
-        d_logit[j][r] += (kMoments ? g[c][r] + g[d + c][r] * x : g[c][r]) * x;
-      }
-      EACH_PAIR d_logit[j][r] *= p[j][r];
+      EACH_PAIR d_logit[j][r] = offset[r];
+      EACH_COORDINATE EACH_PAIR d_logit[j][r] += g[c][r] * z[(first + j) * d + c];
+      EACH_PAIR d_logit[j][r] *= p[j][r], total[r] += d_logit[j][r];
       EACH_COORDINATE EACH_PARTICLE {
         const T x = z[(first + j) * d + c];
-        V d_z = partials[j * (d + 2) + c].sum;
+        V sum = d_z[j * d + c].sum;
         EACH_ROW {
           d_query[c][r] += d_logit[j][r] * x;
-          d_z += d_logit[j][r] * natural_query[c][r];
-          d_z += p[j][r] * (kMoments ? g[c][r] + g[d + c][r] * (2 * x) : g[c][r]);
+          sum += d_logit[j][r] * natural_query[c][r];
+          sum += p[j][r] * g[c][r];
         }
-        partials[j * (d + 2) + c].sum = d_z;
+        d_z[j * d + c].sum = sum;
       }
-      EACH_PARTICLE {
-        const V d_bias = SumRows<T>(d_logit[j]);
-        partials[j * (d + 2) + d].sum += d_bias;
-        partials[j * (d + 2) + d + 1].sum += curvature * d_bias;
-      }
+      EACH_PARTICLE d_bias[first + j].sum += SumRows<T>(d_logit[j]);
     }
+    return total;
   }
 };

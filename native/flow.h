@@ -4,7 +4,6 @@
 template <typename T, int D>
 class Solver {
   static constexpr int kSize = Tile<T>::kSize;
-  static constexpr double kLog2E = 1.4426950408889634;
   // In bits. In more dimensions than this, the bound on the logits is too loose to try.
   static constexpr int kHeadroom = 44, kMostBounded = 64;
 
@@ -17,111 +16,76 @@ class Solver {
   }
 
   // Takes the points from `begin` to `end`, which are multiples of kGroup.
-  void Forward(int64_t begin, int64_t end, T* saved) {
+  void Forward(int64_t begin, int64_t end, T* out, T* saved) {
     if (end > f.n) std::fill(saved + SavedAt(end - kGroup, 0), saved + f.saved_size(), 0);
     for (int64_t first = begin; first < std::min(end, f.n); first += kSize) {
-      LoadNoise(first);
+      Gather(f.start, first, f.n, d, Point(0));
       for (int64_t k = 0; k < f.stages; ++k) {
         Tile<T> shift{}, inverse{};
         Denoise(k, shift, inverse);
         T* rows = saved + SavedAt(first, k);
-        for (int64_t c = 0; c < d; ++c)
-          std::memcpy(rows + c * kGroup, &Denoised(k)[c], sizeof shift);
+        for (int64_t c = 0; c < d; ++c) std::memcpy(rows + c * kGroup, &denoised[c], sizeof shift);
         std::memcpy(rows + d * kGroup, &shift, sizeof shift);
         std::memcpy(rows + (d + 1) * kGroup, &inverse, sizeof shift);
+        Advance(first, k, rows);
       }
-      Combine(f.stages);
-      for (int64_t i = 0; i < std::min<int64_t>(kSize, f.n - first); ++i) {
-        for (int64_t c = 0; c < f.columns(); ++c) {
-          saved[(first + i) * f.columns() + c] = (c < d ? point[c] : sums[c - d]).lane(i);
-        }
-      }
+      Scatter(Point(f.stages), first, f.n, d, out);
     }
   }
 
-  // Writes those points' share of the cotangents of z and of the log-weights, as n rows of d + 1.
-  void Backward(int64_t begin, int64_t end, const T* saved, const T* d_rows, T* share) {
-    partials.assign(padded * (d + 2), Partial<T>{}), d_mean.assign(size_t(d), 0);
-    d_denoised.resize(f.stages * d), d_point.resize(f.columns()), g.resize(2 * d + 1);
-    // Passes the cotangent of a row of the table on to the denoised points in it.
-    const auto spread = [&](int64_t row, double factor) {
-      for (int64_t k = 0; k < row; ++k) {
-        const T coefficient = factor * f.coefficient(row, f.draws + k);
-        for (int64_t c = 0; c < d; ++c) d_denoised[k * d + c].add(coefficient, d_point[c]);
-      }
-    };
+  // Writes those points' rows of `d_start`. `share` gets their share of the cotangents of z, of the
+  // log-weights and of the table, one after another.
+  void Backward(int64_t begin, int64_t end, const T* saved, const T* d_out, T* d_start, T* share) {
+    d_z.assign(padded * d, Partial<T>{}), d_biases.assign(f.stages * padded, Partial<T>{});
+    d_table.assign(f.table_size(), Partial<T>{}), d_mean.assign(size_t(d), 0);
+    d_point.resize(d), d_query.resize(d), g.resize(d);
     for (int64_t first = begin; first < std::min(end, f.n); first += kSize) {
-      LoadNoise(first);
-      for (int64_t k = 0; k < f.stages; ++k) {
-        for (int64_t c = 0; c < d; ++c) Denoised(k)[c] = Load(saved + SavedAt(first, k), c);
-      }
-      Gather(d_rows, first, f.columns(), f.columns(), d_point.data());
-      std::fill(d_denoised.begin(), d_denoised.end(), Tile<T>{});
-      spread(f.stages, 1);
+      Gather(f.start, first, f.n, d, Point(0));
+      for (int64_t k = 0; k < f.stages; ++k) Advance(first, k, saved + SavedAt(first, k));
+      Gather(d_out, first, f.n, d, d_point.data());
+      d_drift.assign(size_t(d), Tile<T>{});
       for (int64_t k = f.stages - 1; k >= 0; --k) {
-        std::copy_n(&d_denoised[k * d], int64_t{d}, g.begin());
-        if (f.alphas[k] == 0) {
-          for (int64_t c = 0; c < d; ++c) d_mean[c] += SumLanes<T>(SumRows<T>(g[c].row));
-          continue;
-        }
-        if (HasMoments(k)) {
-          for (int64_t c = 0; c <= 2 * d; ++c) {
-            if (c >= d) g[c] = Tile<T>{};
-            g[c].add(1, d_point[d + c]);
-          }
-          Gather(saved + d, first, f.columns(), 2 * d + 1, sums.data());
-        } else {
-          std::copy_n(Denoised(k), int64_t{d}, sums.begin());
-        }
+        ReverseAdvance(k, saved + SavedAt(first, k));
         ReverseDenoise(k, saved + SavedAt(first, k));
-        spread(k, Gain(k));
       }
+      Scatter(d_point.data(), first, f.n, d, d_start);
     }
-    for (int64_t j = 0; j < f.n; ++j, share += d + 1) {
-      const auto total = [&](int64_t c) { return SumLanes<T>(partials[j * (d + 2) + c].sum); };
-      const T shrink = total(d + 1);
-      share[d] = total(d);
-      for (int64_t c = 0; c < d; ++c) {
-        share[c] = total(c) - shrink * z[j * d + c] + weights[j] * d_mean[c];
-        share[d] += weights[j] * z[j * d + c] * d_mean[c];
-      }
-    }
+    Collect(share, share + f.n * d, share + f.n * (d + 1));
   }
 
  private:
   void Prepare(const Flow<T>& flow) {
     f = flow, padded = (f.n + kBatch - 1) / kBatch * kBatch;
     if constexpr (D == 0) d = f.d;
-    z.assign(padded * d, 0);
-    for (int64_t i = 0; i < f.n * d; ++i) z[i] = f.contraction * f.z[i];
-    squares.assign(f.n, 0), weights.assign(f.n, 0), mean.assign(size_t(d), 0);
+    z.assign(padded * d, 0), std::copy_n(f.z, f.n * d, z.begin());
+    weights.assign(f.n, 0), mean.assign(size_t(d), 0);
     biases.assign(f.stages * padded, -std::numeric_limits<T>::infinity());
-    terms.resize((f.draws + f.stages) * d), sums.resize(2 * d + 1);
-    point.resize(d), query.resize(d);
-    for (int64_t j = 0; j < f.n; ++j) {
-      for (int64_t c = 0; c < d; ++c) squares[j] += z[j * d + c] * z[j * d + c];
-    }
-    for (int64_t j = 0; j < f.n && f.alphas[0] == 0; ++j) {
+    points.resize((f.stages + 1) * d), drifts.assign((f.stages + 1) * d, Tile<T>{});
+    denoised.resize(d), query.resize(d), kick.assign(size_t(d), Tile<T>{});
+    for (int64_t j = 0; j < f.n && IsBlind(0); ++j) {
       weights[j] = std::exp(f.log_weights[j]);
       for (int64_t c = 0; c < d; ++c) mean[c] += weights[j] * z[j * d + c];
     }
-    for (int64_t k = 0; k < f.stages; ++k) {
-      const T half = Curvature(k) / 2, scale = kLog2E;
-      T* bias = &biases[k * padded];
-      for (int64_t j = 0; j < f.n; ++j) bias[j] = scale * (f.log_weights[j] - half * squares[j]);
+    for (int64_t k = IsBlind(0); k < f.stages; ++k) {
+      const T* __restrict curvature = f.table + f.at(k, kCurvature, 0);
+      T* __restrict bias = &biases[k * padded];
+      for (int64_t j = 0; j < f.n; ++j) {
+        T square = 0;
+        for (int64_t c = 0; c < d; ++c) square += curvature[c] * z[j * d + c] * z[j * d + c];
+        bias[j] = T(kLog2E) * (f.log_weights[j] - square / 2);
+      }
     }
   }
 
-  // A logit is Gain·u·z − Curvature·|z|²/2 + log w.
-  double Gain(int64_t k) const { return f.alphas[k] / f.variances[k]; }
-  double Curvature(int64_t k) const { return Gain(k) * f.alphas[k]; }
-  bool HasMoments(int64_t k) const { return f.moments && k == f.stages - 1; }
-  int64_t SumsAt(int64_t k) const { return HasMoments(k) ? 2 * d + 1 : d; }
-  Tile<T>* Denoised(int64_t k) { return &terms[(f.draws + k) * d]; }
+  T Of(int64_t k, Coefficient which, int64_t c) const { return f.table[f.at(k, which, c)]; }
+  // At time ∞ a point says nothing of the particles, so its denoised point is their mean.
+  bool IsBlind(int64_t k) const { return k == 0 && Of(0, kGain, 0) == 0; }
+  Tile<T>* Point(int64_t k) { return &points[k * d]; }
+  // The drift before the first stage is 0.
+  Tile<T>* Drift(int64_t k) { return &drifts[(k + 1) * d]; }
 
   int64_t SavedAt(int64_t first, int64_t k) const {
-    return f.n * f.columns() + (first / kGroup * f.stages + k) * f.saved_rows() * kGroup +
-           first % kGroup;
+    return (first / kGroup * f.stages + k) * f.saved_rows() * kGroup + first % kGroup;
   }
 
   static Tile<T> Load(const T* rows, int64_t row) {
@@ -130,51 +94,44 @@ class Solver {
     return tile;
   }
 
-  // From a matrix with a row for each point. Lanes past the last point get 0.
-  void Gather(const T* matrix, int64_t first, int64_t stride, int64_t count, Tile<T>* tiles) const {
-    std::fill_n(tiles, count, Tile<T>{});
-    for (int64_t i = 0; i < std::min<int64_t>(kSize, f.n - first); ++i) {
-      for (int64_t c = 0; c < count; ++c) tiles[c].set_lane(i, matrix[(first + i) * stride + c]);
-    }
-  }
-
-  void LoadNoise(int64_t first) {
-    for (int64_t s = 0; s < f.draws; ++s) Gather(f.noise + s * f.n * d, first, d, d, &terms[s * d]);
-  }
-
-  // Sets `point` to a row of the table.
-  void Combine(int64_t row) {
+  // Both passes must round the points and the logits alike, since a huge logit's last digit can
+  // exceed the range. So neither this nor `AttentionAt` is inlined.
+  [[gnu::noinline]] void Advance(int64_t first, int64_t k, const T* rows) {
+    if (f.kicked) Gather(f.kicks + k * f.n * d, first, f.n, d, kick.data());
     for (int64_t c = 0; c < d; ++c) {
-      Tile<T> sum{};
-      for (int64_t s = 0; s < f.draws + row; ++s) sum.add(f.coefficient(row, s), terms[s * d + c]);
-      point[c] = sum;
+      Tile<T> drift{}, next = kick[c];
+      drift.add(Of(k, kPull, c), Load(rows, c)), drift.add(Of(k, kPush, c), Point(k)[c]);
+      next.add(Of(k, kStep, c), drift), next.add(Of(k, kLastStep, c), Drift(k - 1)[c]);
+      next.add(Of(k, kKeep, c), Point(k)[c]);
+      Drift(k)[c] = drift, Point(k + 1)[c] = next;
     }
   }
 
-  // Both passes must round the logits alike, since a huge one's last digit can exceed the range.
   [[gnu::noinline]] void AttentionAt(int64_t k) {
-    Combine(k);
-    for (int64_t c = 0; c < d; ++c) EACH_ROW query[c][r] = T(kLog2E * Gain(k)) * point[c][r];
+    for (int64_t c = 0; c < d; ++c) {
+      EACH_ROW query[c][r] = T(kLog2E) * Of(k, kGain, c) * Point(k)[c][r];
+    }
     attention.n = padded, attention.d = d;
     attention.z = z.data(), attention.bias = &biases[k * padded], attention.query = query.data();
   }
 
   void Denoise(int64_t k, Tile<T>& shift, Tile<T>& inverse) {
-    if (f.alphas[k] == 0) {
-      for (int64_t c = 0; c < d; ++c) EACH_ROW Denoised(k)[c][r] = Splat(mean[c]);
+    if (IsBlind(k)) {
+      for (int64_t c = 0; c < d; ++c) EACH_ROW denoised[c][r] = Splat(mean[c]);
       return;
     }
     AttentionAt(k);
     const auto sum = [&] {
       attention.Shift(shift);
-      return HasMoments(k) ? attention.template Sum<true>(sums.data())
-                           : attention.template Sum<false>(sums.data());
+      return attention.Sum(denoised.data());
     };
-    // No logit exceeds |u|²/2σ². That bound is nearly always close enough to keep the sums in
+    // No logit exceeds Σ u²/2σ². That bound is nearly always close enough to keep the sums in
     // range, which saves a pass to find the largest logit.
-    const T half = kLog2E / 2 / f.variances[k];
     EACH_ROW shift[r] = Splat(T(kHeadroom));
-    for (int64_t c = 0; c < d; ++c) EACH_ROW shift[r] -= half * point[c][r] * point[c][r];
+    for (int64_t c = 0; c < d; ++c) {
+      const T half = Of(k, kGain, c) / Of(k, kCurvature, c) / 2;
+      EACH_ROW shift[r] -= half * Point(k)[c][r] * query[c][r];
+    }
     EACH_ROW shift[r] = Round<T>(shift[r]);
     Tile<T> total{};
     if (d <= kMostBounded) total = sum();
@@ -184,40 +141,86 @@ class Solver {
       total = sum();
     }
     EACH_ROW inverse[r] = 1 / total[r];
-    Normalise(k, inverse, sums.data());
-    std::copy_n(sums.begin(), int64_t{d}, Denoised(k));
+    for (int64_t c = 0; c < d; ++c) EACH_ROW denoised[c][r] *= inverse[r];
     // The reverse pass multiplies by `inverse`, so its power of two moves into the shift.
     if (in_range) EACH_ROW shift[r] += TakeExponent<T>(inverse[r]);
   }
 
-  void Normalise(int64_t k, const Tile<T>& inverse, Tile<T>* tiles) const {
-    for (int64_t c = 0; c < SumsAt(k); ++c) EACH_ROW tiles[c][r] *= inverse[r];
-    if (HasMoments(k)) EACH_ROW tiles[2 * d][r] *= inverse[r];
+  void AddToTable(int64_t k, Coefficient which, int64_t c, const Tile<T>& a, const Tile<T>& b) {
+    EACH_ROW d_table[f.at(k, which, c)].sum += a[r] * b[r];
   }
 
-  // `sums` must hold what the stage returned, and `g` its cotangent. Sets `d_point`.
-  void ReverseDenoise(int64_t k, const T* rows) {
-    const Tile<T> shift = Load(rows, d), inverse = Load(rows, d + 1);
-    Tile<T> offset{};
-    for (int64_t c = 0; c < SumsAt(k); ++c) {
-      EACH_ROW offset[r] -= T(c == 2 * d ? 2 : 1) * g[c][r] * sums[c][r] * inverse[r];
+  // Takes `d_point` and `d_drift` back by one stage, and gives `g` the denoised point's cotangent.
+  void ReverseAdvance(int64_t k, const T* rows) {
+    for (int64_t c = 0; c < d; ++c) {
+      const Tile<T> d_next = d_point[c];
+      Tile<T> d_own = d_drift[c];
+      d_own.add(Of(k, kStep, c), d_next);
+      AddToTable(k, kKeep, c, d_next, Point(k)[c]);
+      AddToTable(k, kStep, c, d_next, Drift(k)[c]);
+      AddToTable(k, kLastStep, c, d_next, Drift(k - 1)[c]);
+      AddToTable(k, kPull, c, d_own, Load(rows, c));
+      AddToTable(k, kPush, c, d_own, Point(k)[c]);
+      EACH_ROW {
+        d_point[c][r] = Of(k, kKeep, c) * d_next[r] + Of(k, kPush, c) * d_own[r];
+        d_drift[c][r] = Of(k, kLastStep, c) * d_next[r];
+        g[c][r] = Of(k, kPull, c) * d_own[r];
+      }
     }
-    Normalise(k, inverse, g.data());
+  }
+
+  // Passes `g` on to `d_point` and the particles.
+  void ReverseDenoise(int64_t k, const T* rows) {
+    if (IsBlind(k)) {
+      for (int64_t c = 0; c < d; ++c) d_mean[c] += SumLanes<T>(SumRows<T>(g[c].row));
+      return;
+    }
+    const Tile<T> inverse = Load(rows, d + 1);
+    Tile<T> offset{}, *natural_query = denoised.data();
+    for (int64_t c = 0; c < d; ++c) {
+      const Tile<T> found = Load(rows, c);
+      EACH_ROW g[c][r] *= inverse[r], offset[r] -= g[c][r] * found[r];
+      EACH_ROW natural_query[c][r] = Of(k, kGain, c) * Point(k)[c][r];
+    }
     AttentionAt(k);
-    attention.Shift(shift);
-    for (int64_t c = 0; c < d; ++c) EACH_ROW point[c][r] *= T(Gain(k));
-    const auto reverse = HasMoments(k) ? &Attention<T, D>::template Reverse<true>
-                                       : &Attention<T, D>::template Reverse<false>;
-    (attention.*reverse)(offset, Curvature(k), g.data(), point.data(), d_point.data(),
-                         partials.data());
+    attention.Shift(Load(rows, d));
+    const Tile<T> rounding = attention.Reverse(offset, g.data(), natural_query, d_query.data(),
+                                               d_z.data(), &d_biases[k * padded]);
+    for (int64_t c = 0; c < d; ++c) {
+      // The logits' cotangents sum to 0. Far from the origin, each stage magnifies what is left.
+      const Tile<T> found = Load(rows, c);
+      EACH_ROW d_query[c][r] -= rounding[r] * found[r];
+      AddToTable(k, kGain, c, d_query[c], Point(k)[c]);
+      d_point[c].add(Of(k, kGain, c), d_query[c]);
+    }
+  }
+
+  // Adds up the lanes, and passes the cotangents of the biases and of the mean on.
+  void Collect(T* __restrict to_z, T* __restrict to_log_weights, T* __restrict to_table) const {
+    for (int64_t i = 0; i < f.table_size(); ++i) to_table[i] = SumLanes<T>(d_table[i].sum);
+    for (int64_t j = 0; j < f.n; ++j) {
+      to_log_weights[j] = 0;
+      for (int64_t c = 0; c < d; ++c) {
+        to_z[j * d + c] = SumLanes<T>(d_z[j * d + c].sum) + weights[j] * d_mean[c];
+        to_log_weights[j] += weights[j] * z[j * d + c] * d_mean[c];
+      }
+      for (int64_t k = IsBlind(0); k < f.stages; ++k) {
+        const T d_bias = SumLanes<T>(d_biases[k * padded + j].sum);
+        to_log_weights[j] += d_bias;
+        for (int64_t c = 0; c < d; ++c) {
+          const T scaled = d_bias * z[j * d + c];
+          to_z[j * d + c] -= Of(k, kCurvature, c) * scaled;
+          to_table[f.at(k, kCurvature, c)] -= scaled * z[j * d + c] / 2;
+        }
+      }
+    }
   }
 
   Flow<T> f;
   Dimension<D> d;
   int64_t padded;
   Attention<T, D> attention;
-  std::vector<T> z, squares, biases, weights, mean, d_mean;
-  // `terms` has the noise, then the denoised point of each stage.
-  std::vector<Tile<T>> terms, point, query, sums, d_denoised, d_point, g;
-  std::vector<Partial<T>> partials;
+  std::vector<T> z, biases, weights, mean, d_mean;
+  std::vector<Tile<T>> points, drifts, denoised, query, kick, d_point, d_drift, d_query, g;
+  std::vector<Partial<T>> d_z, d_biases, d_table;
 };

@@ -1,4 +1,5 @@
-// What the flow's kernels are given. dsmc/_resampling/diffusion/tableau.py has the mathematics.
+// What the diffusion's kernels are given. tableau.py and narrowing.py, in
+// dsmc/_resampling/diffusion/, have the mathematics.
 #pragma once
 
 #include <cstdint>
@@ -6,31 +7,37 @@
 // Points are stored in groups of this many, which every instruction set's tile divides.
 constexpr int64_t kGroup = 32;
 
+// A stage's coefficients, in the order of `Stage` in tableau.py.
+enum Coefficient { kGain, kCurvature, kPull, kPush, kKeep, kStep, kLastStep, kCoefficients };
+
 template <typename T>
 struct Flow {
   int64_t n, d;  // particles, and coordinates; there are as many points as particles
-  int64_t draws, stages;
-  bool moments;  // whether the last stage also gives second moments and squared attention
-  const double *table, *alphas, *variances;
-  const T *z, *log_weights, *noise;
-  T contraction = 1;  // of z
+  int64_t stages;
+  int64_t kicked;  // the number of stages that add noise: all or none
+  const T *z, *log_weights, *start, *table, *kicks;
 
   int64_t groups() const { return (n + kGroup - 1) / kGroup; }
-  // A row has the end of the flow; and with `moments`, the means of z and z², and Σp².
-  int64_t columns() const { return moments ? 3 * d + 1 : d; }
   // A stage saves its denoised point, the shift of its logits, and 1 / their normaliser.
   int64_t saved_rows() const { return d + 2; }
-  // The reverse pass needs the rows, and after them the stages.
-  int64_t saved_size() const { return n * columns() + groups() * stages * saved_rows() * kGroup; }
-  double coefficient(int64_t row, int64_t term) const {
-    return table[row * (draws + stages) + term];
+  int64_t saved_size() const { return groups() * stages * saved_rows() * kGroup; }
+  int64_t table_size() const { return stages * kCoefficients * d; }
+  int64_t at(int64_t stage, Coefficient which, int64_t c) const {
+    return (stage * kCoefficients + which) * d + c;
   }
 
   Flow member(int64_t index) const {
     Flow one = *this;
-    one.z += index * n * d;
-    one.log_weights += index * n;
-    one.noise += index * draws * n * d;
+    one.z += index * n * d, one.start += index * n * d, one.kicks += index * kicked * n * d;
+    one.log_weights += index * n, one.table += index * table_size();
     return one;
   }
+};
+
+// Weighted particles, each pair of which counts by exp(-rate · distance²).
+template <typename T>
+struct Pairs {
+  int64_t n, d;
+  const T *z, *weights;
+  double rate;
 };

@@ -4,22 +4,33 @@
 
 #include "attention.h"
 #include "flow.h"
+#include "pairs.h"
 #include "random.h"
 
 #include "elementary.h"
 #include "samplers.h"
 
 struct Kernels {
-  // Calls `use` with the solver for the flow's dimension.
+  // Calls `use` with the dimension as a constant, which is 0 if it has no code of its own.
   template <typename T, typename Use>
-  static void WithSolver(const Flow<T>& flow, Use use) {
+  static void WithDimension(int64_t d, Use use) {
     if constexpr (sizeof(T) == 4) {
-      if (flow.d == 1) return use(Solver<T, 1>::For(flow));
-      if (flow.d == 2) return use(Solver<T, 2>::For(flow));
-      if (flow.d == 3) return use(Solver<T, 3>::For(flow));
-      if (flow.d == 4) return use(Solver<T, 4>::For(flow));
+      if (d == 1) return use(std::integral_constant<int, 1>{});
+      if (d == 2) return use(std::integral_constant<int, 2>{});
+      if (d == 3) return use(std::integral_constant<int, 3>{});
+      if (d == 4) return use(std::integral_constant<int, 4>{});
     }
-    use(Solver<T, 0>::For(flow));
+    use(std::integral_constant<int, 0>{});
+  }
+
+  template <typename T, typename Use>
+  static void With(const Flow<T>& flow, Use use) {
+    WithDimension<T>(flow.d, [&](auto d) { use(Solver<T, decltype(d)::value>::For(flow)); });
+  }
+
+  template <typename T, typename Use>
+  static void With(const Pairs<T>& pairs, Use use) {
+    WithDimension<T>(pairs.d, [&](auto d) { use(PairSums<T, decltype(d)::value>(pairs)); });
   }
 
   static constexpr auto threefry = Threefry;

@@ -1,7 +1,6 @@
 // dsmc's CPU kernels, as handlers for `jax.ffi`. Each has a twin in JAX that defines it, and takes
 // any number of leading batch axes. dsmc/_native/ loads and calls them.
 
-#include "finish.h"
 #include "instruction_sets.h"
 #include "threads.h"
 
@@ -17,47 +16,41 @@ int64_t Axis(const Buffer& buffer, int from_end) {
   return buffer.dimensions()[buffer.dimensions().size() - from_end];
 }
 
-struct Settings {
-  Numbers table, alphas, variances, blur;
-};
-
 // A batch of flows, each split into parts that run as separate tasks.
 template <typename T>
 struct Flows {
   Flow<T> flow;
-  Blur blur;
-  const T* needed_ess;
   int64_t batch, threads, parts;
 
-  Flows(const Settings& given, Any z, Any log_weights, Any needed, Any noise,
-        const ffi::ThreadPool& pool) {
-    std::memcpy(&blur, given.blur.begin(), sizeof blur);
-    flow = {Axis(z, 2),           Axis(z, 1),
-            Axis(noise, 3),       int64_t(given.alphas.size()),
-            blur.sharpening > 0,  given.table.begin(),
-            given.alphas.begin(), given.variances.begin(),
-            z.typed_data<T>(),    log_weights.typed_data<T>(),
-            noise.typed_data<T>()};
-    batch = needed.element_count(), needed_ess = needed.typed_data<T>();
+  Flows(Any z, Any log_weights, Any start, Any table, Any kicks, const ffi::ThreadPool& pool) {
+    flow = {Axis(z, 2),
+            Axis(z, 1),
+            Axis(table, 3),
+            Axis(kicks, 3),
+            z.typed_data<T>(),
+            log_weights.typed_data<T>(),
+            start.typed_data<T>(),
+            table.typed_data<T>(),
+            kicks.typed_data<T>()};
+    batch = log_weights.element_count() / flow.n;
     const double vectors = 2.0 * batch * flow.groups() * flow.n * flow.stages;
     threads = ThreadsFor(vectors * (3 * flow.d + 10), pool);
     parts = batch >= threads ? 1 : std::min(2 * threads, flow.groups());
   }
 
-  // Calls `run(member, finish, solve)` for each member. `solve(use)` then calls
+  // Calls `run(member, solve)` for each member. `solve(use)` then calls
   // `use(solver, part, begin, end)` for each part, which has the points from `begin` to `end`.
   template <typename Run>
   ffi::Error ForEachMember(ffi::ThreadPool& pool, Run run) const {
     return Guarded([&] {
       RunTasks(batch, parts == 1 ? threads : 1, pool, [&](int64_t member) {
-        Finish<T> finish(flow.member(member), blur, needed_ess[member]);
-        run(member, finish, [&](auto use) {
+        run(member, [&](auto use) {
           RunTasks(parts, threads, pool, [&](int64_t part) {
             const auto edge = [&](int64_t i) { return flow.groups() * i / parts * kGroup; };
             const auto on_part = [&](auto& solver) {
               use(solver, part, edge(part), edge(part + 1));
             };
-            WithKernels([&](auto kernels) { kernels.WithSolver(finish.f, on_part); });
+            WithKernels([&](auto kernels) { kernels.With(flow.member(member), on_part); });
           });
         });
       });
@@ -70,43 +63,85 @@ ffi::Error WithFloat(const Any& buffer, Use use) {
   return buffer.element_type() == ffi::F32 ? use(float{}) : use(double{});
 }
 
-ffi::Error Forward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any needed,
-                   Any noise, ffi::Result<Any> out, ffi::Result<Any> saved) {
+ffi::Error Forward(ffi::ThreadPool pool, Any z, Any log_weights, Any start, Any table, Any kicks,
+                   ffi::Result<Any> out, ffi::Result<Any> saved) {
   return WithFloat(z, [&](auto zero) {
     using T = decltype(zero);
-    const Flows<T> all(settings, z, log_weights, needed, noise, pool);
+    const Flows<T> all(z, log_weights, start, table, kicks, pool);
     const Flow<T>& f = all.flow;
-    return all.ForEachMember(pool, [&](int64_t b, Finish<T>& finish, auto solve) {
-      T* own = saved->typed_data<T>() + b * f.saved_size();
+    return all.ForEachMember(pool, [&](int64_t b, auto solve) {
       solve([&](auto& solver, int64_t, int64_t begin, int64_t end) {
-        solver.Forward(begin, end, own);
+        solver.Forward(begin, end, out->typed_data<T>() + b * f.n * f.d,
+                       saved->typed_data<T>() + b * f.saved_size());
       });
-      finish.Forward(own, out->typed_data<T>() + b * f.n * f.d);
     });
   });
 }
 
-ffi::Error Backward(ffi::ThreadPool pool, Settings settings, Any z, Any log_weights, Any needed,
-                    Any noise, Any saved, Any d_out, ffi::Result<Any> d_z,
-                    ffi::Result<Any> d_log_weights, ffi::Result<Any> d_needed) {
+ffi::Error Backward(ffi::ThreadPool pool, Any z, Any log_weights, Any start, Any table, Any kicks,
+                    Any saved, Any d_out, ffi::Result<Any> d_z, ffi::Result<Any> d_log_weights,
+                    ffi::Result<Any> d_start, ffi::Result<Any> d_table) {
   return WithFloat(z, [&](auto zero) {
     using T = decltype(zero);
-    const Flows<T> all(settings, z, log_weights, needed, noise, pool);
+    const Flows<T> all(z, log_weights, start, table, kicks, pool);
     const Flow<T>& f = all.flow;
-    return all.ForEachMember(pool, [&](int64_t b, Finish<T>& finish, auto solve) {
-      const T* own = saved.typed_data<T>() + b * f.saved_size();
-      const int64_t size = f.n * (f.d + 1);
-      std::vector<T> d_rows(f.n * f.columns()), shares(all.parts * size);
-      finish.Backward(own, d_out.typed_data<T>() + b * f.n * f.d, d_rows.data());
+    return all.ForEachMember(pool, [&](int64_t b, auto solve) {
+      const int64_t cloud = f.n * f.d, size = cloud + f.n + f.table_size();
+      std::vector<T> shares(all.parts * size);
       solve([&](auto& solver, int64_t part, int64_t begin, int64_t end) {
-        solver.Backward(begin, end, own, d_rows.data(), &shares[part * size]);
+        solver.Backward(begin, end, saved.typed_data<T>() + b * f.saved_size(),
+                        d_out.typed_data<T>() + b * cloud, d_start->typed_data<T>() + b * cloud,
+                        &shares[part * size]);
       });
       // In a fixed order, so that the result does not depend on which thread was first.
       for (int64_t part = 1; part < all.parts; ++part) {
         for (int64_t i = 0; i < size; ++i) shares[i] += shares[part * size + i];
       }
-      finish.Collect(shares.data(), d_z->typed_data<T>() + b * f.n * f.d,
-                     d_log_weights->typed_data<T>() + b * f.n, d_needed->typed_data<T>() + b);
+      std::copy_n(&shares[0], cloud, d_z->typed_data<T>() + b * cloud);
+      std::copy_n(&shares[cloud], f.n, d_log_weights->typed_data<T>() + b * f.n);
+      std::copy_n(&shares[cloud + f.n], f.table_size(),
+                  d_table->typed_data<T>() + b * f.table_size());
+    });
+  });
+}
+
+// Calls `use(sums, member, row)` for each member and rate. The rows are those of the result.
+template <typename T, typename Use>
+ffi::Error ForEachRate(ffi::ThreadPool& pool, Numbers rates, Any z, Any weights, Use use) {
+  const int64_t n = Axis(z, 2), d = Axis(z, 1), batch = weights.element_count() / n;
+  const double vectors = batch * rates.size() * n * n / 32.0;
+  return Guarded([&] {
+    RunTasks(batch, ThreadsFor(vectors * (d * d + 12), pool), pool, [&](int64_t b) {
+      for (size_t s = 0; s < rates.size(); ++s) {
+        const Pairs<T> pairs{n, d, z.typed_data<T>() + b * n * d, weights.typed_data<T>() + b * n,
+                             rates[s]};
+        const auto on_sums = [&](auto sums) { use(sums, b, b * rates.size() + s); };
+        WithKernels([&](auto kernels) { kernels.With(pairs, on_sums); });
+      }
+    });
+  });
+}
+
+ffi::Error PairsForward(ffi::ThreadPool pool, Numbers rates, Any z, Any weights,
+                        ffi::Result<Any> out) {
+  return WithFloat(z, [&](auto zero) {
+    using T = decltype(zero);
+    return ForEachRate<T>(pool, rates, z, weights, [&](auto& sums, int64_t, int64_t row) {
+      sums.Forward(out->typed_data<T>() + row * Axis(*out, 1));
+    });
+  });
+}
+
+ffi::Error PairsBackward(ffi::ThreadPool pool, Numbers rates, Any z, Any weights, Any d_out,
+                         ffi::Result<Any> d_z, ffi::Result<Any> d_weights) {
+  return WithFloat(z, [&](auto zero) {
+    using T = decltype(zero);
+    const int64_t n = Axis(z, 2), d = Axis(z, 1);
+    std::fill_n(d_z->typed_data<T>(), z.element_count(), zero);
+    std::fill_n(d_weights->typed_data<T>(), weights.element_count(), zero);
+    return ForEachRate<T>(pool, rates, z, weights, [&](auto& sums, int64_t b, int64_t row) {
+      sums.Backward(d_out.typed_data<T>() + row * Axis(d_out, 1), d_z->typed_data<T>() + b * n * d,
+                    d_weights->typed_data<T>() + b * n);
     });
   });
 }
@@ -178,20 +213,21 @@ ffi::Error GammaSlope(Reals a, Reals x, Reals excess, ffi::Result<Reals> out) {
 
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
-auto BindFlow() { return Bind().Attrs<Settings>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>(); }
+auto BindFlow() { return Bind().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>().Arg<Any>(); }
+
+auto BindPairs() { return Bind().Attr<Numbers>("rates").Arg<Any>().Arg<Any>(); }
 
 }  // namespace
-
-XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(Settings, StructMember<Numbers>("table"),
-                                      StructMember<Numbers>("alphas"),
-                                      StructMember<Numbers>("variances"),
-                                      StructMember<Numbers>("blur"));
 
 #pragma GCC visibility push(default)
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_flow, Forward, BindFlow().Ret<Any>().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_flow_reverse, Backward,
-                              BindFlow().Arg<Any>().Arg<Any>().Ret<Any>().Ret<Any>().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    dsmc_flow_reverse, Backward,
+    BindFlow().Arg<Any>().Arg<Any>().Ret<Any>().Ret<Any>().Ret<Any>().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_pairs, PairsForward, BindPairs().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_pairs_reverse, PairsBackward,
+                              BindPairs().Arg<Any>().Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
                               Bind()
                                   .Attr<int64_t>("count")

@@ -14,14 +14,18 @@ INLINE Vector<T> Splat(T x) {
   return x - Vector<T>{};  // unlike adding 0, this is no operation at all
 }
 
-template <typename T>
-INLINE T SumLanes(Vector<T> x) {
-  T lanes[kLanes<T>];
-  std::memcpy(lanes, &x, sizeof x);
-  UNROLL for (int half = kLanes<T> / 2; half > 0; half /= 2) {
-    UNROLL for (int i = 0; i < half; ++i) lanes[i] += lanes[i + half];
+// Adds the two halves of a vector, until one lane is left.
+template <typename T, typename Lanes>
+INLINE T SumLanes(Lanes x) {
+  if constexpr (sizeof x == 2 * sizeof(T)) {
+    return x[0] + x[1];
+  } else {
+    using Half [[gnu::vector_size(sizeof x / 2)]] = T;
+    Half low, high;
+    std::memcpy(&low, &x, sizeof low);
+    std::memcpy(&high, reinterpret_cast<const char*>(&x) + sizeof low, sizeof high);
+    return SumLanes<T>(low + high);
   }
-  return lanes[0];
 }
 
 // A multiple of 2^f on [-½, ½], which is all that a softmax needs. Its relative error is 3e-6 in

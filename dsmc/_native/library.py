@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 # By the name that `DSMC_NATIVE` takes, in the order of native/instruction_sets.h.
 INSTRUCTION_SETS = {"portable": "portable code", "avx2": "AVX2", "avx512": "AVX-512"}
-_HANDLERS = "flow", "flow_reverse", "threefry", "sort_distinct"
+_HANDLERS = "flow", "flow_reverse", "pairs", "pairs_reverse", "threefry", "sort_distinct"
 _HANDLERS += "poisson", "binomial", "gamma", "gamma_slope"
 _SOURCE = Path(__file__).parents[2] / "native"
 

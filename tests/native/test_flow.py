@@ -23,8 +23,7 @@ pytestmark = needs_kernels
 SDE = {"horizon": 2.0, "stochastic": True}
 SETTINGS = {
     "default": {},
-    "fixed sharpening": {"sharpening": 0.7},
-    "fixed bandwidth": {"bandwidth": 0.4, "sharpening": 1.0, "num_steps": 3},
+    "fixed bandwidth": {"bandwidth": 0.4, "num_steps": 3},
     "uneven grid": {"grid": np.linspace(0, 1, 9) ** 0.7},
     "finite horizon": {"horizon": 1.5},
     "one step": {"num_steps": 1},
@@ -52,9 +51,9 @@ def with_gradient(name, adjoint, block_size=None):
     return jax.jit(jax.grad(one, argnums=(0, 1), has_aux=True))
 
 
-def two_modes(n, d, seed, unevenness=1.0):
+def two_modes(n, d, seed, unevenness=1.0, width=0.3):
     rng = np.random.default_rng(seed)
-    x = rng.normal(size=(n, d)) * 0.3 + rng.choice([-1, 1], (n, 1))
+    x = rng.normal(size=(n, d)) * width + rng.choice([-1, 1], (n, 1))
     return x, special.log_softmax(unevenness * rng.normal(size=n))
 
 
@@ -104,8 +103,11 @@ def test_any_number_of_particles_and_dimensions(n, d, block_size, unevenness, se
 )  # fmt: skip
 @pytest.mark.native
 def test_single_precision(d):
-    """Up to four dimensions, each has code of its own."""
-    cloud = jax.tree.map(np.float32, two_modes(150, d, d, 0.5))
+    """Up to four dimensions, each has code of its own.
+
+    The logits' rounding grows as 1 / bandwidth², so the modes are broad enough to overlap.
+    """
+    cloud = jax.tree.map(np.float32, two_modes(150, d, d, 0.5, width=0.6))
     assert_kernel_is_diffrax("default", cloud, 5e-4)
 
 
@@ -136,6 +138,16 @@ def test_points_far_from_every_particle_and_denormal_particles_stay_finite():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["default", "Tweedie"])
+def test_forward_mode_through_the_twin_is_the_kernels_gradient(name, x64):
+    cloud, direction = two_modes(45, 2, 0, 0.5), two_modes(45, 2, 1)
+    total = lambda *cloud: resampled(name, "scan", None, *cloud)[0]
+    slope = jax.jit(lambda: jax.jvp(total, cloud, direction)[1])()
+    gradient = with_gradient(name, "scan")(*cloud)[0]
+    assert slope == pytest.approx(float(sum(map(np.vdot, gradient, direction))), rel=1e-8)
+
+
+@pytest.mark.slow
 def test_a_batch_is_its_members(x64):
     clouds = [two_modes(150, 2, seed) for seed in range(3)]
     one, xs = with_gradient("default", "scan"), np.stack([x for x, _ in clouds])
@@ -152,8 +164,9 @@ def test_a_batch_is_its_members(x64):
 )
 def test_second_derivatives_are_the_slopes_of_the_kernels_gradient(derivative, x64):
     def log_likelihood(a):
-        options = {"num_particles": 20, "key": jr.key(0), "throw": False}
-        return dsmc.smc(ModelA(a), np.array([1.0, 2.0, 3.0]), **options).log_likelihood
+        options = {"num_particles": 20, "resampler": DiffusionResampler(), "throw": False}
+        ys = np.array([1.0, 2.0, 3.0])
+        return dsmc.smc(ModelA(a), ys, key=jr.key(0), **options).log_likelihood
 
     slope = jax.jit(jax.grad(log_likelihood))
     expected = (slope(0.9 + 1e-5) - slope(0.9 - 1e-5)) / 2e-5

@@ -45,7 +45,8 @@ def test_kinds_keep_their_keys(release):
     for table, kinds in ("models", KINDS), ("resamplers", RESAMPLERS):
         today = describe_kinds(kinds)
         for kind, keys in release[table].items():
-            assert set(keys) <= set(today[kind]), kind
+            # A config may still hold `sharpening`, which is ignored.
+            assert set(keys) - {"sharpening"} <= set(today[kind]), kind
     assert set(release["optimisers"]) <= set(_OPTIMISERS)
 
 

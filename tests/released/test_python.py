@@ -26,6 +26,7 @@ TODAY = describe_interface()
 
 def assert_accepts_the_same_calls(old, new):
     old, new = ([argument.split(" ", 2) for argument in one] for one in (old, new))
+    old = [argument for argument in old if argument[0] != "sharpening"]  # see CHANGELOG.md
     by_position = lambda arguments: [name for name, kind, _ in arguments if "positional" in kind]
     assert by_position(new)[: len(by_position(old))] == by_position(old)
     now = {name: (kind, default) for name, kind, default in new}
@@ -45,7 +46,7 @@ def assert_accepts_the_same_calls(old, new):
 def test_a_released_name_keeps_its_members_bases_and_arguments(commit, name):
     old, new = RELEASES[commit][name], TODAY[name]
     for part in "bases", "members":
-        assert set(old.get(part, ())) <= set(new.get(part, ()))
+        assert set(old.get(part, ())) - {"sharpening"} <= set(new.get(part, ()))
     # A new abstract method would break users' subclasses.
     assert set(new.get("abstract", ())) <= set(old.get("abstract", ()))
     for method, arguments in old.get("calls", {}).items():

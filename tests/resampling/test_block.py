@@ -1,4 +1,4 @@
-"""Resampling in blocks, and the default that turns to it."""
+"""Resampling in blocks."""
 
 import re
 
@@ -38,9 +38,10 @@ def test_uneven_blocks_of_copies_keep_each_particles_expected_weight():
 
 
 @pytest.mark.core
-def test_the_default_in_blocks_has_kalmans_likelihood_and_gradient():
+def test_diffusion_in_blocks_has_kalmans_likelihood_and_gradient():
     def run(a, key):
-        return dsmc.smc(ModelA(a), YS, num_particles=1001, key=key, throw=False).log_likelihood
+        options = {"resampler": dsmc.BlockResampler(dsmc.DiffusionResampler()), "throw": False}
+        return dsmc.smc(ModelA(a), YS, num_particles=1001, key=key, **options).log_likelihood
 
     values, slopes = over_keys(lambda key: jax.value_and_grad(run)(0.9, key), 30)
     assert_likelihood_is(values, kalman(YS, 0.9)[0])
@@ -69,21 +70,6 @@ def test_a_failure_in_any_block_is_reported():
     resampler = dsmc.BlockResampler(dsmc.OptimalTransportResampler(1e-3, max_steps=1), 4)
     _, result = jax.jit(lambda: resampler.attempt(old, key=jr.key(0)))()
     assert result == dsmc.RESULTS.resampler_not_converged
-
-
-def test_the_default_follows_the_particles_and_the_state():
-    class Counting(dsmc.AbstractFeynmanKac):
-        def init(self, y, ctx, *, key):
-            return jr.randint(key, (), 0, 3), 0.0
-
-        def step(self, x, y, ctx, *, key):
-            return x + 1, -x.astype(float)
-
-    default = lambda n: dsmc.ParticleFilter(ModelA(), num_particles=n).resampler
-    assert default(512) == dsmc.DiffusionResampler()
-    assert default(513) == dsmc.BlockResampler(dsmc.DiffusionResampler())
-    run = lambda **given: dsmc.smc(Counting(), YS, num_particles=9, key=jr.key(0), **given)
-    assert run().log_likelihood == run(resampler=dsmc.ProjectedResampler()).log_likelihood
 
 
 def test_a_config_nests_the_resampler_and_bad_settings_are_refused():

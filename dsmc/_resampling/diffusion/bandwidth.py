@@ -5,9 +5,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .ensemble import Scalar
+from .ensemble import Ensemble, Level
 
 _WIDEST = 0.95
+# A bandwidth below this would gain nothing, since the solver's last steps are wider.
+_NARROWEST = 0.002
 
 
 def default_bandwidth(total: int, n: int, d: int) -> float:
@@ -21,33 +23,16 @@ def default_bandwidth(total: int, n: int, d: int) -> float:
     return min(math.sqrt(1 - signal), _WIDEST)
 
 
-def needed_ess(z: Float[Array, "n d"], log_weights: Float[Array, " n"], in_blocks: bool) -> Scalar:
-    """Below this effective sample size, the new particles are close to draws from the reference.
+def stopping_angle(ensemble: Ensemble, total: int, precision: Level) -> Float[Array, "..."]:
+    """The angle φ whose sine is the bandwidth, for all or one block of `total` particles.
 
-    In one dimension the flow keeps the points in order, and needs far fewer. Blocks take that risk
-    only to keep modes apart: where the dynamics expand, they are as unstable as one block alone.
+    Uneven weights add to the default's tan² φ, and a narrow direction's `precision` to its inverse.
     """
-    cautious = 4.0 * z.shape[1] + 12
-    if z.shape[1] > 1:
-        return cautious
-    return 2.0 if not in_blocks else 1 + (cautious - 1) * _one_mode(z[:, 0], jnp.exp(log_weights))
-
-
-def _one_mode(z: Float[Array, " n"], weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """Falls from 1 to 0 with the evidence that standardised values have several modes."""
-    # Skewness² less excess kurtosis is 0 for a Gaussian, to within √(24 / ESS), and 2 for two
-    # points. It is negative for heavy tails.
-    squares = weights * z**2
-    flatness = jnp.sum(squares * z) ** 2 + 3 - jnp.sum(squares * z**2)
-    score = jnp.clip(flatness, 0, 3) ** 2 / (24 * jnp.sum(weights**2))
-    return 1 / (1 + score**2)
-
-
-def contraction(ess: Scalar, needed: Scalar, n: int, bandwidth: float) -> Scalar:
-    """A factor a for the particles that widens the bandwidth where the weights are uneven.
-
-    Stopping at αaz + σξ, and rescaling to unit variance, is the same as stopping earlier. So the
-    bandwidth can follow the effective sample size, though the solver's grid is fixed.
-    """
-    extra_noise = (needed * (1 / ess - 1 / n)) ** 2
-    return (1 + extra_noise * (1 / bandwidth**2 - 1)) ** -0.5
+    n, d = ensemble.z.shape
+    # Below this effective sample size, the new particles are close to draws from the reference.
+    # In one dimension the flow keeps the points in order, and needs far fewer. Blocks cannot take
+    # that risk: where the dynamics expand, they are as unstable as one block alone.
+    needed = 2 if d == 1 and n == total else 4 * d + 12
+    uneven = needed * (jnp.sum(jnp.exp(2 * ensemble.log_weights)) - 1 / n)
+    broad = 1 / (default_bandwidth(total, n, d) ** -2 - 1) + uneven**2
+    return jnp.arctan(jnp.sqrt(1 / (1 / broad + precision) + _NARROWEST**2))

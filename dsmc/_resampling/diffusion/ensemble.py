@@ -6,18 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.attention import attend, matmul
 
-Scalar = Float[Array, ""] | float
+# One number, or a row with one for each coordinate.
+Level = Float[Array, ""] | Float[Array, "1 d"] | float
 
 
 class AbstractDenoiser(eqx.Module):
     @abc.abstractmethod
-    def denoise(
-        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
-    ) -> Float[Array, "n d"]:
+    def denoise(self, u: Float[Array, "n d"], alpha: Level, variance: Level) -> Float[Array, "n d"]:
         """The mean particle z, given that αz + σξ came out as a row of `u`."""
 
     @abc.abstractmethod
@@ -31,33 +30,19 @@ class Ensemble(AbstractDenoiser):
     mesh: Mesh | None = eqx.field(static=True)
     forward_mode: bool = eqx.field(static=True)
 
-    def denoise(
-        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
-    ) -> Float[Array, "n d"]:
-        return self._attend(self.z, u, alpha, variance)[0]
+    def denoise(self, u: Float[Array, "n d"], alpha: Level, variance: Level) -> Float[Array, "n d"]:
+        return self.attend(u, alpha / variance, alpha**2 / variance)
 
     def mean(self) -> Float[Array, "1 d"]:
         return jnp.sum(jnp.exp(self.log_weights)[:, None] * self.z, axis=0, keepdims=True)
 
-    def moments(
-        self, u: Float[Array, "n d"], alpha: Scalar, variance: Scalar
-    ) -> tuple[Float[Array, "n d"], Float[Array, "n d"], Float[Array, " n"]]:
-        """The means of z and of z² under each point's attention p, and Σp²."""
-        means, total = self._attend(jnp.concatenate([self.z, self.z**2], 1), u, alpha, variance)
-        _, squared = self._attend(self.z[:, :0], u, alpha, variance, power=2)
-        # Rounding in huge logits could take Σp² above 1.
-        squares = jnp.exp(jnp.where(squared < 2 * total, squared - 2 * total, 0))
-        return means[:, : u.shape[1]], means[:, u.shape[1] :], squares
-
-    def _attend(
-        self, values: Array, u: Array, alpha: Scalar, variance: Scalar, power: int = 1
-    ) -> tuple[Array, Array]:
+    def attend(
+        self, u: Float[Array, "n d"], gain: ArrayLike, curvature: ArrayLike
+    ) -> Float[Array, "n d"]:
         """The |u|² in the Gaussian's exponent cancels in the softmax, which leaves attention."""
-        gain = power * alpha / variance
-        bias = power * self.log_weights - gain * alpha / 2 * jnp.sum(self.z**2, axis=1)
-        return attend(
-            gain * u, self.z, bias, values, mesh=self.mesh, forward_mode=self.forward_mode
-        )
+        z = self.z
+        bias = self.log_weights - jnp.sum(curvature * z**2, axis=1) / 2
+        return attend(gain * u, z, bias, z, mesh=self.mesh, forward_mode=self.forward_mode)[0]
 
 
 class SpanEnsemble(AbstractDenoiser):
@@ -78,7 +63,7 @@ class SpanEnsemble(AbstractDenoiser):
         self.log_weights = ensemble.log_weights
 
     def denoise(
-        self, u: Float[Array, "n span"], alpha: Scalar, variance: Scalar
+        self, u: Float[Array, "n span"], alpha: Level, variance: Level
     ) -> Float[Array, "n span"]:
         dots = u[:, :1] * self.start_products + matmul(u[:, 1:], self.products)
         closeness = alpha / variance * (dots - alpha / 2 * jnp.diag(self.products)[None])

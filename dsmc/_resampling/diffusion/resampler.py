@@ -17,11 +17,15 @@ from ..dealing import in_blocks
 from ..flat import flatten_particles
 from . import settings
 from .adjoints import Adjoint, allows_forward_mode, as_diffrax
-from .bandwidth import default_bandwidth, needed_ess
-from .ensemble import Ensemble, Scalar
+from .bandwidth import default_bandwidth, stopping_angle
+from .ensemble import Ensemble
+from .narrowing import Narrowing, find_narrowing
 from .references.base import AbstractReference
 from .schedule import Schedule
-from .sharpening import default_sharpening
+
+# Narrow modes take shape at the very end. So with a share s of the steps left, the angle left to
+# cover goes as this power of s.
+_CROWDING = 2.5
 
 
 def _as_tuple(grid: PyTree) -> PyTree:
@@ -29,7 +33,7 @@ def _as_tuple(grid: PyTree) -> PyTree:
 
 
 class DiffusionResampler(AbstractResampler):
-    """Differentiable resampling by a reverse diffusion. It is the default for continuous states.
+    """Resampling by a reverse diffusion, which is smooth at a fixed key.
 
     Adding Gaussian noise gradually turns the weighted particles into a simple *reference*
     distribution. This resampler draws from the reference, and solves that diffusion backwards to
@@ -38,8 +42,9 @@ class DiffusionResampler(AbstractResampler):
 
     The new particles are a smooth function of the old particles and their weights. At a fixed key
     the gradient is therefore the exact derivative of the estimate, as L-BFGS and Hamiltonian Monte
-    Carlo need. With the default settings, the likelihood and the gradient are consistent, but not
-    unbiased. The gradient can explode on a chaotic model, and the state must be continuous.
+    Carlo need, and `fixed_key=True` selects this resampler. With the default settings, the
+    likelihood and the gradient are consistent, but not unbiased. The state must be continuous. The
+    gradient can explode on a chaotic model, and spikes where weight moves between separate modes.
 
     For N particles of dimension d, and K solver steps, it takes O(KN²d) time and O(KNd) memory. For
     large N, wrap it in a [`dsmc.BlockResampler`][].
@@ -62,8 +67,9 @@ class DiffusionResampler(AbstractResampler):
         `"tweedie"` solver requires it.
     - `bandwidth`: how much noise is left when the diffusion stops, as a fraction in [0, 1) of the
         particles' standard deviation. A smaller value blurs the distribution less, but gives a
-        noisier gradient. The default is about N^(−1/4) in one dimension. It is larger in more
-        dimensions, and when the weights are very uneven.
+        noisier gradient. The default is about N^(−1/4) in one dimension, and larger in more. If the
+        `horizon` is infinite, it also follows the particles: it widens when the weights are very
+        uneven, and narrows in the directions that cross narrow modes or a thin curve.
     - `reference`: the distribution to start from. `"auto"`, `"diagonal"` and `"full"` choose a
         [`dsmc.GaussianReference`][]. It may also be `"shrinkage"`, `"mixture"`, or any
         [`dsmc.AbstractReference`][].
@@ -75,12 +81,9 @@ class DiffusionResampler(AbstractResampler):
         `"direct"` and `"forward"` support `jax.jvp`.
     - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
         value below 1 can stop the gradient of a chaotic model from exploding, but biases it.
-    - `sharpening`: the fraction, in [0, 1], of the bandwidth's blur to remove with one extra
-        evaluation of the score, so that narrow modes keep their width. By default, only coordinates
-        that show a narrow mode are sharpened, and none are if you set `bandwidth`. A value that you
-        give applies to every coordinate, and can make the gradient explode.
     - `grid`: for solver steps of unequal size, `num_steps + 1` increasing numbers from 0 to 1. Here
-        0 is the start of the reverse diffusion, and 1 is its end.
+        0 is the start of the reverse diffusion, and 1 is its end. By default the steps are equal,
+        unless the bandwidth can narrow, when they shorten towards the end.
     - `weight_discount`: like `gradient_discount`, but only for the derivative with respect to the
         weights. Setting it to 0 removes the spikes in the gradient that occur when one or two
         particles have all the weight. Any value below 1 biases the gradient.
@@ -97,7 +100,6 @@ class DiffusionResampler(AbstractResampler):
     quasi_random: bool = True
     adjoint: Adjoint = "scan"
     gradient_discount: float = 1.0
-    sharpening: float | None = None
     grid: Sequence[float] | None = eqx.field(default=None, converter=_as_tuple)
     weight_discount: float = 1.0
 
@@ -137,12 +139,6 @@ class DiffusionResampler(AbstractResampler):
         if self.bandwidth is not None:
             check_number("bandwidth", self.bandwidth, 0, 1, "[)")
             self._times(self.bandwidth)
-        if self.sharpening is not None:
-            check_number("sharpening", self.sharpening, 0, 1)
-        if self.sharpening and self.bandwidth == 0:
-            raise ValueError(
-                "A `bandwidth` of 0 leaves no blur for `sharpening`. Drop one of them."
-            )
         if self.grid is not None:
             grid = np.atleast_1d(np.asarray(self.grid, float))
             increasing = len(grid) == self.num_steps + 1 and np.all(np.diff(grid) > 0)
@@ -169,38 +165,40 @@ class DiffusionResampler(AbstractResampler):
         """The reference is fitted once, to all the particles."""
         return _diffuse(self, particles, ctx, key, size), RESULTS.successful
 
+    @property
+    def _adapts(self) -> bool:
+        """Whether the bandwidth follows the particles."""
+        return self.bandwidth is None and self.horizon == math.inf
+
     def _reverse(
-        self, ensemble: Ensemble, total: int, needed: Scalar, key: PRNGKeyArray
+        self, ensemble: Ensemble, total: int, narrowing: Narrowing | None, key: PRNGKeyArray
     ) -> Float[Array, "n d"]:
         """New points for an ensemble that is all, or one block, of `total` particles."""
         process = settings.find_reference(self.reference).process(ensemble)
-        return process.reverse(self._schedule(ensemble.z, total, needed), key)
+        return process.reverse(self._schedule(ensemble, total, narrowing), key)
 
-    def _schedule(self, z: Float[Array, "n d"], total: int, needed: Scalar) -> Schedule:
-        bandwidth, sharpening, steps = self.bandwidth, self.sharpening, self.num_steps
-        adapts_bandwidth = bandwidth is None and self.horizon == math.inf
+    def _schedule(self, ensemble: Ensemble, total: int, narrowing: Narrowing | None) -> Schedule:
+        bandwidth, steps = self.bandwidth, self.num_steps
         if bandwidth is None:
             # A short horizon must leave some time to solve over: here, half of it.
-            bandwidth = min(
-                default_bandwidth(total, *z.shape), math.sqrt(-math.expm1(-self.horizon))
-            )
-            sharpening = default_sharpening(total, bandwidth) if sharpening is None else sharpening
-        if adapts_bandwidth:
+            widest = math.sqrt(-math.expm1(-self.horizon))
+            bandwidth = min(default_bandwidth(total, *ensemble.z.shape), widest)
+        if self._adapts:
             steps = max(math.ceil(steps * math.sqrt(1 - bandwidth**2)), min(steps, 2))
-        start, stop = self._times(bandwidth)
-        shares = np.linspace(0, 1, steps + 1) if self.grid is None else self.grid
+        shares = 1 - np.linspace(1, 0, steps + 1) ** (1 if narrowing is None else _CROWDING)
+        shares = shares if self.grid is None else np.asarray(self.grid)
+        start, end = self._times(0.0 if self._adapts else bandwidth)
+        precision, axes = narrowing or Narrowing()
         return Schedule(
             settings.find_solver(self.solver),
             self.adjoint,
             start,
-            grid=((start - stop) * np.asarray(shares)).astype(z.dtype),
+            grid=((start - end) * shares).astype(ensemble.z.dtype),
             in_angle=self.horizon == math.inf,
             stochastic=self.stochastic,
             quasi_random=self.quasi_random,
-            bandwidth=bandwidth,
-            sharpening=sharpening or 0.0,
-            needed_ess=needed if adapts_bandwidth else None,
-            adapts_sharpening=self.sharpening is None,
+            stop=stopping_angle(ensemble, total, precision) if self._adapts else 0.0,
+            axes=axes,
         )
 
     def _times(self, bandwidth: float) -> tuple[float, float]:
@@ -234,15 +232,16 @@ def _diffuse(
     if len(x) == 1:
         return finish(x)
     z, restore = reference.whiten(x, log_weights, ctx)
-    needed = needed_ess(z, log_weights, in_blocks=block_size is not None)
     mesh, forward = None if ctx is None else ctx.mesh, allows_forward_mode(resampler.adjoint)
+    size = block_size or len(x)
+    narrowing = find_narrowing(z, log_weights, size, mesh) if resampler._adapts else None
     if block_size is None:
         ensemble = Ensemble(z, log_weights, mesh, forward)
-        return finish(restore(resampler._reverse(ensemble, len(x), needed, key)))
+        return finish(restore(resampler._reverse(ensemble, len(x), narrowing, key)))
 
     def one(block: Particles, key: PRNGKeyArray) -> tuple[Particles, RESULTS]:
         ensemble = Ensemble(block.values, block.log_weights, None, forward)
-        u = resampler._reverse(ensemble, len(x), needed, key)
+        u = resampler._reverse(ensemble, len(x), narrowing, key)
         return evenly_weighted(u, block.log_weights), RESULTS.successful
 
     new, _ = in_blocks(one, Particles(z, log_weights), block_size, mesh, key)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from . import adjoints
-from .ensemble import Scalar
+from .ensemble import Level
 from .semilinear import Time
 from .solvers import AbstractOneStageSolver
 
@@ -34,10 +34,15 @@ class Schedule:
     in_angle: bool
     stochastic: bool
     quasi_random: bool
-    bandwidth: float
-    sharpening: float
-    needed_ess: Scalar | None  # None if the bandwidth does not follow the weights
-    adapts_sharpening: bool
+    # In angle, the grid cannot follow the particles. So each coordinate keeps its own pace, and has
+    # reached this angle when the clock shows 0.
+    stop: Level = 0.0
+    # The coordinates of `stop`, as the columns of a rotation, if they are not the particles' own.
+    axes: Float[Array, "d d"] | None = None
+
+    @property
+    def pace(self) -> Level:
+        return 1 - self.stop / self.start
 
     @property
     def clock(self) -> Clock:

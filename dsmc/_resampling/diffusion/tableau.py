@@ -1,72 +1,103 @@
 """A solver's whole run on the Ornstein–Uhlenbeck flow, as a table for the native kernel.
 
-The drift is linear in the point u and in its denoised point D. So on a fixed grid, every point that
-a solver visits is a fixed combination of the noise and of the denoised points so far. Here the
-solvers step those coefficients. The Diffrax solvers define them, and tests hold these to those.
+The drift is linear in the point u and in its denoised point D. So a solver that evaluates it once
+a step is a linear recurrence. The Diffrax solvers define it, and tests hold this to those.
 """
 
-import math
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .ensemble import Ensemble
 from .schedule import Schedule
-from .solvers import AdamsBashforth, EulerMaruyama, JentzenKloeden, LordRougemont, Tweedie
+from .solvers import (
+    AbstractExponentialSolver,
+    AdamsBashforth,
+    EulerMaruyama,
+    JentzenKloeden,
+    LordRougemont,
+    Tweedie,
+)
 
-# The table grows as the square of this.
-_MOST_STEPS = 256
+
+class Stage(NamedTuple):
+    """The coefficients of one step, for each coordinate, in the order of native/flow_problem.h.
+
+    D is the mean of z under the logits log w + gain·u·z − curvature·z²/2. The drift is
+    f = pull·D + push·u. The next point is keep·u + step·f + last_step·(the last f) + a kick.
+    """
+
+    gain: ArrayLike
+    curvature: ArrayLike
+    pull: ArrayLike
+    push: ArrayLike
+    keep: ArrayLike
+    step: ArrayLike
+    last_step: ArrayLike
 
 
-def _phi(z: float) -> float:
-    return math.expm1(z) / z
+def _phi(z: np.ndarray) -> np.ndarray:
+    return np.expm1(z) / z
 
 
-# The next u, from the step h, the drift, the drift less u, and the noise's increment.
+# From the step h, the coefficients of u, of the drift, and of the noise's increment.
 _STEPS = {
-    EulerMaruyama: lambda h, u, drift, f, kick: u + h * drift + kick,
-    AdamsBashforth: lambda h, u, drift, f, kick: u + h * drift + kick,
-    JentzenKloeden: lambda h, u, drift, f, kick: (
-        math.exp(h) * u + math.expm1(h) * f + math.sqrt(_phi(2 * h)) * kick
-    ),
-    LordRougemont: lambda h, u, drift, f, kick: math.exp(h) * (u + h * f + kick),
-    Tweedie: lambda h, u, drift, f, kick: (
-        math.exp(h) * (u + h * _phi(-2 * h) * f) + math.sqrt(_phi(-2 * h)) * kick
-    ),
+    EulerMaruyama: lambda h: (1, h, 1),
+    AdamsBashforth: lambda h: (1, h, 1),
+    JentzenKloeden: lambda h: (np.exp(h), np.expm1(h), np.sqrt(_phi(2 * h))),
+    LordRougemont: lambda h: (np.exp(h), np.exp(h) * h, np.exp(h)),
+    Tweedie: lambda h: (np.exp(h), np.exp(h) * h * _phi(-2 * h), np.sqrt(_phi(-2 * h))),
 }
 
 
 def has_tableau(schedule: Schedule) -> bool:
-    return type(schedule.solver) in _STEPS and len(schedule.grid) - 1 <= _MOST_STEPS
+    return type(schedule.solver) in _STEPS
 
 
-def tableau(schedule: Schedule) -> dict[str, Float[np.ndarray, "..."]]:
-    """Each stage's α and σ², and a row of coefficients for each stage's point and for the end.
-
-    The columns are the start, any Brownian increments, and each stage's denoised point.
-    """
-    grid = schedule.grid.astype(float)
-    steps, times = np.diff(grid), schedule.start - grid[:-1]
+def tableau(schedule: Schedule, d: int) -> tuple[Float[Array, "k 7 d"], Float[np.ndarray, "k 1 1"]]:
+    """Each step's `Stage`, and the factor that turns its Brownian increment into its kick."""
+    dtype, grid = schedule.grid.dtype, schedule.grid.astype(float)[:, None]
+    h, times = np.diff(grid, axis=0), schedule.start - grid[:-1]
+    keep, step, kick = _STEPS[type(schedule.solver)](h)
+    lead = np.zeros_like(h)
+    if type(schedule.solver) is AdamsBashforth:
+        lead[1:] = h[1:] ** 2 / (2 * h[:-1])
     if schedule.in_angle:
-        alphas, variances = np.sin(grid[:-1]), np.sin(times) ** 2
+        # The first α must be exactly 0, which the cosine of a rounded π/2 is not.
+        pace = schedule.pace
+        alpha = jnp.sin(pace * grid[:-1].astype(dtype))
+        sigma = jnp.sin(schedule.stop + pace * times.astype(dtype))
+        gain, pull, push = alpha / sigma**2, pace / sigma, -pace * alpha / sigma
     else:
-        alphas, variances = np.exp(-times), -np.expm1(-2 * times)
-    draws = 1 + schedule.stochastic * len(steps)
-    basis = np.eye(draws + len(steps) + bool(schedule.sharpening))
-    rows, last = [basis[0]], None
-    for k, (h, alpha, variance) in enumerate(zip(steps, alphas, variances, strict=True)):
-        u, denoised = rows[-1], basis[draws + k]
-        if schedule.in_angle:
-            drift = (denoised - alpha * u) / math.sqrt(variance)
-        else:
-            drift = u + (1 + schedule.stochastic) / variance * (alpha * denoised - u)
-        slope = drift
-        if type(schedule.solver) is AdamsBashforth and last is not None:
-            slope = drift + h / (2 * steps[k - 1]) * (drift - last)
-        kick = math.sqrt(2) * basis[1 + k] if schedule.stochastic else 0
-        rows.append(_STEPS[type(schedule.solver)](h, u, slope, drift - u, kick))
-        last = drift
-    if schedule.sharpening:
-        rows.append(rows[-1])
-        variances = np.append(variances, schedule.bandwidth**2)
-        alphas = np.append(alphas, math.sqrt(1 - variances[-1]))
-    return {"table": np.ravel(rows), "alphas": alphas, "variances": variances}
+        alpha, variance = np.exp(-times), -np.expm1(-2 * times)
+        gain, multiple = alpha / variance, 1 + schedule.stochastic
+        # An exponential solver has the drift's linear part in `keep`.
+        linear = not isinstance(schedule.solver, AbstractExponentialSolver)
+        pull, push = multiple * gain, linear - multiple / variance
+    stage = Stage(gain, gain * alpha, pull, push, keep, step + lead, -lead)
+    table = jnp.stack([jnp.broadcast_to(jnp.asarray(x, dtype), (len(h), d)) for x in stage], 1)
+    return table, np.broadcast_to(2**0.5 * kick, h.shape)[:, None].astype(dtype)
+
+
+def follow(
+    z: Float[Array, "n d"],
+    log_weights: Float[Array, " n"],
+    start: Float[Array, "n d"],
+    table: Float[Array, "k 7 d"],
+    kicks: Float[Array, "kicked n d"],
+) -> Float[Array, "n d"]:
+    """Takes the table's steps, as native/flow.h does. An ODE has no `kicks`."""
+    ensemble = Ensemble(z, log_weights, None, True)
+
+    def advance(carry: tuple[Array, Array], given: tuple[Array, Array | None]) -> tuple:
+        (u, last), (row, kick) = carry, given
+        stage = Stage(*row[:, None])
+        drift = stage.pull * ensemble.attend(u, stage.gain, stage.curvature) + stage.push * u
+        u = stage.keep * u + stage.step * drift + stage.last_step * last
+        return (u if kick is None else u + kick, drift), None
+
+    stages = table, kicks if len(kicks) else None
+    return jax.lax.scan(advance, (start, jnp.zeros_like(start)), stages)[0][0]

@@ -123,19 +123,6 @@ def quantile_cloud(law, n):
     return dsmc.Particles(law.ppf((np.arange(n) + 0.5) / n), np.full(n, -np.log(n)))
 
 
-def test_sharpening_gives_narrow_modes_their_width_back():
-    x = np.r_[stats.norm.ppf((np.arange(200) + 0.5) / 200, -2, 0.2)]
-    particles = dsmc.Particles(np.r_[x, -x], np.full(400, -np.log(400)))
-
-    def width(sharpening):
-        resampler = DiffusionResampler(num_steps=32, bandwidth=0.25, sharpening=sharpening)
-        return stats.iqr(np.abs(resampler(particles, key=KEY).values), scale="normal")
-
-    blurred = np.hypot(np.sqrt(1 - 0.25**2) * 0.2, 0.25 * np.hypot(2, 0.2))
-    assert width(0.0) == pytest.approx(blurred, rel=0.05)
-    assert width(1.0) == pytest.approx(0.2, rel=0.05)
-
-
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_the_error_falls_with_the_number_of_particles():
@@ -231,7 +218,6 @@ def test_the_gradient_takes_memory_linear_in_the_particles(n, megabytes):
         ({"horizon": float("nan")}, "horizon"),
         ({"bandwidth": 1}, r"\[0, 1\)"),
         ({"bandwidth": 0.9, "horizon": 0.5}, "Increase `horizon`"),
-        ({"bandwidth": 0, "sharpening": 1}, "no blur"),
         ({"gradient_discount": -0.1}, "gradient_discount"),
         ({"weight_discount": 1.1}, "weight_discount"),
         ({"stochastic": "no"}, "true or false"),

@@ -1,21 +1,25 @@
-"""The default's gradient has no heavy tail, and what keeps it so costs little elsewhere."""
+"""On one broad mode the gradient has no heavy tail, and what keeps it so costs little."""
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import dsmc
 from benchmarks.choosing import estimate
 from benchmarks.coupled import rotation
-from benchmarks.problems import PROBLEMS
 from dsmc import DiffusionResampler
 
 from ...helpers import ModelA, assert_mean_is, kalman, over_keys
 
 long = lambda test: pytest.mark.slow(pytest.mark.heavy(pytest.mark.lenient(test)))
+
+
+def smooth(n):
+    """What `fixed_key=True` selects."""
+    return DiffusionResampler() if n <= 512 else dsmc.BlockResampler(DiffusionResampler())
 
 
 def errors(problem, n, resampler, keys):
@@ -38,7 +42,8 @@ def test_the_worst_gradient_is_no_worse_than_stop_gradients(n, d):
     """Half the coordinates have no noise, and at least half are not observed."""
     problem = rotation(d, -(-d // 8), -(-d // 2), 1.0, steps=50 if n * d > 10**5 else 300)
     keys = 4 if n * d > 10**4 else 16
-    ours, theirs = (errors(problem, n, r, keys)[1] for r in (None, dsmc.StopGradientResampler()))
+    rivals = smooth(n), dsmc.StopGradientResampler()
+    ours, theirs = (errors(problem, n, resampler, keys)[1] for resampler in rivals)
     assert ours.max() < theirs.max()
 
 
@@ -50,14 +55,15 @@ def test_a_filter_that_has_lost_the_state_has_a_bounded_gradient(n, d):
     A fixed bandwidth, or correlations taken at their word, make it 10⁹ and more.
     """
     problem = rotation(d, d // 2, d // 2, 0.2, steps=200)
-    assert errors(problem, n, None, 16)[1].max() < 1e7
+    assert errors(problem, n, smooth(n), 16)[1].max() < 1e7
 
 
 @long
 def test_blocks_keep_the_gradient_where_the_dynamics_expand():
     """A line search tries such points, and a gradient of 10³⁰ there ends it."""
     ys = np.random.default_rng(0).normal(size=129) * 0.7
-    run = lambda a, key: dsmc.smc(Sharp(a), ys, num_particles=1024, key=key).log_likelihood
+    options = {"num_particles": 1024, "resampler": smooth(1024)}
+    run = lambda a, key: dsmc.smc(Sharp(a), ys, key=key, **options).log_likelihood
     exact = (kalman(ys, 2.7001, r=0.35**2)[0] - kalman(ys, 2.6999, r=0.35**2)[0]) / 2e-4
     slopes = over_keys(lambda key: jax.grad(run)(2.7, key), 8)
     assert np.all(np.abs(slopes - exact) < 2 * abs(exact))
@@ -79,25 +85,6 @@ def test_shrinkage_removes_most_of_the_full_references_bias_where_it_takes_over(
 
     diagonal, auto, full = map(mean_log_likelihood, ("diagonal", "auto", "full"))
     assert diagonal - auto < (diagonal - full) / 2
-
-
-@long
-@pytest.mark.parametrize(("n", "earlier_bias"), [(128, -1.23), (1024, -0.45)])
-def test_the_likelihood_of_two_narrow_modes_is_no_more_biased_than_at_the_release(n, earlier_bias):
-    assert errors(PROBLEMS["two modes, σ = 0.3"], n, None, 100)[0].mean() > earlier_bias
-
-
-def test_the_default_sharpens_a_coordinate_with_narrow_modes_and_no_other():
-    rng = np.random.default_rng(0)
-    x = np.c_[rng.choice([-2, 2], 400) + 0.2 * rng.normal(size=400), rng.normal(size=400)]
-    particles = dsmc.Particles(x, np.full(400, -np.log(400)))
-    sharp, blurred = (
-        DiffusionResampler(sharpening=share)(particles, key=jr.key(0)).values
-        for share in (None, 0.0)
-    )
-    added_variance = lambda x: stats.iqr(np.abs(x[:, 0]), scale="normal") ** 2 - 0.2**2
-    assert abs(added_variance(sharp)) < added_variance(blurred) / 2
-    np.testing.assert_allclose(sharp[:, 1], blurred[:, 1], atol=0.05)
 
 
 @pytest.mark.slow

@@ -19,10 +19,11 @@ _BROAD_SCALE = 2.0
 class MixtureReference(AbstractReference):
     """A Gaussian mixture fitted to the particles, for distributions with narrow, separate modes.
 
-    With a Gaussian reference, the diffusion blurs each mode in proportion to the spread of all the
-    particles. With a mixture, the blur is in proportion to the width of that mode, so the
-    likelihood is less biased. However, the gradient can be far noisier, because particles cross
-    between modes as the parameters change. To train a multimodal model, prefer [`dsmc.Marginal`][].
+    With a Gaussian reference, a fixed `bandwidth` or a finite `horizon` blurs each mode in
+    proportion to the spread of all the particles. With a mixture, the blur is in proportion to the
+    width of that mode, so the likelihood is less biased. However, the gradient can be far noisier,
+    because particles cross between modes as the parameters change. To train a multimodal model,
+    prefer [`dsmc.ProjectedResampler`][].
 
     The mixture is fitted by expectation–maximisation (EM). Each EM step takes O(Nd²) time per
     component, for N particles of dimension d.

@@ -1,0 +1,93 @@
+"""Finds the directions in which whitened particles have narrow modes or a thin shape."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ..._native.kernel import differentiable
+from ..._numerics.attention import matmul
+from ..._numerics.blocks import deal, map_rows, shard
+from .bandwidth import default_bandwidth
+from .ensemble import Level
+
+# A wider scale could not tell two equal modes apart.
+_WIDEST = 0.5
+# This many imagined pairs from a Gaussian keep a few real ones from passing for a mode.
+_PRIOR_PAIRS = 20
+# A shortfall e adds _GAIN·e³ to 1 / bandwidth. The 0.05 that chance gives adds almost nothing.
+# Modes half as wide as the whole sample give about 0.15, which halves a typical bandwidth.
+_GAIN = 1500
+_MOST_GROUPED = 256
+# As `kMost` in native/pairs.h.
+_MOST_COORDINATES = 16
+_SECONDS_AN_OPERATION = 1e-11
+
+
+class Narrowing(NamedTuple):
+    """How much to add to 1 / bandwidth² along each of `axes`, or else along each coordinate."""
+
+    precision: Level = 0.0
+    axes: Float[Array, "d d"] | None = None
+
+
+def find_narrowing(
+    z: Float[Array, "n d"], log_weights: Float[Array, " n"], block_size: int, mesh: Mesh | None
+) -> Narrowing | None:
+    """Compares the differences between nearby particles with those of a standard Gaussian.
+
+    Let a pair with the difference √2·δ count by its weights times exp(−|δ|²/2h²). For a Gaussian,
+    the mean of δδᵀ is then h²/(1 + h²) times I. It falls short of that across a narrow mode or a
+    thin curve, whatever their number and position. Three scales h are tried, from the bandwidth
+    of one broad mode down.
+
+    Gives `None` if there are too few particles for their dimension to have near pairs.
+    """
+    n, d = z.shape
+    # Pairs are taken within groups, so that the time is linear in N.
+    most = min(max(block_size, 64 * d), n, _MOST_GROUPED)
+    scales = min(default_bandwidth(n, block_size, d), _WIDEST) / np.array([1, 4, 16])
+    scales = scales[n * most / 2 * (1 + scales**-2) ** (-d / 2) > _PRIOR_PAIRS / 4]
+    if not scales.size or d > _MOST_COORDINATES:
+        return None
+    # Under their square roots, uneven weights leave more pairs that count.
+    weights = jax.nn.softmax(log_weights / 2)
+    (points, masses), is_real = deal((z, weights), most)
+    groups = shard((points.swapaxes(0, 1), jnp.where(is_real, masses, 0).T), mesh)
+    sums = jax.vmap(lambda *group: pair_sums(*group, 1 / (4 * scales**2)))(*groups).sum(axis=0)
+
+    # The sums include each particle with itself, and each pair twice.
+    alone, eye = jnp.sum(weights**2), np.eye(d, dtype=z.dtype)[None]
+    count, products = sums[:, -1, None, None] - alone, sums[:, :-1].reshape(-1, d, d)
+    usual = (2 / (1 + scales**-2)).astype(z.dtype)[:, None, None]
+    shortfall = (count * eye - products / usual) / (count + _PRIOR_PAIRS * 2 * alone**2)
+    if d == 1:
+        return Narrowing(jnp.maximum(_GAIN * jnp.sum(shortfall**3), 0) ** 2)
+    inverse = _GAIN * jnp.sum(matmul(shortfall, matmul(shortfall, shortfall)), axis=0)
+    # Equal eigenvalues, as a Gaussian's nearly are, would leave the axes without a derivative.
+    values, axes = jnp.linalg.eigh(inverse - np.diag(np.arange(d, dtype=z.dtype) / 32))
+    return Narrowing(jnp.maximum(values, 0)[None] ** 2, axes)
+
+
+def pair_sums(
+    z: Float[Array, "n d"], weights: Float[Array, " n"], rates: Float[np.ndarray, " s"]
+) -> Float[Array, "s d*d+1"]:
+    """Σ kΔΔᵀ and then Σ k, over all i and j, with Δ = zᵢ − zⱼ and k = wᵢwⱼ exp(−rate·|Δ|²)."""
+    n, d = z.shape
+
+    def one(own: tuple[Array, Array], others: tuple[Array, Array]) -> Array:
+        gaps = own[0][:, None] - others[0].T
+        closeness = jnp.exp(-rates.astype(z.dtype)[:, None] * jnp.sum(gaps**2, axis=0)[None])
+        counts = closeness * (own[1] * others[1])[None]
+        products = matmul(counts[:, None] * gaps[None], gaps.T).reshape(-1, d * d)
+        return jnp.concatenate([products, counts.sum(axis=1, keepdims=True)], axis=1)
+
+    twin = lambda *group: map_rows(one, group, group, block_size=32).sum(axis=0)
+    if z.dtype not in (np.float32, np.float64):
+        return twin(z, weights)
+    results = [jax.ShapeDtypeStruct((len(rates), d * d + 1), z.dtype)]
+    seconds = n * n * len(rates) * (d * d + 12) * _SECONDS_AN_OPERATION
+    return differentiable("pairs", twin, (z, weights), 2, results, {"rates": rates}, seconds)
