@@ -1,172 +1,174 @@
 """Hands the derivatives of a weighted sample's moments to an evenly weighted copy of it.
 
-A sample is a matrix with a row for each coordinate and a column for each particle. Its tangent has
-one more row in front, for the log-weights.
+A derivative can ride on the copies' positions or on their weights. It is handed over in three
+stages, each taking what those before it have left:
+
+1. The copies shift and stretch along the leading directions, as far as their mobility allows.
+2. Their weights take the rest of the derivative of every feature of those directions.
+3. They shift and stretch along the other directions, where weights would be noisy.
+
+A sample is a matrix with a row for each coordinate and a column for each particle. Every copy of
+a particle gets the same tangent, so all is computed on the old particles.
 """
 
 import functools
-import itertools
-import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .attention import matmul
+from .features import place_features
+from .frames import RIDGE, Frame, leading_rows
 from .score import refuse_derivative
 
-# Up to this many coordinates, weights and positions share the derivative. Beyond, a step's noise
-# adds up in a weight but not in a position, so only discrete coordinates use the weights.
-MOST_SHARED = 4
-# Every pair of this many coordinates has a feature. More have only their squares.
-_MOST_PAIRED = 8
-# Degrees 3 and 4 are added while there are at most this many features. They tell modes apart.
-_FEATURE_BUDGET = 10
-# In standard deviations. A polynomial fitted to the copies says nothing of particles far from them.
+# In standard deviations. The weight of a faint and distant mode must not stretch the others.
+_CORE = 4
+# In standard deviations. An affine motion that is fitted to outliers fits nothing else.
 _REACH = 5
-# Relative to each feature's own size. It outweighs rounding in float32.
-_RIDGE = 1e-5
+# A sample from a Gaussian is seldom rougher than this.
+_NEARLY_GAUSSIAN = 1.2
+# Relative to each bump's own size. Bumps that nearly repeat each other would amplify noise.
+_BUMP_RIDGE = 1e-2
 _FIRST_ORDER_ONLY = (
     "`ProjectedResampler` gives first derivatives only. For a Hessian, use `DiffusionResampler` or "
     "`StopGradientResampler`. For standard errors, use `dsmc.standard_errors`."
 )
 
-_Exponents = tuple[tuple[int, ...], ...]
-_Tangent = Float[Array, "rows n"]
-_einsum = functools.partial(jnp.einsum, precision="highest")
+
+class _Change(NamedTuple):
+    """The derivative of each particle's mass, and its mass times its velocity."""
+
+    mass: Float[Array, " n"]
+    flow: Float[Array, "k n"]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+@jax.custom_jvp
 def projected_derivative(
     old: Float[Array, "d n"],
     log_weights: Float[Array, " n"],
     ancestors: Int[Array, " n"],
-    mobility: Float[Array, " continuous"],
-    num_continuous: int,
-) -> Float[Array, "d+1 n"]:
-    """Zero in value. Added to the log-weights and rows of the copies, it is their derivative.
+    frame: Frame,
+    mobility: Float[Array, " r"],
+) -> Float[Array, "rows n"]:
+    """Zero in value. It is the derivative of the copies' log-weights, then of their k coordinates.
 
-    The continuous coordinates come first. Moving one by a standard deviation costs 1 / `mobility`
-    times as much as adding 1 to a log-weight, and the cheapest tangent is taken.
+    Moving by a standard deviation along a leading direction costs 1 / `mobility` times as much as
+    adding 1 to a log-weight.
     """
+    rows = jnp.pad(old[: frame.reads.shape[1]], ((1, 0), (0, 0)))
     # Plain zeros would be unbatched under `vmap`, beside a batched derivative, which JAX refuses.
-    return jnp.where(False, jnp.pad(old, ((1, 0), (0, 0))) + log_weights[None] + mobility.sum(), 0)
+    batched = log_weights + ancestors.astype(old.dtype) + mobility.sum()
+    return jnp.where(False, rows + batched[None], 0)
 
 
 @projected_derivative.defjvp
-def _projected_derivative_jvp(k: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    old, log_weights, ancestors, mobility = refuse_derivative(primals, _FIRST_ORDER_ONLY)
-    copy = lambda x: x.at[:, ancestors].get(mode="promise_in_bounds")
-    z, scale = _standardise(old, copy(old))
-    shared = len(z) <= MOST_SHARED
-    featured = slice(None) if shared else slice(k, None)
-    match_features = _feature_matcher(copy(z)[featured], mobility if shared else mobility[:0])
-    match_covariance = None if shared else _covariance_matcher(copy(z)[:k])
-
-    # Only `z` is then kept for the backward pass.
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    def carry(d_old: Array, d_log_weights: Array, weights: Array) -> Array:
-        tangent = jnp.concatenate([d_log_weights[None], d_old[:k] / scale[:k]])
-        tangent = jnp.where(weights[None] > 0, tangent, 0) * weights[None]
-        carried = match_features(z[featured], copy(z)[featured], tangent if shared else tangent[:1])
-        if match_covariance is not None:
-            moved = match_covariance(z[:k], copy(z)[:k], tangent, carried)
-            carried = jnp.concatenate([carried, moved])
-        return jnp.concatenate([carried[:1], carried[1:] * scale[:k], jnp.zeros_like(z[k:])])
-
-    return projected_derivative(*primals, k), carry(*tangents[:2], jax.nn.softmax(log_weights))
+def _projected_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    old, log_weights = refuse_derivative(primals[:2], _FIRST_ORDER_ONLY)
+    z, weights = primals[3].units(old), jax.nn.softmax(log_weights)
+    return projected_derivative(*primals), _project(z, weights, *primals[2:], *tangents[:2])
 
 
-def _standardise(old: Float[Array, "d n"], new: Float[Array, "d n"]) -> tuple[Array, Array]:
-    """The old sample in the copies' standard units, and that unit. A constant row becomes 0."""
-    origin = new[:, :1]
-    # Working in [-1, 1] keeps squares in range whatever the units.
-    unit = jnp.max(jnp.abs(new - origin), axis=1, keepdims=True)
-    constant = unit < jnp.finfo(new.dtype).tiny
-    unit = jnp.where(constant, 1, unit)
-    scaled = (new - origin) * (1 / unit)
-    mean = scaled.mean(axis=1, keepdims=True)
-    scale = jnp.where(constant, 1, unit * jnp.sqrt(((scaled - mean) ** 2).mean(1, keepdims=True)))
-    z = (old - origin - unit * mean) * jnp.where(constant, 0, 1 / scale)
-    # A zero-weight particle may be NaN.
-    return jnp.where(jnp.isnan(z), 0, jnp.clip(z, -_REACH, _REACH)), scale
+# The backward pass finds the features again, and so keeps little more than the sample.
+@functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+def _project(
+    z: Float[Array, "d n"],
+    weights: Float[Array, " n"],
+    ancestors: Int[Array, " n"],
+    frame: Frame,
+    mobility: Float[Array, " r"],
+    d_old: Float[Array, "d n"],
+    d_log_weights: Float[Array, " n"],
+) -> Float[Array, "rows n"]:
+    (r, k), n = frame.reads.shape, len(weights)
+    shares = jnp.zeros_like(weights).at[ancestors].add(1, indices_are_sorted=True) / n
+    scale, u = frame.units.scale[:k], leading_rows(frame.reads, z)
+    tangent = jnp.concatenate([d_log_weights[None], d_old[:k] / scale])
+    tangent = jnp.where(weights[None] > 0, tangent, 0) * weights[None]
+    mass, flow = tangent[0], tangent[1:]
+
+    along = leading_rows(frame.reads, flow)
+    velocity = _leading_velocity(u[:r], shares, mobility, frame.roughness[:r], _Change(mass, along))
+    left = _Change(mass, along - shares[None] * velocity)
+    reweighting = _reweighting(u, weights, shares, ancestors, frame.roughness, left)
+    velocity = matmul(frame.moves.T, velocity)
+    if k > r:
+        left = _Change(mass - shares * reweighting, flow - shares[None] * velocity)
+        velocity += _other_velocity(z[:k], frame, left)
+    carried = jnp.concatenate([reweighting[None], velocity * scale])
+    return carried.at[:, ancestors].get(mode="promise_in_bounds", indices_are_sorted=True)
 
 
-def _feature_matcher(new: Float[Array, "d n"], mobility: Float[Array, " k"]) -> Callable:
-    """From the old tangent times the weights, to a new one that moves each feature's mean alike."""
-    d, n = new.shape
-    exponents = _exponents(d, budget=min(_FEATURE_BUDGET, n // 8))
-    derivatives = _derivatives(exponents, len(mobility)).astype(new.dtype)
-    shares = jnp.concatenate([jnp.ones(1, new.dtype), mobility])[:, None, None] * derivatives
-    features = _hermite(new, exponents)
-    gram = _einsum("jab,bc,jdc->ad", shares, matmul(features, features.T) / n, derivatives)
-    size = jax.lax.rsqrt(jnp.diag(gram) + _RIDGE**2)
-    size = size[:, None] * size[None]
-    inverse = size * jnp.linalg.inv(size * gram + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype))
-
-    def match(old: Array, new: Array, tangent: _Tangent) -> _Tangent:
-        sums = matmul(tangent, _hermite(old, exponents).T)
-        targets = _einsum("jab,jb->a", derivatives, sums)
-        coefficients = matmul(inverse, targets)
-        # One refinement. Features that depend on each other leave the inverse only two digits.
-        coefficients += matmul(inverse, targets - matmul(gram, coefficients))
-        return matmul(_einsum("a,jab->jb", coefficients, shares), _hermite(new, exponents))
-
-    return match
-
-
-def _covariance_matcher(new: Float[Array, "k n"]) -> Callable:
-    """To the affine motion that carries what the new weights leave of two moments' derivatives."""
-    k, n = new.shape
-    # With few particles for each coordinate, the correlations are mostly noise.
-    eigen = jnp.linalg.eigh(matmul(new, new.T) / n) if k > 0 and n >= 8 * k else None
-
-    def match(old: Array, new: Array, tangent: _Tangent, reweighted: Array) -> Array:
-        by_old, by_new = old * tangent[:1], new * reweighted / n
-        shift = jnp.sum(tangent[1:] + by_old - by_new, axis=1, keepdims=True)
-        half = tangent[1:] + by_old / 2
-        if eigen is None:
-            return shift + new * jnp.sum(half * old - by_new * new / 2, axis=1, keepdims=True)
-        # The symmetric A with AΣ + ΣA equal to the covariance's derivative.
-        variances, axes = eigen
-        change = matmul(half, old.T) - matmul(by_new, new.T) / 2
-        change = matmul(axes.T, matmul(change + change.T, axes))
-        stretch = change / (variances[:, None] + variances[None] + 10 * _RIDGE)
-        return shift + matmul(matmul(axes, matmul(stretch, axes.T)), new)
-
-    return match
+def _leading_velocity(
+    u: Float[Array, "r n"],
+    shares: Float[Array, " n"],
+    mobility: Float[Array, " r"],
+    roughness: Float[Array, " r"],
+    change: _Change,
+) -> Float[Array, "r n"]:
+    """The positions' part of the cheapest tangent, were the sample Gaussian."""
+    core = jnp.all(jnp.abs(u) < _CORE, axis=0).astype(u.dtype)
+    shares, mass, flow = core * shares, core * change.mass, core[None] * change.flow
+    shares /= shares.sum() + RIDGE
+    u = jnp.clip(u, -_CORE, _CORE)
+    u -= matmul(u, shares)[:, None]
+    # To carry a change in two modes' masses, positions would shift both. The next observation is
+    # steep within a mode, and would hand back a greater change in their masses.
+    smooth = 1 / (1 + 100 * jnp.maximum(roughness[:, None] - _NEARLY_GAUSSIAN, 0) ** 3)
+    # No weight can carry a shift along a direction in which the sample is flat.
+    own = jnp.where(roughness > 0, mobility, 1e16)[:, None]
+    by_mass, half = u * (mass - shares * mass.sum())[None], matmul(flow, u.T)
+    shift = jnp.sum(flow + smooth * by_mass, axis=1, keepdims=True)
+    spread = half + half.T + jnp.minimum(smooth, smooth.T) * matmul(by_mass, u.T)
+    variances = matmul(u**2, shares) + 100 * RIDGE
+    return own / (1 + own) * shift + matmul(own / (1 + own + own.T) * spread / variances[None], u)
 
 
-@functools.cache
-def _exponents(d: int, budget: int) -> _Exponents:
-    """Each feature as the coordinates that it multiplies, with repeats. The first is constant."""
-    if d > _MOST_PAIRED:
-        return (), *((j,) * power for j in range(d) for power in (1, 2))
-    degree = max(p for p in (2, 3, 4) if p == 2 or math.comb(d + p, p) <= budget)
-    choose = itertools.combinations_with_replacement
-    return tuple(feature for p in range(degree + 1) for feature in choose(range(d), p))
+def _reweighting(
+    u: Float[Array, "d n"],
+    weights: Float[Array, " n"],
+    shares: Float[Array, " n"],
+    ancestors: Int[Array, " n"],
+    roughness: Float[Array, " d"],
+    change: _Change,
+) -> Float[Array, " n"]:
+    """The smallest tangent of the log-weights that changes each feature's mean as `change` does."""
+    features = place_features(u, ancestors, roughness)
+    # Fitted to the copies, the means are exact. Fitted to the weights, nothing can be amplified,
+    # which matters more where there are few particles for each feature.
+    caution = jnp.minimum(4 * (len(features.landmarks) * jnp.sum(weights**2)) ** 2, 1)
+    roots = jnp.sqrt((1 - caution) * shares + caution * weights)
+    roots, unroot = (jnp.where(roots > 1e-6, x, 0) for x in (roots, 1 / roots))
+    values = features(u, roots)
+    targets = features.tangent(u, values, change.mass * unroot, change.flow * unroot[None])
+
+    gram = matmul(values, values.T)
+    is_bump = jnp.arange(len(gram)) >= len(gram) - len(features.landmarks)
+    size = jax.lax.rsqrt(jnp.diag(gram) + RIDGE / 100)
+    gram = gram * size[:, None] * size[None] + jnp.diag(is_bump.astype(u.dtype) * _BUMP_RIDGE)
+    inverse = jnp.linalg.inv(gram + RIDGE * jnp.eye(len(gram), dtype=u.dtype))
+    coefficients = matmul(inverse, size * targets)
+    # One refinement. Features that depend on each other leave the inverse only two digits.
+    coefficients += matmul(inverse, size * targets - matmul(gram, coefficients))
+    reweighting = matmul(size * coefficients, values) * unroot
+    return reweighting + (change.mass.sum() - matmul(shares, reweighting))
 
 
-def _derivatives(exponents: _Exponents, k: int) -> Float[np.ndarray, "rows features features"]:
-    """The identity, then the matrices that differentiate the features by each of k coordinates."""
-    matrices = np.zeros((1 + k, len(exponents), len(exponents)))
-    matrices[0] = np.eye(len(exponents))
-    for (row, feature), j in itertools.product(enumerate(exponents), range(k)):
-        if j in feature:
-            at = feature.index(j)
-            matrices[1 + j, row, exponents.index(feature[:at] + feature[at + 1 :])] = feature.count(
-                j
-            )
-    return matrices
-
-
-def _hermite(z: Float[Array, "d n"], exponents: _Exponents) -> Float[Array, "features n"]:
-    """Products of Hermite polynomials, which are far better conditioned than plain powers."""
-    one = jnp.ones(z.shape[1], z.dtype)
-    table = [None, z]
-    for p in range(1, max(map(len, exponents))):
-        table.append(z * table[p] - p * (table[p - 1] if p > 1 else 1))
-    factors = lambda feature: (table[feature.count(j)][j] for j in dict.fromkeys(feature))
-    return jnp.stack([math.prod(factors(feature), start=one) for feature in exponents])
+def _other_velocity(z: Float[Array, "k n"], frame: Frame, change: _Change) -> Float[Array, "k n"]:
+    """The affine motion that carries the mean and covariance, with none along `frame.reads`."""
+    z = jnp.clip(z, -_REACH, _REACH)
+    half = change.flow + z * change.mass[None] / 2
+    shift = jnp.sum(change.flow + z * change.mass[None], axis=1, keepdims=True)
+    if frame.eigen is None:
+        other = 1 - frame.reads.sum(axis=0)[:, None]
+        return other * (shift + jnp.sum(half * z, axis=1, keepdims=True) * z)
+    (variances, axes), spread = frame.eigen, matmul(half, z.T)
+    spread += spread.T
+    other = jnp.eye(len(z), dtype=z.dtype) - matmul(frame.moves.T, frame.reads)
+    # The symmetric A with AΣ + ΣA equal to the covariance's derivative.
+    inside = matmul(axes.T, other)
+    stretch = matmul(inside, matmul(spread, inside.T)) / (variances[:, None] + variances[None])
+    motion = matmul(axes, matmul(stretch, inside))
+    motion += matmul(spread, matmul(frame.reads.T, frame.reads))
+    return matmul(other, shift) + matmul(matmul(other, motion), z)

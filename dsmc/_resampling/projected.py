@@ -20,7 +20,9 @@ from .._core.supports import (
     leaf_supports,
     map_supports,
 )
-from .._numerics.projection import MOST_SHARED, projected_derivative
+from .._numerics.attention import matmul
+from .._numerics.frames import Frame, find_frame
+from .._numerics.projection import projected_derivative
 from .ancestors import systematic, take
 from .base import AbstractResampler, TrialMove
 
@@ -34,20 +36,22 @@ _MOBILITY_OF_COUNTS = 100
 
 
 class ProjectedResampler(AbstractResampler):
-    """Copies particles, and passes on only the derivatives of their low-order moments.
+    """The default. Copies particles, and passes on only the smooth part of their derivative.
 
     In stop-gradient resampling each copy inherits its ancestor's derivative, so noise builds up
     along the series. This resampler instead gives the copies new derivatives, chosen so that the
-    weighted means of a few polynomials of the state keep the derivatives that they had before
-    resampling. That makes the gradient much less noisy on long series.
+    weighted means of some features of the state keep the derivatives that they had before
+    resampling. The features are polynomials of degree two, and bumps that cover the particles and
+    so tell separate modes apart. That makes the gradient much less noisy on long series.
 
     The particles and the likelihood are those of systematic resampling, so the likelihood is
     unbiased and the state may be discrete. It takes O(N) time, needs no transition density, and has
     no settings.
 
-    On a linear Gaussian model the gradient converges to the true one. On other models it has a bias
-    that more particles do not remove. The bias is usually small, and is largest when the filtering
-    distribution has separate modes or the dynamics are chaotic. It supports first derivatives only.
+    The gradient has a bias, which shrinks as more particles allow more bumps. The bumps vary along
+    every discrete coordinate, and along the four continuous directions in which the particles are
+    least Gaussian. Along any others, only the mean and the covariance keep their derivatives. It
+    supports first derivatives only, and its likelihood is not smooth at a fixed key.
     """
 
     has_unbiased_likelihood = True
@@ -77,16 +81,16 @@ def _resample(
     copies = jax.lax.stop_gradient(inherited)
     supports = particles.support if ctx is None or ctx.support is None else ctx.support
     layout = _Layout(copies, supports, float_dtype(copies, log_weights))
-    old, k = layout.rows(particles.values, copies), layout.num_continuous
-    mobility = jnp.ones(k, old.dtype)
-    if move is not None and not layout.is_count.all() and len(old) <= MOST_SHARED:
-        mobility = _mobility(move, copies, layout)
-    mobility = jnp.where(layout.is_count, _MOBILITY_OF_COUNTS, mobility)
-    zero = projected_derivative(old, log_weights.astype(old.dtype), ancestors, mobility, k)
+    old = layout.rows(particles.values, copies)
+    sample = old, log_weights.astype(old.dtype), ancestors
+    fixed, weights = jax.lax.stop_gradient((old, jax.nn.softmax(sample[1])))
+    frame = find_frame(fixed, weights, ancestors, layout.is_count)
+    mobility = _mobility(move, copies, layout, frame)
+    zero = projected_derivative(*sample, frame, mobility)
     # No moment carries the derivative of a count that is declared discrete, so its copies must.
     inherit = lambda support, x, copy: x if _is_fixed(support) else copy
     copies = map_supports(inherit, supports, inherited, copies)
-    even = evenly_weighted(layout.shifted(copies, zero[1 : 1 + k]), log_weights)
+    even = evenly_weighted(layout.shifted(copies, zero[1:]), log_weights)
     return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
 
 
@@ -134,25 +138,28 @@ def _permuted(rows: Float[Array, "d n"], order: np.ndarray) -> Float[Array, "d n
     return rows if np.all(np.diff(order) > 0) else rows[order]
 
 
-def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, " k"]:
-    """How far each coordinate's derivative should ride on the positions, and not on the weights.
+def _mobility(
+    move: TrialMove | None, copies: PyTree, layout: _Layout, frame: Frame
+) -> Float[Array, " r"]:
+    """How far each leading direction's derivative rides on the positions, and not on the weights.
 
     A weight passes on the noise in the next step's value, and a position the noise in its slope.
-    A few particles take that step, as they are and with each coordinate nudged, to compare the two.
+    A few particles take that step, as they are and nudged along each direction, to compare the two.
     """
+    if move is None or layout.is_count.any() or not layout.num_continuous:
+        return jnp.full(len(frame.reads), _MOBILITY_OF_COUNTS if move else 1, layout.dtype)
     n, k = len(jax.tree.leaves(copies)[0]), layout.num_continuous
-    m = min(n, _TRIAL_PARTICLES)
+    m = min(n, _TRIAL_PARTICLES, max(n // 8, 4))
     few = take(copies, jnp.asarray((2 * np.arange(m) + 1) * n // (2 * m), "int32"))
-    x = layout.rows(few, few)[:k]
-    nudges = (
-        np.eye(1 + k, k, -1, x.dtype)[..., None]
-        * (_NUDGE * jnp.where(layout.is_count[:, None], 0, jnp.roll(x, m // 2, 1) - x))[None]
-    )
+    x, scale = layout.rows(few, few)[:k], frame.units.scale[:k]
+    distances = _NUDGE * matmul(frame.reads, (jnp.roll(x, m // 2, 1) - x) / scale)
+    nudges = frame.moves[:, :, None] * scale[None] * distances[:, None]
+    nudges = jnp.pad(nudges, ((1, 0), (0, 0), (0, 0)))
 
     def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:
         return move(layout.shifted(few, nudge))
 
-    values, log_potentials = jax.lax.stop_gradient(jax.vmap(trial)(jnp.asarray(nudges)))
+    values, log_potentials = jax.lax.stop_gradient(jax.vmap(trial)(nudges))
     plain = jax.tree.map(lambda x: x[0], values)
     moved = jax.vmap(lambda values: layout.rows(values, plain)[:k])(values)
     finite = lambda x, otherwise: jnp.where(jnp.isfinite(x), x, otherwise)
@@ -163,7 +170,8 @@ def _mobility(move: TrialMove, copies: PyTree, layout: _Layout) -> Float[Array, 
     slopes = jnp.mean((roots[1:] - roots[:1]) ** 2, axis=1) / (2 * _NUDGE**2)
     stretches = finite((moved[1:] - moved[:1]) / moved[:1].std(axis=2, keepdims=True), 0)
     stretch = jnp.mean(roots[:1] ** 2 * jnp.sum(stretches**2, axis=1), axis=1) / (2 * _NUDGE**2)
+    stretch /= jnp.maximum(jnp.sum(frame.moves**2, axis=1), 1)
     # Later observations add to the slope's noise only where the step pulls neighbours apart.
     ratio = (jnp.var(roots[0]) + _LATER) / (slopes + _LATER * jnp.maximum(stretch - 2, 0))
     # The rule is measured, not derived. Too little mobility costs a little, and too much a lot.
-    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio**2 / 10), 1e-3, 1e8)
+    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio**2 / 10), 1e-6, 1e8)
