@@ -39,8 +39,8 @@ class Discrete(AbstractSupport):
     """The support of a state that takes separate values, such as counts or categories.
 
     Integer and boolean arrays have it automatically. Declare it in `state_support` for whole
-    numbers that are stored as floats. A discrete state needs a resampler that copies particles, and
-    the filter chooses one by default.
+    numbers that are stored as floats. A discrete state needs a resampler that copies particles, as
+    the default does.
     """
 
 

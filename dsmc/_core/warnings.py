@@ -15,7 +15,7 @@ class PrecisionWarning(UserWarning):
 class DiscreteStateWarning(UserWarning):
     """Warns that a state stores whole numbers as floats, and resampling makes them fractional.
 
-    Store them as integers, or declare them [`dsmc.Discrete`][] in the model's `state_support`.
+    Use a resampler that copies particles, as the default does.
     """
 
 

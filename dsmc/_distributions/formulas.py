@@ -32,7 +32,7 @@ DECISIONS = *COMPARISONS, "sign", "floor", "ceil", "round", "trunc", "rem"
 _POLES = {"div": 1, "log": 0, "sqrt": 0, "rsqrt": 0, "pow": 0, "integer_pow": 0, "lgamma": 0}
 # How many operations from a decision are looked at. It bounds the work on a long formula.
 REACH = 24
-_ROWS, _POINTS, _ZOOMS = 24, 65, 8
+_ROWS, _POINTS, _ZOOMS = 24, 65, 9
 _SIZES = np.logspace(-6, 9, _POINTS // 2)
 _GRID = np.concatenate([-_SIZES[::-1], [0], _SIZES])
 
@@ -58,12 +58,13 @@ def does_jump(formula: Formula, decision: Formula, periods: Collection[float]) -
     """Whether `formula` jumps where `decision` changes, other than by one of the `periods`."""
     trial = _Trial(decision)
     with np.errstate(all="ignore"):
-        for unknown in trial.unknowns():
+        # An edge that no random real value can cross has no probability near it.
+        for unknown in (unknowns := trial.unknowns()):
             edges = trial.find_edges(unknown)
             if not np.isnan(edges).all():
                 return trial.jumps_at(formula, unknown, edges, periods)
         # Two elements of one array are the same unknown, so a test between them never changes.
-        return trial.is_blind
+        return bool(unknowns) and trial.is_blind
 
 
 class _Trial:
@@ -75,12 +76,13 @@ class _Trial:
 
     def unknowns(self) -> list[Formula]:
         self._evaluate(self.decision, {})
-        return sorted((x for x in self.drawn if x.kind == "f"), key=lambda x: not x.is_random)
+        return [x for x in self.drawn if x.kind == "f" and x.is_random]
 
     def find_edges(self, unknown: Formula) -> _Values:
         """Two close points in each row, between which the decision changes. NaN if it does not."""
         rows, points = np.arange(_ROWS), np.tile(_GRID, (_ROWS, 1))
-        for zoom in range(_ZOOMS + 1):
+        found = np.zeros(_ROWS, bool)
+        for _ in range(_ZOOMS):
             known = {unknown: points}
             outcome = self._evaluate(self.decision, known)
             first, *rest = (known[x] for x in self.decision.operands)
@@ -97,10 +99,8 @@ class _Trial:
             nearest = np.clip(np.nan_to_num(gap, nan=np.inf).argmin(axis=1), 1, _POINTS - 2)
             low = points[rows, np.where(found, cell, nearest - 1)]
             high = points[rows, np.where(found, cell, nearest) + 1]
-            if zoom == _ZOOMS:
-                return np.where(found[:, None], np.stack([low, high], axis=1), np.nan)
             points = np.linspace(low, high, _POINTS, axis=1)
-        raise AssertionError
+        return np.where(found[:, None], points[:, [0, -1]], np.nan)
 
     def jumps_at(
         self, formula: Formula, unknown: Formula, edges: _Values, periods: Collection[float]

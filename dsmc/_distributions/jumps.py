@@ -16,7 +16,7 @@ from jax.extend import core, source_info_util
 from jaxtyping import PyTree
 
 from .formulas import DECISIONS, OPERATIONS, REACH, Formula, does_jump
-from .tracing import is_float
+from .tracing import is_float, loop_parts
 
 KEY = "key"
 # Names of scopes. In the first, a score term accounts for every random choice.
@@ -225,26 +225,21 @@ class _Search:
     def _loop(self, equation: core.JaxprEqn, inputs: list[_Value], scope: _Scope) -> list[_Value]:
         """Feeds the carried results back in until nothing changes."""
         params, flows = equation.params, [*map(self.settle, inputs)]
-        if is_while := equation.primitive.name == "while":
-            body, size = params["body_jaxpr"].jaxpr, len(equation.outvars)
-            start = len(inputs) - size
-        else:
-            body, start, size = params["jaxpr"].jaxpr, params["num_consts"], params["num_carry"]
+        body, carry = loop_parts(equation)
 
         def run(jaxpr: core.Jaxpr, flows: list[Flow]) -> list[Flow]:
             pairs = zip(jaxpr.invars[::-1], flows[::-1], strict=False)
             values = [self.unknown(x, x, flow) for x, flow in pairs][::-1]
             return [*map(self.settle, self.follow(jaxpr, values, scope))]
 
-        carry = slice(start, start + size)
         while True:
             results, also = run(body, flows), []
-            if is_while:  # The test decides how many times the body runs.
+            if "cond_jaxpr" in params:  # The test decides how many times the body runs.
                 tested = flows[: params["cond_nconsts"]] + flows[carry]
                 also = run(params["cond_jaxpr"].jaxpr, tested)
             new = [merged([*x, *also]) for x in zip(flows[carry], results, strict=False)]
             if new == flows[carry]:
-                pairs = zip(equation.outvars, new + results[size:], strict=True)
+                pairs = zip(equation.outvars, new + results[len(new) :], strict=True)
                 return [self.unknown(x, x, flow) for x, flow in pairs]
             flows[carry] = new
 

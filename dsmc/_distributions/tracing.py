@@ -3,6 +3,7 @@
 The answer is a property of the distribution: it is the same whatever is being differentiated.
 """
 
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -109,20 +110,27 @@ def _holds_bits(variable: core.Var | core.Literal) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key) or jnp.issubdtype(dtype, jnp.unsignedinteger)
 
 
+def loop_parts(equation: core.JaxprEqn) -> tuple[core.Jaxpr, slice]:
+    """The body of a `scan` or a `while`, and which of the equation's inputs it carries."""
+    if equation.primitive.name == "while":
+        end = len(equation.invars)
+        return equation.params["body_jaxpr"].jaxpr, slice(end - len(equation.outvars), end)
+    # Versions of JAX record this differently. What is scanned over has one axis more outside.
+    body, rank = equation.params["jaxpr"].jaxpr, lambda x: getattr(x.aval, "ndim", 0)
+    whole = lambda outer, inner: sum(map(operator.eq, map(rank, outer), map(rank, inner)))
+    end = whole(equation.invars, body.invars)
+    return body, slice(end - whole(equation.outvars, body.outvars), end)
+
+
 def _loop(equation: core.JaxprEqn, inputs: list[_Origin], place: tuple) -> list[_Origin]:
     """Feeds the carried results back in until nothing changes."""
     params, is_while = equation.params, equation.primitive.name == "while"
-    if is_while:
-        body, size = params["body_jaxpr"], len(equation.outvars)
-        start = len(inputs) - size
-    else:
-        body, start, size = params["jaxpr"], params["num_consts"], params["num_carry"]
-    carry, last = slice(start, start + size), None
+    (body, carry), last = loop_parts(equation), None
     while inputs != last:
         last, also = list(inputs), []
         if is_while:  # the test decides how many times the body runs
             tested = inputs[: params["cond_nconsts"]] + inputs[carry]
             also = _follow(params["cond_jaxpr"].jaxpr, tested, (*place, "test"))
-        results = _follow(body.jaxpr, inputs[-len(body.jaxpr.invars) :], place)
+        results = _follow(body, inputs[-len(body.invars) :], place)
         inputs[carry] = [_merged([*x, *also]) for x in zip(inputs[carry], results, strict=False)]
-    return inputs[carry] + results[size:]  # pyright: ignore[reportPossiblyUnboundVariable]
+    return inputs[carry] + results[carry.stop - carry.start :]  # pyright: ignore[reportPossiblyUnboundVariable]

@@ -29,10 +29,10 @@ class Marginal(AbstractStateSpaceFilter):
     value or through resampling. It is therefore stable on chaotic and multimodal models, and works
     with integer states. It is noisy if the process noise is very small.
 
-    The initial distribution and the transition must have densities, and their supports must not
-    depend on the parameters. The initial state may be a [`dsmc.PointMass`][]. A real-valued part of
-    the transition may be one only in a model that has an `after_observation`, which needs it to
-    carry its memory forward, and the resampler must then copy particles.
+    The initial distribution and the transition must have densities, and a gradient that moves
+    the edge of a support is refused. The initial state may be a [`dsmc.PointMass`][]. A
+    real-valued part of the transition may be one only in a model that has an `after_observation`,
+    which needs it to carry its memory forward, and the resampler must then copy particles.
 
     The log-likelihood and the particles are those of `Bootstrap(model)` or
     `Guided(model, proposal)`, at the same cost. The gradient takes O(N²) time per step, or O(NB)
@@ -139,8 +139,7 @@ class Marginal(AbstractStateSpaceFilter):
             return trees.log_density(distribution, x, method_name(self.model, method))
         except trees.NoDensityError as error:
             raise trees.NoDensityError(
-                f"{error} `Marginal` needs one. Pass the model itself, with "
-                "`resampler=dsmc.ProjectedResampler()` or `dsmc.DiffusionResampler()`."
+                f"{error} `Marginal` needs one. Pass the model itself, without `Marginal`."
             ) from None
 
 

@@ -53,7 +53,7 @@ class AbstractWrapper(AbstractFeynmanKac):
     def suits_marginal(self) -> bool:
         """Whether the gradient is still correct when this wraps [`dsmc.Marginal`][].
 
-        If it is, `resampler="auto"` may try `Marginal` inside this wrapper.
+        If it is, [`dsmc.diagnose_gradients`][] may try `Marginal` inside this wrapper.
         """
         return not self._overrides("init", "step", "before_resampling", "step_cloud")
 

@@ -29,8 +29,8 @@ _IMPOSSIBLE = (
     "jump. The filter can account for that only by the densities of the draws, and what is being "
     "differentiated reaches the jump without passing through one. If the jump is a `Simulator`'s "
     "discrete draw, return its log-probability and set `returns_log_prob=True`. If it is a "
-    "threshold on the state, draw that part from a distribution with a density, such as "
-    "`dsmc.Normal`. If a parameter places the threshold, or the edge of a support, freeze it, make "
+    "threshold or the edge of a support, draw the state from a distribution with a density, such "
+    "as `dsmc.Normal`. If a parameter places the threshold or the edge, freeze it, make "
     "the jump gradual with `jax.nn.sigmoid`, or fit by `dsmc.iterated_filtering`. If the state "
     "wraps around, declare `dsmc.Circular(period)` in `state_support`."
 )

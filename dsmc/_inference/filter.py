@@ -27,7 +27,7 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     ctx, key = dataclasses.replace(ctx, mesh=pf.mesh), random.as_key(key)
     values, log_potentials = draw_initial(pf, y, ctx, key)
     x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
-    moving = not pf._by_default and not pf.resampler.copies_particles
+    moving = not pf.resampler.copies_particles
     supports = state_supports(pf.model, ctx, x, moving, y)
     # A constant potential is a Python number, whose type says nothing of the precision wanted.
     dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)

@@ -1,6 +1,4 @@
-"""A filter's settings, checked, and the resampler that runs when none is given."""
-
-from typing import Literal
+"""A filter's settings, checked, and what runs when no resampler is named."""
 
 import equinox as eqx
 import jax
@@ -29,13 +27,7 @@ from .._numerics.blocks import with_automatic_axes
 from .._resampling.base import AbstractResampler, check_resampler
 from .._resampling.block import BlockResampler
 from .._resampling.classical import SystematicResampler
-from .._resampling.diffusion.resampler import DiffusionResampler
 from .._resampling.projected import ProjectedResampler
-from .._resampling.stop_gradient import StopGradientResampler
-
-# What a caller cannot do without: smoothness at a fixed key, an unbiased likelihood, or a
-# consistent gradient.
-Need = Literal["smooth", "unbiased", "consistent"] | None
 
 _MOST_DENSE = 512
 
@@ -48,7 +40,6 @@ class Filter(eqx.Module):
     num_particles: int = eqx.field(static=True)
     ess_threshold: float = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
-    _by_default: bool = eqx.field(static=True)
     _wants_ancestors: bool = eqx.field(static=True)
 
     def __init__(
@@ -71,7 +62,7 @@ class Filter(eqx.Module):
             )
         self.model = as_feynman_kac(model) if resampler is not None else default_filter(model)
         _check_hooks_are_reached(model)
-        self.resampler = resampler or default_resampler(model, int(num_particles), discrete=False)
+        self.resampler = resampler or default_resampler(model)
         if needs_ancestry(model) and not self.resampler.copies_particles:
             raise ValueError(
                 "`Marginal` with a `block_size` needs each particle's ancestor, and "
@@ -81,7 +72,6 @@ class Filter(eqx.Module):
         self.num_particles = int(num_particles)
         self.ess_threshold = float(ess_threshold)
         self.mesh = None if mesh is None else with_automatic_axes(mesh)
-        self._by_default = resampler is None
         self._wants_ancestors = save_history or needs_ancestry(model) or supplies_gradient(model)
 
 
@@ -103,15 +93,10 @@ def default_filter(model: Model) -> AbstractFeynmanKac:
     return Adapted(model) if isinstance(model, AbstractStateSpaceModel) else as_feynman_kac(model)
 
 
-def default_resampler(
-    model: Model, num_particles: int, discrete: bool, need: Need = None
-) -> AbstractResampler:
-    if needs_ancestry(model) or (supplies_gradient(model) and need != "smooth"):
+def default_resampler(model: Model) -> AbstractResampler:
+    """A model that supplies its own gradient needs none from the resampler."""
+    if needs_ancestry(model) or supplies_gradient(model):
         return SystematicResampler()
-    if need == "consistent":
-        return StopGradientResampler() if discrete else DiffusionResampler()
-    if need == "smooth" and not discrete:
-        return scalable(DiffusionResampler(), num_particles)
     return ProjectedResampler()
 
 

@@ -34,7 +34,7 @@ _ADD_NOISE = (
     "give every part of the state some noise. For a linear Gaussian model, smooth the solution of "
     "`dsmc.kalman_filter`"
 )
-_COPY = "Filter with a resampler that copies particles, such as `dsmc.SystematicResampler()`."
+_COPY = "Filter with a resampler that copies particles, as the default does."
 
 
 @typechecked

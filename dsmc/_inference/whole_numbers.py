@@ -87,8 +87,7 @@ def report(
 def _moved_off(state: PyTree, found: Bool[np.ndarray, "*batch leaf"]) -> DiscreteStateWarning:
     return DiscreteStateWarning(
         f"{_listed(state, found)} holds whole numbers as floats. The resampler moves particles off "
-        "them, which biases the result. Return integers, or declare `dsmc.Discrete()` in "
-        "`state_support`, and leave `resampler` out: the default then copies particles."
+        "them, which biases the result. Leave `resampler` out, since the default copies particles."
     )
 
 

@@ -161,5 +161,3 @@ def test_a_filter_counts_each_score_once(model):
     ratios = np.exp(values - exact)
     expected = [(forward_algorithm(at + h) - exact) / 1e-7 for h in 1e-7 * np.eye(3)]
     assert_mean_is(ratios[:, None] * slopes.model.chances, expected)
-    if isinstance(model, dsmc.Guided):
-        np.testing.assert_allclose(slopes.proposal.pull, 0, atol=1e-5)

@@ -187,16 +187,6 @@ def test_a_large_count_far_from_the_prior_is_found():
     assert_likelihood_is(found, np.logaddexp.reduce(log_mass), bias=0.01)  # for float32's rounding
 
 
-@pytest.mark.slow
-def test_auto_picks_it_and_the_choice_can_be_used_again():
-    options = {"num_particles": 256, "key": jr.key(0), "num_steps": 2, "progress": False}
-    ys = np.random.default_rng(0).normal(size=60).cumsum()
-    found = dsmc.fit(ModelA(0.9), ys, optimiser=optax.sgd(0.0), resampler="auto", **options)
-    assert found.choice.name == "Twisted"
-    assert type(found.model) is ModelA
-    assert isinstance(found.choice.wrap(found.model), dsmc.Twisted)
-
-
 def test_a_transition_that_is_not_gaussian_is_refused():
     class Heavy(ModelA):
         def transition(self, x, ctx):

@@ -59,7 +59,7 @@ def test_a_lag_needs_ancestors():
         solve(8, YS[:3], resampler=dsmc.DiffusionResampler()),
         {"num_paths": 4, "key": jr.key(1)},
     )
-    with pytest.raises(ValueError, match=r"ancestors.*SystematicResampler"):
+    with pytest.raises(ValueError, match=r"ancestors.*copies particles"):
         dsmc.smooth_paths(Simulated(), solution, lag=2, **options)
     with pytest.raises(ValueError, match="lag"):
         dsmc.smooth_paths(Simulated(), solution, lag=0, **options)

@@ -47,7 +47,8 @@ def test_the_value_and_gradient_are_the_single_devices(options, mesh):
 
 @pytest.mark.slow
 def test_each_device_holds_only_its_own_rows(mesh):
-    run = lambda: dsmc.smc(ModelA(), jnp.ones(3), num_particles=400, key=jr.key(0), mesh=mesh)
+    options = {"num_particles": 400, "resampler": dsmc.DiffusionResampler(), "mesh": mesh}
+    run = lambda: dsmc.smc(ModelA(), jnp.ones(3), key=jr.key(0), **options)
     compiled = jax.jit(run).lower().compile()
     shapes = set(re.findall(r"f32\[(\d+),(\d+)\]", compiled.as_text()))
     assert ("400", "100") in shapes

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import dsmc
+from dsmc._distributions.jumps import Flow, find_jumps, merged
 
 from ..helpers import assert_mean_is, over_keys
 
@@ -91,6 +92,7 @@ def test_the_gradient_across_a_threshold_is_a_quadratures(build, resampler):
     assert found.std() < 0.5
 
 
+@pytest.mark.slow
 def test_the_gradient_under_bounded_noise_is_a_quadratures():
     gauge = lambda t: Chain(t, see=lambda t, x: dist.Uniform(x - 0.5, x + 0.5))
     slope = jax.grad(likelihood(gauge, 2048, resampler=CONSISTENT))
@@ -128,6 +130,10 @@ KINKS = {
         + jax.scipy.special.ndtr(x)
     ),
     "angle": lambda t, x: (x + jnp.pi) % (2 * jnp.pi) - jnp.pi,
+    "truncated": lambda t, x: (
+        jax.scipy.stats.truncnorm.logpdf(t, -x, 9 - x, x)
+        + dist.TruncatedNormal(x, t, low=0.0).log_prob(1.0)
+    ),
     "certain": lambda t, x: where(t > 0, x, 0),
     "straight through": lambda t, x: x + jax.lax.stop_gradient(jnp.round(x) - x),
 }
@@ -147,15 +153,29 @@ JUMPS = {
 }
 
 
+def places(f):
+    """Where `f(t, x, key)` jumps, over particles as in a filter."""
+    arguments = jnp.float32(0.3), jnp.zeros((3, 2)), jr.split(KEY, 3)
+    program = jax.make_jaxpr(jax.vmap(f, (None, 0, 0)))(*arguments)
+    t, x, key = (frozenset([name]) for name in ("t", "x", "key"))
+    inputs = [Flow()] * len(program.consts) + [Flow(t), Flow(x, x), Flow(noise=key)]
+    return {jump.place.split(":")[0] for jump in merged(find_jumps(program, inputs)).jumps}
+
+
 @pytest.mark.parametrize("name", KINKS)
-def test_a_kink_keeps_its_gradient(name):
-    assert traces(simulated(KINKS[name])).shape == ()
+def test_a_kink_is_no_jump(name):
+    assert not places(lambda t, x, key: KINKS[name](t, x))
 
 
 @pytest.mark.parametrize("name", JUMPS)
-def test_a_jump_in_a_simulator_is_refused_with_its_place(name):
+def test_a_jump_is_found_with_its_place(name):
+    assert places(lambda t, x, key: JUMPS[name](t, x)) == {"test_jumps.py"}
+
+
+def test_a_simulator_is_refused_a_jump_but_not_a_kink():
+    assert traces(simulated(KINKS["clipped"])).shape == ()
     with pytest.raises(TypeError, match=r"jumps at test_jumps\.py:\d+"):
-        traces(simulated(JUMPS[name]))
+        traces(simulated(JUMPS["sign"]))
 
 
 COINS = {
@@ -169,13 +189,19 @@ COINS = {
 
 
 @pytest.mark.parametrize("name", COINS)
-def test_a_simulators_coin_is_refused_only_if_its_chance_is_differentiated(name):
-    tossed = lambda chance, x: dsmc.Simulator(lambda key: x + COINS[name](chance, key))
+def test_a_coin_jumps_with_its_chance(name):
+    assert places(lambda t, x, key: x + COINS[name](t, key))
+    assert not places(lambda t, x, key: x + t * COINS[name](0.5, key))
+
+
+def test_a_simulators_coin_is_refused_only_if_its_chance_is_differentiated():
+    tossed = lambda chance, x: dsmc.Simulator(lambda key: x + jr.bernoulli(key, chance))
     with pytest.raises(TypeError, match="returns_log_prob"):
         traces(lambda t: Chain(t, tossed))
     assert traces(lambda t: Chain(t, lambda t, x: tossed(0.5, x + t))).shape == ()
 
 
+@pytest.mark.slow
 def test_a_parameter_that_places_an_edge_is_refused_but_its_value_is_not():
     gauge = lambda t: Chain(jnp.zeros(()), see=lambda _, x: dist.Uniform(x - t, x + t))
     mark = lambda t: Chain(t, lambda t, x: dsmc.Normal(jnp.where(x > t, 0, x), 0.3))
@@ -191,6 +217,7 @@ def test_a_resampler_that_moves_particles_is_refused_a_threshold():
         traces(tank, dsmc.DiffusionResampler())
 
 
+@pytest.mark.slow
 def test_an_online_step_is_refused_too():
     def step(t):
         build = lambda t: dsmc.ParticleFilter(simulated(JUMPS["sign"])(t), num_particles=8)
@@ -217,6 +244,7 @@ def test_a_log_prob_that_raises_fails_only_the_gradient():
         traces(build)
 
 
+@pytest.mark.slow
 def test_a_discrete_proposal_has_the_gradient_of_the_mean_log_likelihood():
     class Coin(Chain):
         def initial(self, ctx):

@@ -19,6 +19,7 @@ dist = numpyro.distributions
 pytestmark = pytest.mark.lenient
 
 YS = np.array([1.0, 2.0, np.nan, 3.0, 2.0])
+SMOOTH = {"resampler": dsmc.DiffusionResampler(), "throw": False}
 GRID = np.linspace(-3, 3, 601)
 POSTERIOR = stats.norm.pdf(GRID) * np.exp([kalman(YS, a)[0] for a in GRID])
 MOMENTS = [np.average(GRID**power, weights=POSTERIOR) for power in (1, 2)]
@@ -94,7 +95,7 @@ def test_numpyro_nuts_at_a_fixed_key():
 
         def posterior():
             a = numpyro.sample("a", dist.Normal(0.0, 1.0))
-            numpyro.factor("ys", estimate(ModelA(a), YS, filter_key, 64, throw=False))
+            numpyro.factor("ys", estimate(ModelA(a), YS, filter_key, 64, **SMOOTH))
 
         start = numpyro.infer.init_to_value(values={"a": 1.0})
         sampler = numpyro.infer.NUTS(posterior, init_strategy=start, max_tree_depth=4)
@@ -110,7 +111,9 @@ def test_numpyro_nuts_at_a_fixed_key():
 @pytest.mark.slow
 def test_quasi_newton_fits_at_a_fixed_key(x64):
     def loss(a, key):
-        return -estimate(ModelA(a[0]), YS, key, 256, throw=False)
+        return -estimate(
+            ModelA(a[0]), YS, key, 256, resampler=dsmc.DiffusionResampler(), throw=False
+        )
 
     keys, with_slope = jr.split(jr.key(0), 12), jax.jit(jax.value_and_grad(loss))
     fits = [optimize.minimize(with_slope, [0.2], (k,), jac=True, method="L-BFGS-B") for k in keys]
