@@ -71,7 +71,7 @@ def test_chance_seldom_narrows_a_weighted_gaussian_sample(n, d):
     log_weights = special.log_softmax(np.sum(z**2, axis=2) * (1.3**-2 - 1) / 2, axis=1)
     precision = jax.jit(jax.vmap(narrowing))(z, log_weights).precision
     # One broad mode has a 1 / bandwidth² of about 5 in both cases.
-    assert np.mean(np.max(precision, axis=(1, 2)) > 5) < 0.03
+    assert np.mean(np.reshape(precision, (300, d)).max(axis=1) > 5) < 0.03
 
 
 @pytest.mark.slow
