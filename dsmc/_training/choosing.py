@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -26,6 +27,7 @@ from .parameters import Free
 # The largest standard deviation of a log-likelihood at which a few dozen runs pool well.
 MOST_NOISE = 1.5
 _FIRST_LOOK, _NUM_PLAIN, _NUM_TWISTED = 4, 8, 12
+CANNOT_TWIST = "does not apply."
 
 # The log-likelihood of a filter's run with this number.
 Draw = Callable[[Choice, int], float]
@@ -68,9 +70,7 @@ def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
     """`plain`, unless its log-likelihood is too noisy and a twisted filter's is clearly better."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The chosen filter will give its own.
-        runs = [draw(plain, index) for index in range(_FIRST_LOOK)]
-        if _std(runs) > most_noise / 3:
-            runs += [draw(plain, index) for index in range(_FIRST_LOOK, _NUM_PLAIN)]
+        runs = _runs(plain, draw, most_noise)
         if not _std(runs) > most_noise:
             return plain
         stronger, others = twisted(plain), []
@@ -81,7 +81,7 @@ def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
             try:
                 others.append(draw(stronger, index))
             except Exception as error:  # It takes more derivatives of the model, at more points.
-                return stay(f"does not apply. {error}")
+                return stay(f"{CANNOT_TWIST} {error}")
             # The log of an unbiased estimate is low by more, the worse the filter.
             if not others[-1] > np.median(runs):
                 return stay("does no better.")
@@ -94,18 +94,52 @@ def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
 def choose_at(
     objective: Objective, free: Free, plain: Choice, gradient: bool, most_noise: float = MOST_NOISE
 ) -> Choice:
-    """Runs one batch with many keys. `gradient` is whether the caller compiles that anyway."""
+    """For the objective's first batch. `gradient` is whether the caller compiles that anyway."""
     if not may_move(using(objective, plain).model(free), objective.likelihood):
         return plain
-    # A batch's loss is scaled up to stand for all the data.
-    share = objective.batching.scored(objective.data) / len(objective.data.contexts.index)
-    steps = repeats(_NUM_TWISTED)
-    draw = lambda choice, i: -share * using(objective, choice).attempt(free, steps[i], gradient)[0]
-    choice = choose(plain, draw, most_noise / math.sqrt(objective.num_keys))
+    choice = choose(plain, _drawing(objective, free, gradient), most_noise)
     # Processes may round differently, so the first decides for all.
     mesh = objective.batch_mesh or objective.particle_mesh
     moves = gather_numbers(int(choice.name != plain.name), mesh)[0]
     return (twisted(plain) if moves else plain)._replace(reason=choice.reason)
+
+
+def noise_warning(
+    objective: Objective, free: Free, choice: Choice, gradient: bool, most_noise: float
+) -> ConvergenceWarning | None:
+    """For a filter that is too noisy at the end of a fit, though the user left it to us."""
+    if not may_move(dataclasses.replace(objective, sampler=None).model(free), objective.likelihood):
+        return None
+    noise = _std(_runs(choice, _drawing(objective, free, gradient), most_noise))
+    if not noise > most_noise:
+        return None
+    return ConvergenceWarning(
+        "At the fitted model, the filter's log-likelihood has a standard deviation of "
+        f"{noise:.3g}, so the fit may be biased. Use more particles or a better proposal."
+    )
+
+
+def _drawing(objective: Objective, free: Free, gradient: bool) -> Draw:
+    # A loss is scaled up to stand for all the data. Undone, it has one run's variance.
+    share = objective.batching.scored(objective.data) / len(objective.data.contexts.index)
+    scale, steps = -share * math.sqrt(objective.num_keys), repeats(_NUM_TWISTED)
+
+    def draw(choice: Choice, index: int) -> float:
+        trial = using(objective, choice)
+        if choice.sampler and not (gradient or index):
+            # A filter whose gradient is refused is no use to a search.
+            eqx.filter_eval_shape(trial.value_and_grad, free, steps[0])
+        return scale * trial.attempt(free, steps[index], gradient)[0]
+
+    return draw
+
+
+def _runs(choice: Choice, draw: Draw, most_noise: float) -> list[float]:
+    """Few, if those are far steadier than they need be."""
+    runs = [draw(choice, index) for index in range(_FIRST_LOOK)]
+    if _std(runs) > most_noise / 3:
+        runs += [draw(choice, index) for index in range(_FIRST_LOOK, _NUM_PLAIN)]
+    return runs
 
 
 def _std(runs: list[float]) -> float:

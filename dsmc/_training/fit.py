@@ -163,7 +163,8 @@ def fit(
         `result.stop_reason`.
     - `check_bias`: whether to check for bias, and warn of it. If the resampler's likelihood may be
         biased, it is compared with that of systematic resampling at the end of the fit. The fit
-        also warns if no gradient passes through the resampler, or if `burn_in` is too short.
+        also warns if no gradient passes through the resampler, if `burn_in` is too short, or if the
+        default filter ends far too noisy.
 
     **Several devices:**
 

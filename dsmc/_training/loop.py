@@ -15,7 +15,7 @@ from .._resampling.base import AbstractResampler
 from .bhhh import Bhhh
 from .burn_in import check_burn_in
 from .checks import biased_gradient, check_likelihood, explain_zero_gradient
-from .choosing import by_default, choose_at, using
+from .choosing import CANNOT_TWIST, by_default, choose_at, noise_warning, using
 from .devices import gather_numbers, is_first_process, localise, replicate
 from .estimators import DEFAULT, Choice
 from .explosion import RECENT, keeps_spiking
@@ -61,6 +61,8 @@ class Loop:
         self.is_first = is_first_process(self.mesh)
         self.warned = self.checked_gradient = False
         self.trusts_burn_in = self.check_bias
+        # Noise biases the gradient, but a longer batch has more curvature to hold the fit in place.
+        self.most_noise = 2 * max(self.plain.batching.scored(self.plain.data) / 100, 1) ** 0.25
         # BHHH has a program of its own, so the value's is the cheapest to add.
         self.by_gradient = not isinstance(self.optimiser, Bhhh)
 
@@ -96,6 +98,7 @@ class Loop:
             self._warn(_skipped_steps(result))
         if self.check_bias and reason != "failed":
             self._warn(check_likelihood(self.objective, state.fitted))
+            self._check_noise(state)
         return result
 
     def _start(self, state: State) -> State:
@@ -129,20 +132,15 @@ class Loop:
         return state
 
     def _choose(self, state: State) -> State:
-        """Measures the filter's noise, unless the last losses show that it is small."""
-        # A loss at a fixed key must stay one function, and an older release's filter stays too.
-        if state.choice is None or (state.step and self.plain.resampler):
+        """Moves to the filter that suits the parameters as they are."""
+        if state.choice is None or self._is_steady(state, self.most_noise):
             return state
-        # Noise biases the gradient, but a longer batch has more curvature to hold the fit in place.
-        batching, data = self.plain.batching, self.plain.data
-        most_noise = 2 * max(batching.scored(data) / 100, 1) ** 0.25
-        # A second difference takes out the trend, and has six times the variance.
-        bends = np.diff([loss for loss, _ in state.history[: state.step][-_SECOND_LOOK:]], 2)
-        if state.step and 6 * most_noise**2 > 2 * self.plain.num_keys * np.mean(bends**2):
+        # A loss at a fixed key must stay one function, and an older release's filter stays too.
+        if state.step and (self.plain.resampler or CANNOT_TWIST in state.choice.reason):
             return state
         plain = state.choice if self.plain.resampler else DEFAULT
         objective = self.plain.carrying(state.carried)
-        choice = choose_at(objective, state.free, plain, self.by_gradient, most_noise)
+        choice = choose_at(objective, state.free, plain, self.by_gradient, self.most_noise)
         if choice.name != state.choice.name:
             self._use(choice, state.free)
             # The last step was another filter's, so it cannot be taken again to check the code.
@@ -150,6 +148,21 @@ class Loop:
             if self.progress and self.is_first:
                 say(choice.reason)
         return dataclasses.replace(state, choice=choice)
+
+    def _is_steady(self, state: State, most_noise: float) -> bool:
+        """Whether the last losses show, at no cost, that the filter's noise is well below this."""
+        if state.step < _SECOND_LOOK or self.plain.fixed_key:
+            return False
+        # A second difference takes out the trend, and has six times the variance.
+        bends = np.diff([loss for loss, _ in state.history[: state.step][-_SECOND_LOOK:]], 2)
+        return bool(self.plain.num_keys * np.mean(bends**2) / 6 < most_noise**2 / 2)
+
+    def _check_noise(self, state: State) -> None:
+        limit, objective = 3 * self.most_noise, self.objective.carrying(state.carried)
+        if state.choice is not None and not self._is_steady(state, limit):
+            self._warn(
+                noise_warning(objective, state.fitted, state.choice, self.by_gradient, limit)
+            )
 
     def _use(self, choice: Choice | None, free: Free) -> None:
         self.objective, self.validation = using(self.plain, choice), self.plain_validation

@@ -235,7 +235,8 @@ def test_the_manuals_commands_run():
     assert (scan["estimator"], backsolve["estimator"]) == ("scan", "backsolve")
     assert scan["log_likelihood"] == pytest.approx(backsolve["log_likelihood"], abs=1e-9)
     assert scan["gradient_norm"] != backsolve["gradient_norm"]
-    for adjoint, settings in ("scan", []), ("backsolve", ["resampler.adjoint=backsolve"]):
+    for adjoint in "scan", "backsolve":
+        settings = ["resampler.kind=diffusion", f"resampler.adjoint={adjoint}"]
         outcome = facts("compare", "nile.toml", "--adjoint", adjoint)
         assert (outcome["recommended"], outcome["settings"]) == (adjoint, settings)
 

@@ -32,6 +32,7 @@ def test_on_the_growth_model_diffusion_explodes_and_marginal_is_recommended(seed
 @pytest.mark.slow
 def test_fit_warns_once_of_exploding_gradients_at_the_callers_line():
     options = {"num_steps": 80, "num_particles": 128, "key": jr.key(0), "progress": False}
+    options |= {"resampler": dsmc.DiffusionResampler(), "check_bias": False}
     with pytest.warns(dsmc.ExplodingGradientWarning, match="Marginal") as caught:
         dsmc.fit(Growth(), growth_data(0), optax.adam(0.01), **options)
     assert "dsmc." not in caught[0].message.cause

@@ -1,5 +1,7 @@
 """Ranking gradient estimators, and the move to a stronger filter."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -123,6 +125,26 @@ def test_a_steady_filter_costs_four_runs_and_a_twist_that_fails_is_passed_over()
 
     choice = choose(DEFAULT, draw)
     assert (choice.name, choice.reason.endswith("Not Gaussian.")) == ("default", True)
+
+
+def test_a_fit_says_so_if_it_ends_noisy_with_nothing_better_at_hand():
+    class Sampled(ModelA):
+        def transition(self, x, ctx):
+            return dsmc.Simulator(lambda key: self.a * x + jr.normal(key))
+
+    fit = lambda ys: quick_fit(Sampled(), ys, optax.sgd(0.0), resampler=None, num_particles=32)
+    with pytest.warns(dsmc.ConvergenceWarning, match="standard deviation"):
+        assert "needs a Gaussian transition" in fit(20 * YS).choice.reason
+    with warnings.catch_warnings(action="error", category=dsmc.ConvergenceWarning):
+        assert fit(YS).choice == DEFAULT
+
+
+@pytest.mark.slow
+def test_another_objective_resumes_with_the_default(tmp_path):
+    options = {"likelihood": dsmc.MultiStepLikelihood(8, horizon=2), "progress": False}
+    fit = lambda **x: dsmc.fit(ModelA(), YS, optax.sgd(0.01), key=jr.key(0), **options, **x)
+    fit(num_steps=1, checkpoint_file=tmp_path / "fit")
+    assert_same_fit(fit(num_steps=3, checkpoint_file=tmp_path / "fit"), fit(num_steps=3))
 
 
 def test_validation_is_unbiased_whatever_trains_the_model():

@@ -160,9 +160,8 @@ def as_begun(
     diffusion = DiffusionResampler()
     known = diffusion, BlockResampler(diffusion), *(x.resampler for x in candidates(n).values())
     settings = info["identity"]["settings"]
-    resampler = next(
-        (x for x in known if not first_difference(settings, describe(x, "resampler"))), None
-    )
+    field = "resampler" if "resampler" in settings else "likelihood.resampler"
+    resampler = next((x for x in known if not first_difference(settings, describe(x, field))), None)
     objective = objective.with_filter(resampler=resampler)
     if info["choice"] is None:
         return objective, None
