@@ -39,7 +39,7 @@ def test_a_start_that_fails_is_left_out_and_a_lone_best_is_reported():
     starts = {"frequency": [1.0, 2.5, 2.8, 1.0], "r": [1.0, 1.0, 1.0, 2e-38]}
     with pytest.warns(dsmc.ConvergenceWarning, match="more starts"):
         found = dsmc.fit_multistart(
-            Wave(), YS, optax.adam(0.01), starts=starts, num_steps=20, **RUN
+            dsmc.Bootstrap(Wave()), YS, optax.adam(0.01), starts=starts, num_steps=20, **RUN
         )
     assert len(found.models) == 3
 
