@@ -13,6 +13,7 @@ from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
 from .._numerics.score import derivative_only, held_fixed, refuse_derivative
+from .adapted import Adapted
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
@@ -81,7 +82,7 @@ class Marginal(AbstractStateSpaceFilter):
             self._sampler(held_fixed).init_cloud(y, held_fixed(ctx), num_particles, key=key)
         )
         log_prior = jax.vmap(lambda x: self._log_density(self.model.initial(ctx), x, "initial"))
-        log_potentials = _nan_if_singular(log_potentials, log_prior(x))
+        log_potentials = self._checked(log_potentials, log_prior(x))
         x = jax.vmap(lambda x: keep_fixed(self.model.initial(ctx), x))(x)
         return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
 
@@ -106,7 +107,7 @@ class Marginal(AbstractStateSpaceFilter):
             keep = lambda old, new: keep_fixed(self.model.transition(old, ctx), new)
             model, x = Remembering(model), jax.vmap(keep)(parents.values, x)
         own = lambda old, new: self._log_density(model.transition(old, ctx), new, "transition")
-        log_potentials = _nan_if_singular(log_potentials, jax.vmap(own)(ancestors.values, x))
+        log_potentials = self._checked(log_potentials, jax.vmap(own)(ancestors.values, x))
 
         def log_prior(x: PyTree) -> Float[Array, " n"]:
             if self.block_size is None or parents is None:
@@ -116,7 +117,12 @@ class Marginal(AbstractStateSpaceFilter):
         log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
         return x, log_potentials + self._score(Particles(x, log_weights), log_prior, y, ctx)
 
-    def _sampler(self, guard: Callable) -> Bootstrap | Guided:
+    def _checked(self, log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
+        """A scale of 0 has no density. It must fail the filter, and not only spoil the gradient."""
+        is_fine = (log_density < jnp.inf) | (log_potentials == -jnp.inf)
+        return jnp.where(is_fine, log_potentials, jnp.nan)
+
+    def _sampler(self, guard: Callable) -> AbstractStateSpaceFilter:
         model, proposal = guard((self.model, self.proposal))
         return Bootstrap(model) if proposal is None else Guided(model, proposal)
 
@@ -143,6 +149,16 @@ class Marginal(AbstractStateSpaceFilter):
             ) from None
 
 
+class AdaptedMarginal(Marginal):
+    """The values of `Adapted`, whatever they are, with the gradient of `Marginal`."""
+
+    def _checked(self, log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
+        return log_potentials
+
+    def _sampler(self, guard: Callable) -> AbstractStateSpaceFilter:
+        return Adapted(guard(self.model))
+
+
 def _unreachable(parts: PyTree) -> PyTree:
     return refuse_derivative(
         parts,
@@ -160,13 +176,6 @@ def _parents(
     log_weights = jax.lax.stop_gradient(ancestors.log_weights - chosen_by) + copied.log_weights
     return Particles(
         copied.values, jnp.where(ancestors.log_weights == -jnp.inf, -jnp.inf, log_weights)
-    )
-
-
-def _nan_if_singular(log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
-    """A scale of 0 has no density. It must fail the filter, and not only spoil the gradient."""
-    return jnp.where(
-        (log_density < jnp.inf) | (log_potentials == -jnp.inf), log_potentials, jnp.nan
     )
 
 

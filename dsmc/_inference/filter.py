@@ -35,7 +35,8 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     draw = lambda ctx, key: draw_initial(pf, y, ctx, key)
     plan, guard = make_plan(pf, draw, Particles(values, log_weights, supports), y, ctx)
     if plan.by_density:
-        values, log_potentials = draw(dataclasses.replace(ctx, _by_density=True), key)
+        pf, held = plan.filter(pf), dataclasses.replace(ctx, _by_density=True)
+        values, log_potentials = draw_initial(pf, y, held, key)
     even = Particles(values, log_weights + guard, supports)
     y, ctx = None if ctx.starts_earlier else y, initial_context(ctx)
     zero, none, ok = jnp.zeros((), dtype), jnp.asarray(-1, "int32"), RESULTS.successful
@@ -68,6 +69,7 @@ def draw_initial(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> Clou
 def resample_and_move(
     pf: Filter, state: FilterState, y: PyTree, ctx: Context
 ) -> tuple[Particles, CloudMove, RESULTS, Context]:
+    pf = state._plan.filter(pf)
     resample_key = random.fold_in(state.key, 2 * ctx.index - 1)
     move_key = random.fold_in(state.key, 2 * ctx.index)
     # Users' code builds particles without a support, and finds that in `ctx`.

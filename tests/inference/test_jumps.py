@@ -87,15 +87,14 @@ slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 def test_the_gradient_across_a_threshold_is_a_quadratures(build, resampler):
     slope = jax.grad(likelihood(build, 2048, resampler=resampler))
     found, exact = over_keys(lambda key: slope(0.3, key), 32), exact_slope(emptied, gaussian)
-    # A projection onto a few smooth features leaves a little of a step unexplained.
-    assert_mean_is(found, exact, bias=0.05 if resampler is None else 0)
+    assert_mean_is(found, exact)
     assert found.std() < 0.5
 
 
 @pytest.mark.slow
 def test_the_gradient_under_bounded_noise_is_a_quadratures():
     gauge = lambda t: Chain(t, see=lambda t, x: dist.Uniform(x - 0.5, x + 0.5))
-    slope = jax.grad(likelihood(gauge, 2048, resampler=CONSISTENT))
+    slope = jax.grad(likelihood(gauge, 2048))
     exact = exact_slope(lambda t, x: x + t, lambda y, x: abs(y - x) < 0.5)
     assert_mean_is(over_keys(lambda key: slope(0.3, key), 32), exact)
     assert abs(exact) > 5
