@@ -94,7 +94,7 @@ class _Trial:
             changes &= ~np.isnan(np.diff(gap))
             # Large values would hide a small jump.
             priority = self.rng.uniform(0.1, 1, changes.shape) / (1 + np.abs(points[:, 1:]))
-            found, cell = changes.any(axis=1), np.argmax(changes * priority, axis=1)
+            found, cell = np.asarray(changes.any(axis=1)), np.argmax(changes * priority, axis=1)
             # A narrow window may lie between two points.
             nearest = np.clip(np.nan_to_num(gap, nan=np.inf).argmin(axis=1), 1, _POINTS - 2)
             low = points[rows, np.where(found, cell, nearest - 1)]
@@ -115,7 +115,7 @@ class _Trial:
             if part.name in _POLES and (operand := part.operands[_POLES[part.name]]) in known:
                 # A decision beside a singularity only guards against it.
                 near = np.abs(np.broadcast_to(known[operand], (_ROWS, 4)))
-                is_singular = part.name != "integer_pow" or part.operands[1].value < 0
+                is_singular = part.name != "integer_pow" or (part.operands[1].value or 0) < 0
                 jumps &= ~(is_singular & (near[:, 2:] > 3 * near[:, :2]).any(axis=1))
             if part.kind == "f" and values.shape[1] > 1:
                 for period in 2 * math.pi, 360, *periods:

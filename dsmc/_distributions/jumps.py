@@ -7,7 +7,7 @@ probability that moves across. A derivative that the code stops or defines is ta
 import functools
 import os
 from collections.abc import Collection, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ _TRUSTED = tuple(
 )
 _NUMPYRO = os.sep + "numpyro" + os.sep
 
-Sources = frozenset[Hashable]
+# The caller chooses the labels.
+Sources = frozenset[Any]
 
 
 class Jump(NamedTuple):

@@ -1,6 +1,7 @@
 """The filter that a state-space model gets by default."""
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -37,7 +38,8 @@ _MOST_DENSE = 128
 
 _GAUSSIANS = {Normal, MultivariateNormal}
 
-_State, _Seen = Float[Array, " d"], Float[Array, " m"]
+_State = Float[Array, " d"]
+_Seen = Float[Array, " m"]
 # The state's offset from the move's mean, and the observation's log-density before the move.
 _Conditioned = tuple[_State, Float[Array, ""]]
 
@@ -99,7 +101,7 @@ class Adapted(AbstractStateSpaceFilter):
                 return None
             condition = _condition_jointly
 
-        mean_at = lambda x: seen(unflatten(x, origin)).loc  # pyright: ignore[reportOptionalMemberAccess]
+        mean_at = lambda x: cast(Gaussian, seen(unflatten(x, origin))).loc
         missing = jnp.isnan(values := flatten(y).astype(dtype))
         residual = jnp.where(missing, 0, values - mean_at(prior.loc))
         matrix = jax.linearize(mean_at, jnp.zeros(size, dtype))[1]

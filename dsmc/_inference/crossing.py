@@ -208,7 +208,7 @@ def _trace(move: Callable[[Particles, PRNGKeyArray], Particles], cloud: Particle
     program = jax.make_jaxpr(run)(cloud.values, cloud.log_weights, jax.random.key(0))
     only = lambda source: frozenset([source])
     # Whatever is being differentiated is traced, also where the model only closes over it.
-    names = [is_traced(x) and eqx.is_inexact_array(x) and str(id(x)) for x in program.consts]
+    names = [str(id(x)) if is_traced(x) and eqx.is_inexact_array(x) else "" for x in program.consts]
     inputs = [Flow(only(name)) if name else Flow() for name in names]
     supports = leaf_supports(cloud.support, cloud.values)
     for i, support in enumerate(supports):
