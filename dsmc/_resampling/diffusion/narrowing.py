@@ -18,9 +18,12 @@ from .ensemble import Level
 _WIDEST = 0.5
 # This many imagined pairs from a Gaussian keep a few real ones from passing for a mode.
 _PRIOR_PAIRS = 20
-# A shortfall e adds _GAIN·e³ to 1 / bandwidth. The 0.05 that chance gives adds almost nothing.
-# Modes half as wide as the whole sample give about 0.15, which halves a typical bandwidth.
+# A shortfall e adds _GAIN·e³ to 1 / bandwidth. Modes half as wide as the whole sample give about
+# 0.15, which halves a typical bandwidth.
 _GAIN = 1500
+# A shortfall counts from about this many squared standard errors. Where the dynamics expand, even
+# occasional narrowing by chance makes the gradient explode.
+_SIGNIFICANT = 14
 _MOST_GROUPED = 256
 # As `kMost` in native/pairs.h.
 _MOST_COORDINATES = 16
@@ -61,12 +64,16 @@ def find_narrowing(
 
     # The sums include each particle with itself, and each pair twice.
     alone, eye = jnp.sum(weights**2), np.eye(d, dtype=z.dtype)[None]
-    count, products = sums[:, -1, None, None] - alone, sums[:, :-1].reshape(-1, d, d)
-    usual = (2 / (1 + scales**-2)).astype(z.dtype)[:, None, None]
-    shortfall = (count * eye - products / usual) / (count + _PRIOR_PAIRS * 2 * alone**2)
+    count = (sums[:, -1, None, None] - alone) / (2 * alone**2)
+    products = sums[:, :-1].reshape(-1, d, d) / (2 * alone**2)
+    missing = count * eye - products * ((1 + scales**-2) / 2).astype(z.dtype)[:, None, None]
+    shortfall = missing / (count + _PRIOR_PAIRS)
+    # For a Gaussian, a diagonal element of `missing` has a variance of about 1.5 · count / √2ᵈ.
+    evidence = jnp.sum(missing**2, axis=(1, 2), keepdims=True) * 2 ** (d / 2) / (1.5 * (count + 1))
+    gain = _GAIN * jnp.tanh(evidence / _SIGNIFICANT) ** 4
     if d == 1:
-        return Narrowing(jnp.maximum(_GAIN * jnp.sum(shortfall**3), 0) ** 2)
-    inverse = _GAIN * jnp.sum(matmul(shortfall, matmul(shortfall, shortfall)), axis=0)
+        return Narrowing(jnp.maximum(jnp.sum(gain * shortfall**3), 0) ** 2)
+    inverse = jnp.sum(gain * matmul(shortfall, matmul(shortfall, shortfall)), axis=0)
     # Equal eigenvalues, as a Gaussian's nearly are, would leave the axes without a derivative.
     values, axes = jnp.linalg.eigh(inverse - np.diag(np.arange(d, dtype=z.dtype) / 32))
     return Narrowing(jnp.maximum(values, 0)[None] ** 2, axes)
