@@ -277,8 +277,8 @@ def test_a_gradient_holds_no_square_array():
     assert program.memory_analysis().temp_size_in_bytes < 4 * n**2 / 10
 
 
-def test_a_transition_without_a_density_points_to_diffusion():
-    with pytest.raises(TypeError, match=r"Moved\.transition.*DiffusionResampler"):
+def test_a_transition_without_a_density_is_refused():
+    with pytest.raises(TypeError, match=r"Moved\.transition.*without `Marginal`"):
         slope(lambda t, x: dsmc.Simulator(lambda key: t * x), 8)(1.0)
 
 
@@ -291,7 +291,7 @@ def test_a_fixed_initial_state_keeps_its_gradient_and_a_fixed_transition_is_refu
     exact = lambda t: kalman(ys, mean=t[0], variance=0, a=t[1], q=t[2], r=t[3])[0]
     _, slopes = estimates(lambda t: dsmc.Marginal(Fixed(t), block_size=4), theta, ys, 300, 100)
     assert_mean_is(slopes, differences(exact, theta))
-    with pytest.raises(TypeError, match=r"PointMass.*ProjectedResampler"):
+    with pytest.raises(TypeError, match=r"PointMass.*without `Marginal`"):
         slope(lambda t, x: dsmc.PointMass(t * x), 8)(1.0)
 
 
