@@ -92,12 +92,17 @@ def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
 
 
 def choose_at(
-    objective: Objective, free: Free, plain: Choice, gradient: bool, most_noise: float = MOST_NOISE
+    objective: Objective,
+    free: Free,
+    plain: Choice,
+    gradient: bool,
+    most_noise: float = MOST_NOISE,
+    step: int = 0,
 ) -> Choice:
-    """For the objective's first batch. `gradient` is whether the caller compiles that anyway."""
+    """For the batch of `step`. `gradient` is whether the caller compiles that anyway."""
     if not may_move(using(objective, plain).model(free), objective.likelihood):
         return plain
-    choice = choose(plain, _drawing(objective, free, gradient), most_noise)
+    choice = choose(plain, _drawing(objective, free, gradient, step), most_noise)
     # Processes may round differently, so the first decides for all.
     mesh = objective.batch_mesh or objective.particle_mesh
     moves = gather_numbers(int(choice.name != plain.name), mesh)[0]
@@ -105,12 +110,12 @@ def choose_at(
 
 
 def noise_warning(
-    objective: Objective, free: Free, choice: Choice, gradient: bool, most_noise: float
+    objective: Objective, free: Free, choice: Choice, gradient: bool, most_noise: float, step: int
 ) -> ConvergenceWarning | None:
     """For a filter that is too noisy at the end of a fit, though the user left it to us."""
     if not may_move(dataclasses.replace(objective, sampler=None).model(free), objective.likelihood):
         return None
-    noise = _std(_runs(choice, _drawing(objective, free, gradient), most_noise))
+    noise = _std(_runs(choice, _drawing(objective, free, gradient, step), most_noise))
     if not noise > most_noise:
         return None
     return ConvergenceWarning(
@@ -119,10 +124,10 @@ def noise_warning(
     )
 
 
-def _drawing(objective: Objective, free: Free, gradient: bool) -> Draw:
+def _drawing(objective: Objective, free: Free, gradient: bool, step: int) -> Draw:
     # A loss is scaled up to stand for all the data. Undone, it has one run's variance.
     share = objective.batching.scored(objective.data) / len(objective.data.contexts.index)
-    scale, steps = -share * math.sqrt(objective.num_keys), repeats(_NUM_TWISTED)
+    scale, steps = -share * math.sqrt(objective.num_keys), repeats(step)
 
     def draw(choice: Choice, index: int) -> float:
         trial = using(objective, choice)

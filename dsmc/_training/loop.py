@@ -140,7 +140,9 @@ class Loop:
             return state
         plain = state.choice if self.plain.resampler else DEFAULT
         objective = self.plain.carrying(state.carried)
-        choice = choose_at(objective, state.free, plain, self.by_gradient, self.most_noise)
+        choice = choose_at(
+            objective, state.free, plain, self.by_gradient, self.most_noise, state.step
+        )
         if choice.name != state.choice.name:
             self._use(choice, state.free)
             # The last step was another filter's, so it cannot be taken again to check the code.
@@ -160,9 +162,8 @@ class Loop:
     def _check_noise(self, state: State) -> None:
         limit, objective = 3 * self.most_noise, self.objective.carrying(state.carried)
         if state.choice is not None and not self._is_steady(state, limit):
-            self._warn(
-                noise_warning(objective, state.fitted, state.choice, self.by_gradient, limit)
-            )
+            settings = state.choice, self.by_gradient, limit, state.step
+            self._warn(noise_warning(objective, state.fitted, *settings))
 
     def _use(self, choice: Choice | None, free: Free) -> None:
         self.objective, self.validation = using(self.plain, choice), self.plain_validation

@@ -33,6 +33,7 @@ from .parameters import Free, Rebuild, split_parameters
 # An array, since `jit` would compile afresh for each Python number.
 Step = Array | np.int32
 _LATE = np.int32(2**30)
+_NUM_REPEATS = 16
 # With more in a batch, the time to run matters more than the time to compile.
 _FEW_PARTICLES = 256
 
@@ -42,9 +43,9 @@ def fresh_steps(count: int) -> list[np.int32]:
     return [np.int32(-1 - index) for index in range(count)]
 
 
-def repeats(count: int) -> list[np.int32]:
-    """Fresh steps that all take the first step's batch."""
-    return [step - _LATE for step in fresh_steps(count)]
+def repeats(step: int) -> list[np.int32]:
+    """Fresh steps that all take this step's batch, which any carried particles lead up to."""
+    return [fresh - _LATE - np.int32(_NUM_REPEATS * step) for fresh in fresh_steps(_NUM_REPEATS)]
 
 
 def gradient_norm(grad: Free) -> float:
@@ -167,7 +168,8 @@ class Objective(eqx.Module):
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
         step = jnp.asarray(jnp.minimum(step, 0) if self.fixed_key else step, "int32")
         batch_key, filter_key = jr.split(self.key)
-        runs = self.batching.draw(self.data, jnp.where(step < -_LATE, 0, step), batch_key)
+        batch = jnp.where(step < -_LATE, (-_LATE - 1 - step) // _NUM_REPEATS, step)
+        runs = self.batching.draw(self.data, batch, batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
         runs = jax.tree.map(lambda x: jnp.repeat(x, self.num_keys), runs)
         if self.carried is not None:
@@ -182,12 +184,14 @@ class Objective(eqx.Module):
         return self._call(Objective._value_and_grad, free, step)
 
     def attempt(self, free: Free, step: Step, gradient: bool) -> tuple[float, Ending]:
-        """The loss, by the program that the caller needs anyway. NaN if its gradient fails."""
+        """The loss, by the program that the caller needs anyway."""
         if not gradient:
             loss, ending = self.value(free, step)
             return float(np.asarray(loss)), ending
         loss, grad, ending = self.value_and_grad(free, step)
-        return float(np.asarray(loss)) + 0 * gradient_norm(grad), ending
+        # A stronger filter is of no use without a gradient. The plain one is judged by its value.
+        useless = self.sampler is not None and not math.isfinite(gradient_norm(grad))
+        return math.nan if useless else float(np.asarray(loss)), ending
 
     def _call(self, method: Callable, *arguments: PyTree) -> PyTree:
         at_once = self.num_particles * self.batching.size(self.data) * self.num_keys

@@ -52,8 +52,9 @@ def test_windows_of_a_wandering_level_reach_the_exact_maximum():
     best = -dsmc.fit(start, ys, exact=True, progress=False).losses[-1]
     adam = optax.adam(optax.cosine_decay_schedule(0.1, 200))
     options = {"num_steps": 200, "num_particles": 128, "window": 50, "batch_size": 4}
-    found = dsmc.fit(start, ys, adam, **options, **QUIET).model
-    assert dsmc.kalman_filter(found, ys).log_likelihood > best - 1
+    found = dsmc.fit(start, ys, adam, **options, **QUIET)
+    assert dsmc.kalman_filter(found.model, ys).log_likelihood > best - 1
+    assert found.choice.name == "default"
 
 
 def test_carried_particles_resume_from_a_checkpoint(tmp_path):
