@@ -17,38 +17,42 @@ from .attention import matmul
 # Relative to a coordinate's variance. It outweighs rounding in float32.
 RIDGE = 1e-5
 _MOST_LEADING = 4
-# With fewer particles for each coordinate, the correlations are mostly noise.
-_PARTICLES_TO_CORRELATE = 8
 _MOST_PURSUED = 16
 _BINS = 512
 _MOST_BINNED = 1024
 
 
 class Units(NamedTuple):
-    """What standardises the copies. `reach` bounds the result, a little beyond the farthest."""
+    """What standardises a sample. Particles far beyond all the copies are drawn in to `reach`."""
 
-    mean: Float[Array, "d 1"]
+    origin: Float[Array, "d 1"]
     scale: Float[Array, "d 1"]
     reach: Float[Array, "d 1"]
+    mean: Float[Array, "d 1"]
 
     def __call__(self, x: Float[Array, "d n"]) -> Float[Array, "d n"]:
-        z = (x - self.mean) * (1 / self.scale)
+        z = (x - self.origin) * (1 / self.scale)
         # A zero-weight particle may be NaN.
-        return jnp.where(jnp.isnan(z), 0, jnp.clip(z, -self.reach, self.reach))
+        return jnp.where(jnp.isnan(z), 0, jnp.clip(z, -self.reach, self.reach)) - self.mean
 
 
 class Frame(NamedTuple):
-    """The r leading directions are the roughest, and are uncorrelated with unit variance.
+    """A sample's shape under `measure`: the copies' shares, with `caution` of the weights mixed in.
 
-    `reads` gives the position along each, and `moves` the step that adds 1 to it. `roughness` is
-    theirs, then that of the discrete coordinates. `eigen` factorises the correlation matrix.
+    `variances` and `axes` factorise the continuous coordinates' covariance, in `units`. The r
+    leading directions are the roughest, and are uncorrelated with unit variance. `reads` gives the
+    position along each, and `moves` the step that adds 1 to it. `roughness` is theirs, then that of
+    the discrete coordinates.
     """
 
+    measure: Float[Array, " n"]
+    caution: Float[Array, ""]
     units: Units
+    variances: Float[Array, " k"]
+    axes: Float[Array, "k k"]
     reads: Float[Array, "r k"]
     moves: Float[Array, "r k"]
     roughness: Float[Array, " leading"]
-    eigen: tuple[Float[Array, " k"], Float[Array, "k k"]] | None
 
 
 def find_frame(
@@ -58,27 +62,32 @@ def find_frame(
     is_count: Bool[np.ndarray, " k"],
 ) -> Frame:
     k, n, dtype = len(is_count), len(weights), old.dtype
-    copies = old.at[:, ancestors].get(mode="promise_in_bounds")
-    units, stride = _units(copies), max(n // _MOST_BINNED, 1)
-    z, weights = units(old[:, ::stride]), weights[::stride]
+    # A fit to the copies keeps the moments exactly. A fit to the weights cannot amplify anything,
+    # which matters more where there are few particles for each thing that is fitted.
+    caution = jnp.minimum(((4 * n ** (1 / 3) + 2 * len(old)) * jnp.sum(weights**2)) ** 3, 1)
+    shares = jnp.zeros_like(weights).at[ancestors].add(1, indices_are_sorted=True) / n
+    measure = (1 - caution) * shares + caution * weights
+    units = _units(old, old.at[:, ancestors].get(mode="promise_in_bounds"), measure)
+    z = units(old)
+
+    correlation = matmul(z[:k] * measure[None], z[:k].T)
+    variances, axes = jnp.diag(correlation), jnp.eye(k, dtype=dtype)
+    if k > 1:
+        variances, axes = jnp.linalg.eigh(correlation)
+    variances = jnp.maximum(variances, 0) + RIDGE
+    reads, moves = axes.T / jnp.sqrt(variances)[:, None], axes.T * jnp.sqrt(variances)[:, None]
+
+    stride = max(n // _MOST_BINNED, 1)
+    z, weights = z[:, ::stride], weights[::stride]
     weights /= jnp.maximum(weights.sum(), jnp.finfo(dtype).tiny)
     if is_count.any():  # Counts that move would look rough only because they are whole.
         dither = np.random.default_rng(0).uniform(-0.5, 0.5, z[:k].shape) * is_count[:, None]
         z = z.at[:k].add(dither.astype(dtype) / units.scale[:k])
-    if k < 2:
-        reads, moves, eigen = jnp.eye(k, dtype=dtype), jnp.eye(k, dtype=dtype), None
-    elif n < _PARTICLES_TO_CORRELATE * k:
-        roughest = jax.lax.top_k(_roughness(z[:k], weights), min(k, _MOST_LEADING))[1]
-        reads = moves = jax.nn.one_hot(roughest, k, dtype=dtype)
-        eigen = None
-    else:
-        new = units(copies)[:k]
-        variances, axes = jnp.linalg.eigh(matmul(new, new.T) / n)
-        eigen = jnp.maximum(variances, 0) + RIDGE, axes
-        whiten, colour = axes.T * eigen[0][:, None] ** -0.5, axes * eigen[0][None] ** 0.5
-        leading = _roughest_directions(matmul(whiten, z[:k]), weights, colour)
-        reads, moves = matmul(leading, whiten), matmul(leading, colour.T)
-    return Frame(units, reads, moves, _roughness(leading_rows(reads, z), weights), eigen)
+    if k > 1:
+        leading = _roughest_directions(matmul(reads, z[:k]), weights, moves.T)
+        reads, moves = matmul(leading, reads), matmul(leading, moves)
+    roughness = _roughness(leading_rows(reads, z), weights)
+    return Frame(measure, caution, units, variances, axes, reads, moves, roughness)
 
 
 def leading_rows(reads: Float[Array, "r k"], z: Float[Array, "d n"]) -> Float[Array, "leading n"]:
@@ -87,17 +96,19 @@ def leading_rows(reads: Float[Array, "r k"], z: Float[Array, "d n"]) -> Float[Ar
     return jnp.concatenate([matmul(reads, z[:k]), z[k:]])
 
 
-def _units(copies: Float[Array, "d n"]) -> Units:
+def _units(
+    old: Float[Array, "d n"], copies: Float[Array, "d n"], measure: Float[Array, " n"]
+) -> Units:
     origin = copies[:, :1]
     # Working in [-1, 1] keeps squares in range whatever the units.
     unit = jnp.max(jnp.abs(copies - origin), axis=1, keepdims=True)
     constant = unit < jnp.finfo(copies.dtype).tiny
     unit = jnp.where(constant, 1, unit)
-    scaled = (copies - origin) * (1 / unit)
-    mean = scaled.mean(axis=1, keepdims=True)
-    std = jnp.where(constant, 1, jnp.sqrt(((scaled - mean) ** 2).mean(axis=1, keepdims=True)))
-    reach = jnp.where(constant, 0, (1 + jnp.abs(mean)) / std + 1)
-    return Units(origin + unit * mean, unit * std, reach)
+    reach = jnp.where(constant, 0, 2).astype(old.dtype)
+    scaled = Units(origin, unit, reach, 0 * reach)(old)
+    mean = matmul(scaled, measure)[:, None]
+    std = jnp.where(constant, 1, jnp.sqrt(matmul((scaled - mean) ** 2, measure))[:, None])
+    return Units(origin, unit * std, reach / std, mean / std)
 
 
 def _roughness(z: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, " d"]:
@@ -119,9 +130,8 @@ def _roughest_directions(
     """Orthonormal rows, chosen greedily from the coordinates, the principal axes and a search."""
     k = len(white)
     candidates = jnp.concatenate([colour, jnp.eye(k, dtype=white.dtype)])
-    if k > _MOST_LEADING:
-        starts = candidates[-min(k, _MOST_PURSUED) :]
-        candidates = jnp.concatenate([candidates, _pursue(white, weights, starts)])
+    found = _pursue(white, weights, candidates[-_MOST_PURSUED:])
+    candidates = jnp.concatenate([candidates, found])
     roughness = _roughness(matmul(candidates, white), weights) + 0.01
 
     def choose(left: Array, _: None) -> tuple[Array, Array]:
@@ -145,4 +155,4 @@ def _pursue(
         rows = matmul(slopes * weights[None], white.T)
         return rows * jax.lax.rsqrt(jnp.sum(rows**2, axis=1, keepdims=True) + RIDGE**2)
 
-    return jax.lax.fori_loop(0, 4, turn, starts)
+    return jax.lax.fori_loop(0, 6, turn, starts)

@@ -1,11 +1,12 @@
 """Hands the derivatives of a weighted sample's moments to an evenly weighted copy of it.
 
-A derivative can ride on the copies' positions or on their weights. It is handed over in three
-stages, each taking what those before it have left:
+A sample changes in two ways: its particles' masses change, and they flow. A flow can always be
+recast as a change of masses, which is noisy but safe. The reverse is safe only on one smooth mode.
 
-1. The copies shift and stretch along the leading directions, as far as their mobility allows.
-2. Their weights take the rest of the derivative of every feature of those directions.
-3. They shift and stretch along the other directions, where weights would be noisy.
+1. Along each leading direction, the mobility decides how much of the flow stays a flow. Where the
+   sample is smooth, it also turns that share of the change of masses into a shift and a stretch.
+2. The weights take all that is left of the derivative of each feature of those directions.
+3. Along the other directions, where weights would be noisy, the copies shift and stretch.
 
 A sample is a matrix with a row for each coordinate and a column for each particle. Every copy of
 a particle gets the same tangent, so all is computed on the old particles.
@@ -25,12 +26,12 @@ from .score import refuse_derivative
 
 # In standard deviations. The weight of a faint and distant mode must not stretch the others.
 _CORE = 4
-# In standard deviations. An affine motion that is fitted to outliers fits nothing else.
-_REACH = 5
 # A sample from a Gaussian is seldom rougher than this.
 _NEARLY_GAUSSIAN = 1.2
-# Relative to each bump's own size. Bumps that nearly repeat each other would amplify noise.
-_BUMP_RIDGE = 1e-2
+# The other directions have ten times this mobility or more, unless a narrow mode lies across them.
+_STEEP = 0.01
+# In particles, relative to each bump's own size. Bumps that nearly repeat each other amplify noise.
+_BUMP_RIDGE = 10
 _FIRST_ORDER_ONLY = (
     "`ProjectedResampler` gives first derivatives only. For a Hessian, use `DiffusionResampler` or "
     "`StopGradientResampler`. For standard errors, use `dsmc.standard_errors`."
@@ -50,12 +51,12 @@ def projected_derivative(
     log_weights: Float[Array, " n"],
     ancestors: Int[Array, " n"],
     frame: Frame,
-    mobility: Float[Array, " r"],
+    mobility: Float[Array, " directions"],
 ) -> Float[Array, "rows n"]:
     """Zero in value. It is the derivative of the copies' log-weights, then of their k coordinates.
 
     Moving by a standard deviation along a leading direction costs 1 / `mobility` times as much as
-    adding 1 to a log-weight.
+    adding 1 to a log-weight. If there are other directions, they share one more mobility.
     """
     rows = jnp.pad(old[: frame.reads.shape[1]], ((1, 0), (0, 0)))
     # Plain zeros would be unbatched under `vmap`, beside a batched derivative, which JAX refuses.
@@ -77,93 +78,113 @@ def _project(
     weights: Float[Array, " n"],
     ancestors: Int[Array, " n"],
     frame: Frame,
-    mobility: Float[Array, " r"],
+    mobility: Float[Array, " directions"],
     d_old: Float[Array, "d n"],
     d_log_weights: Float[Array, " n"],
 ) -> Float[Array, "rows n"]:
-    (r, k), n = frame.reads.shape, len(weights)
-    shares = jnp.zeros_like(weights).at[ancestors].add(1, indices_are_sorted=True) / n
+    (r, k), measure = frame.reads.shape, frame.measure
     scale, u = frame.units.scale[:k], leading_rows(frame.reads, z)
     tangent = jnp.concatenate([d_log_weights[None], d_old[:k] / scale])
     tangent = jnp.where(weights[None] > 0, tangent, 0) * weights[None]
-    mass, flow = tangent[0], tangent[1:]
-
-    along = leading_rows(frame.reads, flow)
-    velocity = _leading_velocity(u[:r], shares, mobility, frame.roughness[:r], _Change(mass, along))
-    left = _Change(mass, along - shares[None] * velocity)
-    reweighting = _reweighting(u, weights, shares, ancestors, frame.roughness, left)
-    velocity = matmul(frame.moves.T, velocity)
-    if k > r:
-        left = _Change(mass - shares * reweighting, flow - shares[None] * velocity)
-        velocity += _other_velocity(z[:k], frame, left)
-    carried = jnp.concatenate([reweighting[None], velocity * scale])
-    return carried.at[:, ancestors].get(mode="promise_in_bounds", indices_are_sorted=True)
-
-
-def _leading_velocity(
-    u: Float[Array, "r n"],
-    shares: Float[Array, " n"],
-    mobility: Float[Array, " r"],
-    roughness: Float[Array, " r"],
-    change: _Change,
-) -> Float[Array, "r n"]:
-    """The positions' part of the cheapest tangent, were the sample Gaussian."""
-    core = jnp.all(jnp.abs(u) < _CORE, axis=0).astype(u.dtype)
-    shares, mass, flow = core * shares, core * change.mass, core[None] * change.flow
-    shares /= shares.sum() + RIDGE
-    u = jnp.clip(u, -_CORE, _CORE)
-    u -= matmul(u, shares)[:, None]
+    z, mass, flow = z[:k], tangent[0], tangent[1:]
+    # No weight can carry a shift along a direction in which the sample is flat.
+    mobility, other = jnp.where(frame.roughness[:r] > 0, mobility[:r], 1e16)[:, None], mobility[r:]
     # To carry a change in two modes' masses, positions would shift both. The next observation is
     # steep within a mode, and would hand back a greater change in their masses.
-    smooth = 1 / (1 + 100 * jnp.maximum(roughness[:, None] - _NEARLY_GAUSSIAN, 0) ** 3)
-    # No weight can carry a shift along a direction in which the sample is flat.
-    own = jnp.where(roughness > 0, mobility, 1e16)[:, None]
-    by_mass, half = u * (mass - shares * mass.sum())[None], matmul(flow, u.T)
-    shift = jnp.sum(flow + smooth * by_mass, axis=1, keepdims=True)
-    spread = half + half.T + jnp.minimum(smooth, smooth.T) * matmul(by_mass, u.T)
-    variances = matmul(u**2, shares) + 100 * RIDGE
-    return own / (1 + own) * shift + matmul(own / (1 + own + own.T) * spread / variances[None], u)
+    excess = jnp.maximum(frame.roughness[:r, None] - _NEARLY_GAUSSIAN, 0)
+    smooth = (1 - frame.caution) / (1 + 100 * excess**3)
+
+    along = matmul(frame.reads, flow)
+    kept, pushed = mobility / (1 + mobility) * along, _push(u[:r], measure, mobility, smooth, mass)
+    left = _Change(mass, along / (1 + mobility) - measure[None] * pushed)
+    reweighting, velocity = _fit_features(u, ancestors, frame, left, kept)
+    if k == r:
+        velocity = matmul(frame.moves.T, velocity + pushed)
+    else:
+        left = _Change(mass - measure * reweighting, kept - measure[None] * velocity)
+        linear = _regress(z, frame, jnp.concatenate([left.mass[None], left.flow]))
+        # The other directions are taken to be as smooth as the smoothest leading one.
+        trust = smooth.max() * other[0] ** 2 / (other[0] ** 2 + _STEEP**2)
+        reweighting += (1 - trust) * linear[0]
+        velocity = matmul(frame.moves.T, velocity + linear[1:] + pushed)
+        left = _Change(trust * left.mass, flow - measure[None] * velocity)
+        velocity += _other_velocity(z, frame, left)
+    carried = jnp.concatenate([reweighting[None], velocity * scale])
+    carried = carried.at[:, ancestors].get(mode="promise_in_bounds", indices_are_sorted=True)
+    # The total is the derivative of the likelihood so far, which must come through exactly.
+    return carried.at[0].add(mass.sum() - carried[0].mean())
 
 
-def _reweighting(
+def _push(
+    u: Float[Array, "r n"],
+    measure: Float[Array, " n"],
+    mobility: Float[Array, "r 1"],
+    smooth: Float[Array, "r 1"],
+    mass: Float[Array, " n"],
+) -> Float[Array, "r n"]:
+    """The velocity that takes over part of a change in the masses, were the sample Gaussian."""
+    core = jnp.all(jnp.abs(u) < _CORE, axis=0).astype(u.dtype)
+    measure, mass = core * measure, core * mass
+    measure /= measure.sum() + RIDGE
+    u = jnp.clip(u, -_CORE, _CORE)
+    u -= matmul(u, measure)[:, None]
+    moments = u * (mass - measure * mass.sum())[None]
+    shift = smooth * mobility / (1 + mobility) * moments.sum(axis=1, keepdims=True)
+    share = jnp.minimum(smooth, smooth.T) * mobility / (1 + mobility + mobility.T)
+    variances = matmul(u**2, measure) + 100 * RIDGE
+    return shift + matmul(share * matmul(moments, u.T) / variances[None], u)
+
+
+def _fit_features(
     u: Float[Array, "d n"],
-    weights: Float[Array, " n"],
-    shares: Float[Array, " n"],
     ancestors: Int[Array, " n"],
-    roughness: Float[Array, " d"],
+    frame: Frame,
     change: _Change,
-) -> Float[Array, " n"]:
-    """The smallest tangent of the log-weights that changes each feature's mean as `change` does."""
-    features = place_features(u, ancestors, roughness)
-    # Fitted to the copies, the means are exact. Fitted to the weights, nothing can be amplified,
-    # which matters more where there are few particles for each feature.
-    caution = jnp.minimum(4 * (len(features.landmarks) * jnp.sum(weights**2)) ** 2, 1)
-    roots = jnp.sqrt((1 - caution) * shares + caution * weights)
+    flow: Float[Array, "r n"],
+) -> tuple[Float[Array, " n"], Float[Array, "r n"]]:
+    """Two least-squares fits by the features.
+
+    The first is the tangent of the log-weights that changes each feature's mean as `change` does.
+    The second is the velocity of `flow`.
+    """
+    features, roots = place_features(u, ancestors, frame.roughness), jnp.sqrt(frame.measure)
     roots, unroot = (jnp.where(roots > 1e-6, x, 0) for x in (roots, 1 / roots))
-    values = features(u, roots)
-    targets = features.tangent(u, values, change.mass * unroot, change.flow * unroot[None])
+    values, total = features(u, roots), change.mass.sum()
+    mass = (change.mass - frame.measure * total) * unroot
+    targets = features.tangent(u, values, mass, change.flow * unroot[None])
+    # The means are set aside, so that the ridge does not shrink them.
+    drift = flow.sum(axis=1, keepdims=True)
+    flow = (flow - frame.measure[None] * drift) * unroot[None]
+    targets = jnp.concatenate([targets[:, None], matmul(values, flow.T)], axis=1)
 
     gram = matmul(values, values.T)
     is_bump = jnp.arange(len(gram)) >= len(gram) - len(features.landmarks)
-    size = jax.lax.rsqrt(jnp.diag(gram) + RIDGE / 100)
-    gram = gram * size[:, None] * size[None] + jnp.diag(is_bump.astype(u.dtype) * _BUMP_RIDGE)
-    inverse = jnp.linalg.inv(gram + RIDGE * jnp.eye(len(gram), dtype=u.dtype))
+    size = jax.lax.rsqrt(jnp.diag(gram) + RIDGE / 100)[:, None]
+    gram = gram * size * size.T + jnp.diag(
+        is_bump.astype(u.dtype) * _BUMP_RIDGE / (len(roots) + 100)
+    )
+    ridge = RIDGE + frame.caution / 10
+    inverse = jnp.linalg.inv(gram + ridge * jnp.eye(len(gram), dtype=u.dtype))
     coefficients = matmul(inverse, size * targets)
     # One refinement. Features that depend on each other leave the inverse only two digits.
     coefficients += matmul(inverse, size * targets - matmul(gram, coefficients))
-    reweighting = matmul(size * coefficients, values) * unroot
-    return reweighting + (change.mass.sum() - matmul(shares, reweighting))
+    fitted = matmul((size * coefficients).T, values) * unroot[None]
+    return fitted[0] + total, fitted[1:] + drift
+
+
+def _regress(
+    z: Float[Array, "k n"], frame: Frame, rows: Float[Array, "m n"]
+) -> Float[Array, "m n"]:
+    """The linear function that is nearest to each row divided by the measure."""
+    inverse = matmul(frame.axes / frame.variances[None], frame.axes.T)
+    return matmul(matmul(matmul(rows, z.T), inverse), z)
 
 
 def _other_velocity(z: Float[Array, "k n"], frame: Frame, change: _Change) -> Float[Array, "k n"]:
     """The affine motion that carries the mean and covariance, with none along `frame.reads`."""
-    z = jnp.clip(z, -_REACH, _REACH)
     half = change.flow + z * change.mass[None] / 2
     shift = jnp.sum(change.flow + z * change.mass[None], axis=1, keepdims=True)
-    if frame.eigen is None:
-        other = 1 - frame.reads.sum(axis=0)[:, None]
-        return other * (shift + jnp.sum(half * z, axis=1, keepdims=True) * z)
-    (variances, axes), spread = frame.eigen, matmul(half, z.T)
+    variances, axes, spread = frame.variances, frame.axes, matmul(half, z.T)
     spread += spread.T
     other = jnp.eye(len(z), dtype=z.dtype) - matmul(frame.moves.T, frame.reads)
     # The symmetric A with AΣ + ΣA equal to the covariance's derivative.

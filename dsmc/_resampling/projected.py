@@ -25,6 +25,7 @@ from .._numerics.frames import Frame, find_frame
 from .._numerics.projection import projected_derivative
 from .ancestors import systematic, take
 from .base import AbstractResampler, TrialMove
+from .stop_gradient import StopGradientResampler
 
 _TRIAL_PARTICLES = 32
 # A trial moves a coordinate this share of the way to another particle's.
@@ -50,8 +51,11 @@ class ProjectedResampler(AbstractResampler):
 
     The gradient has a bias, which shrinks as more particles allow more bumps. The bumps vary along
     every discrete coordinate, and along the four continuous directions in which the particles are
-    least Gaussian. Along any others, only the mean and the covariance keep their derivatives. It
-    supports first derivatives only, and its likelihood is not smooth at a fixed key.
+    least Gaussian. Along any others, only the mean and the covariance keep their derivatives. With
+    d continuous coordinates and fewer than 2d or d²/16 particles, the copies inherit their
+    ancestors' derivatives, as in stop-gradient resampling.
+
+    It supports first derivatives only, and its likelihood is not smooth at a fixed key.
     """
 
     has_unbiased_likelihood = True
@@ -81,6 +85,9 @@ def _resample(
     copies = jax.lax.stop_gradient(inherited)
     supports = particles.support if ctx is None or ctx.support is None else ctx.support
     layout = _Layout(copies, supports, float_dtype(copies, log_weights))
+    # So few particles cannot show the covariance, or would cost far less than factorising it.
+    if len(ancestors) < max(2 * (k := layout.num_continuous), k**2 / 16):
+        return StopGradientResampler(scheme="systematic")(particles, ctx, key=key)
     old = layout.rows(particles.values, copies)
     sample = old, log_weights.astype(old.dtype), ancestors
     fixed, weights = jax.lax.stop_gradient((old, jax.nn.softmax(sample[1])))
@@ -140,21 +147,27 @@ def _permuted(rows: Float[Array, "d n"], order: np.ndarray) -> Float[Array, "d n
 
 def _mobility(
     move: TrialMove | None, copies: PyTree, layout: _Layout, frame: Frame
-) -> Float[Array, " r"]:
+) -> Float[Array, " directions"]:
     """How far each leading direction's derivative rides on the positions, and not on the weights.
 
     A weight passes on the noise in the next step's value, and a position the noise in its slope.
     A few particles take that step, as they are and nudged along each direction, to compare the two.
     """
-    if move is None or layout.is_count.any() or not layout.num_continuous:
-        return jnp.full(len(frame.reads), _MOBILITY_OF_COUNTS if move else 1, layout.dtype)
-    n, k = len(jax.tree.leaves(copies)[0]), layout.num_continuous
+    n, (r, k) = len(jax.tree.leaves(copies)[0]), frame.reads.shape
+    if move is None or k == 0:
+        return jnp.ones(r + (k > r), layout.dtype)
+    if layout.is_count.any():
+        return jnp.full(r + (k > r), _MOBILITY_OF_COUNTS, layout.dtype)
     m = min(n, _TRIAL_PARTICLES, max(n // 8, 4))
     few = take(copies, jnp.asarray((2 * np.arange(m) + 1) * n // (2 * m), "int32"))
     x, scale = layout.rows(few, few)[:k], frame.units.scale[:k]
-    distances = _NUDGE * matmul(frame.reads, (jnp.roll(x, m // 2, 1) - x) / scale)
-    nudges = frame.moves[:, :, None] * scale[None] * distances[:, None]
-    nudges = jnp.pad(nudges, ((1, 0), (0, 0), (0, 0)))
+    whole = _NUDGE * (jnp.roll(x, m // 2, 1) - x) / scale
+    nudges, sizes = frame.moves[:, :, None] * matmul(frame.reads, whole)[:, None], frame.moves**2
+    sizes = sizes.sum(axis=1)
+    if k > r:
+        nudges = jnp.concatenate([nudges, (whole - nudges.sum(axis=0))[None]])
+        sizes = jnp.append(sizes, k - sizes.sum())
+    nudges = jnp.pad(nudges * scale[None], ((1, 0), (0, 0), (0, 0)))
 
     def trial(nudge: Float[Array, "k m"]) -> tuple[PyTree, Array]:
         return move(layout.shifted(few, nudge))
@@ -170,7 +183,7 @@ def _mobility(
     slopes = jnp.mean((roots[1:] - roots[:1]) ** 2, axis=1) / (2 * _NUDGE**2)
     stretches = finite((moved[1:] - moved[:1]) / moved[:1].std(axis=2, keepdims=True), 0)
     stretch = jnp.mean(roots[:1] ** 2 * jnp.sum(stretches**2, axis=1), axis=1) / (2 * _NUDGE**2)
-    stretch /= jnp.maximum(jnp.sum(frame.moves**2, axis=1), 1)
+    stretch /= jnp.maximum(sizes, 1)
     # Later observations add to the slope's noise only where the step pulls neighbours apart.
     ratio = (jnp.var(roots[0]) + _LATER) / (slopes + _LATER * jnp.maximum(stretch - 2, 0))
     # The rule is measured, not derived. Too little mobility costs a little, and too much a lot.

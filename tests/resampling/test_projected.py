@@ -177,3 +177,83 @@ def test_the_bias_on_two_modes_is_under_4_percent_of_the_gradient():
     error = np.linalg.norm(slopes.std(axis=0, ddof=1)) / np.sqrt(len(slopes))
     # The standard error counts against the estimate, so that noise cannot make this pass.
     assert bias + 4 * error < 0.04 * np.linalg.norm(exact)
+
+
+class Mirrored(dsmc.AbstractStateSpaceModel):
+    """A walk whose size is seen well and whose side is seen faintly, among walks that are unseen.
+
+    All have the same spread, and the state is a rotation of them, so that neither a coordinate nor
+    a principal axis points from one mode to the other.
+    """
+
+    theta: jax.Array
+    rotation: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(jnp.zeros(len(self.rotation)), 2.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(x + self.theta[0] * self.rotation[0], 0.1)
+
+    def observation(self, x, ctx):
+        along = self.rotation[0] @ x
+        return dsmc.Normal(jnp.stack([jnp.abs(along), along + self.theta[1]]), jnp.array([0.2, 12]))
+
+
+def errors_on_mirrored(d, num_particles, resampler, num_keys):
+    rng, theta = np.random.default_rng(0), np.array([0.02, 1.0])
+    walk = 2 + np.cumsum(rng.normal(0, 0.1, 40))
+    ys = rng.normal(np.c_[np.abs(walk), walk], [0.2, 12])
+    rotation = jnp.asarray(np.linalg.qr(rng.normal(size=(d, d)))[0])
+
+    def by_quadrature(theta):
+        grid, width = np.linspace(-6, 6, 401, retstep=True)
+        kernel = width * norm.pdf(grid[:, None], grid + theta[0], 0.1)
+        mass, total = width * norm.pdf(grid, 0, 2), 0.0
+        for size, side in ys:
+            mass = mass * norm.pdf(size, np.abs(grid), 0.2) * norm.pdf(side, grid + theta[1], 12)
+            total, mass = total + np.log(mass.sum()), kernel @ mass / mass.sum()
+        return total
+
+    options = {"num_particles": num_particles, "resampler": resampler, "throw": False}
+    run = lambda theta, key: dsmc.smc(Mirrored(theta, rotation), ys, key=key, **options)
+    slope = jax.grad(lambda theta, key: run(theta, key).log_likelihood)
+    slopes = over_keys(lambda key: slope(jnp.asarray(theta), key), num_keys)
+    return np.sum((slopes - differences(by_quadrature, theta)) ** 2, axis=1)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    ("d", "num_particles"), [(7, 512), pytest.param(12, 40, marks=pytest.mark.slow)]
+)
+def test_narrow_modes_in_many_dimensions_do_not_make_it_explode(d, num_particles):
+    ours, theirs = (
+        errors_on_mirrored(d, num_particles, resampler, 48)
+        for resampler in (PROJECTED, dsmc.StopGradientResampler())
+    )
+    gains = 2**2 * theirs - ours  # Stop-gradient amplifies nothing, so it gives the scale.
+    assert gains.mean() > 2 * gains.std() / np.sqrt(len(gains))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_error_on_narrow_modes_falls_as_the_particles_grow():
+    few, many = (errors_on_mirrored(2, n, PROJECTED, 32) for n in (256, 4096))
+    gains = 0.5**2 * few - many  # Monte Carlo error alone would fall to a quarter.
+    assert gains.mean() > 2 * gains.std() / np.sqrt(len(gains))
+
+
+def test_the_masses_of_five_modes_keep_their_own_derivatives():
+    rng, n = np.random.default_rng(0), 1000
+    mode = rng.integers(0, 5, n)
+    x, tilts = (10 * mode + rng.normal(size=n) / 5).astype("float32"), np.array([3, -2, 4, -4, 1.0])
+    log_weights = jax.nn.log_softmax(rng.normal(size=n).astype("float32") / 2)
+
+    def masses(log_weights):
+        new = PROJECTED(dsmc.Particles(x, log_weights), key=jr.key(0))
+        return jnp.exp(new.log_weights) @ jax.nn.one_hot(jnp.round(new.values / 10).astype(int), 5)
+
+    tangent = jnp.asarray(tilts[mode], "float32")
+    found = jax.jit(lambda: jax.jvp(masses, (log_weights,), (tangent,))[1])()
+    # No polynomial of degree two comes within 0.5 of these.
+    np.testing.assert_allclose(found, tilts * np.bincount(mode, np.exp(log_weights)), atol=0.02)
