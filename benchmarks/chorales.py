@@ -25,8 +25,8 @@ from .common import PICTURES, RESULTS, Store, machine, mean_and_error, print_tab
 PARTICLES, BATCH, WINDOW, LOWEST_NOTE = 8, 8, 32, 21
 SIZES = {"latent_size": 16, "memory_size": 96, "width": 96}
 METHODS = {
-    "diffusion (the default)": {},
-    "projected": {"resampler": dsmc.ProjectedResampler()},
+    "projected (the default)": {},
+    "diffusion": {"resampler": dsmc.DiffusionResampler()},
     "stop-gradient": {"resampler": dsmc.StopGradientResampler()},
     "systematic (FIVO as published)": {"resampler": dsmc.SystematicResampler()},
     "no resampling (IWAE)": {"resampler": dsmc.SystematicResampler(), "ess_threshold": 0},

@@ -85,19 +85,19 @@ def yardstick(store, args):
     print_table("Value and gradient: time over dsmc's", header, rows)
 
 
-def time_default(name):
+def time_diffusion(name):
     n, size, steps = WORKLOADS[name]
     forms = library_filter(n), library_filter(n, dsmc.DiffusionResampler())
     return race(list(map(with_gradient, forms)), workload(size, steps), rounds=11)
 
 
-def default(store, args):
-    pairs = {name: store.get(f"default/{name}", time_default, name) for name in WORKLOADS}
+def diffusion(store, args):
+    pairs = {name: store.get(f"diffusion/{name}", time_diffusion, name) for name in WORKLOADS}
     rows = [[name, f"{ours / paper:.1f}×"] for name, (paper, ours) in pairs.items()]
-    print_table("The default", ["Workload", "Time over the paper's settings"], rows)
+    print_table("`DiffusionResampler()`", ["Workload", "Time over the paper's settings"], rows)
 
 
-def time_default_gradients(native):
+def time_diffusion_gradients(native):
     os.environ["DSMC_NATIVE"] = str(int(native))
     use_compile_cache()
     runs = [
@@ -109,13 +109,13 @@ def time_default_gradients(native):
 
 def native(store, args):
     """A process reads `DSMC_NATIVE` once, so the two take turns in processes of their own."""
-    once = lambda i, on: store.get(f"native/{on}/{i}", in_new_process, time_default_gradients, on)
+    once = lambda i, on: store.get(f"native/{on}/{i}", in_new_process, time_diffusion_gradients, on)
     twin, ours = np.median(
         [[once(i, on) for on in (False, True)] for i in range(args.runs)], axis=0
     )
     found = zip(NATIVE_SIZES, ours, twin, strict=True)
     rows = [[*size, f"{1e3 * own:.1f}", f"{other / own:.1f}×"] for size, own, other in found]
-    print_table("The default's gradient", ["N", "d", "Native, ms", "JAX alone over it"], rows)
+    print_table("Diffusion's gradient", ["N", "d", "Native, ms", "JAX alone over it"], rows)
 
 
 def time_bootstrap(names):
@@ -154,7 +154,7 @@ def time_first_call(form):
     function = {
         "matmul form": plain_filter(128, matmul),
         "the paper's settings": library_filter(128),
-        "default": library_filter(128, dsmc.DiffusionResampler()),
+        "diffusion": library_filter(128, dsmc.DiffusionResampler()),
     }[form]
     dsmc.smc  # noqa: B018  (importing is not part of the call)
     start = time.perf_counter()
@@ -163,7 +163,7 @@ def time_first_call(form):
 
 
 def first_call(store, args):
-    forms = ["matmul form", "the paper's settings", "default"]
+    forms = ["matmul form", "the paper's settings", "diffusion"]
     once = lambda i, form: store.get(f"first/{form}/{i}", in_new_process, time_first_call, form)
     seconds = np.median([[once(i, form) for form in forms] for i in range(3)], axis=0)
     rows = [[f, f"{s:.1f}", f"{s / seconds[0]:.1f}×"] for f, s in zip(forms, seconds, strict=True)]
@@ -171,7 +171,7 @@ def first_call(store, args):
 
 
 def measure_growth(sizes, checkpoint_steps):
-    """Seconds and megabytes for the default's gradient at each (particles, steps)."""
+    """Seconds and megabytes for diffusion's gradient at each (particles, steps)."""
     calls, memory = [], []
     for n, steps in sizes:
         run = library_filter(n, dsmc.DiffusionResampler(), checkpoint_steps=checkpoint_steps)
@@ -224,12 +224,12 @@ def memory(store, args):
         "10,000 steps, N = 1024, d = 1, `checkpoint_steps=True`": (memory_of_long_series,),
     }
     rows = [[name, f"{store.get(name, *job):.1f}"] for name, job in jobs.items()]
-    print_table("Memory of the default's gradient", ["Job", "MB"], rows)
+    print_table("Memory of diffusion's gradient", ["Job", "MB"], rows)
 
 
 PARTS = {
     part.__name__: part
-    for part in (yardstick, default, native, other_libraries, first_call, growth, memory)
+    for part in (yardstick, diffusion, native, other_libraries, first_call, growth, memory)
 }
 
 

@@ -20,16 +20,12 @@ from .common import PICTURES, RESULTS, Store, machine, print_table
 WARM_UP = 50
 # In volts. It is about the held-out error, since the error on the training record is too small.
 NOISE = 0.3
+FILTER = {"num_particles": 8, "resampler": dsmc.DiffusionResampler()}
 METHODS = {
-    "many steps ahead": {"likelihood": dsmc.MultiStepLikelihood(8, horizon=1024)},
-    "likelihood": {"num_particles": 8},
-    "likelihood, windows of 80": {"num_particles": 8, "window": 80, "batch_size": 8, "burn_in": 10},
-    "likelihood, carried windows of 80": {
-        "num_particles": 8,
-        "window": 80,
-        "batch_size": 8,
-        "carry_state": True,
-    },
+    "many steps ahead": {"likelihood": dsmc.MultiStepLikelihood(horizon=1024, **FILTER)},
+    "likelihood": FILTER,
+    "likelihood, windows of 80": {**FILTER, "window": 80, "batch_size": 8, "burn_in": 10},
+    "likelihood, carried windows of 80": {**FILTER, "window": 80, "batch_size": 8},
 }
 
 

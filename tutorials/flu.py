@@ -75,9 +75,9 @@ plt.show()
 # differentiated through their mean and variance, and small ones through their probability. The
 # counts themselves are always exact whole numbers.
 #
-# Diffusion resampling would turn the counts into fractions. So for a state like this, the default
-# is `dsmc.ProjectedResampler`, which copies particles. The call to `dsmc.fit` is the same as for
-# any other model. Its argument `frozen` names the parameters that the fit must leave alone.
+# The default resampler copies particles, so the counts stay whole, and the call to `dsmc.fit` is
+# the same as for any other model. Its argument `frozen` names the parameters that the fit must
+# leave alone.
 
 # %% alt="Simulated outbreaks from the fitted model rise and fall with the data"
 settings = {"frozen": ["reporting", "concentration"], **timing}

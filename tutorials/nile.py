@@ -137,17 +137,11 @@ for name, fitted in {"particles": model, "exact": best}.items():
 #
 # *Smoothing* estimates the level in each year from all the data, including the later years. It
 # needs the particles from every year, so we filter again with `save_history=True`. No gradient is
-# needed now, so we use the cheaper `dsmc.SystematicResampler` and many more particles.
+# needed now, so we can afford many more particles.
 
 # %% alt="The smoothed level and its bands, which drop from about 1100 to about 850 around 1900"
 solution = dsmc.smc(
-    model,
-    flow,
-    times=flow.index,
-    num_particles=1000,
-    resampler=dsmc.SystematicResampler(),
-    save_history=True,
-    key=filter_key,
+    model, flow, times=flow.index, num_particles=1000, save_history=True, key=filter_key
 )
 levels = dsmc.smooth_paths(model, solution, num_paths=200, key=smooth_key)
 

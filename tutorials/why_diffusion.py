@@ -3,7 +3,7 @@
 #
 # If you apply `jax.grad` to an ordinary particle filter, you get a number and no error message, but
 # the number is wrong. This lesson shows why, first on one resampling step and then on a whole
-# filter. It also shows how diffusion resampling, which is dsmc's default, repairs the gradient.
+# filter. It also shows how diffusion resampling repairs the gradient.
 #
 # ## One resampling step
 #

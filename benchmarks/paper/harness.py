@@ -21,7 +21,7 @@ SIZES = {
 def resamplers(*, paper, epsilon, temperature, alpha, block_size=64):
     """The methods compared. `paper` holds the settings of the paper's diffusion."""
     return {
-        "default": dsmc.DiffusionResampler(),
+        "diffusion": dsmc.DiffusionResampler(),
         "projected": dsmc.ProjectedResampler(),
         "blocks": dsmc.BlockResampler(dsmc.DiffusionResampler(), block_size),
         "paper": dsmc.DiffusionResampler.paper(**paper),
@@ -46,11 +46,11 @@ def particles_for(args, store, methods, n, gradient):
     `--projected-particles` nothing is timed, and blocks get the paper's `n`.
     """
 
-    default = functools.partial(gradient, resampler=methods["default"], num_particles=n)
+    diffusion = functools.partial(gradient, resampler=methods["diffusion"], num_particles=n)
 
     def match(resampler, count=n, tries=5):
         own = functools.partial(gradient, resampler=resampler, num_particles=count)
-        seconds, budget = time_together(own, default, rounds=9)
+        seconds, budget = time_together(own, diffusion, rounds=9)
         if seconds > 0.9 * budget or tries == 1:
             return count, seconds / budget
         return match(resampler, round(count * budget / seconds), tries - 1)
@@ -61,7 +61,7 @@ def particles_for(args, store, methods, n, gradient):
             counts[name] = args.projected_particles if name == "projected" else n
             continue
         counts[name], ratio = store.get(f"particles/{name}", match, methods[name])
-        print(f"{name}: N = {counts[name]} takes {ratio:.2f} times the default's time at {n}.")
+        print(f"{name}: N = {counts[name]} takes {ratio:.2f} times diffusion's time at {n}.")
     return counts
 
 
@@ -73,7 +73,7 @@ def parser(description, methods):
     parser.add_argument("--size", choices=SIZES, default="small", help=sizes)
     parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
     parser.add_argument("--seeds", nargs="+", type=int, help="in place of the size's own")
-    untimed = "give projected resampling this many, and not as many as take the default's time"
+    untimed = "give projected resampling this many, and not as many as take diffusion's time"
     parser.add_argument("--projected-particles", type=int, metavar="N", help=untimed)
     parser.add_argument("--results", type=Path, default=RESULTS, help="a folder to resume from")
     parser.add_argument("--pictures", type=Path, default=PICTURES, help="a folder to draw in")

@@ -45,7 +45,7 @@ def test_transport_keeps_the_mean_of_the_timed_clouds(smoke):
 
 
 def test_the_linear_experiment_finds_the_exact_maximum(smoke, x64):
-    results = linear_gaussian.main([*smoke, "--methods", "default", "exact"])
+    results = linear_gaussian.main([*smoke, "--methods", "diffusion", "exact"])
     ys = np.asarray(linear_gaussian.make_data(0)[0])
     # y = cx + noise is a model of cx, whose variances are c².
     loss = lambda t: -kalman(ys, t[0], t[1] ** 2, 0.5, variance=t[1] ** 2)[0]
@@ -53,7 +53,7 @@ def test_the_linear_experiment_finds_the_exact_maximum(smoke, x64):
     exact = results["exact"][0]
     assert exact["parameters"] == pytest.approx(np.linalg.norm(best - [0.5, 1]), abs=1e-3)
     assert (exact["surface"], exact["KL"]) == (0, 0)
-    assert all(run["success"] for run in results["default"])
+    assert all(run["success"] for run in results["diffusion"])
 
 
 def test_a_run_that_stays_at_its_start_has_not_converged():
@@ -65,10 +65,10 @@ def test_a_run_that_stays_at_its_start_has_not_converged():
 
 
 def test_given_particle_counts_are_not_timed():
-    argv = ["--projected-particles", "99", "--methods", "default", "projected", "blocks"]
+    argv = ["--projected-particles", "99", "--methods", "diffusion", "projected", "blocks"]
     args = harness.parser("", linear_gaussian.METHODS).parse_args(argv)
     counts = harness.particles_for(args, None, linear_gaussian.RESAMPLERS, 32, pytest.fail)
-    assert counts == {"default": 32, "projected": 99, "blocks": 32}
+    assert counts == {"diffusion": 32, "projected": 99, "blocks": 32}
 
 
 def test_a_milstein_step_follows_the_predator_prey_equations():
@@ -84,9 +84,9 @@ def test_a_milstein_step_follows_the_predator_prey_equations():
 
 
 def test_the_predator_prey_experiment_runs(smoke):
-    results = predator_prey.main([*smoke, "--methods", "default"])
-    assert np.isfinite(results["default"][0]["losses"]).all()
-    assert results["true model"][0]["error"] < results["default"][0]["error"]
+    results = predator_prey.main([*smoke, "--methods", "diffusion"])
+    assert np.isfinite(results["diffusion"][0]["losses"]).all()
+    assert results["true model"][0]["error"] < results["diffusion"][0]["error"]
 
 
 def test_upsampling_is_a_transposed_convolution():
@@ -104,7 +104,7 @@ def test_the_pendulum_hangs_from_the_centre():
     assert (frame[:14].sum(), frame[20, 15], frame[28, 14], frame[20, 13]) == (0, 0.75, 1, 0)
 
 
-@pytest.mark.parametrize(("setting", "method"), [("tempered", "soft"), ("sharp", "default")])
+@pytest.mark.parametrize(("setting", "method"), [("tempered", "soft"), ("sharp", "diffusion")])
 def test_the_pendulum_experiment_runs(smoke, tmp_path, setting, method):
     (run,) = pendulum.main([*smoke, "--setting", setting, "--methods", method])[method]
     assert not run["failed"]

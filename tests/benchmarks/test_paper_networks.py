@@ -258,9 +258,9 @@ def test_the_weather_model_beats_persistence_in_both_layouts(tmp_path, monkeypat
     found = []
     for seed, layout in enumerate(["era5", "weatherbench"]):
         as_dataset(daily_cycle(seed=seed), layout).to_netcdf(path := tmp_path / f"{layout}.nc")
-        argv = [str(path), "--size", "smoke", "--methods", "default", *folders(tmp_path)]
+        argv = [str(path), "--size", "smoke", "--methods", "diffusion", *folders(tmp_path)]
         results = weather.main(argv)
-        found.append(results["default"][0]["rmse"][0])
+        found.append(results["diffusion"][0]["rmse"][0])
         assert found[-1] < results["persistence"][0]["rmse"][0] / 2
         assert f"| default | {found[-1]:.3f} |" in capsys.readouterr().out
     assert found[0] != found[1], "the second file resumed the first one's results"
