@@ -105,9 +105,9 @@ def test_any_number_of_particles_and_dimensions(n, d, block_size, unevenness, se
 def test_single_precision(d):
     """Up to four dimensions, each has code of its own.
 
-    The logits' rounding grows as 1 / bandwidth², so the modes are broad enough to overlap.
+    The logits' rounding grows as 1 / bandwidth², so here the two modes merge into one broad one.
     """
-    cloud = jax.tree.map(np.float32, two_modes(150, d, d, 0.5, width=0.6))
+    cloud = jax.tree.map(np.float32, two_modes(150, d, d, 0.5, width=1.0))
     assert_kernel_is_diffrax("default", cloud, 5e-4)
 
 

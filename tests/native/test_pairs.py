@@ -26,7 +26,7 @@ def written_out(z, weights):
     [(37, 2, "float32")]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
-        for case in [(2, 1, "float32"), (64, 4, "float32"), (21, 16, "float64")]
+        for case in [(2, 1, "float32"), (9, 3, "float32"), (64, 4, "float32"), (21, 16, "float64")]
     ],
 )
 def test_the_sums_and_their_derivatives_in_both_modes(n, d, dtype):

@@ -42,7 +42,7 @@ class Ensemble(AbstractDenoiser):
         """The |u|² in the Gaussian's exponent cancels in the softmax, which leaves attention."""
         z = self.z
         bias = self.log_weights - jnp.sum(curvature * z**2, axis=1) / 2
-        return attend(gain * u, z, bias, z, mesh=self.mesh, forward_mode=self.forward_mode)[0]
+        return attend(u * gain, z, bias, z, mesh=self.mesh, forward_mode=self.forward_mode)[0]
 
 
 class SpanEnsemble(AbstractDenoiser):

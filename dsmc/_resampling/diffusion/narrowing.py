@@ -60,7 +60,7 @@ def find_narrowing(
     weights = jax.nn.softmax(log_weights / 2)
     (points, masses), is_real = deal((z, weights), most)
     groups = shard((points.swapaxes(0, 1), jnp.where(is_real, masses, 0).T), mesh)
-    sums = jax.vmap(lambda *group: pair_sums(*group, 1 / (4 * scales**2)))(*groups).sum(axis=0)
+    sums = jax.vmap(lambda group: pair_sums(*group, rates=1 / (4 * scales**2)))(groups).sum(axis=0)
 
     # The sums include each particle with itself, and each pair twice.
     alone, eye = jnp.sum(weights**2), np.eye(d, dtype=z.dtype)[None]

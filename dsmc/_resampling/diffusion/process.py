@@ -67,7 +67,7 @@ def _solve_natively(
     kicks = jnp.zeros((0, n, d), start.dtype)
     if path is not None:
         assert isinstance(path, GridBrownianPath)  # no solver with a tableau takes Lévy areas
-        kicks = kick * path.increments
+        kicks = path.increments * kick
     # As `saved_size` in native/flow_problem.h.
     saved = (n + -n % _GROUP) * len(table) * (d + 2)
     results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
