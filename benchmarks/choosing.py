@@ -19,12 +19,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dsmc
-from dsmc._training.choosing import choose_at
-from dsmc._training.estimators import DEFAULT
-from dsmc._training.objective import make_objective
 
 from .common import PICTURES, RESULTS, Store, machine, print_table, time_together
 from .coupled import COUPLED
+from .modes import MODES
 from .problems import PROBLEMS
 from .simulators import simulators
 
@@ -57,17 +55,6 @@ LINEAR = {
 BLOCKS = {"diffusion, blocks": Method(dsmc.BlockResampler(dsmc.DiffusionResampler()), 512)}
 TWISTED = {"Twisted": Method(dsmc.StopGradientResampler(), 512, 1, dsmc.Twisted)}
 METHODS = RIVALS | DENSE | LINEAR | BLOCKS | TWISTED
-CHOICES = {"stop_gradient": "stop-gradient", "stop_gradient 0.9": "MOP 0.9"}
-CHOICES |= {"Marginal": "Marginal, blocks"}
-# The estimators' constants were set on these problems alone.
-TUNED_ON = [
-    "linear, d = 1, σ = 1",
-    "linear, d = 4, σ = 0.1",
-    "linear, d = 32, σ = 1",
-    "volatility, σ = 0.05",
-    "two modes, σ = 0.3",
-    "growth, σ = 1",
-]
 
 
 @eqx.filter_jit
@@ -125,21 +112,10 @@ def errors(values, slopes, reference):
     return {"bias": squared_bias**0.5, "std": variance**0.5, "nats": np.mean(values) - exact_value}
 
 
-def choose(problem):
-    """The method that `fit(resampler="auto")` picks, with keys of its own."""
-    frozen = ["base"] if hasattr(problem.model, "base") else []
-    likelihood, key = dsmc.ParticleLikelihood(problem.particles // 2, COPY), jr.key(10**6)
-    objective, free = make_objective(
-        problem.model, problem.ys, likelihood, key, frozen=frozen, **problem.timing
-    )
-    name = choose_at(objective, free, DEFAULT, gradient=True).name
-    return CHOICES.get(name, name)
-
-
 class Bench:
     def __init__(self, results, dhaka=None, seconds=3.0):
         self.store, self.seconds = Store(results), seconds
-        self.builders = {name: lambda p=p: p for name, p in (PROBLEMS | COUPLED).items()}
+        self.builders = {name: lambda p=p: p for name, p in (PROBLEMS | COUPLED | MODES).items()}
         self.builders |= simulators(dhaka)
         self.build, self.shape = functools.cache(lambda name: self.builders[name]()), None
 
@@ -177,49 +153,24 @@ def short(number):
 
 
 def equal_time(bench, names):
-    rows, biases = [], []
+    methods, rows = RIVALS | DENSE | LINEAR | TWISTED, []
     for name in names:
-        methods = RIVALS | DENSE | LINEAR | TWISTED
-        found = {method: bench.at_equal_time(name, method) for method in methods}
-        error = {method: one["error"] for method, one in found.items() if one}
-        auto = bench.store.get(f"{name}/auto", choose, bench.problem(name))
-        best = lambda methods, error=error: min(error.get(m, np.inf) for m in methods)
-        ratios = error["projected"] / best(RIVALS), error[auto] / best(RIVALS | DENSE)
-        cells = [short(error[method]) if method in error else "" for method in found]
-        rows.append([name, *cells, auto, *(f"{ratio:.2f}" for ratio in ratios)])
-        exact = np.linalg.norm(bench.store.get(f"{name}/reference", None)[1])
-        projected = found["projected"]
-        biases.append([name, short(exact), *(short(projected[x]) for x in ("bias", "std", "n"))])
-    header = ["Model", *found, "auto", "projected / best copying", "auto / best earlier"]
-    for title, tuned in ("tuned on", True), ("held out", False):
-        if part := [row for row in rows if (row[0] in TUNED_ON) == tuned]:
-            print_table(f"Root-mean-square error at equal time, {title}", header, part)
-    print_table("The projected gradient", ["Model", "exact norm", "bias", "std", "N"], biases)
+        found = [bench.at_equal_time(name, method) for method in methods]
+        rows.append([name, *(short(one["error"]) if one else "" for one in found)])
+    print_table("Root-mean-square error at equal time", ["Model", *methods], rows)
 
 
 def default(bench, names):
-    """The default beside stop-gradient, where the filtering distribution has one stable mode."""
+    """The default resampler beside stop-gradient, with equal particles. Nothing is timed."""
     rows = []
     for name in names:
-        if name.startswith(("two modes", "growth", "Lorenz", "chain-binomial")):
-            continue
-        keys = 24 if bench.problem(name).particles < 2048 else 100
-        ours, theirs = (bench.at(name, m, 128, keys) for m in ("diffusion", "stop-gradient"))
-        # The default is dense up to 512 particles, and in blocks above that.
-        timed = [bench.at_equal_time(name, "diffusion"), bench.at_equal_time(name, *BLOCKS)]
-        usable = [
-            one
-            for one, dense in zip(timed, (True, False), strict=True)
-            if (one["n"] <= 512) == dense
-        ]
-        best = min(usable or timed[:1], key=lambda one: one["error"])
-        at_time = best["error"] / bench.at_equal_time(name, "stop-gradient")["error"]
-        errors = [short(one["error"]) for one in (ours, theirs)]
-        rows.append(
-            [name, *errors, f"{ours['error'] / theirs['error']:.2f}", best["n"], f"{at_time:.2f}"]
-        )
-    header = ["Model", "Default", "Stop-gradient", "Ratio", "Nearest N", "Ratio at equal time"]
-    print_table("The default's error at N = 128, and at equal time", header, rows)
+        n = 1024 if bench.problem(name).particles == 2048 else 500
+        ours, theirs = (bench.at(name, m, n, 24) for m in ("projected", "stop-gradient"))
+        exact = np.linalg.norm(bench.store.get(f"{name}/reference", None)[1])
+        figures = exact, theirs["error"], ours["error"], ours["bias"]
+        rows.append([name, *map(short, figures), f"{ours['error'] / theirs['error']:.2f}"])
+    header = ["Model", "True norm", "Stop-gradient's error", "Default's error", "Its bias", "Ratio"]
+    print_table("The default's error", header, rows)
 
 
 def blocks(bench, names):
@@ -245,7 +196,7 @@ def targets(bench, names):
         rows.append([f"{name}: projected's error over MOP 0.97's, N = 500", ours / mop])
     for n in 1024, 4096, 16384:
         nats = bench.at("two modes, σ = 0.3", "diffusion, blocks", n, 24)["nats"]
-        rows.append([f"Two modes: bias of the default's log-likelihood, N = {n}", nats])
+        rows.append([f"Two modes: bias of diffusion's log-likelihood, N = {n}", nats])
     linear = PROBLEMS["linear, d = 1, σ = 1"]
     pairs = [(d, ("projected", 2048), ("stop-gradient", 2048)) for d in (1, 2, 4, 8)]
     for d, *pair in [*pairs, (1, ("diffusion, blocks", 16_000), ("diffusion, blocks", 1000))]:

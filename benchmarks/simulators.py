@@ -109,7 +109,7 @@ class Simulated:
     ys: np.ndarray
     timing: dict = dataclasses.field(default_factory=dict)
     particles: int = 2048
-    reference_particles: int = 50_000
+    reference_particles: int = 20_000
 
     def reference(self, keys=4):
         """The log-likelihood, its gradient, and that gradient's own mean squared error."""

@@ -24,7 +24,7 @@ def test_quadrature_and_both_kalman_filters_agree():
 
 
 @pytest.mark.heavy
-def test_the_default_gradient_beats_stop_gradient_threefold_on_volatility(tmp_path):
+def test_diffusions_gradient_beats_stop_gradient_threefold_on_volatility(tmp_path):
     bench = choosing.Bench(tmp_path)
     error = lambda method: bench.at("volatility, σ = 0.3", method, 128, 20)["error"]
     assert error("diffusion") < error("stop-gradient") / 3
@@ -41,8 +41,7 @@ def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys, monkeypatch)
     monkeypatch.setattr(choosing, "DENSE", {})
     monkeypatch.setattr(choosing, "TWISTED", {})
     monkeypatch.setattr(choosing, "LINEAR", {"projected": None})
-    monkeypatch.setattr(choosing, "choose", lambda problem: "projected")
-    argv = ["--problems", "linear, d = 1, σ = 1", "--parts", "equal_time"]
+    argv = ["--problems", "linear, d = 1, σ = 1", "--parts", "equal_time", "default"]
     choosing.main([*argv, "--results", str(tmp_path)])
     assert capsys.readouterr().out.count("| linear, d = 1, σ = 1 |") == 2
 
