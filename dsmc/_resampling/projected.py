@@ -187,4 +187,7 @@ def _mobility(
     # Later observations add to the slope's noise only where the step pulls neighbours apart.
     ratio = (jnp.var(roots[0]) + _LATER) / (slopes + _LATER * jnp.maximum(stretch - 2, 0))
     # The rule is measured, not derived. Too little mobility costs a little, and too much a lot.
-    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio**2 / 10), 1e-6, 1e8)
+    squared = jnp.where(jnp.isnan(ratio), 1, ratio**2)
+    if k > r:  # A weight's noise reaches every direction, so it is kept for the steepest.
+        squared = squared.at[:r].multiply(1 + 3e4 * squared[:r])
+    return jnp.clip(squared / 10, 1e-6, 1e8)
