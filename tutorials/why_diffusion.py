@@ -203,10 +203,10 @@ for name, resampler in resamplers.items():
 # ## What to use
 #
 # Diffusion resampling has costs. Its time grows with the square of the number of particles, unless
-# it works on them in blocks, and its blur gives the likelihood a small bias. If you need no
-# gradient, use `dsmc.SystematicResampler`. On a cheap model, another gradient estimator with more
-# particles is often more accurate in the same time: [Choosing a gradient](../docs/choosing.md) says
-# which. [Diffusion resampling](../docs/diffusion.md) gives the method in full.
+# it works on them in blocks, and its blur gives the likelihood a small bias. So the default is
+# `dsmc.ProjectedResampler`, which copies particles and has a steady gradient too. Use diffusion when
+# you need the smooth curve, as L-BFGS and NUTS do. [Choosing a gradient](../docs/choosing.md) says
+# more, and [Diffusion resampling](../docs/diffusion.md) gives the method in full.
 #
 # The [next lesson](feynman_kac.py) turns to the other half of the filter: how particles are moved
 # and weighted.
