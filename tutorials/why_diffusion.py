@@ -204,8 +204,8 @@ for name, resampler in resamplers.items():
 #
 # Diffusion resampling has costs. Its time grows with the square of the number of particles, unless
 # it works on them in blocks, and its blur gives the likelihood a small bias. So the default is
-# `dsmc.ProjectedResampler`, which copies particles and has a steady gradient too. Use diffusion when
-# you need the smooth curve, as L-BFGS and NUTS do. [Choosing a gradient](../docs/choosing.md) says
+# `dsmc.ProjectedResampler`, which copies particles and also has a steady gradient. Use diffusion
+# for its smooth curve, which L-BFGS and NUTS need. [Choosing a gradient](../docs/choosing.md) says
 # more, and [Diffusion resampling](../docs/diffusion.md) gives the method in full.
 #
 # The [next lesson](feynman_kac.py) turns to the other half of the filter: how particles are moved
