@@ -25,7 +25,6 @@ from .common import PICTURES, RESULTS, Store, machine, mean_and_error, print_tab
 PARTICLES, BATCH, WINDOW, LOWEST_NOTE = 8, 8, 32, 21
 SIZES = {"latent_size": 16, "memory_size": 96, "width": 96}
 METHODS = {
-    "projected (the default)": {},
     "diffusion": {"resampler": dsmc.DiffusionResampler()},
     "stop-gradient": {"resampler": dsmc.StopGradientResampler()},
     "systematic (FIVO as published)": {"resampler": dsmc.SystematicResampler()},
@@ -190,7 +189,7 @@ def main(argv=None):
             name = f"{method} {steps} {seed}"
             path = store.path(name, ".safetensors")
             scores.append(store.get(name, fit_and_score, rolls, method, steps, seed, path))
-            if args.picture and seed == 0 and not METHODS[method]:
+            if args.picture and seed == 0 and method == "diffusion":
                 draw(dsmc.load_model(path, start(rolls, 0)), rolls)
         rows.append([method, steps, *map(mean_and_error, np.transpose(scores))])
     print(machine())
