@@ -262,7 +262,7 @@ def test_the_weather_model_beats_persistence_in_both_layouts(tmp_path, monkeypat
         results = weather.main(argv)
         found.append(results["diffusion"][0]["rmse"][0])
         assert found[-1] < results["persistence"][0]["rmse"][0] / 2
-        assert f"| default | {found[-1]:.3f} |" in capsys.readouterr().out
+        assert f"| diffusion | {found[-1]:.3f} |" in capsys.readouterr().out
     assert found[0] != found[1], "the second file resumed the first one's results"
     assert (tmp_path / "paper-weather.png").stat().st_size > 5000
 
