@@ -141,9 +141,9 @@ for name, fitted in {"particles": model, "exact": best}.items():
 
 # %% alt="The smoothed level and its bands, which drop from about 1100 to about 850 around 1900"
 solution = dsmc.smc(
-    model, flow, times=flow.index, num_particles=1000, save_history=True, key=filter_key
+    model, flow, times=flow.index, num_particles=2000, save_history=True, key=filter_key
 )
-levels = dsmc.smooth_paths(model, solution, num_paths=200, key=smooth_key)
+levels = dsmc.smooth_paths(model, solution, num_paths=400, key=smooth_key)
 
 dsmc.plot.smoothed(levels, solution, data=flow, label="level")
 plt.show()

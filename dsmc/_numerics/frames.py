@@ -42,7 +42,7 @@ class Frame(NamedTuple):
     `variances` and `axes` factorise the continuous coordinates' covariance, in `units`. The r
     leading directions are the roughest, and are uncorrelated with unit variance. `reads` gives the
     position along each, and `moves` the step that adds 1 to it. `roughness` is theirs, then that of
-    the discrete coordinates.
+    the discrete coordinates. `thickness` is near 0 if the sample lies on a curve or a surface.
     """
 
     measure: Float[Array, " n"]
@@ -53,6 +53,7 @@ class Frame(NamedTuple):
     reads: Float[Array, "r k"]
     moves: Float[Array, "r k"]
     roughness: Float[Array, " leading"]
+    thickness: Float[Array, ""]
 
 
 def find_frame(
@@ -86,8 +87,9 @@ def find_frame(
     if k > 1:
         leading = _roughest_directions(matmul(reads, z[:k]), weights, moves.T)
         reads, moves = matmul(leading, reads), matmul(leading, moves)
-    roughness = _roughness(leading_rows(reads, z), weights)
-    return Frame(measure, caution, units, variances, axes, reads, moves, roughness)
+    u = leading_rows(reads, z)
+    shape = _roughness(u, weights), _thickness(u[: len(reads)], weights) + caution
+    return Frame(measure, caution, units, variances, axes, reads, moves, *shape)
 
 
 def leading_rows(reads: Float[Array, "r k"], z: Float[Array, "d n"]) -> Float[Array, "leading n"]:
@@ -122,6 +124,15 @@ def _roughness(z: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Arr
     # A constant row has no shape at all.
     varies = matmul(z**2, weights) > 0.01
     return jnp.where(varies, jnp.maximum(paired, 0) / width * 2 * math.sqrt(math.pi), 0)
+
+
+def _thickness(u: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """The least mean square of a polynomial of degree two, over its mean square for a Gaussian."""
+    if len(u) < 2:
+        return jnp.ones((), u.dtype)
+    rows, columns = np.triu_indices(len(u), 1)
+    values = jnp.concatenate([jnp.ones_like(u[:1]), u, (u**2 - 1) / 2**0.5, u[rows] * u[columns]])
+    return jnp.linalg.eigvalsh(matmul(values * weights[None], values.T))[0]
 
 
 def _roughest_directions(

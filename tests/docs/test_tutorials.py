@@ -95,7 +95,7 @@ def test_the_nile_fit_smoother_and_forecast_match_gaussian_formulae(run):
     assert [mean[:25].mean(), mean[35:].mean()] == pytest.approx([100, -150], abs=25)
 
     std = np.sqrt(covariance[-1, -1] + np.arange(1, 21) * step**2 + noise**2)
-    # The forecast starts from 1000 particles.
+    # The forecast's 2000 particles and 4000 paths are worth at least 1000 independent draws.
     quantile_error = np.sqrt(0.05 * 0.95 / 1000) / stats.norm.pdf(1.645)
     for found, score in (lesson.low, -1.645), (lesson.high, 1.645):
         assert np.abs((found - 1000 - mean[-1]) / std - score).max() < 4 * quantile_error

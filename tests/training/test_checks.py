@@ -120,7 +120,9 @@ def test_an_undeclared_angle_is_caught():
 
     ys = np.array([-1.0, 0.0]) + 0.1 * np.random.default_rng(0).normal(size=(50, 2))
     with pytest.warns(dsmc.BiasedLikelihoodWarning, match="angles"):
-        quick_fit(Heading(), ys, STILL, resampler=dsmc.DiffusionResampler(), num_particles=64)
+        # A fixed bandwidth blurs the two ends of the range. The default one keeps them apart.
+        blurring = dsmc.DiffusionResampler(bandwidth=0.3)
+        quick_fit(Heading(), ys, STILL, resampler=blurring, num_particles=64)
 
 
 def test_validation_data_need_the_times_that_training_has():
