@@ -24,8 +24,8 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Most tests run each program briefly. Those that compute for long are marked `heavy`.
 jax.config.update("jax_disable_most_optimizations", not ORDINARY_XLA)
-# The checks take a quarter of the time, so a second run of the same tests goes without.
-if not (ORDINARY_XLA or os.environ.get("DSMC_NATIVE") == "0"):
+# The checks take a quarter of the time, so `.ci/run` makes them in its first run of tests only.
+if not os.environ.get("DSMC_UNCHECKED"):
     jaxtyping.install_import_hook("dsmc", "tests.annotations.check")
 
 hypothesis.settings.register_profile(

@@ -119,9 +119,9 @@ def test_an_undeclared_angle_is_caught():
             return dsmc.Normal(jnp.array([jnp.cos(x), jnp.sin(x)]), 0.1 * self.a)
 
     ys = np.array([-1.0, 0.0]) + 0.1 * np.random.default_rng(0).normal(size=(50, 2))
+    # A fixed bandwidth blurs the two ends of the range. The default one keeps them apart.
+    blurring = dsmc.DiffusionResampler(bandwidth=0.3)
     with pytest.warns(dsmc.BiasedLikelihoodWarning, match="angles"):
-        # A fixed bandwidth blurs the two ends of the range. The default one keeps them apart.
-        blurring = dsmc.DiffusionResampler(bandwidth=0.3)
         quick_fit(Heading(), ys, STILL, resampler=blurring, num_particles=64)
 
 
