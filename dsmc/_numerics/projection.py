@@ -28,6 +28,8 @@ from .score import refuse_derivative
 _CORE = 4
 # A sample from a Gaussian is seldom rougher than this.
 _NEARLY_GAUSSIAN = 1.2
+# A Gaussian's thickness is 1, and that of a chaotic attractor with noise is seldom below this.
+_THIN = 0.04
 # The other directions have ten times this mobility or more, unless a narrow mode lies across them.
 _STEEP = 0.01
 # In particles, relative to each bump's own size. Bumps that nearly repeat each other amplify noise.
@@ -94,9 +96,13 @@ def _project(
     excess = jnp.maximum(frame.roughness[:r, None] - _NEARLY_GAUSSIAN, 0)
     smooth = (1 - frame.caution) / (1 + 100 * excess**3)
 
-    along = matmul(frame.reads, flow)
-    kept, pushed = mobility / (1 + mobility) * along, _push(u[:r], measure, mobility, smooth, mass)
-    left = _Change(mass, along / (1 + mobility) - measure[None] * pushed)
+    # No weight can move a thin curve sideways, and in a large state a weight's noise reaches every
+    # direction. In both cases a flow stays a flow, except along the steepest directions.
+    freedom = 1 if k > r else jnp.maximum(1 - frame.thickness / _THIN, 0) ** 2
+    recast = 1 / (1 + mobility + 3e5 * freedom * mobility**2)
+
+    along, pushed = matmul(frame.reads, flow), _push(u[:r], measure, mobility, smooth, mass)
+    kept, left = (1 - recast) * along, _Change(mass, recast * along - measure[None] * pushed)
     reweighting, velocity = _fit_features(u, ancestors, frame, left, kept)
     if k == r:
         velocity = matmul(frame.moves.T, velocity + pushed)

@@ -34,8 +34,6 @@ _NUDGE = 0.05
 _LATER = 0.1
 # A count cannot be nudged. Its slope has far less noise than its score, as measured on epidemics.
 _MOBILITY_OF_COUNTS = 100
-# A Gaussian's thickness is 1, and that of a chaotic attractor with noise is seldom below this.
-_THIN = 0.04
 
 
 class ProjectedResampler(AbstractResampler):
@@ -189,9 +187,4 @@ def _mobility(
     # Later observations add to the slope's noise only where the step pulls neighbours apart.
     ratio = (jnp.var(roots[0]) + _LATER) / (slopes + _LATER * jnp.maximum(stretch - 2, 0))
     # The rule is measured, not derived. Too little mobility costs a little, and too much a lot.
-    squared = jnp.where(jnp.isnan(ratio), 1, ratio**2)
-    # No weight can move a thin curve sideways, and in a large state a weight's noise reaches every
-    # direction. In both cases, weights are kept for the steepest directions.
-    freedom = 1 if k > r else jnp.maximum(1 - frame.thickness / _THIN, 0) ** 2
-    squared = squared.at[:r].multiply(1 + 3e4 * freedom * squared[:r])
-    return jnp.clip(squared / 10, 1e-6, 1e8)
+    return jnp.clip(jnp.where(jnp.isnan(ratio), 1, ratio**2 / 10), 1e-6, 1e8)
