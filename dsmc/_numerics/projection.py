@@ -100,6 +100,8 @@ def _project(
     # direction. In both cases a flow stays a flow, except along the steepest directions.
     freedom = 1 if k > r else jnp.maximum(1 - frame.thickness / _THIN, 0) ** 2
     recast = 1 / (1 + mobility + 3e5 * freedom * mobility**2)
+    if k > r:  # Masses follow more warily, since an oblique direction can hide a narrow mode.
+        mobility *= 1 + 1000 * jnp.minimum(mobility, 1)
 
     along, pushed = matmul(frame.reads, flow), _push(u[:r], measure, mobility, smooth, mass)
     kept, left = (1 - recast) * along, _Change(mass, recast * along - measure[None] * pushed)
