@@ -48,6 +48,11 @@ class MovingCounts(Discrete):
     """Counts held as floats that carry derivatives. A resampler copies them, and keeps those."""
 
 
+def is_fixed(support: object) -> bool:
+    """Whether values of this support are discrete and get no motion."""
+    return isinstance(support, Discrete) and not isinstance(support, MovingCounts)
+
+
 class NonNegative(AbstractSupport):
     """The support of a state that is at least 0, and can be exactly 0.
 

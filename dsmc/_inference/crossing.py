@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._core.checks import is_traced
 from .._core.context import Context, initial_context
 from .._core.particles import Particles
-from .._core.supports import Circular, Discrete, MovingCounts, Supports, leaf_supports
+from .._core.supports import Circular, Discrete, Supports, is_fixed, leaf_supports
 from .._distributions.built_in import AbstractDistribution, PointMass
 from .._distributions.jumps import KEY, Flow, Jump, find_jumps, merged
 from .._distributions.trees import is_distribution
@@ -212,8 +212,7 @@ def _trace(move: Callable[[Particles, PRNGKeyArray], Particles], cloud: Particle
     inputs = [Flow(only(name)) if name else Flow() for name in names]
     supports = leaf_supports(cloud.support, cloud.values)
     for i, support in enumerate(supports):
-        is_fixed = isinstance(support, Discrete) and not isinstance(support, MovingCounts)
-        inputs.append(Flow(frozenset() if is_fixed else only(i), only(i)))
+        inputs.append(Flow(frozenset() if is_fixed(support) else only(i), only(i)))
     each = (x for own in supports for x in (own if isinstance(own, tuple) else [own]))
     periods = [float(x.period) for x in each if isinstance(x, Circular)]
     flows = find_jumps(program, [*inputs, Flow(), Flow(noise=only(KEY))], periods)

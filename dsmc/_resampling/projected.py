@@ -14,9 +14,9 @@ from .._core.series import float_dtype
 from .._core.supports import (
     AbstractSupport,
     Circular,
-    Discrete,
     MovingCounts,
     Supports,
+    is_fixed,
     leaf_supports,
     map_supports,
 )
@@ -95,7 +95,7 @@ def _resample(
     mobility = _mobility(move, copies, layout, frame)
     zero = projected_derivative(*sample, frame, mobility)
     # No moment carries the derivative of a count that is declared discrete, so its copies must.
-    inherit = lambda support, x, copy: x if _is_fixed(support) else copy
+    inherit = lambda support, x, copy: x if is_fixed(support) else copy
     copies = map_supports(inherit, supports, inherited, copies)
     even = evenly_weighted(layout.shifted(copies, zero[1:]), log_weights)
     return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
@@ -109,9 +109,9 @@ class _Layout:
         for leaf, own in zip(jax.tree.leaves(values), leaf_supports(supports, values), strict=True):
             size = math.prod(leaf.shape[1:])
             each += own * (size // len(own)) if isinstance(own, tuple) else [own] * size
-        self.order = np.argsort([*map(_is_fixed, each)], kind="stable")
+        self.order = np.argsort([*map(is_fixed, each)], kind="stable")
         self.is_count = np.array(
-            [isinstance(s, MovingCounts) for s in each if not _is_fixed(s)], bool
+            [isinstance(s, MovingCounts) for s in each if not is_fixed(s)], bool
         )
         self.num_continuous = len(self.is_count)
 
@@ -135,10 +135,6 @@ class _Layout:
             x + part.T.reshape(x.shape).astype(x.dtype) if eqx.is_inexact_array(x) else x
             for x, part in zip(leaves, parts, strict=True)
         )
-
-
-def _is_fixed(support: object) -> bool:
-    return isinstance(support, Discrete) and not isinstance(support, MovingCounts)
 
 
 def _permuted(rows: Float[Array, "d n"], order: np.ndarray) -> Float[Array, "d n"]:
