@@ -5,10 +5,12 @@ from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._core.checks import typechecked
 from .._core.context import Context
-from .._core.particles import Particles
+from .._core.particles import Particles, check_particles
 from .._core.results import RESULTS
 from .._numerics.score import derivative_only
 from .dealing import in_blocks
@@ -16,6 +18,7 @@ from .dealing import in_blocks
 _Tree = TypeVar("_Tree")
 # From any number of particles' values to their values and log-potentials one step later.
 TrialMove = Callable[[PyTree], tuple[PyTree, Array]]
+Copies = tuple[Particles, Int[Array, " n"], RESULTS]
 
 
 class AbstractResampler(eqx.Module):
@@ -75,12 +78,66 @@ class AbstractResampler(eqx.Module):
         """
         return self.attempt(particles, ctx, key=key)
 
+    def attempt_with_ancestors(
+        self,
+        move: TrialMove | None,
+        particles: Particles,
+        ctx: Context | None,
+        *,
+        key: PRNGKeyArray,
+    ) -> Copies:
+        """As `attempt_before`, but returns `(particles, ancestors, result)`.
+
+        New particle `i` is a copy of old particle `ancestors[i]`. If `copies_particles` is set, a
+        filter that needs the ancestors calls this method instead. By default it finds them by also
+        resampling the pair `(values, indices)` with the same key. Override it if the resampler
+        takes only one kind of state, or to return the ancestors that it has drawn.
+        """
+        if move is None or ctx is None:
+            new, result = self.attempt(particles, ctx, key=key)
+        else:
+            new, result = self.attempt_before(move, particles, ctx, key=key)
+        indices = jnp.arange(particles.num_particles, dtype="int32")
+        numbered = Particles((particles.values, indices), particles.log_weights)
+        ctx = None if ctx is None else dataclasses.replace(ctx, support=None)
+        numbered, _ = self.attempt(jax.lax.stop_gradient(numbered), ctx, key=key)
+        return new, numbered.values[1], result
+
     def _attempt_in_blocks(
         self, particles: Particles, ctx: Context | None, size: int, key: PRNGKeyArray
     ) -> tuple[Particles, RESULTS]:
         local = None if ctx is None else dataclasses.replace(ctx, mesh=None)
         one = lambda block, key: self.attempt(block, local, key=key)
         return in_blocks(one, particles, size, None if ctx is None else ctx.mesh, key)
+
+
+class AbstractCopyingResampler(AbstractResampler):
+    """Draws ancestors once, whichever method is called."""
+
+    is_smooth = False
+    copies_particles = True
+
+    @abc.abstractmethod
+    def _copy(
+        self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " n"]]: ...
+
+    @typechecked
+    def __call__(
+        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
+    ) -> Particles:
+        return self.attempt_with_ancestors(None, particles, ctx, key=key)[0]
+
+    def attempt_with_ancestors(
+        self,
+        move: TrialMove | None,
+        particles: Particles,
+        ctx: Context | None,
+        *,
+        key: PRNGKeyArray,
+    ) -> Copies:
+        check_particles(particles)
+        return *self._copy(move, particles, ctx, key), RESULTS.successful
 
 
 def check_resampler(resampler: object) -> None:

@@ -8,30 +8,26 @@ import abc
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._core.checks import typechecked
 from .._core.context import Context
-from .._core.particles import Particles, check_particles, evenly_weighted
+from .._core.particles import Particles, evenly_weighted
 from . import ancestors
-from .base import AbstractResampler
+from .base import AbstractCopyingResampler, TrialMove
 
 
-class AbstractDiscreteResampler(AbstractResampler):
+class AbstractDiscreteResampler(AbstractCopyingResampler):
     has_unbiased_likelihood = True
     has_consistent_gradient = False
-    is_smooth = False
-    copies_particles = True
 
     @abc.abstractmethod
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         """The index of the particle that each new one copies."""
 
-    @typechecked
-    def __call__(
-        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
-    ) -> Particles:
-        check_particles(particles)
+    def _copy(
+        self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " n"]]:
         chosen = self.ancestors(particles.log_weights, key=key)
-        return evenly_weighted(ancestors.take(particles.values, chosen), particles.log_weights)
+        copies = ancestors.take(particles.values, chosen)
+        return evenly_weighted(copies, particles.log_weights), chosen
 
 
 class MultinomialResampler(AbstractDiscreteResampler):

@@ -4,11 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import typechecked
 from .._core.context import Context
-from .._core.particles import Particles, check_particles, evenly_weighted
+from .._core.particles import Particles, evenly_weighted
 from .._core.results import RESULTS
 from .._core.series import float_dtype
 from .._core.supports import (
@@ -24,7 +23,7 @@ from .._numerics.attention import matmul
 from .._numerics.frames import Frame, find_frame
 from .._numerics.projection import projected_derivative
 from .ancestors import systematic, take
-from .base import AbstractResampler, TrialMove
+from .base import AbstractCopyingResampler, TrialMove
 from .stop_gradient import StopGradientResampler
 
 _TRIAL_PARTICLES = 32
@@ -36,7 +35,7 @@ _LATER = 0.1
 _MOBILITY_OF_COUNTS = 100
 
 
-class ProjectedResampler(AbstractResampler):
+class ProjectedResampler(AbstractCopyingResampler):
     """The default. Copies particles, and passes on only the smooth part of their derivative.
 
     In stop-gradient resampling each copy inherits its ancestor's derivative, so noise builds up
@@ -60,45 +59,36 @@ class ProjectedResampler(AbstractResampler):
 
     has_unbiased_likelihood = True
     has_consistent_gradient = False
-    is_smooth = False
-    copies_particles = True
-
-    @typechecked
-    def __call__(
-        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
-    ) -> Particles:
-        return _resample(particles, ctx, None, key)
 
     def attempt_before(
         self, move: TrialMove, particles: Particles, ctx: Context, *, key: PRNGKeyArray
     ) -> tuple[Particles, RESULTS]:
-        return _resample(particles, ctx, move, key), RESULTS.successful
+        return self._copy(move, particles, ctx, key)[0], RESULTS.successful
 
-
-def _resample(
-    particles: Particles, ctx: Context | None, move: TrialMove | None, key: PRNGKeyArray
-) -> Particles:
-    check_particles(particles)
-    log_weights = particles.log_weights
-    ancestors = systematic(log_weights, key)
-    inherited = take(particles.values, ancestors)
-    copies = jax.lax.stop_gradient(inherited)
-    supports = particles.support if ctx is None or ctx.support is None else ctx.support
-    layout = _Layout(copies, supports, float_dtype(copies, log_weights))
-    # So few particles cannot show the covariance, or would cost far less than factorising it.
-    if len(ancestors) < max(2 * (k := layout.num_continuous), k**2 / 16):
-        return StopGradientResampler(scheme="systematic")(particles, ctx, key=key)
-    old = layout.rows(particles.values, copies)
-    sample = old, log_weights.astype(old.dtype), ancestors
-    fixed, weights = jax.lax.stop_gradient((old, jax.nn.softmax(sample[1])))
-    frame = find_frame(fixed, weights, ancestors, layout.is_count)
-    mobility = _mobility(move, copies, layout, frame)
-    zero = projected_derivative(*sample, frame, mobility)
-    # No moment carries the derivative of a count that is declared discrete, so its copies must.
-    inherit = lambda support, x, copy: x if is_fixed(support) else copy
-    copies = map_supports(inherit, supports, inherited, copies)
-    even = evenly_weighted(layout.shifted(copies, zero[1:]), log_weights)
-    return Particles(even.values, even.log_weights + zero[0].astype(log_weights.dtype))
+    def _copy(
+        self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " n"]]:
+        log_weights = particles.log_weights
+        ancestors = systematic(log_weights, key)
+        inherited = take(particles.values, ancestors)
+        copies = jax.lax.stop_gradient(inherited)
+        supports = particles.support if ctx is None or ctx.support is None else ctx.support
+        layout = _Layout(copies, supports, float_dtype(copies, log_weights))
+        # So few particles cannot show the covariance, or would cost far less than factorising it.
+        if len(ancestors) < max(2 * (k := layout.num_continuous), k**2 / 16):
+            return StopGradientResampler()._copy(move, particles, ctx, key)
+        old = layout.rows(particles.values, copies)
+        sample = old, log_weights.astype(old.dtype), ancestors
+        fixed, weights = jax.lax.stop_gradient((old, jax.nn.softmax(sample[1])))
+        frame = find_frame(fixed, weights, ancestors, layout.is_count)
+        mobility = _mobility(move, copies, layout, frame)
+        zero = projected_derivative(*sample, frame, mobility)
+        # No moment carries the derivative of a count that is declared discrete, so its copies must.
+        inherit = lambda support, x, copy: x if is_fixed(support) else copy
+        copies = map_supports(inherit, supports, inherited, copies)
+        even = evenly_weighted(layout.shifted(copies, zero[1:]), log_weights)
+        log_weights = even.log_weights + zero[0].astype(log_weights.dtype)
+        return Particles(even.values, log_weights), ancestors
 
 
 class _Layout:

@@ -1,15 +1,15 @@
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._core.checks import check_choice, check_number, typechecked
+from .._core.checks import check_choice, check_number
 from .._core.context import Context
-from .._core.particles import Particles, check_particles, is_negligible
+from .._core.particles import Particles, is_negligible
 from .ancestors import SCHEMES, Scheme, take
-from .base import AbstractResampler
+from .base import AbstractCopyingResampler, TrialMove
 
 
-class SoftResampler(AbstractResampler):
+class SoftResampler(AbstractCopyingResampler):
     """Draws ancestors from a mixture of the weights and a uniform distribution.
 
     Importance weights correct for the mixture. The new weights are therefore uneven, and carry part
@@ -32,18 +32,14 @@ class SoftResampler(AbstractResampler):
 
     has_unbiased_likelihood = False
     has_consistent_gradient = False
-    is_smooth = False
-    copies_particles = True
 
     def __check_init__(self):
         check_number("alpha", self.alpha, 0, 1)
         check_choice("scheme", self.scheme, SCHEMES)
 
-    @typechecked
-    def __call__(
-        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
-    ) -> Particles:
-        check_particles(particles)
+    def _copy(
+        self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " n"]]:
         # A copy of a zero-weight particle would be wasted, and may hold `inf`.
         live = jnp.where(
             is_negligible(particles.log_weights), 0, jnp.ones_like(particles.log_weights)
@@ -52,4 +48,5 @@ class SoftResampler(AbstractResampler):
         blend = alpha * particles.weights + (1 - alpha) / live.sum()
         chosen = SCHEMES[self.scheme](jnp.log(live * blend), key)
         copies, blend = take((particles, blend), chosen)
-        return Particles(copies.values, jax.nn.log_softmax(copies.log_weights - jnp.log(blend)))
+        log_weights = jax.nn.log_softmax(copies.log_weights - jnp.log(blend))
+        return Particles(copies.values, log_weights), chosen

@@ -1,14 +1,14 @@
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._core.checks import check_choice, check_number, typechecked
+from .._core.checks import check_choice, check_number
 from .._core.context import Context
-from .._core.particles import Particles, check_particles, evenly_weighted
+from .._core.particles import Particles, evenly_weighted
 from .._numerics.score import derivative_only
 from .ancestors import SCHEMES, Scheme, take
-from .base import AbstractResampler
+from .base import AbstractCopyingResampler, TrialMove
 
 
-class StopGradientResampler(AbstractResampler):
+class StopGradientResampler(AbstractCopyingResampler):
     """Classical resampling whose gradient accounts for the choice of ancestors.
 
     Each copy's log-weight inherits the derivative of its ancestor's log-weight, with no change in
@@ -31,8 +31,6 @@ class StopGradientResampler(AbstractResampler):
     scheme: Scheme = "systematic"
 
     has_unbiased_likelihood = True
-    is_smooth = False
-    copies_particles = True
 
     @property
     def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -42,12 +40,11 @@ class StopGradientResampler(AbstractResampler):
         check_number("gradient_discount", self.gradient_discount, 0, 1)
         check_choice("scheme", self.scheme, SCHEMES)
 
-    @typechecked
-    def __call__(
-        self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
-    ) -> Particles:
-        check_particles(particles)
-        copies = take(particles, SCHEMES[self.scheme](particles.log_weights, key))
+    def _copy(
+        self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " n"]]:
+        chosen = SCHEMES[self.scheme](particles.log_weights, key)
+        copies = take(particles, chosen)
         even = evenly_weighted(copies.values, particles.log_weights)
         inherited = float(self.gradient_discount) * derivative_only(copies.log_weights)
-        return Particles(even.values, even.log_weights + inherited)
+        return Particles(even.values, even.log_weights + inherited), chosen

@@ -174,6 +174,28 @@ def test_integer_leaves_are_copied_or_refused(name):
     np.testing.assert_array_equal(new["label"], 2 * new["place"])
 
 
+class Reversing(dsmc.AbstractResampler):
+    """A user's, with `__call__` alone."""
+
+    copies_particles = True
+
+    def __call__(self, particles, ctx=None, *, key):
+        return jax.tree.map(lambda x: x[::-1], particles)
+
+
+@pytest.mark.parametrize("name", ["systematic", "projected", "soft", "uneven blocks of copies", ""])
+def test_ancestors_come_with_the_particles_of_a_plain_call(name):
+    resampler, key = RESAMPLERS.get(name, Reversing()), jr.key(0)
+    cloud = dsmc.Particles(jnp.asarray(X), jax.nn.log_softmax(jnp.asarray(LOG_WEIGHTS)))
+    both = lambda: (
+        resampler.attempt_with_ancestors(None, cloud, None, key=key),
+        resampler(cloud, key=key),
+    )
+    (new, ancestors, _), plain = jax.jit(both)()
+    np.testing.assert_array_equal(new.values, np.asarray(cloud.values)[ancestors])
+    jax.tree.map(np.testing.assert_array_equal, new, plain)
+
+
 @every_resampler
 def test_a_malformed_cloud_is_refused(name):
     with pytest.raises(ValueError, match="particle axis first"):
