@@ -3,6 +3,5 @@
 from .config import DataConfig
 from .describe import describe
 from .table import Table, read_series
-from .text import read_text
 
-__all__ = ["DataConfig", "Table", "describe", "read_series", "read_text"]
+__all__ = ["DataConfig", "Table", "describe", "read_series"]

@@ -1,132 +1,119 @@
-"""Opens a data file of any kind, and gives the cells of its columns as text."""
+"""Finds the table in a data file, and gives the cells of its columns as text."""
 
-import contextlib
 import difflib
-import gc
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .array import read_array
-from .body import read_body
+from .body import Rows, read_body
 from .config import DataConfig
-from .delimited import read_delimited
-from .grid import Grid, is_blank
-from .header import Header, find_header
-from .limits import read_bytes
-from .text import plain
-from .wide import VALUE, find_wide_header, stack
-from .workbook import read_workbook
+from .grids import Grid
+from .header import PARTS, Header, find_header, find_periods, find_wide_header, is_blank
+from .spelling import is_missing, is_value
+from .text import check_size, plain
 
-_SAMPLE_ROWS = 1000
+VALUE = "value"
 
 
 class Cells(NamedTuple):
+    """`positions` are those of the columns with each `plain` name."""
+
+    grid: Grid
     header: Header
-    body: Grid
+    positions: dict[str, list[int]]
+    rows: Rows
     config: DataConfig
 
-    def position(self, name: str) -> int:
-        found = [i for i, other in enumerate(self.header.names) if plain(other) == plain(name)]
-        if len(found) > 1:
-            raise ValueError(f"{self.body.source} has more than one column {name!r}. Rename one.")
-        return found[0]
+    def column(self, name: str, size: int | None = None) -> list[str]:
+        """With a `size`, only the first cells, which are enough to tell what the column holds."""
+        index, *others = self.positions[plain(name)]
+        if others and size is None:
+            raise ValueError(f"{self.grid.source} has more than one column {name!r}. Rename one.")
+        return [row[index].strip() for _, row in self.rows[:size] if row]
 
-    def column(self, name: str) -> list[str]:
-        index = self.position(name)
-        return [row[index].strip() for row in self.body.rows]
-
-    def sample(self, index: int) -> list[str]:
-        """A column's first cells, which are enough to tell what it holds."""
-        return [row[index].strip() for row in self.body.rows[:_SAMPLE_ROWS] if row]
+    def free(self, taken: list[str]) -> list[str]:
+        used = set(map(plain, taken))
+        return [name for name in self.header.names if plain(name) not in used]
 
     def place(self, name: str, row: int) -> str:
-        return f"{self.body.place(self.body.lines[row])}, column {name!r}"
+        return f"{self.grid.place(self.rows[row][0])}, column {name!r}"
 
-    def skipping(self, rows: list[int]) -> str:
-        return self.config.skipping([self.body.lines[row] for row in rows])
+    def refuse(self, name: str, wrong: ArrayLike, problem: str) -> None:
+        """If any row is `wrong`. The advice covers them all, so following it does not move on."""
+        if rows := np.flatnonzero(wrong).tolist():
+            lines = [self.rows[row][0] for row in rows]
+            skipping = self.config.skipping(lines) * (len(rows) < len(self.rows))
+            raise ValueError(f"{self.place(name, rows[0])}: {problem}{skipping}")
 
     def require(self, name: str, missing: ArrayLike) -> None:
-        if rows := np.flatnonzero(missing).tolist():
-            raise ValueError(
-                f"{self.place(name, rows[0])}: only an observation may be missing, or an input "
-                f"where the observations are. Fill the cell in.{self.skipping(rows)}"
-            )
+        rule = "only an observation may be missing, or an input where the observations are."
+        self.refuse(name, missing, f"{rule} Fill the cell in.")
 
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Rows hold no cycles, and searching a million of them for some doubles the time to read."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    def without_blank_rows(self, rows_are_steps: bool = False) -> "Cells":
+        """Where nothing but their order times the rows, a blank one may be a missing value."""
+        if rows_are_steps and self.config.blank_rows == "missing":
+            width = len(self.header.names)
+            return self._replace(rows=[(line, row or [""] * width) for line, row in self.rows])
+        if rows_are_steps and self.config.blank_rows is None:
+            for line in (line for line, row in self.rows if row and is_blank(row)):
+                raise ValueError(
+                    f"{self.grid.place(line)} is blank, which may or may not be a missing "
+                    'observation. Set `data.blank_rows` to "missing" or "skip".'
+                )
+        return self._replace(rows=[x for x in self.rows if not is_blank(x[1])])
 
 
 def read_cells(grids: list[Grid], config: DataConfig) -> Cells:
     """Blank rows are still among them."""
-    if not (is_wide := config.layout == "wide"):
-        found = [(grid, find_header(grid, config.names)) for grid in grids]
-    elif not (found := [stack(x, top, config) for x in grids if (top := find_wide_header(x))]):
-        raise ValueError(f'{config.path} has no header of times. Set `data.layout = "long"`.')
-    tables = [(grid, header) for grid, header in found if any(header.holds_values)] or found
-    having = [(grid, header) for grid, header in tables if header.has(config.names)]
-    if len(having) > 1:
-        sheets = " and ".join(grid.source.partition(", sheet ")[2] for grid, _ in having)
-        raise ValueError(f"{config.path} has tables on the sheets {sheets}. Set `data.sheet`.")
-    if not tables or not tables[0][1].names:
-        raise ValueError(f"{config.path} is empty. It needs a header and at least one row of data.")
-    if not having:
-        count = lambda table: sum(table[1].has([name]) for name in config.names)
-        raise _no_column(*max(tables, key=count), config.names)
-    grid, header = having[0]
-    return Cells(header, grid if is_wide else read_body(grid, header, config), config)
-
-
-def without_blank_rows(cells: Cells, rows_are_steps: bool) -> Cells:
-    """Where nothing but their order times the rows, a blank one may be a missing observation."""
-    body, config, width = cells.body, cells.config, len(cells.header.names)
-    blank = {index for index, row in enumerate(body.rows) if is_blank(row)}
-    if not blank:
-        return cells
-    doubtful = {index for index in blank if body.rows[index]} if rows_are_steps else set()
-    if doubtful and config.blank_rows is None:
+    path, names = config.path, config.names
+    for grid in grids:
+        check_size(path, max(map(len, grid.rows.values()), default=0), "columns")
+    if config.layout == "long":
+        found = [(grid, find_header(grid, names), None) for grid in grids]
+    elif not (found := [_stack(x, top, config) for x in grids if (top := find_wide_header(x))]):
+        raise ValueError(f'{path} has no header of times. Set `data.layout = "long"`.')
+    found = [x for x in found if any(x[1].holds_values)] or found
+    if len(having := [grid.source for grid, header, _ in found if header.has(names)]) > 1:
+        sheets = " and ".join(source.partition(", sheet ")[2] for source in having)
+        raise ValueError(f"{path} has tables on the sheets {sheets}. Set `data.sheet`.")
+    wanted = set(map(plain, names))
+    grid, header, rows = max(found, key=lambda x: len(wanted.intersection(map(plain, x[1].names))))
+    if not header.names:
+        raise ValueError(f"{path} is empty. It needs a header and at least one row of data.")
+    positions: dict[str, list[int]] = {}
+    for index, name in enumerate(header.names):
+        positions.setdefault(plain(name), []).append(index)
+    for name in (name for name in names if plain(name) not in positions):
+        is_wide = name == VALUE and find_wide_header(grid) is not None
+        close = difflib.get_close_matches(plain(name), positions, 1)
         raise ValueError(
-            f"{body.place(body.lines[min(doubtful)])} is blank, which may or may not be a missing "
-            'observation. Set `data.blank_rows` to "missing" or "skip".'
+            f"{grid.source} has no column {name!r}. {listing(header)}"
+            + "".join(f" Did you mean {other!r}?" for other in close)
+            + ' If the times run along the header, set `data.layout = "wide"`.' * is_wide
         )
-    if rows_are_steps and config.blank_rows == "missing":
-        return cells._replace(body=body._replace(rows=[row or [""] * width for row in body.rows]))
-    kept = [index for index in range(len(body.rows)) if index not in blank]
-    rows, lines = [body.rows[i] for i in kept], [body.lines[i] for i in kept]
-    return cells._replace(body=body._replace(rows=rows, lines=lines))
+    rows = read_body(grid, header, config) if rows is None else rows
+    return Cells(grid, header, positions, rows, config)
 
 
-def read_grids(config: DataConfig) -> list[Grid]:
-    # A file's first bytes say what it is more reliably than its name does.
-    content = read_bytes(config.path)
-    if content.startswith(b"PK\x03\x04"):
-        return read_workbook(content, config)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            f"{config.path} is an old xls workbook, or has a password. Save it as plain xlsx."
-        )
-    read = read_array if content.startswith(b"\x93NUMPY") else read_delimited
-    return [read(content, config)]
+def listing(header: Header) -> str:
+    return f"Its columns seem to be {', '.join(repr(name[:40]) for name in header.names[:20])}."
 
 
-def _no_column(grid: Grid, header: Header, names: list[str]) -> ValueError:
-    name = next(name for name in names if not header.has([name]))
-    is_wide = name == VALUE and find_wide_header(grid) is not None
-    close = difflib.get_close_matches(plain(name), map(plain, header.names), 1)
-    return ValueError(
-        f"{grid.source} has no column {name!r}. Its columns seem to be "
-        f"{', '.join(repr(other[:40]) for other in header.names[:20])}."
-        + "".join(f" Did you mean {other!r}?" for other in close)
-        + ' If the times run along the header, set `data.layout = "wide"`.' * is_wide
-    )
+def _stack(grid: Grid, header: Header, config: DataConfig) -> tuple[Grid, Header, Rows]:
+    """A wide table's other columns, then one of the header's times, then one of their cells."""
+    body, (unit, columns) = read_body(grid, header, config), find_periods(header.names)
+    others = [i for i, is_time in enumerate(header.holds_values) if not is_time]
+    clashes = lambda i: plain(header.names[i]) in (unit, VALUE)
+    names = [f"column {i + 1}" if clashes(i) else header.names[i] for i in others]
+    rows = [
+        (line, [*(row[i] for i in others), header.names[j], row[j]])
+        for line, row in body
+        if not is_blank(row) and (unit in PARTS or not all(is_missing(row[j]) for j in columns))
+        for j in columns
+    ]
+    # The rest of the last year is empty only because the table is a rectangle.
+    while unit in PARTS and len(rows) > 1 and is_missing(rows[-1][1][-1]):
+        rows.pop()
+    holds = [any(is_value(row[i]) for _, row in body[:50] if row) for i in others]
+    return grid, Header(header.line, [*names, unit, VALUE], [*holds, True, True]), rows

@@ -1,73 +1,100 @@
 """Infers a file's frequency, and from that the model's times and the steps to come."""
 
-import warnings
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from .axes import Axis, BusinessDays, Microseconds, Months, Numbers, Ticks, last_days
-from .config import DataConfig
-from .units import CALENDAR, DAY, FIXED, Unit, parse_unit, whole_unit
-
-# Times are rounded when they are written, as months are in 2020.083 and 2020.167.
-_ROUNDING = 0.02
-
-
-class GuessedUnitWarning(UserWarning):
-    """The unit of time was guessed, and setting `data.time_unit` would confirm it."""
+Ticks = Float[np.ndarray, " _"]
+DAY = 86400 * 10**6
+_EPOCH = np.datetime64("1970-01-01")
+_MONTH = 2629746 * 10**6  # the Gregorian calendar's mean
+# In microseconds, longest first.
+_CALENDAR = {"year": 12 * _MONTH, "quarter": 3 * _MONTH, "month": _MONTH}
+_FIXED = {"week": 7 * DAY, "day": DAY, "hour": DAY // 24, "minute": 60 * 10**6, "second": 10**6}
+_FIXED |= {"millisecond": 1000, "microsecond": 1}
+_LENGTHS = _CALENDAR | _FIXED | {"business day": DAY}
 
 
 class Clock(NamedTuple):
-    """`spacing` is the usual time step in ticks. Dates are timed from `origin`, in `unit`s."""
+    """Counts time in ticks, in which a regular series is evenly spaced.
 
-    axis: Axis
-    spacing: float
-    unit: Unit | float = 1.0
-    origin: pd.Index | None = None
+    A `tick` is a "number", a "microsecond", a "month" or a "business day". `spacing` is the usual
+    step in ticks. The model's times are in `unit`s, and dates are timed from the `origin`. A new
+    monthly stamp falls on this `day`, or on the last if the month has fewer.
+    """
+
+    tick: str
+    origin: pd.Index
+    spacing: float = 1
+    unit: str | float = 1
+    day: int = 1
+
+    def ticks(self, stamps: pd.Index) -> Ticks:
+        if self.tick == "number":
+            return stamps.to_numpy(float)
+        dates = stamps.to_numpy("M8[us]")
+        if self.tick == "business day":
+            return np.busday_count(_EPOCH, dates.astype("M8[D]")).astype(float)
+        return (dates.astype("M8[M]") if self.tick == "month" else dates).astype(float)
+
+    def stamps(self, ticks: Ticks) -> pd.Index:
+        whole, first = np.rint(ticks).astype(np.int64), self.origin[0]
+        if not isinstance(first, pd.Timestamp):
+            is_whole = self.origin.dtype.kind == "i" and (ticks == whole).all()
+            # Without the rounding, the step after 0.2 would be 0.30000000000000004.
+            stamps = pd.Index(whole if is_whole else np.array([f"{x:.15g}" for x in ticks], float))
+        elif self.tick == "microsecond":
+            stamps = pd.to_datetime(whole, unit="us", utc=True).tz_convert(first.tz)
+        elif self.tick == "month":
+            months = pd.DatetimeIndex(whole.astype("M8[M]"))
+            days = pd.to_timedelta(np.minimum(months.days_in_month, self.day) - 1, unit="D")
+            stamps = months + days + (first - first.normalize())
+        else:
+            days = pd.DatetimeIndex(np.busday_offset(_EPOCH, whole))
+            stamps = days + (first - first.normalize())
+        return stamps.rename(self.origin.name)
 
     def times(self, stamps: pd.Index) -> Ticks:
-        if not isinstance(self.unit, Unit) or self.origin is None:
-            return self.axis.ticks(stamps) / self.unit
-        if isinstance(self.axis, BusinessDays):
-            axis, length = self.axis, self.unit.number
-        elif isinstance(self.axis, Months) and self.unit.name in CALENDAR:
-            axis, length = self.axis, self.unit.months
-        else:
-            axis, length = Microseconds(), self.unit.microseconds
-        return (axis.ticks(stamps) - axis.ticks(self.origin)) / length
-
-    def after(self, stamps: pd.Index, num_steps: int) -> pd.Index:
-        ticks = self.axis.ticks(stamps[-1:]) + self.spacing * np.arange(1, num_steps + 1)
-        return self.axis.stamps(ticks).rename(stamps.name)
+        if not isinstance(self.unit, str):
+            return self.ticks(stamps) / self.unit
+        number, name = parse_unit(self.unit)
+        is_fixed = self.tick == "month" and name not in _CALENDAR
+        clock = self._replace(tick="microsecond") if is_fixed else self
+        length = number * _LENGTHS[name] / _LENGTHS[clock.tick]
+        return (clock.ticks(stamps) - clock.ticks(self.origin)) / length
 
 
-def count_steps(deltas: Ticks, spacing: float) -> np.ndarray:
-    """How many spacings each time step is, or 0 where that is no whole number."""
+def parse_unit(text: str) -> tuple[int, str]:
+    match = re.fullmatch(rf"([1-9]\d{{0,8}})? *({'|'.join(_LENGTHS)})s?", text.strip().casefold())
+    if match is None:
+        raise KeyError(text)
+    return int(match[1] or 1), match[2]
+
+
+def count_steps(deltas: Ticks, spacing: float) -> Ticks:
+    """How many spacings each time step is, or NaN where that is no whole number."""
     counts = np.rint(deltas / spacing)
-    return np.where(abs(deltas / spacing - counts) <= _ROUNDING, counts, 0)
+    # Times are rounded when they are written, as months are in 2020.083 and 2020.167.
+    is_whole = (abs(deltas / spacing - counts) <= 0.02) & ((counts > 0) | (deltas == 0))
+    return np.where(is_whole, counts, np.nan)
 
 
-def find_clock(stamps: pd.Index, follows: Bool[np.ndarray, " deltas"], config: DataConfig) -> Clock:
-    """`stamps` increase within each series, and `follows` is false where a new one starts."""
-    unit = config.time_unit
+def find_clock(stamps: pd.Index, rises: Bool[np.ndarray, " _"], unit: str | float | None) -> Clock:
+    """`rises` is false where a time repeats, or a new series starts."""
+    clock = Clock("number", stamps[[stamps.argmin()]])
+    if unit is not None and isinstance(unit, str) != isinstance(stamps, pd.DatetimeIndex):
+        kind, like = ("numbers", "a number") if isinstance(unit, str) else ("dates", 'like "day"')
+        raise ValueError(f"The times are {kind}, so `data.time_unit` should be {like}.")
     if not isinstance(stamps, pd.DatetimeIndex):
-        if isinstance(unit, str):
-            raise ValueError(
-                f"{config.path}: the times are numbers, so `data.time_unit` should be a number too."
-            )
-        axis = Numbers(stamps.to_numpy().dtype)
-        return Clock(axis, _spacing(np.diff(axis.ticks(stamps))[follows], unit or 1), unit or 1)
-    if isinstance(unit, int | float):
-        raise ValueError(
-            f'{config.path}: the times are dates, so `data.time_unit` should be such as "day".'
-        )
-    given = parse_unit(unit) if unit else None
-    axis = _axis(stamps, follows, given, config)
-    deltas = np.diff(axis.ticks(stamps))[follows]
-    spacing = max(round(_spacing(deltas, DAY if isinstance(axis, Microseconds) else 1)), 1)
-    return Clock(axis, spacing, given or _unit(axis, deltas, spacing), stamps[[stamps.argmin()]])
+        spacing = _spacing(np.diff(clock.ticks(stamps))[rises], float(unit or 1))
+        return clock._replace(spacing=spacing, unit=unit or 1)
+    tick, day = _calendar(stamps, rises, unit and parse_unit(str(unit))[1])
+    deltas = np.diff(clock._replace(tick=tick).ticks(stamps))[rises]
+    spacing = max(round(_spacing(deltas, DAY if tick == "microsecond" else 1)), 1)
+    return Clock(tick, clock.origin, spacing, unit or _unit(tick, deltas, spacing), day)
 
 
 def _spacing(deltas: Ticks, default: float) -> float:
@@ -78,72 +105,47 @@ def _spacing(deltas: Ticks, default: float) -> float:
     usual = values[counts.argmax()]
     # One stray row just after another must not set the frequency.
     for candidate in usual, max(values[0], usual / 10):
-        alike = deltas[count_steps(deltas, candidate) == 1]
-        if len(alike):
+        if len(alike := deltas[count_steps(deltas, candidate) == 1]):
             spacing = candidate if (alike == candidate).mean() > 0.9 else alike.mean()
-            if count_steps(deltas, spacing).all():
+            if not np.isnan(count_steps(deltas, spacing)).any():
                 return float(spacing)
-    return float(np.sort(deltas)[(len(deltas) - 1) // 2])
+    return float(np.quantile(deltas, 0.5, method="lower"))
 
 
-def _unit(axis: Axis, deltas: Ticks, spacing: int) -> Unit:
-    if isinstance(axis, BusinessDays):
-        return Unit(1, "business day")
-    is_regular = count_steps(deltas, spacing).all()
-    if isinstance(axis, Months):
-        return whole_unit(spacing if is_regular else 1, "month")
-    if is_regular and (deltas % spacing == 0).mean() > 0.5 if len(deltas) else True:
-        return whole_unit(spacing, "microsecond")
-    units = (Unit(1, name) for name in FIXED[1:])
-    return next(unit for unit in units if unit.microseconds <= 1.1 * spacing)
+def _unit(tick: str, deltas: Ticks, spacing: int) -> str:
+    """A regular series' own step, and otherwise the longest unit that fits into the usual one."""
+    is_exact = 2 * np.count_nonzero(deltas % spacing) < max(len(deltas), 1)
+    is_regular = is_exact and not np.isnan(count_steps(deltas, spacing)).any()
+    if tick == "microsecond" and not is_regular:
+        return next(x for x, length in _FIXED.items() if length <= min(1.1 * spacing, DAY))
+    if tick == "business day" or not is_regular:
+        return tick
+    length, units = spacing * _LENGTHS[tick], _CALENDAR if tick == "month" else _FIXED
+    name = next(name for name in units if length % units[name] == 0)
+    return name if length == units[name] else f"{length // units[name]} {name}s"
 
 
-def _axis(
-    stamps: pd.DatetimeIndex, follows: np.ndarray, unit: Unit | None, config: DataConfig
-) -> Axis:
-    days = stamps.tz_localize(None).to_numpy().astype("datetime64[D]")
-    time_of_day = (stamps.tz_localize(None).to_numpy() - days).astype("timedelta64[us]")
-    is_daily = stamps.tz is None and (time_of_day == time_of_day[0]).all()
-    on_weekdays = is_daily and np.is_busday(days).all()
-    if unit is not None and unit.name == "business day":
+def _calendar(stamps: pd.DatetimeIndex, rises: np.ndarray, unit: object) -> tuple[str, int]:
+    """The tick, and for months the day on which the rows fall. 31 stands for the last."""
+    is_daily = stamps.tz is None and (stamps - stamps.normalize()).nunique() == 1
+    on_weekdays = is_daily and (stamps.day_of_week < 5).all()
+    if unit == "business day":
         if not on_weekdays:
             raise ValueError(
-                f"{config.path}: business days are Monday to Friday, each at the same time of day, "
-                'but these times are not. Set `data.time_unit = "day"`.'
+                "Business days are Monday to Friday, each at the same time of day, but these times "
+                'are not. Set `data.time_unit = "day"`.'
             )
-        return BusinessDays(time_of_day[0])
-    if not is_daily:
-        return Microseconds(stamps.tz)
-    deltas = np.diff(days).astype(int)[follows]
-    if day := _day_of_month(days, deltas, follows):
-        return Months(day, time_of_day[0])
-    if unit is None and on_weekdays and (deltas == 1).sum() > len(deltas) / 2:
-        weeks = (days.astype(int) + 3) // 7
-        if np.diff(weeks)[follows].astype(bool).sum() >= 2:
-            warnings.warn(
-                f"{config.path} has no weekends, so Monday is taken as one step after Friday. Set "
-                '`data.time_unit` to "business day" to confirm that, or to "day".',
-                GuessedUnitWarning,
-                stacklevel=2,
-            )
-            return BusinessDays(time_of_day[0])
-    return Microseconds()
-
-
-def _day_of_month(days: np.ndarray, deltas: np.ndarray, follows: np.ndarray) -> int | None:
-    """The day on which the rows fall, if they keep to months. 31 stands for the last."""
-    months = days.astype("datetime64[M]")
-    day = (days - months).astype(int) + 1
-    left = (last_days(months) - days).astype(int)
-    if not len(deltas) or not np.diff(months)[follows].astype(bool).all():
-        return None
-    if not left.any():
-        return 31
-    if ((day == day.max()) | (left == 0)).all():
-        return int(day.max())
-    # A month's first, middle or last working day wanders a little. Every fourth week drifts.
-    if len(deltas) < 3 or (deltas == deltas[0]).all():
-        return None
-    if left.max() <= 4:
-        return 31
-    return int(np.bincount(day).argmax()) if np.ptp(day) <= 4 else None
+        return "business day", 1
+    if not is_daily or not rises.any():
+        return "microsecond", 1
+    deltas = np.diff(stamps.to_numpy("M8[D]")).astype(int)[rises]
+    day, left = stamps.day.to_numpy(), (stamps.days_in_month - stamps.day).to_numpy()
+    if np.diff(stamps.to_numpy("M8[M]")).astype(int)[rises].all():
+        if ((day == day.max()) | (left == 0)).all():
+            return "month", int(day.max()) if left.any() else 31
+        # A month's first, middle or last working day wanders a little. Every fourth week drifts.
+        if len(deltas) >= 3 and np.ptp(deltas) and min(left.max(), np.ptp(day)) <= 4:
+            return "month", 31 if left.max() <= 4 else int(np.bincount(day).argmax())
+    weekends = (deltas + stamps.day_of_week[:-1][rises] > 6).sum()
+    is_working = unit is None and on_weekdays and (deltas == 1).mean() > 0.5 and weekends >= 2
+    return "business day" if is_working else "microsecond", 1

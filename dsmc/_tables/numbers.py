@@ -9,47 +9,55 @@ import numpy as np
 from jaxtyping import Float
 
 from .cells import Cells
-from .config import DataConfig
 from .spelling import CURRENCIES, MISSING, NUMBER, TRUTHS, standard
 
 # A column is checked as one text with a cell on each line, which is many times quicker.
 _MISFIT = {mark: re.compile(rf"^(?!(?:{rule})?$)", re.MULTILINE) for mark, rule in NUMBER.items()}
-_MOST_COLUMNS_ASKED = 20
-_CODES = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_NINES = [float("9" * size + end) for size in range(2, 9) for end in ("", ".9", ".99", ".999")]
+_CODES = np.array([*_NINES[4:], *(-x for x in _NINES), 99.99, -32767, -32768])
 
 
 def read_numbers(cells: Cells, name: str) -> Float[np.ndarray, " rows"]:
     """NaN where a value is missing."""
-    config = cells.config
-    column, scale = _without_signs(_as_lines(cells.column(name), config))
+    config, written = cells.config, cells.column(name)
+    if cells.grid.uncalculated:
+        problem = "the workbook has formulas that were never calculated, and this may be one."
+        cells.refuse(name, [not x for x in written], f"{problem} Save it from a spreadsheet.")
+    column, scale = _as_lines(written, config.missing or [])
     mark = config.decimal or _decimal_mark(cells, name, column)
     if _MISFIT[mark].search(column):
-        misfits = [bool(_MISFIT[mark].match(line)) for line in column.split("\n")]
-        raise _not_a_number(cells, name, np.flatnonzero(misfits).tolist(), column)
+        misfits = np.array([bool(_MISFIT[mark].match(line)) for line in column.split("\n")])
+        _refuse_misfits(cells, name, misfits, column)
     texts = column.translate(str.maketrans(mark, ".", " '’" + ".,".replace(mark, ""))).split("\n")
     numbers = np.array([float(text or "nan") for text in texts])
-    if rows := np.flatnonzero(np.isinf(numbers)).tolist():
-        raise _not_a_number(cells, name, rows, "")
-    _warn_of_lost_digits(cells, name, texts, numbers)
-    codes = [float(code) for code in config.missing if re.fullmatch(r"-?\d+(\.\d*)?", code)]
-    numbers[np.isin(numbers, codes)] = np.nan
-    if not config.missing:
-        _warn_of_codes(cells, name, numbers)
-    return numbers / scale
+    cells.refuse(name, np.isinf(numbers), "this is not a number that float64 can hold. Correct it.")
+    _check_digits(cells, name, texts, numbers)
+    codes = [float(code) for code in config.missing or () if re.fullmatch(r"-?\d+(\.\d*)?", code)]
+    return np.where(np.isin(numbers, codes), np.nan, numbers) / scale
 
 
-def _as_lines(texts: list[str], config: DataConfig) -> str:
-    swaps = TRUTHS | dict.fromkeys([*MISSING, *(standard(x).strip() for x in config.missing)], "")
+def read_values(cells: Cells, name: str) -> Float[np.ndarray, " rows"]:
+    """Also NaN for a code such as −999 that is far from every reading, unless `missing = []`."""
+    numbers = read_numbers(cells, name)
+    coded = np.isin(numbers, _CODES) & (cells.config.missing != [])
+    for code in np.unique(numbers[coded]):
+        if not (numbers[~coded] / code > 0.5).any():
+            warnings.warn(
+                f"{cells.place(name, int((numbers == code).argmax()))}: {code:.12g} is read as a "
+                "missing value. If it is a reading, set `data.missing = []`.",
+                stacklevel=2,
+            )
+            numbers[numbers == code] = np.nan
+    return numbers
+
+
+def _as_lines(texts: list[str], missing: list[str]) -> tuple[str, int]:
+    """Without the column's one currency, or a per cent sign that all have, which gives a scale."""
+    swaps = TRUTHS | dict.fromkeys([*MISSING, *(standard(x).strip() for x in missing)], "")
     lines = standard("\0".join(texts)).replace("\n", "\r").split("\0")
-    return "\n".join([swaps.get(line, line) for line in lines])
-
-
-def _without_signs(column: str) -> tuple[str, int]:
-    """Drops the one currency of a column, or a per cent sign that each of its numbers has."""
-    currencies = [sign for sign in CURRENCIES if sign in column]
-    if len(currencies) == 1:
-        sign = re.escape(currencies[0])
-        return re.sub(rf"(?m)^([+-]?){sign} ?(?=.)|(?<=\d) ?{sign}$", r"\1", column), 1
+    column = "\n".join([swaps.get(line, line) for line in lines])
+    if len(signs := [re.escape(sign) for sign in CURRENCIES if sign in column]) == 1:
+        return re.sub(rf"(?m)^([+-]?){signs[0]} ?(?=.)|(?<=\d) ?{signs[0]}$", r"\1", column), 1
     if "%" in column and not re.search(r"(?m)[^%\n]$", column):
         return re.sub(r"(?m)(?<=\d) ?%$", "", column), 100
     return column, 1
@@ -60,76 +68,55 @@ def _marks_that_fit(column: str) -> list[str]:
 
 
 def _decimal_mark(cells: Cells, name: str, column: str) -> str:
-    first = re.search("[.,]", column)
-    if first is None:
+    if (first := re.search("[.,]", column)) is None:
         return "."
-    other = ".,".replace(first[0], "")
-    if other not in column and _MISFIT[other].search(column):
-        return first[0]
-    misfits = {mark: misfit.search(column) for mark, misfit in _MISFIT.items()}
-    if any(misfits.values()):
-        # If neither fits, the one that gets further shows the cell that is at fault.
-        reach = {mark: found.start() if found else len(column) for mark, found in misfits.items()}
-        return max(reach, key=reach.__getitem__)
-    if first[0] == "." and cells.body.delimiter in (",", None):
+    # If neither fits, the one that gets further shows the cell that is at fault.
+    ends = {x: found.start() if (found := _MISFIT[x].search(column)) else np.inf for x in ".,"}
+    if min(ends.values()) < np.inf:
+        return max(first[0] + ".,", key=ends.__getitem__)
+    if first[0] == "." and cells.grid.delimiter in (",", None):
         return "."
     # Every mark is followed by three digits, as in 1,234. The other columns may tell.
-    asked = range(min(len(cells.header.names), _MOST_COLUMNS_ASKED))
-    samples = (_as_lines(cells.sample(index), cells.config) for index in asked)
-    told = {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}
-    if len(told) == 1:
+    samples = (_as_lines(cells.column(x, 1000), [])[0] for x in cells.header.names[:20])
+    if len(told := {marks[0] for marks in map(_marks_that_fit, samples) if len(marks) == 1}) == 1:
         return told.pop()
     # In a file with semicolons, a point is as likely to separate thousands.
-    if first[0] == "." and cells.body.delimiter != ";":
+    if first[0] == "." and cells.grid.delimiter != ";":
         return "."
     row = column.count("\n", 0, first.start())
     raise ValueError(
-        f"{cells.place(name, row)}: the {'point' if first[0] == '.' else 'comma'} in "
-        f"{cells.column(name)[row]!r} may mark decimals or thousands. Set `data.decimal` to the "
-        'file\'s decimal mark, "." or ",".'
+        f"{cells.place(name, row)}: the {first[0]!r} in {cells.column(name)[row]!r} may mark "
+        'decimals or thousands. Set `data.decimal` to the file\'s decimal mark, "." or ",".'
     )
 
 
-def _not_a_number(cells: Cells, name: str, rows: list[int], column: str) -> ValueError:
-    """The advice covers all the `rows` at fault, so that following it does not just move on."""
-    texts, config = cells.column(name), cells.config
-    text, words = texts[rows[0]], list(dict.fromkeys([*config.missing, *(texts[i] for i in rows)]))
-    if len(marks := _marks_that_fit(column)) == 1:
+def _refuse_misfits(cells: Cells, name: str, wrong: np.ndarray, column: str) -> None:
+    texts = np.array(cells.column(name), object)[wrong].tolist()
+    words = list(dict.fromkeys([*(cells.config.missing or ()), *texts]))
+    remedy = "Write it as a plain number."
+    if marks := _marks_that_fit(column):
         remedy = f'Set `data.decimal = "{marks[0]}"`.'
-    elif marks := _marks_that_fit(standard(text)) * bool(column):
+    elif marks := _marks_that_fit(standard(texts[0])):
         remedy = f"The column's decimal mark is {'.,'.replace(marks[0], '')!r}. Correct the cell."
-    elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
+    elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", texts[0]):
         remedy = "Write a negative number with a minus sign before it."
-    else:
-        remedy = "Write it as a plain number." + cells.skipping(rows)
-        if name in config.columns and len(words) <= 10 and len(rows) < len(texts):
-            listed = json.dumps(words, ensure_ascii=False)
-            remedy += f" To read such cells as missing, set `data.missing = {listed}`."
-    return ValueError(f"{cells.place(name, rows[0])}: {text[:40]!r} is not a number. {remedy}")
+    elif name in cells.config.columns and len(words) <= 10 and not wrong.all():
+        listed = json.dumps(words, ensure_ascii=False)
+        remedy += f" To read such cells as missing, set `data.missing = {listed}`."
+    cells.refuse(name, wrong, f"{texts[0][:40]!r} is not a number. {remedy}")
 
 
-def _warn_of_lost_digits(cells: Cells, name: str, texts: list[str], numbers: np.ndarray) -> None:
-    """Where float64 changes the differences between the values by a thousandth."""
-    distinct = np.unique(numbers[~np.isnan(numbers)]) / 2
-    if not distinct.size or np.spacing(abs(distinct).max()) < 1e-4 * np.ptp(distinct) / len(texts):
+def _check_digits(cells: Cells, name: str, texts: list[str], numbers: np.ndarray) -> None:
+    """Refuses where float64 changes the differences between the values by a thousandth."""
+    halves = numbers[~np.isnan(numbers)] / 2
+    if not halves.size or np.spacing(abs(halves).max()) < 1e-4 * np.ptp(halves) / len(texts):
         return
     exact = sorted(Decimal(text) for text in set(texts) if text and len(text.partition("e")[2]) < 9)
     errors = [x - Decimal(float(x)) for x in exact]
-    if len(exact) > 1 and (max(errors) - min(errors)) * 1000 * len(exact) > exact[-1] - exact[0]:
-        warnings.warn(
-            f"{cells.body.source}, column {name!r}: the values differ in digits that float64 "
-            "cannot hold. Subtract an offset from them, or rescale them, in the file.",
-            stacklevel=2,
+    # Each of 17 digits or fewer may be a float64 itself, written as shortly as can be.
+    is_long = any(x != Decimal(repr(float(x))) for x in exact)
+    if is_long and (max(errors) - min(errors)) * 1000 * len(exact) > exact[-1] - exact[0]:
+        raise ValueError(
+            f"{cells.grid.source}, column {name!r}: the values differ in digits that float64 "
+            "cannot hold. Subtract an offset from them, or rescale them, in the file."
         )
-
-
-def _warn_of_codes(cells: Cells, name: str, numbers: np.ndarray) -> None:
-    coded = np.isin(numbers, _CODES)
-    if coded.any():
-        row = int(coded.argmax())
-        if not (numbers[~coded] < numbers[row] / 2).any():
-            warnings.warn(
-                f"{cells.place(name, row)}: {numbers[row]:g} is read as a number. If it means a "
-                f"missing value, set `data.missing = [{numbers[row]:g}]`.",
-                stacklevel=2,
-            )

@@ -1,6 +1,7 @@
 """The command's reader of data files: encodings, layouts, numbers and limits."""
 
 import datetime
+import gzip
 import io
 import subprocess
 import sys
@@ -10,11 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsmc._tables import DataConfig, limits, read_series, read_text
+from dsmc._tables import DataConfig, read_series
+from dsmc._tables.text import LIMITS, decode
 
-from .helpers import load, workbook, write
+from .helpers import load, workbook
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 CLEAN = "t,y\n1,1.5\n2,\n3,-3000\n"
 ROWS = [["t", "y"], [1, 1.5], [2, None], [3, -3000]]
@@ -42,6 +44,8 @@ ORDINARY = [
     *((CLEAN.encode(name), {}) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
     (CLEAN.replace("y", "débit").encode("cp1252"), {"columns": "Débit"}),
     (CLEAN.replace("y", "расход").encode("cp1251"), {"columns": "Расход"}),
+    (CLEAN.replace("y", "przepływ").encode("cp1250"), {"columns": "przepływ"}),
+    (CLEAN.encode("utf-16"), {"encoding": "cp1252"}),
     (CLEAN.replace("y", "流量").encode("cp932"), {"columns": "流量"}),
     (("Łódź\n" + CLEAN).encode("cp1250"), {"encoding": "cp1250"}),
     (CLEAN.replace("y", "de\u0301bit"), {"columns": "débit"}),
@@ -97,19 +101,21 @@ def test_ordinary_files_give_the_same_series(tmp_path, content, keys):
         (CLEAN + "Total,-2998.5\n", "line 5 is left out as a row of totals"),
         (("Débit\n" + CLEAN).encode("cp1252"), "data.encoding"),
         (workbook(Data=[*ROWS[:2], [2, "#DIV/0!"], ROWS[3]]), "#DIV/0!"),
-        (workbook(Data=[*ROWS[:2], [2, "=B2+1"], ROWS[3]]), "never calculated"),
     ],
-    ids=["units", "no units", "total", "code page", "error", "formula"],
+    ids=["units", "no units", "total", "code page", "error"],
 )
 def test_what_is_left_out_or_assumed_is_said(tmp_path, content, warning):
     with pytest.warns(UserWarning, match=warning):
         check_clean(load(tmp_path, content))
 
 
-def test_a_likely_code_for_missing_values_is_pointed_out(tmp_path):
-    with pytest.warns(UserWarning, match=r"line 3.*data.missing = \[-999\]"):
-        assert load(tmp_path, "t,y\n1,5\n2,-999\n")[0].ys.tolist() == [5, -999]
-    assert load(tmp_path, "t,y\n1,-990\n2,-999\n")[0].ys.tolist() == [-990, -999]
+@pytest.mark.parametrize("code", [-99, -99.9, -999, -9999.0, -32768, 999.9, 9999])
+def test_a_code_far_from_the_readings_is_missing(tmp_path, code):
+    content = f"t,y\n1,15.5\n2,{code}\n3,-4\n"
+    with pytest.warns(UserWarning, match=r"line 3.*missing value.*data.missing = \[\]"):
+        np.testing.assert_array_equal(load(tmp_path, content)[0].ys, [15.5, np.nan, -4])
+    assert load(tmp_path, content, missing=[])[0].ys[1] == code
+    assert load(tmp_path, content.replace("-4", f"{0.9 * code}"))[0].ys[1] == code
 
 
 @pytest.mark.parametrize(
@@ -147,7 +153,7 @@ def test_columns_inputs_and_series(tmp_path):
 
 
 def test_labels_that_differ_only_in_case_are_pointed_out(tmp_path):
-    with pytest.warns(UserWarning, match="line 3.*'AA' and 'Aa' are read as two series"):
+    with pytest.warns(UserWarning, match="line 3.*'AA' and 'Aa' are two series"):
         assert len(load(tmp_path, "id,t,y\nAa,1,1\nAA,1,2\n", series="id")) == 2
 
 
@@ -170,7 +176,7 @@ def test_numbers_are_read_exactly(tmp_path_factory, numbers, marks):
     delimiter, decimal = marks
     rows = [f"{t}{delimiter}{repr(y).replace('.', decimal)}" for t, y in enumerate([0.5, *numbers])]
     content = "\n".join([f"t{delimiter}y", *rows])
-    (table,) = load(tmp_path_factory.mktemp("exact"), content, missing="none")
+    (table,) = load(tmp_path_factory.mktemp("exact"), content, missing=[])
     assert table.ys[1:].tolist() == numbers
 
 
@@ -203,7 +209,7 @@ REFUSED = [
     ("y\noops\n1\n2\n", {"time": None}, "line 2.*'oops'"),
     ("y\n1\n2\noops\n", {"time": None}, "line 4.*'oops'"),
     ("1\n2\noops\n3\n4\n", {"time": None, "columns": "column 1"}, "line 3.*'oops'"),
-    ('t,y\n1,"1,234"\n', {}, "comma in '1,234' may mark decimals or thousands.*data.decimal"),
+    ('t,y\n1,"1,234"\n', {}, "',' in '1,234' may mark decimals or thousands.*data.decimal"),
     ("t;y\n1;1.234\n2;987\n", {}, "decimals or thousands"),
     ("t;y\n1;1.5\n", {"decimal": ","}, "data.decimal"),
     ("t;y\n1;1.5\n2;1,5\n", {}, "line 3.*decimal mark is '.'"),
@@ -214,19 +220,24 @@ REFUSED = [
     ("y\n1\n\n3\n", {"time": None}, "line 3 is blank.*data.blank_rows"),
     ("y,z\n1,1\n,\n3,3\n", {"time": None}, "line 3 is blank"),
     (CLEAN, {"columns": ["y", "Y"]}, "twice"),
-    (CLEAN, {"time": 3}, "a list of names, or false"),
+    (CLEAN, {"time": 3}, "valid list"),
     (CLEAN, {"encoding": "rot13"}, "an encoding such as"),
-    (b"\x1f\x8b\x08\x00\x00\x01", {}, "not a text file"),
-    (b"PK\x03\x04\x00\x00", {}, "not a workbook that can be read"),
-    (b"\xd0\xcf\x11\xe0", {}, "old xls workbook"),
+    (gzip.compress(CLEAN.encode(), mtime=0), {}, "not a text file"),
+    (b"PK\x03\x04\x00\x00", {}, "not an xlsx workbook"),
+    (b"\xd0\xcf\x11\xe0", {}, "save it as xlsx"),
     (workbook(Old=ROWS, New=ROWS), {}, "'Old' and 'New'. Set `data.sheet`"),
     (workbook(Data=ROWS), {"sheet": "Other"}, "no sheet 'Other'.*'Data'"),
     (workbook(Data=[]), {}, "is empty"),
+    (workbook(Data=[*ROWS[:2], [2, "=B2+1"], ROWS[3]]), {}, "row 3.*never calculated"),
     (workbook(Data=[[], ["t", "y"], [1, 2], [2, "x"]]), {}, "sheet 'Data', row 4, column 'y'"),
-    (workbook(Data={"A1": "y", "A2": 1, "XFD1048576": 1}), {}, "cells, over the limit"),
+    (
+        workbook(Data={"A1": "y", "A2": 1, "XFD1048576": 1}),
+        {},
+        "over the limit of 50,000,000 cells",
+    ),
     (npy(np.zeros((2, 2, 2))), {}, r"shape \(2, 2, 2\)"),
-    (npy(np.array([{}])), {}, "dtype object"),
-    (npy(np.zeros(100))[:-8], {}, "cut short"),
+    (npy(np.array([{}])), {}, "Object arrays"),
+    (npy(np.zeros(100))[:-8], {}, "cannot be read.*Save it again"),
 ]
 
 
@@ -238,30 +249,29 @@ def test_what_is_wrong_or_ambiguous_is_refused(tmp_path, content, keys, message)
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "big").open("wb") as file:
-        file.truncate(limits.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="over the limit of 256 MiB"):
+        file.truncate(LIMITS["bytes"] + 1)
+    with pytest.raises(ValueError, match="over the limit of 268,435,456 bytes"):
         read_series(DataConfig.model_validate({"path": "big", "columns": "y"}, context=tmp_path))
 
 
 @pytest.mark.parametrize(
-    ("limit", "content", "message"),
+    ("limit", "content"),
     [
-        ("MAX_ROWS", CLEAN, "4 rows"),
-        ("MAX_CELLS", CLEAN, "8 cells"),
-        ("MAX_ROWS", npy(np.zeros(3)), "3 rows"),
-        ("MAX_UNPACKED_BYTES", workbook(Data=ROWS), "unpacks to over the limit"),
+        *((limit, CLEAN) for limit in ("rows", "cells", "columns", "observed columns")),
+        ("rows", npy(np.zeros(3))),
+        ("unpacked bytes", workbook(Data=ROWS)),
     ],
-    ids=["rows", "cells", "array", "workbook"],
+    ids=range(6),
 )
-def test_the_other_limits(tmp_path, monkeypatch, limit, content, message):
-    monkeypatch.setattr(limits, limit, 2)
-    with pytest.raises(ValueError, match=message):
+def test_the_other_limits(tmp_path, monkeypatch, limit, content):
+    monkeypatch.setitem(LIMITS, limit, 0)
+    with pytest.raises(ValueError, match=f"over the limit of 0 {limit}"):
         load(tmp_path, content)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_text_is_the_same_in_any_encoding(tmp_path, encoding):
-    assert read_text(write(tmp_path, "é = 1\r\n".encode(encoding))) == "é = 1\n"
+    assert decode(tmp_path, "é = 1\r\n".encode(encoding), "cp1252") == "é = 1\n"
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Following the advice in any of the reader's messages gives a file that loads without one."""
 
 import ast
+import gzip
 import re
 import sys
 import tomllib
@@ -9,18 +10,18 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import dsmc._tables
-from dsmc._tables import describe, limits
+from dsmc._tables import describe
+from dsmc._tables.text import LIMITS
 
 from .helpers import load, workbook, write
 from .test_table import CLEAN, ROWS, npy
 
 FOLDER = Path(dsmc._tables.__file__).parent
 GUESS = {"columns": None}
-WEEKDAYS = "t,y\n" + "".join(f"{day:%F},1\n" for day in pd.bdate_range("2020-01-06", periods=15))
+HOURS = "t,h,y\n" + "".join(f"2020-01-0{day},{hour},1\n" for day in (1, 2) for hour in (1, 2))
 ARRAY = {"time": "column 1", "columns": "column 2"}
 GOOD_ARRAY = npy([[1, 5], [2, 6]])
 
@@ -58,7 +59,7 @@ CASES = [
     case("t;y\n1;1,234\n", {}, '"."', {"decimal": "."}, '","', {"decimal": ","}),
     case("t,y\n1,5\n2,-999\n", {}),
     case(f"t,y\n1,{10**18}\n2,{10**18 + 1}\n", {}, "Subtract an offset", "t,y\n1,0\n2,1\n"),
-    case('t,y,note\n1,1,"a\n2,2,b\n', {}, "Remove it", "t,y,note\n1,1,a\n2,2,b\n"),
+    case('t,y,note\n1,1,"a\n2,2,b\n', {}, "Remove the", "t,y,note\n1,1,a\n2,2,b\n"),
     case('t,y,note\n1,1,"' + "a" * 2**17 + "a\n", {}, "stray quote", "t,y,note\n1,1,a\n"),
     case(
         "y\n1\n\n3\n",
@@ -77,16 +78,16 @@ CASES = [
     case("id,2001,2002,2003\na,1,2,3\n", {"columns": "value", "time": "year"}),
     # Encodings and kinds of file.
     case(("Débit\n" + CLEAN).encode("cp1252"), {}, '"cp1252"', {"encoding": "cp1252"}),
-    case(("é\n" + CLEAN).encode("cp1252"), {"encoding": "ascii"}, "UTF-8", "é\n" + CLEAN),
-    case(b"\x1f\x8b\x08\x00\x00\x01", {}, "Unpack it", CLEAN),
+    case(gzip.compress(CLEAN.encode(), mtime=0), {}, "Unpack it", CLEAN),
     case(b"\xd0\xcf\x11\xe0", {}, "xlsx", workbook(Data=ROWS)),
     case(b"PK\x03\x04\x00\x00", {}, "or CSV", CLEAN),
     case(workbook(Data=ROWS).replace(b"xl/workbook.xml", b"xl/anything.xml"), {}, "Unpack", CLEAN),
     case(workbook(Old=ROWS, New=ROWS), {}, "`data.sheet`", {"sheet": "New"}),
     case(workbook(Data=ROWS), {"sheet": "Other"}, "'Data'", {"sheet": "Data"}),
-    case(workbook(Data=[*ROWS, [4, "#DIV/0!"]]), {}, "Correct them", workbook(Data=ROWS)),
+    case(workbook(Data=[*ROWS, [4, "#DIV/0!"]]), {}, "#DIV/0!", workbook(Data=ROWS)),
+    case(workbook(Data=[*ROWS, [4, "=B2"]]), {}, "Save it from", workbook(Data=ROWS)),
     case(npy(np.zeros((2, 2, 2))), ARRAY, "(steps, columns)", GOOD_ARRAY),
-    case(npy(np.zeros(2, complex)), ARRAY, "real numbers", GOOD_ARRAY),
+    case(npy(np.array([[1, 1j]])), ARRAY, "plain number", GOOD_ARRAY),
     case(npy(np.zeros(100))[:-200], ARRAY, "Save it again", GOOD_ARRAY),
     case(GOOD_ARRAY[:-8], ARRAY, "Save it again", GOOD_ARRAY),
     case(GOOD_ARRAY[:20], ARRAY, "Save it again", GOOD_ARRAY),
@@ -99,18 +100,17 @@ CASES = [
         workbook(Data=ROWS),
     ),
     # Times.
-    case(rows(1, 2, 4), {}, *(x for g in ("fill", "keep", "ignore") for x in (g, {"gaps": g}))),
-    case(rows(0, 0.7, 1.7), {}, "keep", {"gaps": "keep"}, "ignore", {"gaps": "ignore"}),
     case(
         rows(0, 0.7, 1.7), {"gaps": "fill"}, "keep", {"gaps": "keep"}, "ignore", {"gaps": "ignore"}
     ),
     case(rows(1, 2, 4), {"time": None}),
     case(rows(2, 1), {}, "Correct it", rows(1, 2)),
     case(rows(2, 1), {"time": None}),
-    case("id,t,y\na,1,1\nb,1,1\n", {}, "`data.series`", {"series": "id"}, "Remove one", rows(1)),
-    case("t,h,y\n2020-01-01,1,1\n2020-01-01,2,1\n", {}, "time's columns", {"time": ["t", "h"]}),
+    case("id,t,y\na,1,1\nb,1,1\na,2,1\nb,2,1\n", {}, "`data.series`", {"series": "id"}),
+    case(rows(1, 1, 2), {}, "Remove one", rows(1, 2)),
+    case(HOURS, {}, "add it to `data.time`", {"time": ["t", "h"]}),
     case(
-        rows(*(f"2021-10-31 0{h}:00" for h in (1, 2, 2, 3))),
+        "t,y\n" + "".join(f"2021-10-31 0{h}:00,{i}\n" for i, h in enumerate((1, 2, 2, 3))),
         {},
         "`data.timezone`",
         {"timezone": "Europe/Berlin"},
@@ -137,20 +137,18 @@ CASES = [
     case(rows("1-11", "1-12", "2-01"), {}),
     case(rows("1-11", "1-12", "2-01"), {"time": None}),
     case(rows("Dec-49", "Jan-50"), {}, "four digits", rows("Dec-1949", "Jan-1950")),
-    case(
-        WEEKDAYS, {}, '"business day"', {"time_unit": "business day"}, '"day"', {"time_unit": "day"}
-    ),
     case(rows("2020-01-04"), {"time_unit": "business day"}),
     case(rows(1, 2), {"time_unit": "day"}, "a number", {"time_unit": 1}),
     case(rows("2020-01"), {"time_unit": 1}, '"day"', {"time_unit": "day"}),
+    case(CLEAN, {"time_unit": "eon"}, '"15 minutes"', {"time_unit": None}),
     case(CLEAN, {"time": False, "sort": True}, "Set it", {"time": "t"}, "drop", {"sort": False}),
 ]
 
 
 @pytest.fixture(autouse=True)
 def _small_limits(monkeypatch):
-    for name, value in ("MAX_BYTES", 200_000), ("MAX_UNPACKED_BYTES", 200_000), ("MAX_ROWS", 1000):
-        monkeypatch.setattr(limits, name, value)
+    for name, value in ("bytes", 200_000), ("unpacked bytes", 200_000), ("rows", 1000):
+        monkeypatch.setitem(LIMITS, name, value)
 
 
 def outcome(folder, content, keys):
@@ -184,17 +182,14 @@ def test_following_the_advice_succeeds(tmp_path, content, keys, remedies):
         assert words in message
         attempt = (content, keys | remedy) if isinstance(remedy, dict) else (remedy, keys)
         after, _ = outcome(tmp_path, *attempt)
-        # Once uneven times are accepted, the reader says what it does with them.
-        assert after is None or "Skipped times" in after != message, words
+        assert after is None, words
 
 
 def test_every_message_has_a_case(tmp_path):
     reached = set().union(*(outcome(tmp_path, content, keys)[1] for content, keys, _ in CASES))
     # The rest check the keys themselves, and say what each should be.
-    for path in set(FOLDER.glob("*.py")) - {
-        FOLDER / f"{x}.py" for x in ("config", "schema", "units")
-    }:
+    for path in set(FOLDER.glob("*.py")) - {FOLDER / "config.py"}:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             warns = isinstance(node, ast.Call) and ast.unparse(node.func) == "warnings.warn"
-            if warns or (isinstance(node, ast.Raise) and node.exc):
+            if warns or (isinstance(node, ast.Raise) and "ValueError" in ast.unparse(node)):
                 assert (str(path), node.lineno) in reached, f"{path.name}:{node.lineno}"

@@ -14,7 +14,7 @@ from dsmc._tables import DataConfig, describe
 
 from .helpers import load, workbook, write
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 TRADING = "".join(f"{day:%F},1\n" for day in pd.bdate_range("2020-01-06", periods=15))
 GUESSES = [
@@ -55,7 +55,7 @@ GUESSES = [
 
 @pytest.mark.parametrize(("content", "expected"), GUESSES, ids=range(len(GUESSES)))
 def test_the_guess_loads(tmp_path, content, expected):
-    assert describe(write(tmp_path, content)) == expected
+    assert describe(write(tmp_path, content))[0] == expected
     assert load(tmp_path, content, **{"time": None} | expected)
 
 
@@ -65,8 +65,8 @@ def test_settled_keys_are_kept_and_settle_the_rest(tmp_path):
         describe(path)
     settled = {"date_order": "dmy", "inputs": ["u"]}
     guessed = {"columns": ["y"], "time": "date", "time_unit": "month"}
-    assert describe(path, **settled) == guessed | settled
-    assert describe(path, time=False) == {"columns": ["y", "u"], "time": False}
+    assert describe(path, **settled)[0] == guessed | settled
+    assert describe(path, time=False)[0] == {"columns": ["y", "u"], "time": False}
 
 
 @pytest.mark.parametrize("cell", ["about 5", "#DIV/0!", "inf"])
@@ -82,7 +82,9 @@ def test_a_file_without_numbers_is_refused(tmp_path):
 
 def test_the_manual_lists_every_key_and_its_example_loads(tmp_path):
     page = (Path(__file__).parents[2] / "docs/data-files.md").read_text("utf-8")
-    assert set(DataConfig.model_fields) <= set(re.findall(r"(?m)^\| `(\w+)` \|", page))
+    assert set(DataConfig.model_fields) - {"initial_time"} <= set(
+        re.findall(r"(?m)^\| `(\w+)` \|", page)
+    )
     content, keys = (re.findall(f"```{kind}.*\n([^`]*)```", page)[0] for kind in ("text", "toml"))
     keys = tomllib.loads(keys)["data"] | {"path": "data"}
     (table,) = load(tmp_path, content, **keys)

@@ -10,13 +10,13 @@ from dsmc._tables import describe
 
 from .helpers import load, workbook, write
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 MONTHS = list(pd.date_range("2000", periods=12, freq="MS").strftime("%b"))
 
 
 def read(folder, content):
-    keys = describe(write(folder, content))
+    keys, _ = describe(write(folder, content))
     return keys, load(folder, content, **{"time": None} | keys)
 
 
@@ -59,6 +59,42 @@ def test_a_row_counter_is_not_observed(tmp_path, name, values, observed):
     rows = [[n, f"2020-01-0{day}", 0.5 * day] for day, n in enumerate(values, 1)]
     keys, _ = read(tmp_path, text([[name, "date", "depth"], *rows]))
     assert keys["columns"] == [name] * observed + ["depth"]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("units", [[], [["yyyy-mm-dd", "m3/s"]], [["day", "litres"]]])
+@pytest.mark.parametrize(
+    "title", [["Harbour", "Bulletin"], ["Flow", "at", "the", "pier"], ["Flow"], ["Time", "series"]]
+)
+def test_the_header_is_found_between_any_title_and_its_units(tmp_path, title, units, delimiter):
+    rows = [title, ["Date", "Rate"], *units, *([f"2021-03-0{i}", i / 8] for i in range(1, 9))]
+    with pytest.warns(match="row of units") if units else contextlib.nullcontext():
+        keys, (table,) = read(tmp_path, text(rows, delimiter))
+    assert (keys["time"], keys["columns"], len(table.ys)) == ("Date", ["Rate"], 8)
+
+
+BOOKKEEPING = {
+    "tag": lambda day, site: 5550123,
+    "latitude": lambda day, site: 51.5 + site,
+    "sample_id": lambda day, site: (37 * day.day + site) % 101,
+    "wk": lambda day, site: day.week,
+    "Month": lambda day, site: day.month,
+    "elapsed": lambda day, site: (day - pd.Timestamp("2019")).days,
+    "when": lambda day, site: round(day.year + day.day_of_year / 365, 3),
+}
+
+
+@pytest.mark.parametrize("name", BOOKKEEPING)
+def test_identifiers_and_counters_are_left_out_of_several_series(tmp_path, name):
+    days = pd.date_range("2019-10-06", periods=30, freq="W").delete([4, 20])
+    rng = np.random.default_rng(0)
+    rows = [
+        [f"{day:%F}", BOOKKEEPING[name](day, site), "ab"[site], rng.poisson(0.2), total]
+        for site in (0, 1)
+        for day, total in zip(days[5 * site :], rng.poisson(9, 30).cumsum(), strict=False)
+    ]
+    keys, _ = read(tmp_path, text([["date", name, "region", "deaths", "total"], *rows]))
+    assert (keys["columns"], keys["series"]) == (["deaths", "total"], "region")
 
 
 @pytest.mark.parametrize(
@@ -140,7 +176,7 @@ def test_labels_that_are_no_dates_get_advice_that_works(tmp_path):
     with pytest.raises(ValueError, match=r"'3-11' is not a date.*`data.time = false`") as caught:
         describe(path)
     assert "skip_lines" not in str(caught.value)
-    assert describe(path, time=False) == {"columns": ["Sold"], "time": False}
+    assert describe(path, time=False)[0] == {"columns": ["Sold"], "time": False}
 
 
 def test_an_input_may_be_missing_where_the_observation_is(tmp_path):
@@ -150,7 +186,7 @@ def test_an_input_may_be_missing_where_the_observation_is(tmp_path):
 
 def test_no_digit_is_lost_in_silence(tmp_path):
     for values in [10**18 + 1, 10**18 + 7], ["1e-400", "3e-400"], ["1.00000000000000001", 1]:
-        with pytest.warns(UserWarning, match="float64"):
+        with pytest.raises(ValueError, match="float64"):
             load(tmp_path, text([["t", "y"], *enumerate(values)]))
     for values in [2**53 - 1, 2**53 - 2], [f"{0.1:.18e}"] * 2, [10**18 + 1, 2 * 10**18]:
         assert load(tmp_path, text([["t", "y"], *enumerate(values)]))[0].ys[1] == float(values[1])

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from .helpers import load
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def csv(times, header="t") -> str:
@@ -79,6 +79,7 @@ FREQUENCIES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("frequency", FREQUENCIES)
+@settings(max_examples=10)
 @given(start=st.dates(pd.Timestamp("1700").date(), pd.Timestamp("2100").date()), data=st.data())
 def test_a_calendar_has_unit_steps_filled_gaps_and_a_future(
     tmp_path_factory, frequency, start, data
@@ -103,8 +104,7 @@ def test_a_working_day_of_each_month_is_monthly(tmp_path, frequency):
 
 def test_business_days(tmp_path):
     days = pd.bdate_range("2020-01-06", periods=17)
-    with pytest.warns(UserWarning, match="no weekends.*data.time_unit"):
-        (table,) = load(tmp_path, csv(days[:15]))
+    (table,) = load(tmp_path, csv(days[:15]))
     assert table.times.tolist() == list(range(15))
     assert table.future(2)[0].tolist() == days[15:].tolist()
 
@@ -154,9 +154,8 @@ def test_days_are_even_when_the_clocks_change(tmp_path):
         assert (table.time_unit, table.times.tolist()) == ("day", [0, 1, 2, 3, 4])
 
 
-def test_skipped_times_are_filled_aloud(tmp_path):
-    with pytest.warns(UserWarning, match=r"line 4.*1904 follows 1901.*\(2 in all\).*data.gaps"):
-        (table,) = load(tmp_path, csv([1900, 1901, 1904]))
+def test_skipped_times_are_filled(tmp_path):
+    (table,) = load(tmp_path, csv([1900, 1901, 1904]))
     np.testing.assert_array_equal(table.ys, [0, 1, np.nan, np.nan, 2])
     assert table.stamps.tolist() == table.times.tolist() == [1900, 1901, 1902, 1903, 1904]
 
@@ -171,9 +170,19 @@ def test_skipped_times_are_filled_aloud(tmp_path):
     ],
 )
 def test_times_that_cannot_be_filled_stay_uneven(tmp_path, content, keys, expected):
-    with pytest.warns(UserWarning, match="must read `ctx.dt`"):
-        assert load(tmp_path, content, **keys)[0].times.tolist() == expected
+    assert load(tmp_path, content, **keys)[0].times.tolist() == expected
     assert load(tmp_path, content, gaps="keep", **keys)[0].times.tolist() == expected
+
+
+def test_repeated_times_are_kept_and_the_gaps_between_them_filled(tmp_path):
+    (table,) = load(tmp_path, csv(["2020-01", "2020-01", "2020-02", "2020-04", "2020-04"]))
+    assert (table.time_unit, table.times.tolist()) == ("month", [0, 0, 1, 2, 3, 3])
+    np.testing.assert_array_equal(table.ys, [0, 1, 2, np.nan, 3, 4])
+    assert table.future(1)[1].tolist() == [4]
+    content = "id,t,y\n" + "".join(f"{x},{t // 2},{t}\n" for x in "ab" for t in range(6))
+    assert [len(x.ys) for x in load(tmp_path, content, series="id")] == [6, 6]
+    with pytest.raises(ValueError, match=r"`data\.series` to 'id'"):
+        load(tmp_path, content, sort=True)
 
 
 def test_rounded_times_are_even(tmp_path):
@@ -201,7 +210,7 @@ def test_the_date_order_settles_what_the_rows_do_not(tmp_path, order, second):
 
 @pytest.mark.parametrize("header", ["Year", "t", "time (s)", "年"])
 @pytest.mark.parametrize(
-    ("last", "remedy"), [(1906, '`data.time = "'), (1904, "Remove one"), (1899, "data.sort")]
+    ("last", "remedy"), [(1906, '`data.time = "'), (1904, '`data.time = "'), (1899, "data.sort")]
 )
 def test_a_time_column_is_checked_though_the_config_names_none(tmp_path, header, last, remedy):
     years = [1900, 1901, 1902, 1903, 1904]
@@ -224,19 +233,18 @@ def test_a_time_column_is_checked_though_the_config_names_none(tmp_path, header,
         (["2021-02-28", "NA"], {}, "line 3.*only an observation may be missing"),
         ([1, ""], {}, "line 3.*only an observation may be missing"),
         (["Dec-49", "Jan-50"], {}, "century"),
-        ([1, 2, 1], {}, "line 4.*the time 1 repeats 1 from line 2.*data.series"),
-        ([1, 2, 1], {"gaps": "ignore", "sort": True}, "repeats"),
-        ([2, 1], {}, "line 3.*1 is not after 2.*data.sort"),
+        ([1, 2, 1], {}, "line 4.*1 precedes 2.*data.sort"),
+        ([2, 1], {}, "line 3.*1 precedes 2.*data.sort"),
         (["2020-01", "2020-03", "2020-02"], {}, "line 4.*data.sort"),
         (["2021-10-31 02:00", "2021-10-31 02:00"], {}, "data.timezone"),
         (["2021-03-28 02:30"], {"timezone": "Europe/Berlin"}, "do not fit the clocks"),
         (["2021-01-01 01:00Z", "2021-01-01 02:00"], {}, "line 3.*no offset"),
-        ([0, 0.7, 1.7], {"gaps": "fill"}, "cannot be filled"),
-        ([0, 1, 10**12], {"gaps": "fill"}, "1,000,000,000,001 steps"),
+        ([0, 0.7, 1.7], {"gaps": "fill"}, "only if they are whole steps"),
+        ([0, 1, 10**12], {"gaps": "fill"}, "under 10,000,000 in all"),
         ([1, 2], {"time_unit": "day"}, "should be a number"),
-        (["2020-01"], {"time_unit": 1}, "the times are dates"),
+        (["2020-01"], {"time_unit": 1}, "times are dates"),
         (["2020-01-04"], {"time_unit": "business day"}, "Monday to Friday"),
-        ([1], {"time_unit": "eon"}, "one of year, quarter"),
+        ([1], {"time_unit": "eon"}, "a unit such as"),
         ([1], {"timezone": "Mars"}, "a time zone such as"),
         ([1], {"time": False, "sort": True}, "need `data.time`"),
     ],

@@ -1,13 +1,12 @@
 """The work of `dsmc init`. It needs no JAX."""
 
 import tomllib
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ..._numerics.structure import are_counts
-from ..._tables import DataConfig, Table, describe, read_series
+from ..._tables import Table, describe
 from ..._training.storage.atomic import write_atomically
 from ..config.overrides import Keys, Overrides, apply_overrides
 from ..config.schema import check_config, relative, split_kind
@@ -94,17 +93,14 @@ def _path_from(config: Path, path: Path) -> str:
 def _read(path: Path, settled: Keys) -> tuple[Keys, list[Table]]:
     settled = {key: value for key, value in settled.items() if key not in ("path", "initial_time")}
     try:
-        keys = describe(path, **settled)
+        keys, tables = describe(path, **settled)
     except ValueError as error:
         error.add_note(Advice("This command takes a key of [data] as --set data.KEY=VALUE."))
         raise
-    config = DataConfig.model_validate(keys | {"path": str(path)}, context=Path())
-    with warnings.catch_warnings(action="ignore"):  # `describe` has given them
-        tables = read_series(config)
     seen = np.concatenate([~np.isnan(table.ys) for table in tables]).any(axis=0)
     if not seen.all():
-        raise ValueError(f"The column {config.columns[seen.argmin()]!r} is empty. Leave it out.")
-    return keys | {"columns": config.columns, "inputs": config.inputs or None}, tables
+        raise ValueError(f"The column {keys['columns'][seen.argmin()]!r} is empty. Leave it out.")
+    return keys | {"inputs": keys.get("inputs") or None}, tables
 
 
 def _has_unit_steps(tables: list[Table]) -> bool:
@@ -156,7 +152,7 @@ def _epidemic_keys(model: Keys, tables: list[Table]) -> Keys:
     if "population" not in model:
         raise ValueError("An epidemic needs the population's size. Add --set model.population=N.")
     clock, first = tables[0].clock, min(tables, key=lambda x: x.stamps[0]).stamps[:1]
-    start = clock.axis.stamps(clock.axis.ticks(first) - clock.spacing).tolist()[0]
+    start = clock.stamps(clock.ticks(first) - clock.spacing).tolist()[0]
     return {"initial_time": start if isinstance(start, int | float) else start.isoformat()}
 
 

@@ -1,6 +1,5 @@
 """The keys of a config file. A model's, a resampler's and an optimiser's are checked later."""
 
-import datetime
 import difflib
 import os
 from pathlib import Path
@@ -10,18 +9,11 @@ import pydantic
 from pydantic import Field
 from pydantic_core import ErrorDetails
 
-from ..._tables import DataConfig
-from ..._tables.schema import Count, Names, RelativePath, Section
+from ..._tables.config import Count, DataConfig, Names, RelativePath, Section
 from .overrides import Keys, Overrides, apply_overrides
 from .toml_reader import read_toml
 
 Repeats = Annotated[int, Field(le=10_000)]
-
-
-class DataKeys(DataConfig, frozen=True):
-    """The reader's keys, and one that only the model needs."""
-
-    initial_time: float | datetime.datetime | datetime.date | str | None = None
 
 
 class FilterConfig(Section, frozen=True):
@@ -88,7 +80,7 @@ class Config(Section, frozen=True):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float64"
     max_memory_gb: Annotated[float, Field(gt=0)] | None = None
-    data: DataKeys
+    data: DataConfig
     model: Keys
     filter: FilterConfig = FilterConfig()
     resampler: Keys = Field(default_factory=dict)
@@ -116,7 +108,7 @@ class Config(Section, frozen=True):
     def evaluates_exactly(self) -> bool:
         return self.filter.exact if self.evaluation.exact is None else self.evaluation.exact
 
-    def other_data(self, path: Path) -> DataKeys:
+    def other_data(self, path: Path) -> DataConfig:
         """For another file with the same columns. Its lines are not the first one's."""
         return self.data.model_copy(update={"path": path, "skip_lines": []})
 

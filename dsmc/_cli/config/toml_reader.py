@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-from ..._tables import read_text
+from ..._tables.text import decode
 from .overrides import Keys
 
 _LARGEST_FILE = 16 * 2**20
@@ -26,7 +26,7 @@ _MISTAKES = {
 def read_toml(path: Path) -> Keys:
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path} is over {_LARGEST_FILE >> 20} MB, too large to be a config.")
-    text = read_text(path)
+    text = decode(path, path.read_bytes(), "cp1252")
     try:
         return tomllib.loads(text)
     except RecursionError:

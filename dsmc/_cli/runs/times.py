@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ..._tables import Table
-from ..._tables.axes import BusinessDays, Microseconds, Months
-from ..._tables.units import DAY
+from ..._tables.clock import DAY
 from ..config.schema import Config
 
-_CYCLES = {Months: (12,), BusinessDays: (5, 260.89), Microseconds: (DAY, 7 * DAY, 365.25 * DAY)}
+_CYCLES = {"month": (12,), "business day": (5, 260.89), "microsecond": (DAY, 7 * DAY, 365.25 * DAY)}
 
 
 def initial_time(config: Config, table: Table) -> float | None:
@@ -33,12 +32,12 @@ def initial_time(config: Config, table: Table) -> float | None:
         )
     if table.times is not None:
         return float(clock.times(start)[0])
-    return float((clock.axis.ticks(start) - clock.axis.ticks(stamps[:1]))[0] / clock.spacing)
+    return float((clock.ticks(start) - clock.ticks(stamps[:1]))[0] / clock.spacing)
 
 
 def calendar_periods(table: Table) -> list[float]:
     """Those of the day, the week and the year that the series is fine and long enough to show."""
-    clock, span = table.clock, np.ptp(table.clock.axis.ticks(table.stamps))
-    cycles = [x for x in _CYCLES.get(type(clock.axis), ()) if 2 * clock.spacing <= x <= span / 2]
+    clock, span = table.clock, np.ptp(table.clock.ticks(table.stamps))
+    cycles = [x for x in _CYCLES.get(clock.tick, ()) if 2 * clock.spacing <= x <= span / 2]
     unit = lambda: clock.spacing if table.times is None else span / np.ptp(table.times)
     return [float(f"{cycle / unit():.6g}") for cycle in cycles]
