@@ -57,12 +57,12 @@ from ._feynman_kac.bootstrap import Bootstrap as Bootstrap
 from ._feynman_kac.dropout import dropout as dropout
 from ._feynman_kac.guided import Guided as Guided
 from ._feynman_kac.marginal import Marginal as Marginal
+from ._feynman_kac.proposals.base import AbstractModelProposal as AbstractModelProposal
+from ._feynman_kac.proposals.base import AbstractProposal as AbstractProposal
 from ._feynman_kac.proposals.laplace import LaplaceProposal as LaplaceProposal
 from ._feynman_kac.proposals.learnt import LearntGaussianProposal as LearntGaussianProposal
 from ._feynman_kac.proposals.optimal import OptimalGaussianProposal as OptimalGaussianProposal
 from ._feynman_kac.rao_blackwellised import RaoBlackwellised as RaoBlackwellised
-from ._feynman_kac.state_space import AbstractModelProposal as AbstractModelProposal
-from ._feynman_kac.state_space import AbstractProposal as AbstractProposal
 from ._feynman_kac.state_space import AbstractStateSpaceModel as AbstractStateSpaceModel
 from ._feynman_kac.tempered import Tempered as Tempered
 from ._feynman_kac.twisting.twisted import Twisted as Twisted
@@ -75,7 +75,6 @@ from ._inference.paths import Paths as Paths
 from ._inference.simulate import forecast as forecast
 from ._inference.simulate import simulate as simulate
 from ._inference.smc import smc as smc
-from ._inference.smooth import smooth as smooth
 from ._inference.smooth import smooth_paths as smooth_paths
 from ._inference.state import FilterState as FilterState
 from ._inference.tempering import tempered_smc as tempered_smc

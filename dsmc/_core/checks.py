@@ -9,6 +9,7 @@ from typing import Literal, TypeVar, cast
 import jax
 import numpy as np
 from beartype import BeartypeConf, beartype
+from jax import core
 from jaxtyping import PyTree, jaxtyped
 
 Count = int | np.integer
@@ -24,7 +25,7 @@ def typechecked(function: _Function) -> _Function:
 
 
 def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+    return isinstance(value, core.Tracer)
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
@@ -101,3 +102,9 @@ def overrides(instance: object, base: type, *methods: str) -> bool:
     """Whether the class of `instance` replaces any of these methods of `base`."""
     own = lambda cls, name: inspect.getattr_static(cls, name)
     return any(own(type(instance), name) is not own(base, name) for name in methods)
+
+
+def defined_after(cls: type, name: str, other: str) -> bool:
+    """Whether `cls` gets `name` from a class that is more derived than any that defines `other`."""
+    first = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {name, other})
+    return other not in first

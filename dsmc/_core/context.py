@@ -32,7 +32,9 @@ class Context(eqx.Module):
         [`preview`][dsmc.Context.preview].
     - `ancestry`: a pair of arrays for `step_cloud`, or `None` if the filter does not track
         ancestors. For each resampled particle, they give the index of the particle that it copies,
-        and the log-weight with which that particle was chosen.
+        and that particle's log-weight after `before_resampling`.
+    - `by_density`: whether the model jumps, so that each draw must be held fixed, and take its
+        derivative from its density.
     - `dropout_key`: the key that [`dsmc.dropout`][] uses. It is `None` except in the training steps
         of [`dsmc.fit`][].
     """
@@ -48,8 +50,7 @@ class Context(eqx.Module):
     ancestry: tuple[Int[Array, " n"], Float[Array, " n"]] | None = None
     dropout_key: Key[Array, "*batch"] | None = None
     _time_before: Float[Array, "*batch"] | None = eqx.field(default=None, repr=False)
-    # Whether the model jumps, so that draws must take their derivative from their densities.
-    _by_density: bool = eqx.field(default=False, static=True, repr=False)
+    by_density: bool = eqx.field(default=False, static=True, repr=False)
 
     @property
     def start_time(self) -> Float[Array, "*batch"]:
@@ -71,13 +72,15 @@ class Context(eqx.Module):
 
         `owner` is the model or proposal that defines `preview_series`, and is usually `self`.
         """
-        name = type(owner).__qualname__
-        if name not in (self.previews or {}):
+        name, previews = type(owner).__qualname__, self.previews or {}
+        if name not in previews:
             raise ValueError(
-                f"This context has no preview from `{name}`. Give that class a `preview_series` "
-                "method, and use it in a filter that has the whole series, such as `dsmc.smc`."
+                f"This context has no preview from `{name}`. That class needs a `preview_series`, "
+                "a filter that has the whole series, such as `dsmc.smc`, and to be reached through "
+                "fields named `model`. At an `initial_time` there is no row to read, so move a "
+                "look-ahead from `init` and `step` to `log_tilt`, or override `init_unobserved`."
             )
-        return self.previews[name]  # pyright: ignore[reportOptionalSubscript]
+        return previews[name]
 
     @property
     def has_transition(self) -> Bool[Array, "*batch"]:

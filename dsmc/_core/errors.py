@@ -16,7 +16,7 @@ from .warnings import warn
 _Tree = TypeVar("_Tree")
 
 
-class FilterError(RuntimeError):
+class FilterError(RuntimeError, ValueError):
     """Raised when a filter fails and `throw=True`. The message gives the cause and a remedy.
 
     Under `jax.jit`, JAX wraps it in an error of its own. To handle a failure in compiled code, pass
@@ -42,8 +42,7 @@ class FilterError(RuntimeError):
         self.result, self.step, self.series = result, step, series
 
 
-class TimesError(FilterError, ValueError):
-    """The times do not suit the model. It is bad input, and also a failure of the filter."""
+TimesError = FilterError  # SHIM
 
 
 def throw_if_failed(
@@ -111,8 +110,7 @@ def filter_error(result: RESULTS, step: int | None, member: tuple[int, ...] = ()
     """The error for a concrete `result`. `member` is the failed run's index in a batch."""
     place = "" if step is None else f"The filter failed at step {step}. "
     batch = f" (In member {list(member)} of the batch.)" if member else ""
-    about_times = RESULTS[result] in (RESULTS[RESULTS.invalid_time], RESULTS[RESULTS.uneven_times])
-    return (TimesError if about_times else FilterError)(
+    return FilterError(
         place + RESULTS[result] + batch,
         result=result,
         step=step,

@@ -91,6 +91,11 @@ def per_particle(numbers: Array, leaf: Array) -> Array:
     return numbers.reshape(numbers.shape + (1,) * (leaf.ndim - numbers.ndim))
 
 
+def one_particle(values: PyTree) -> PyTree:
+    """The shapes and dtypes of a single state."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
+
+
 def is_negligible(log_weights: Float[Array, "*batch n"]) -> Bool[Array, "*batch n"]:
     """Marks weights below eps² of the largest.
 
@@ -113,6 +118,12 @@ def normalise(log_weights: Float[Array, " n"]) -> tuple[Float[Array, " n"], Floa
     """Returns normalised log-weights, and the log of the sum that they had."""
     total = logsumexp(log_weights)
     return log_weights - total, total
+
+
+def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
+    """As `logsumexp`, but with a derivative of 0 in place of NaN when every term is `-inf`."""
+    empty = jnp.all(terms == -jnp.inf)
+    return jnp.where(empty, -jnp.inf, logsumexp(jnp.where(empty, 0, terms)))
 
 
 def evenly_weighted(values: PyTree, like: Float[Array, " n"]) -> Particles:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Number
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Real
 
 from .checks import is_traced, leaf_name
 from .context import Context
-from .errors import TimesError
+from .errors import FilterError
 from .precision import check_range, check_series, check_time_digits
 from .results import RESULTS
 
@@ -136,8 +136,8 @@ def make_contexts(
         as_times("times", np.arange(length) if times is None else times, (length,)),
     )
     # NumPy takes the differences where it can: float32 cannot tell Unix times a minute apart.
-    xp = jnp if is_traced(times) else np
-    dt = xp.diff(times, prepend=times[:1]).astype(dtype)  # pyright: ignore[reportArgumentType]
+    xp: Any = jnp if is_traced(times) else np
+    dt = xp.diff(times, prepend=times[:1]).astype(dtype)
     if given is not None and xp is np and np.float32 in (dtype, times.dtype):
         check_time_digits(np.asarray(times))
     lead = None if initial_time is None else lead_time(initial_time, times[0])
@@ -175,7 +175,7 @@ def lead_time(initial_time: ArrayLike, first: ArrayLike) -> ArrayLike | None:
     if np.float32 in (start.dtype, first.dtype) and np.float32(start) == np.float32(first):
         return None
     if not -np.inf < start <= first:
-        raise TimesError(
+        raise FilterError(
             f"`initial_time` is {start}, but must be finite and no later than the first time, "
             f"{first}. Without `times`, the first time is 0.",
             result=RESULTS.invalid_time,

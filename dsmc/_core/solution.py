@@ -48,5 +48,5 @@ class Solution(eqx.Module):
     ancestors: Int[Array, "time n"] | None = None
     # Smoothing needs the states as the transition drew them, before `after_observation`.
     _drawn: PyTree = eqx.field(default=None, repr=False)
-    # And where entries are integrated out, every step's Kalman filters.
+    # And the filter's own particles, where `history` holds the model's `marginals` of them.
     _carried: PyTree = eqx.field(default=None, repr=False)

@@ -105,7 +105,7 @@ class CompartmentStep(AbstractScoredSampler):
         dtype = float_dtype(self.ctx.dt)
         x = (
             {name: jnp.asarray(self.x[name], dtype) for name in counts}
-            if self._holds_floats() and not self.ctx._by_density
+            if self._holds_floats() and not self.ctx.by_density
             else None
         )
         floats, log_prob = derivatives(hazards, chances, counts, moved, x)

@@ -104,7 +104,7 @@ class Substeps(AbstractScoredSampler):
                 x, dataclasses.replace(ctx, time=end, dt=dt, _time_before=start)
             )
             x, score = trees.sample_scored(
-                distribution, subkey(key, index), method, x, ctx._by_density
+                distribution, subkey(key, index), method, x, ctx.by_density
             )
             x = jax.tree.map(lambda clip, x: jnp.where(x < 0, 0, x) if clip else x, clipped, x)
             new = x, add_score(total, score)

@@ -1,185 +1,49 @@
 """The filter that a state-space model gets by default."""
 
 from collections.abc import Callable
-from typing import cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core.context import Context
-from .._core.series import float_dtype
-from .._distributions import trees
-from .._distributions.affine import find_forms
-from .._distributions.base import Distribution
-from .._distributions.built_in import (
-    HALF_LOG_TAU,
-    MultivariateNormal,
-    Normal,
-    PointMass,
-    jittered_root,
-)
-from .._distributions.coupled import CoupledNormals
-from .._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
-from .._distributions.score import add_score
-from .._numerics import random
-from .._numerics.score import derivative_only
+from .._core.context import Context, initial_context
+from .._distributions.built_in import AbstractDistribution, PointMass
+from .._distributions.trees import is_distribution
 from .base import Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
-from .held import hold
-from .missing import observation_context
-from .state_space import AbstractStateSpaceModel, method_name
-
-# Up to this size a factorisation is written out, and is cheap enough to repeat for each particle.
-_MOST_WRITTEN_OUT = 4
-# Beyond this size, a dense factorisation would cost far more than independent noise does.
-_MOST_DENSE = 128
-
-_GAUSSIANS = {Normal, MultivariateNormal}
-
-_State = Float[Array, " d"]
-_Seen = Float[Array, " m"]
-# The state's offset from the move's mean, and the observation's log-density before the move.
-_Conditioned = tuple[_State, Float[Array, ""]]
+from .exact import exact_move
+from .marginal import BLOCK_SIZE, Marginal
+from .state_space import AbstractStateSpaceModel
 
 
 class Adapted(AbstractStateSpaceFilter):
-    """Draws each state given its observation if that can be done exactly, and else as `Bootstrap`.
-
-    It can if the move is Gaussian, and the observation is Gaussian with an affine mean and a
-    covariance that ignores the state. The potential is then the observation's density given the
-    previous state (Doucet, Godsill and Andrieu, 2000).
-    """
+    """Draws each state given its observation if that can be done exactly, or as `Bootstrap`."""
 
     model: AbstractStateSpaceModel
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._exact(None, y, ctx, key) or Bootstrap(self.model).init(y, ctx, key=key)
+        return self.step(None, y, ctx, key=key)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        return self._exact(x, y, ctx, key) or Bootstrap(self.model).step(x, y, ctx, key=key)
+        exact = exact_move(self.model, x, y, ctx, key)
+        return exact or Bootstrap(self.model).step(x, y, ctx, key=key)
 
-    def _exact(self, last: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray) -> Move | None:
-        model, method = self.model, "initial" if last is None else "transition"
-        prior_at = lambda x: model.initial(ctx) if x is None else model.transition(x, ctx)
-        kinds = _kinds(distribution := prior_at(last))
-        if not kinds <= _GAUSSIANS | {CoupledNormals, PointMass} or kinds <= {PointMass}:
-            return None
-        name = method_name(model, method)
-        like = jax.eval_shape(lambda: trees.sample(distribution, key, name, like=last))
-        origin = jax.tree.map(jnp.zeros_like, like)
-        if not all(map(eqx.is_inexact_array, jax.tree.leaves(origin))):
-            return None
-        if not _kinds(observed := model.observation(origin, ctx)) <= _GAUSSIANS:
-            return None
-        # Checks the distribution's shape against `y`, with the filter's own errors.
-        name = method_name(model, "observation")
-        jax.eval_shape(lambda: trees.log_density_present(observed, y, name))
-
-        dtype, seen_ctx = float_dtype(origin, y), observation_context(model, origin, y, ctx)
-        moved = lambda distribution: as_gaussian(
-            distribution, origin, dtype, singular=True, root=jittered_root
-        )
-        seen = lambda x: as_gaussian(model.observation(x, seen_ctx), y, dtype)
-        if (prior := moved(distribution)) is None or (error := seen(origin)) is None:
-            return None
-        mean, root = find_forms(jax.make_jaxpr(seen)(origin))
-        if not mean.is_affine or not mean.arguments or root.arguments:
-            return None
-
-        size, is_diagonal = len(prior.loc), prior.root.ndim == error.root.ndim == 1
-        if (is_diagonal and mean.is_separate) or len(error.loc) == 1:
-            condition = _condition_separately
-        elif size <= _MOST_WRITTEN_OUT:
-            condition = _condition_jointly
-        else:
-            roots = jax.make_jaxpr(lambda x: moved(prior_at(x)))(last)
-            if find_forms(roots)[1].arguments:
-                return None
-            if size > _MOST_DENSE and prior.root.ndim == 1:
-                return None
-            condition = _condition_jointly
-
-        mean_at = lambda x: cast(Gaussian, seen(unflatten(x, origin))).loc
-        missing = jnp.isnan(values := flatten(y).astype(dtype))
-        residual = jnp.where(missing, 0, values - mean_at(prior.loc))
-        matrix = jax.linearize(mean_at, jnp.zeros(size, dtype))[1]
-        offset, log_potential = condition(
-            prior,
-            lambda x: jnp.where(missing, 0, matrix(x)),
-            _root_of_present(error, missing),
-            residual,
-            random.normal(key, (size,), dtype),
-        )
-        log_potential -= HALF_LOG_TAU * jnp.sum(~missing, dtype=dtype)
-        # A negative scale would otherwise pass for its absolute value.
-        x = unflatten(jnp.where(prior.scales < 0, jnp.nan, prior.loc) + offset, origin)
-        log_potential = jnp.where(jnp.isinf(residual).any(), -jnp.inf, log_potential)
-        if not ctx._by_density:
-            return x, log_potential
-        x, log_potential = hold(distribution, x, log_potential, method_name(model, method))
-        return x, add_score(log_potential, derivative_only(self.log_observation(x, y, ctx)))
+    def for_jumps(self, x: PyTree, ctx: Context) -> Marginal | None:
+        """A projection alone would blur the jump's effect. Every part needs a known density."""
+        split = lambda distribution: jax.tree.leaves(distribution, is_leaf=is_distribution)
+        first = split(self.model.initial(initial_context(ctx)))
+        parts = [part for part in first if not isinstance(part, PointMass)]
+        jax.eval_shape(lambda x: parts.extend(split(self.model.transition(x, ctx))), x)
+        # NumPyro's have `arg_constraints`.
+        known = lambda x: isinstance(x, AbstractDistribution) or hasattr(x, "arg_constraints")
+        suits = all(known(part) and not isinstance(part, PointMass) for part in parts)
+        return _AdaptedMarginal(self.model, block_size=BLOCK_SIZE) if suits else None
 
 
-def _kinds(distribution: Distribution) -> set[type]:
-    return set(map(type, jax.tree.leaves(distribution, is_leaf=trees.is_distribution)))
+class _AdaptedMarginal(Marginal):
+    """The values of `Adapted`, whatever they are, with the gradient of `Marginal`."""
 
+    def _checked(self, log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
+        return log_potentials
 
-def _root_of_present(error: Gaussian, missing: Bool[Array, " m"]) -> Array:
-    """A missing element becomes an independent unit Gaussian."""
-    if error.root.ndim == 1:
-        return jnp.where(missing, 1, jnp.where(error.root > 0, error.root, jnp.nan))
-    present = jnp.where(missing[:, None], 0, error.root)
-    covariance = jnp.matmul(present, present.T, precision="highest")
-    return jnp.linalg.cholesky(covariance + jnp.diag(missing.astype(present.dtype)))
-
-
-def _condition_separately(
-    prior: Gaussian, matrix: Callable[[_State], _Seen], root: Array, residual: _Seen, noise: _State
-) -> _Conditioned:
-    """For observations that share no noise. It forms no matrix (Andrews, 1968)."""
-    scales = root.reshape(residual.shape)
-    forward = lambda noise: matrix(prior.scale(noise))
-    backward = lambda seen: jax.vjp(forward, jnp.zeros(len(noise), noise.dtype))[1](seen)[0]
-    spread = jnp.sqrt(scales**2 + forward(backward(jnp.ones_like(scales))))
-    surprise = residual / spread
-    noise += backward((surprise - forward(noise) / (spread + scales)) / spread)
-    return prior.scale(noise), -jnp.sum(surprise**2) / 2 - jnp.sum(jnp.log(spread))
-
-
-@jax.default_matmul_precision("highest")
-def _condition_jointly(
-    prior: Gaussian, matrix: Callable[[_State], _Seen], root: Array, residual: _Seen, noise: _State
-) -> _Conditioned:
-    error, eye = (
-        Gaussian(jnp.zeros(len(root), root.dtype), root),
-        jnp.eye(len(noise), dtype=root.dtype),
-    )
-    slope = jax.vmap(lambda column: error.whiten(matrix(column)), 1, 1)(prior.root_matrix)
-    # The noise's precision is I + slopeᵀ slope. Forming it would lose the I to a sharp observation.
-    q, diagonal = _orthonormalise(jnp.concatenate([slope, eye]))
-    # The lower block is the inverse of the triangular factor, so a root of the noise's covariance.
-    upper, lower = q[: len(slope)], q[len(slope) :]
-    white = error.whiten(residual)
-    pull = white @ upper
-    square = jnp.sum((jnp.pad(white, (0, len(pull))) - q @ pull) ** 2)
-    return prior.root_matrix @ lower @ (noise + pull), -square / 2 - jnp.sum(
-        jnp.log(diagonal)
-    ) - jnp.sum(jnp.log(error.scales))
-
-
-def _orthonormalise(columns: Float[Array, "k d"]) -> tuple[Float[Array, "k d"], _State]:
-    """Q of a QR factorisation, and the diagonal of R, which is positive."""
-    if columns.shape[1] > _MOST_WRITTEN_OUT:
-        q, r = jnp.linalg.qr(columns)
-        # QR's choice of signs would make the draws jump.
-        return q * jnp.sign(jnp.diag(r))[None], jnp.abs(jnp.diag(r))
-    q, norms = columns[:, :0], []
-    for column in columns.T:
-        # The second pass removes what rounding left of the first.
-        for _ in range(2 if norms else 0):
-            column -= jnp.sum(q * jnp.sum(q * column[:, None], axis=0)[None], axis=1)
-        norms.append(jnp.sqrt(jnp.sum(column**2)))
-        q = jnp.concatenate([q, column[:, None] / norms[-1]], axis=1)
-    return q, jnp.stack(norms)
+    def _sampler(self, guard: Callable) -> AbstractStateSpaceFilter:
+        return Adapted(guard(self.model))

@@ -1,24 +1,32 @@
 import abc
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Real
 
-from .._core.checks import overrides, shapes
+from .._core.checks import defined_after, shapes
 from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS, fail_if
 from .._core.series import float_dtype
-from .._distributions.trees import conform
+from .._distributions.trees import NoDensityError, conform
 from .._numerics import random
+from .predictive import log_transition
+from .previews import with_preview
+from .proposals.base import AbstractProposal
 from .state_space import AbstractStateSpaceModel, method_name
 
 Move = tuple[PyTree, Real[ArrayLike, ""]]
 CloudMove = tuple[PyTree, Real[Array, " n"]]
-CLOUD_METHODS = "init_cloud", "before_resampling", "step_cloud"
+
+
+def _delegated(name: str, default: object) -> Any:
+    return property(lambda self: getattr(wrapped(self), name, default))
 
 
 class AbstractFeynmanKac(eqx.Module):
@@ -32,30 +40,74 @@ class AbstractFeynmanKac(eqx.Module):
     modify an existing model without changing its state, subclass [`dsmc.AbstractWrapper`][].
 
     A subclass implements `init` and `step`, each for a single particle. They receive the
-    observation `y` unchanged, with NaN for any missing element. The filter applies them to all the
-    particles through `init_cloud` and `step_cloud`. Override those two, or `before_resampling`,
-    only if the particles must interact. If the subclass is built around another model, store that
-    model in a field named `model`, which is where the filter looks for it.
+    observation `y` unchanged, with NaN for any missing element. All the other methods are optional.
+    If the subclass is built around another model, store that model in a field named `model`.
 
     **Attributes:**
+
+    - `keeps_likelihood`: whether this model has the same normalising constant as the one in its
+        field `model`. [`dsmc.KalmanLikelihood`][] relies on that. `None` means unknown.
+
+    The others default to those of the field `model`:
 
     - `supplies_gradient`: set it to `True` if the model computes a consistent gradient by itself,
         whatever the resampler, as [`dsmc.Marginal`][] does.
     - `needs_ancestry`: set it to `True` if `step_cloud` reads `ctx.ancestry`. The resampler must
         then be one that copies particles.
-    - `keeps_likelihood`: whether this model has the same normalising constant as the one in its
-        field `model`. [`dsmc.KalmanLikelihood`][] relies on that. `None` means unknown.
+    - `tilt_floor`: the share of the resampling weight that ignores `log_tilt`. It is 0 by default.
+        At 0.5, dividing by a poor look-ahead can at most double a weight.
+    - `state_space_model`: the state-space model inside, or `None`.
+    - `has_after_observation`, `sees_future`, `interacts`: true of a class that defines
+        `after_observation`, `preview_series`, or a cloud method, unless it sets them itself.
     """
 
-    supplies_gradient: ClassVar[bool] = False
-    needs_ancestry: ClassVar[bool] = False
-    keeps_likelihood: ClassVar[bool | None] = None
-    # The fields that change the estimate's noise, but not what it estimates.
-    _sampler_fields: ClassVar[tuple[str, ...]] = ()
-    # Whether the states are those of the model in the field `model`.
-    _shares_state: ClassVar[bool] = False
-    # Whether a particle is a pair: that model's state with means in some entries, and their spread.
-    _integrates_out: ClassVar[bool] = False
+    keeps_likelihood: ClassVar[Any] = None
+    supplies_gradient = _delegated("supplies_gradient", False)
+    needs_ancestry = _delegated("needs_ancestry", False)
+    tilt_floor = _delegated("tilt_floor", 0.0)
+    state_space_model = _delegated("state_space_model", None)
+    has_after_observation = _delegated("has_after_observation", False)
+    sees_future = _delegated("sees_future", False)
+    interacts = _delegated("interacts", False)
+
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        for method, attribute in _IMPLIED.items():
+            if defined_after(cls, method, attribute):
+                setattr(cls, attribute, True)
+
+    def __check_init__(self):
+        for name, part in vars(self).items():
+            if name == "model" or not isinstance(part, Model):
+                continue
+            is_skipped = part.has_after_observation and not self.has_after_observation
+            if is_skipped or getattr(part, "sees_future", False):
+                raise TypeError(
+                    f"`{method_name(self, name)}` has an `after_observation` or a "
+                    "`preview_series`, which the filter would never call. Name that field `model`."
+                )
+
+    @property
+    def sampled_model(self) -> AbstractStateSpaceModel | None:
+        """The state-space model whose states the particles are, or `None`."""
+        return None
+
+    @property
+    def estimates_likelihood(self) -> bool | None:
+        """Whether `keeps_likelihood` holds here and in every model inside. `None` means unknown."""
+        inside = getattr(wrapped(self), "estimates_likelihood", True)
+        return False if inside is False else self.keeps_likelihood and inside
+
+    @property
+    def has_filtering_weights(self) -> bool:
+        """False if a preview may have put a look-ahead into the potentials, not into `log_tilt`."""
+        hides = self.keeps_likelihood and defined_after(type(self), "preview_series", "log_tilt")
+        return not hides and getattr(wrapped(self), "has_filtering_weights", True)
+
+    @property
+    def sampler_parts(self) -> list[PyTree]:
+        """The proposals and look-aheads, which change the estimate's noise but not its mean."""
+        return [*_proposals(self), *getattr(wrapped(self), "sampler_parts", [])]
 
     @abc.abstractmethod
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
@@ -64,6 +116,16 @@ class AbstractFeynmanKac(eqx.Module):
     @abc.abstractmethod
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         """Moves one particle from `x` to step `ctx.index`. Returns `(new_x, log_potential)`."""
+
+    def log_tilt(self, x: PyTree, y: PyTree, ctx: Context) -> Real[ArrayLike, ""] | None:
+        """Looks ahead from the state `x`, which is about to be resampled for step `ctx.index`.
+
+        Return a guess at the log-probability of the new observation `y`, and of any later ones,
+        given `x`. The filter adds it to the log-weight while it resamples, and takes it away again
+        before the move. So it changes the noise of the results, and never what they estimate. The
+        default, `None`, is no look-ahead.
+        """
+        return None
 
     def init_cloud(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
@@ -78,11 +140,23 @@ class AbstractFeynmanKac(eqx.Module):
 
         return jax.vmap(one)(random.split(key, num_particles))
 
-    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
-        """Adjusts the particles just before they are resampled for step `ctx.index`.
+    def init_unobserved(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        """Takes the place of `init_cloud` at an `initial_time` before the first observation `y`.
 
-        Override it to look ahead to the new observation `y`, as [`dsmc.Auxiliary`][] does. The
-        weights that it returns must be normalised. By default it changes nothing.
+        By default it calls `init_cloud`, with every element of the observation missing.
+        """
+        missing = jax.tree.map(lambda y: jnp.full(y.shape, jnp.nan, float_dtype(ctx.time, y)), y)
+        # The row that it would read was made for the state of step 0.
+        others = {k: v for k, v in (ctx.previews or {}).items() if k != type(self).__qualname__}
+        ctx = dataclasses.replace(ctx, previews=others)
+        return self.init_cloud(missing, ctx, num_particles, key=key)
+
+    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
+        """Adjusts all the particles just before they are resampled for step `ctx.index`.
+
+        The weights that it returns must be normalised. By default it changes nothing.
         """
         return particles
 
@@ -101,8 +175,8 @@ class AbstractFeynmanKac(eqx.Module):
 
         **Arguments:**
 
-        - `ancestors`: the particles to move. They are the output of `before_resampling`, after
-            resampling if this step resamples.
+        - `ancestors`: the weighted particles to move. They are the output of `before_resampling`,
+            after resampling if this step resamples.
         - `previous`: the weighted particles of the previous step, as they were before
             `before_resampling`.
         """
@@ -117,11 +191,24 @@ class AbstractFeynmanKac(eqx.Module):
     def after_observation(self, x: PyTree, y: PyTree, ctx: Context) -> PyTree:
         """Updates one particle's state after it has been weighted by the observation `y`.
 
-        By default it calls the same method of the field `model`, if there is one, and otherwise
-        returns `x`.
+        By default it calls the same method of the field `model`, if there is one.
         """
         inner = wrapped(self)
-        return inner.after_observation(x, y, ctx) if isinstance(inner, Model) else x
+        return x if inner is None else inner.after_observation(x, y, ctx)
+
+    def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""] | None:
+        """The term log p(y | x) of a log-potential, which is the one that `Tempered` scales.
+
+        The default, `None`, means that the potential has no such term of its own.
+        """
+        return None
+
+    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        """Returns `RESULTS.successful`, or a code that says why the model cannot handle this step.
+
+        The filter calls it at each step, for the states `x` of a few arbitrary particles.
+        """
+        return fail_if(has_uneven_steps(self, ctx), RESULTS.uneven_times)
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
         """Precomputes something from the whole series, before the filter starts.
@@ -135,86 +222,108 @@ class AbstractFeynmanKac(eqx.Module):
         """
         return None
 
-    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        """Returns `RESULTS.successful`, or a code that says why the model cannot handle this step.
+    def add_previews(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> Context:
+        """Returns `contexts` with the previews of the field `model`, of proposals, and its own."""
+        inner = wrapped(self)
+        if isinstance(inner, AbstractFeynmanKac):
+            contexts = inner.add_previews(ys, contexts, length)
+        for proposal in _proposals(self):
+            preview = functools.partial(proposal.preview_series, self.state_space_model)
+            contexts = with_preview(proposal, preview, ys, contexts, length)
+        return with_preview(self, self.preview_series, ys, contexts, length)
 
-        `x` is the state of one arbitrary particle at this step.
+    def for_filtering(self) -> "AbstractFeynmanKac":
+        """Returns a model with the same state and target, which later observations do not steer.
+
+        Predictions and predictive checks use it, and so do the means of [`dsmc.smc`][]. They refuse
+        a result that still `sees_future`. By default it is applied to the field `model`.
         """
-        return fail_if(has_uneven_steps(unwrap(self), ctx), RESULTS.uneven_times)
+        inner = wrapped(self)
+        if not (isinstance(inner, AbstractFeynmanKac) and inner.sees_future):
+            return self
+        return eqx.tree_at(wrapped, self, inner.for_filtering())
+
+    def for_jumps(self, x: PyTree, ctx: Context) -> "AbstractFeynmanKac | None":
+        """Returns a model with the same values, which supplies a better gradient across a jump.
+
+        The filter asks for it if every part of the state `x` leads to a jump. It may be `None`.
+        """
+        return None
+
+    def replace_filter(self, build: Callable) -> "Model | None":
+        """Returns this model with `build(old)` in place of the filter `old` that draws its states.
+
+        That is how [`dsmc.fit`][] tries `Twisted` inside a wrapper. The default, `None`, refuses.
+        """
+        return None
+
+    def marginals(self, particles: Particles, *, key: PRNGKeyArray) -> Particles:
+        """Returns particles of the state that is reported, if the filter's own are something else.
+
+        [`dsmc.RaoBlackwellised`][] draws the entries that it has integrated out.
+        """
+        return particles
+
+    def moments(self, particles: Particles) -> tuple[PyTree, PyTree]:
+        """Returns the mean and the variance of the state that is reported."""
+        return particles.mean, particles.variance
+
+    def backward(self, x: PyTree, later: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        """Makes one step of smoothing, from the reported state `later` back to the particle `x`.
+
+        It returns a reported state for `x`, and the log-density of `later` given `x`. By default
+        these are `x` itself, and the density of the transition of `state_space_model`.
+        """
+        if self.state_space_model is None:
+            raise NoDensityError(f"`{type(self).__name__}` has no `backward`.")
+        return x, log_transition(self.state_space_model, x, later, ctx)
 
     def state_support(self) -> PyTree:
         """Declares where the state lies, as in [`dsmc.AbstractStateSpaceModel.state_support`][].
 
-        The default, `None`, defers to the model in the field `model`.
+        By default it is what the field `model` declares.
         """
-        return None
+        return declared_support(wrapped(self))
 
-    def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        return self.check_observation(jax.tree.map(lambda x: x[0], values), y, ctx)
+    def inferred_support(self, x: PyTree, ctx: Context) -> list:
+        """For each leaf of the state `x`, the support of the distribution that draws it, or `None`.
 
-    def _init_unobserved(
-        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
-    ) -> CloudMove:
-        """The particles at an `initial_time` before the first observation. `y` gives its shape."""
-        missing = jax.tree.map(lambda y: jnp.full(y.shape, jnp.nan, float_dtype(ctx.time, y)), y)
-        return self.init_cloud(missing, ctx, num_particles, key=key)
+        It applies wherever `state_support` declares none.
+        """
+        return [None] * len(jax.tree.leaves(x))
 
-    def _moves_independently(self) -> bool:
-        """Whether `init` and `step` say all that the model does to the particles."""
-        return not overrides(self, AbstractFeynmanKac, *CLOUD_METHODS)
-
-    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
-        """The term of a log-potential that `Tempered` scales, or `None` for all of it."""
-        return None
-
-    def _with_sampler(self, build: Callable) -> "Model | None":
-        """With `build(filter)` in place of the state-space filter inside, if it may be replaced."""
-        return None
+    def _with_sampler(self, build: Callable) -> "Model | None":  # SHIM
+        return self.replace_filter(build)
 
 
 Model = AbstractFeynmanKac | AbstractStateSpaceModel
+_IMPLIED = {
+    "after_observation": "has_after_observation",
+    "preview_series": "sees_future",
+    "init_cloud": "interacts",
+    "step_cloud": "interacts",
+}
 
 
-def wrapped(model: object) -> Model | None:
-    return getattr(model, "model", None) if isinstance(model, AbstractFeynmanKac) else None
+def wrapped(model: AbstractFeynmanKac) -> Model | None:
+    inner = getattr(model, "model", None)
+    return inner if isinstance(inner, Model) else None
 
 
-def layers(model: Model) -> list[Model]:
-    """The model, and in turn each one that it wraps."""
-    inner = wrapped(model)
-    return [model] if inner is None else [model, *layers(inner)]
+def _proposals(model: AbstractFeynmanKac) -> list[AbstractProposal]:
+    return [part for part in vars(model).values() if isinstance(part, AbstractProposal)]
 
 
-def unwrap(model: Model) -> Model:
-    """The innermost model."""
-    return layers(model)[-1]
-
-
-def sampled_model(model: Model) -> AbstractStateSpaceModel | None:
-    """The state-space model whose states the filter is known to draw."""
-    *outer, inner = layers(model)
-    known = all(getattr(layer, "_shares_state", False) for layer in outer)
-    return inner if known and isinstance(inner, AbstractStateSpaceModel) else None
-
-
-def integrating_layer(model: Model) -> AbstractFeynmanKac | None:
-    """The layer that integrates entries out, if the filter's particles are that layer's."""
-    owner = next(layer for layer in layers(model) if not getattr(layer, "_shares_state", False))
-    return owner if isinstance(owner, AbstractFeynmanKac) and owner._integrates_out else None
+def declared_support(model: Model | None) -> PyTree:
+    """A class may give `state_support` as a plain attribute."""
+    declared = getattr(model, "state_support", None)
+    return declared() if callable(declared) else declared
 
 
 def has_uneven_steps(model: Model, contexts: Context) -> Bool[Array, "*time"]:
     """Where the time step is not 1, in a model that needs it to be."""
-    needed = isinstance(model, AbstractStateSpaceModel) and model.needs_unit_steps
+    needed = getattr(model.state_space_model, "needs_unit_steps", False)
     return contexts.has_transition & (jnp.abs(contexts.dt - 1) > 1e-4) & needed
-
-
-def supplies_gradient(model: Model) -> bool:
-    return any(getattr(layer, "supplies_gradient", False) for layer in layers(model))
-
-
-def needs_ancestry(model: Model) -> bool:
-    return any(getattr(layer, "needs_ancestry", False) for layer in layers(model))
 
 
 def checked_move(move: Move, method: str) -> tuple[PyTree, Array]:
@@ -223,10 +332,31 @@ def checked_move(move: Move, method: str) -> tuple[PyTree, Array]:
             f"`{method}` returned a value of type {type(move).__name__}; expected a pair "
             "`(new_x, log_potential)`."
         )
-    x, log_potential = move
-    if shapes(log_potential) != ():
+    return jax.tree.map(jnp.asarray, move[0]), checked_log(move[1], method, "a log-potential")
+
+
+def checked_log(value: PyTree, method: str, what: str = "a value") -> Real[Array, ""]:
+    if shapes(value) != ():
         raise ValueError(
-            f"`{method}` returned a log-potential of shape {shapes(log_potential)}; expected (). "
+            f"`{method}` returned {what} of shape {shapes(value)}; expected (). "
             "Sum it over the elements of the observation."
         )
-    return jax.tree.map(jnp.asarray, x), jnp.asarray(log_potential)
+    return jnp.asarray(value)
+
+
+# SHIM
+def layers(model: Model) -> list[Model]:
+    inner = wrapped(model) if isinstance(model, AbstractFeynmanKac) else None
+    return [model] if inner is None else [model, *layers(inner)]
+
+
+def unwrap(model: Model) -> Model:
+    return layers(model)[-1]
+
+
+def supplies_gradient(model: Model) -> bool:
+    return getattr(model, "supplies_gradient", False)
+
+
+def needs_ancestry(model: Model) -> bool:
+    return getattr(model, "needs_ancestry", False)

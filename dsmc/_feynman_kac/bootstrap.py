@@ -12,7 +12,8 @@ from .._distributions.score import add_score
 from .._numerics import random
 from .base import AbstractFeynmanKac, CloudMove, Model, Move
 from .missing import observation_context
-from .state_space import AbstractStateSpaceModel, method_name
+from .state_space import AbstractStateSpaceModel, draw_state, method_name
+from .supports import transition_supports
 
 
 class AbstractStateSpaceFilter(AbstractFeynmanKac):
@@ -20,7 +21,6 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
 
     model: eqx.AbstractVar[AbstractStateSpaceModel]
     keeps_likelihood = True
-    _shares_state = True
 
     def __check_init__(self):
         if not isinstance(self.model, AbstractStateSpaceModel):
@@ -28,6 +28,10 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
                 f"`{type(self).__name__}` takes an instance of `dsmc.AbstractStateSpaceModel`, "
                 f"not {type(self.model).__name__}."
             )
+
+    @property
+    def sampled_model(self) -> AbstractStateSpaceModel:
+        return self.model
 
     def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         """log p(y | x), without the elements of `y` that are missing."""
@@ -42,22 +46,19 @@ class AbstractStateSpaceFilter(AbstractFeynmanKac):
         uneven = super().check_observation(x, y, ctx)
         return first_failure(uneven, fail_if(inseparable, RESULTS.partly_missing))
 
-    def _init_unobserved(
+    def init_unobserved(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
         # The observation may have no density here, where an accumulator is still 0.
-        method = method_name(self.model, "initial")
-        draw = lambda key: trees.sample_scored(
-            self.model.initial(ctx), key, method, None, ctx._by_density
-        )
+        draw = lambda key: draw_state(self.model, None, ctx, key)
         values, scores = jax.vmap(draw)(random.split(key, num_particles))
         return values, scores.astype(float_dtype(ctx.time, values))
 
-    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
-        return self.log_observation
-
-    def _with_sampler(self, build: Callable) -> Model | None:
+    def replace_filter(self, build: Callable) -> Model | None:
         return build(self)
+
+    def inferred_support(self, x: PyTree, ctx: Context) -> list:
+        return transition_supports(self.model, x, ctx)
 
 
 class Bootstrap(AbstractStateSpaceFilter):
@@ -79,19 +80,11 @@ class Bootstrap(AbstractStateSpaceFilter):
     model: AbstractStateSpaceModel
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        method = method_name(self.model, "initial")
-        x, score = trees.sample_scored(self.model.initial(ctx), key, method, None, ctx._by_density)
-        return x, add_score(self.log_observation(x, y, ctx), score)
+        return self.step(None, y, ctx, key=key)
 
     def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        method = method_name(self.model, "transition")
-        prior = self.model.transition(x, ctx)
-        x, score = trees.sample_scored(prior, key, method, x, ctx._by_density)
+        x, score = draw_state(self.model, x, ctx, key)
         return x, add_score(self.log_observation(x, y, ctx), score)
-
-    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
-        # The rest is a score term, which must keep its size, unless a subclass has added more.
-        return self.log_observation if type(self) is Bootstrap else None
 
 
 def as_feynman_kac(model: AbstractFeynmanKac | AbstractStateSpaceModel) -> AbstractFeynmanKac:
@@ -99,6 +92,8 @@ def as_feynman_kac(model: AbstractFeynmanKac | AbstractStateSpaceModel) -> Abstr
         return model
     if isinstance(model, AbstractStateSpaceModel):
         return Bootstrap(model)
+    # A `Panel` raises its own, more helpful error here.
+    getattr(model, "state_space_model", None)
     given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
     raise TypeError(
         "`model` must be an instance of `dsmc.AbstractStateSpaceModel` or of "

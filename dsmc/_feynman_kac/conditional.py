@@ -82,8 +82,8 @@ def split(
 
     found = depends_on(outcomes, centre)
     names = {name for name in parts if name in linear or any(jax.tree.leaves(found[name]))}
-    coupled = isinstance(parts, CoupledNormals) and not names.isdisjoint(parts.pair)
-    names |= set(parts.pair) if coupled else set()  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(parts, CoupledNormals) and not names.isdisjoint(parts.pair):
+        names |= set(parts.pair)
     for name in sorted(names):
         if as_gaussian(parts[name], like[name], centre.dtype, singular=True) is None:
             why = "is named in `linear`" if name in linear else "depends on the `linear` entries"

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import overrides
+from .._core.checks import defined_after
 from .._core.context import Context
 from .._core.particles import Particles
 from .._distributions import trees
@@ -15,11 +15,12 @@ from .._distributions.built_in import PointMass
 from .._distributions.score import add_score
 from .._numerics import random
 from .._numerics.score import derivative_only
-from .base import CLOUD_METHODS, CloudMove, Model, Move
-from .bootstrap import AbstractStateSpaceFilter
+from .base import CloudMove, Model, Move
+from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .held import hold
 from .missing import can_be_missing, fill_missing
-from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
+from .proposals.base import AbstractProposal
+from .state_space import AbstractStateSpaceModel, method_name, prior_of
 
 # A state, its log-potential or a term of that, and the score term of the proposal's draw.
 _Scored = tuple[PyTree, Array, Float[Array, ""]]
@@ -56,11 +57,10 @@ class Guided(AbstractStateSpaceFilter):
     model: AbstractStateSpaceModel
     proposal: AbstractProposal
     kl_weight: ArrayLike | None = eqx.field(default=None, kw_only=True, metadata={"frozen": True})
-    _sampler_fields = ("proposal",)
-
-    @property
-    def keeps_likelihood(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.kl_weight is None
+    keeps_likelihood = property(lambda self: self.kl_weight is None)
+    sees_future = property(lambda self: self.proposal.sees_future)
+    interacts = False
+    _sampler_fields = ("proposal",)  # SHIM
 
     def __check_init__(self):
         check_proposal(self.proposal)
@@ -93,12 +93,13 @@ class Guided(AbstractStateSpaceFilter):
             return super().step_cloud(ancestors, previous, y, ctx, key=key)
         return self._move_all(ancestors, y, ctx, key)
 
-    def _moves_independently(self) -> bool:
-        return not overrides(self, Guided, *CLOUD_METHODS)
+    def for_filtering(self) -> AbstractStateSpaceFilter:
+        return Bootstrap(self.model) if self.sees_future else self
 
     def _trains_proposal(self) -> bool:
         has_parameters = any(map(eqx.is_inexact_array, jax.tree.leaves(self.proposal)))
-        return has_parameters and not overrides(self, Guided, "init", "step")
+        own_moves = (defined_after(type(self), x, f"{x}_cloud") for x in ("init", "step"))
+        return has_parameters and not any(own_moves)
 
     def _move_all(self, old: Particles, y: PyTree, ctx: Context, key: PRNGKeyArray) -> CloudMove:
         """Adds the gradient of a proposal's discrete draws, which no one weight can carry.
@@ -117,25 +118,23 @@ class Guided(AbstractStateSpaceFilter):
         return x, add_score(log_potentials, derivative_only(credit @ scores.astype(credit.dtype)))
 
     def _move(self, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray) -> _Scored:
-        model = self.model
-        prior = model.initial(ctx) if last_x is None else model.transition(last_x, ctx)
-        method = "initial" if last_x is None else "transition"
-        ours, theirs = method_name(self.model, method), method_name(self.proposal, method)
-        unguided, unguided_score = trees.sample_scored(prior, key, ours, last_x, ctx._by_density)
+        prior, ours = prior_of(self.model, last_x, ctx)
+        theirs = method_name(self.proposal, "initial" if last_x is None else "transition")
+        unguided, unguided_score = trees.sample_scored(prior, key, ours, last_x, ctx.by_density)
         parts = jax.tree.leaves(prior, is_leaf=trees.is_distribution)
         zero = jnp.zeros_like(ctx.time)
         if all(isinstance(part, PointMass) for part in parts):
             return unguided, self.log_observation(unguided, y, ctx), zero
 
         def guided(y: PyTree) -> _Scored:
-            proposal = self.proposal._given_model(self.model, prior, last_x, y, ctx)
+            proposal = self.proposal.propose(self.model, prior, last_x, y, ctx)
             if isinstance(proposal, AbstractReweighted):
                 x, log_ratio = proposal.sample_with_log_ratio(key)
-                if ctx._by_density:
+                if ctx.by_density:
                     x, log_ratio = hold(prior, x, jnp.asarray(log_ratio), ours)
                 return x, self._weighted(log_ratio), zero
             proposal = _completed(prior, proposal)
-            x, score = trees.sample_scored(proposal, key, theirs, unguided, ctx._by_density)
+            x, score = trees.sample_scored(proposal, key, theirs, unguided, ctx.by_density)
             log_ratio = trees.log_density(_without_shared(prior, proposal), x, ours)
             log_ratio -= trees.log_density(_without_shared(proposal, prior), x, theirs)
             # A discrete proposal's score cancels its derivative in the ratio, as it must.
@@ -155,8 +154,8 @@ class Guided(AbstractStateSpaceFilter):
         ratio = jnp.asarray(log_ratio)
         return ratio if self.kl_weight is None else jnp.asarray(self.kl_weight, ratio.dtype) * ratio
 
-    def _with_sampler(self, build: Callable) -> Model | None:
-        return super()._with_sampler(build) if self.kl_weight is None else None
+    def replace_filter(self, build: Callable) -> Model | None:
+        return super().replace_filter(build) if self.kl_weight is None else None
 
 
 class _Cancels(eqx.Module):

@@ -1,5 +1,5 @@
+import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,14 +13,16 @@ from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
 from .._numerics.score import derivative_only, held_fixed, refuse_derivative
-from .adapted import Adapted
 from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .guided import Guided, check_proposal
 from .held import keep_fixed
-from .observing import observers
 from .predictive import Remembering, log_predictive, log_predictive_in_blocks
-from .state_space import AbstractProposal, AbstractStateSpaceModel, method_name
+from .proposals.base import AbstractProposal
+from .state_space import AbstractStateSpaceModel, method_name
+
+# For the same computing time, this size is usually the most accurate.
+BLOCK_SIZE = 8
 
 
 class Marginal(AbstractStateSpaceFilter):
@@ -56,12 +58,10 @@ class Marginal(AbstractStateSpaceFilter):
     model: AbstractStateSpaceModel
     proposal: AbstractProposal | None = None
     block_size: int | None = eqx.field(default=None, static=True)
-    supplies_gradient: ClassVar[bool] = True
-    _sampler_fields = ("proposal",)
-
-    @property
-    def needs_ancestry(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.block_size is not None
+    supplies_gradient = True
+    needs_ancestry = property(lambda self: self.block_size is not None)
+    sees_future = property(lambda self: self.proposal is not None and self.proposal.sees_future)
+    _sampler_fields = ("proposal",)  # SHIM
 
     def __check_init__(self):
         if self.proposal is not None:
@@ -86,8 +86,8 @@ class Marginal(AbstractStateSpaceFilter):
         x = jax.vmap(lambda x: keep_fixed(self.model.initial(ctx), x))(x)
         return x, log_potentials + self._score(Particles(x, log_potentials), log_prior, y, ctx)
 
-    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
-        return jax.lax.stop_gradient(particles)
+    def for_filtering(self) -> "Marginal":
+        return dataclasses.replace(self, proposal=None) if self.sees_future else self
 
     def step_cloud(
         self,
@@ -103,7 +103,7 @@ class Marginal(AbstractStateSpaceFilter):
         x, log_potentials = jax.lax.stop_gradient(moves)
         parents = None if ctx.ancestry is None else _parents(ancestors, previous, *ctx.ancestry)
         model = self.model
-        if parents is not None and observers(model):
+        if parents is not None and model.has_after_observation:
             keep = lambda old, new: keep_fixed(self.model.transition(old, ctx), new)
             model, x = Remembering(model), jax.vmap(keep)(parents.values, x)
         own = lambda old, new: self._log_density(model.transition(old, ctx), new, "transition")
@@ -147,16 +147,6 @@ class Marginal(AbstractStateSpaceFilter):
             raise trees.NoDensityError(
                 f"{error} `Marginal` needs one. Pass the model itself, without `Marginal`."
             ) from None
-
-
-class AdaptedMarginal(Marginal):
-    """The values of `Adapted`, whatever they are, with the gradient of `Marginal`."""
-
-    def _checked(self, log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
-        return log_potentials
-
-    def _sampler(self, guard: Callable) -> AbstractStateSpaceFilter:
-        return Adapted(guard(self.model))
 
 
 def _unreachable(parts: PyTree) -> PyTree:

@@ -9,51 +9,54 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import overrides
+from .._core.checks import shapes
 from .._core.context import Context
 from .._core.particles import Particles
 from .._distributions import trees
 from .._distributions.built_in import MultivariateNormal
 from .._distributions.score import add_score
 from .._numerics import random
-from .base import AbstractFeynmanKac, Model, layers, sampled_model
+from .base import Model
 from .missing import any_nan, can_be_missing
-from .state_space import AbstractStateSpaceModel, method_name
+from .state_space import AbstractStateSpaceModel, blank_state, method_name
 
 
-def observers(model: Model) -> list[Model]:
-    """The layers that have an `after_observation` of their own."""
-    return [
-        layer
-        for layer in layers(model)
-        for base in (AbstractFeynmanKac, AbstractStateSpaceModel)
-        if isinstance(layer, base) and overrides(layer, base, "after_observation")
-    ]
+def observers(model: Model) -> bool:  # SHIM
+    return model.has_after_observation
+
+
+def observer_name(model: Model) -> str:
+    inner = model.state_space_model
+    owner = inner if inner is not None and inner.has_after_observation else model
+    return method_name(owner, "after_observation")
 
 
 def fold(model: Model, x: PyTree, y: PyTree, ctx: Context) -> PyTree:
     """One state after its observation."""
-    if not (found := observers(model)):
+    if not model.has_after_observation:
         return x
-    method = method_name(found[0], "after_observation")
-    return trees.conform(model.after_observation(x, y, ctx), x, method)
+    return trees.conform(model.after_observation(x, y, ctx), x, observer_name(model))
 
 
 def fold_all(
     model: Model, particles: Particles, y: PyTree, ctx: Context, filter_key: PRNGKeyArray
 ) -> Particles:
     """The particles after the observation. Draws that fill its gaps add a score to the weights."""
-    if y is None or not (found := observers(model)):
+    if y is None or not model.has_after_observation:
         return particles
-    inner, values, n = found[-1], particles.values, particles.num_particles
-    same_state = len(found) == 1 or sampled_model(model) is not None
-    if getattr(inner, "after_observation_takes_nan", True) or not (
-        same_state and can_be_missing(y)
-    ):
+    inner, values, n = model.state_space_model, particles.values, particles.num_particles
+    fills = (
+        inner is not None
+        and inner.has_after_observation
+        and not inner.after_observation_takes_nan
+        and can_be_missing(y)
+        and shapes(blank_state(inner, ctx)) == shapes(values, 1)
+    )
+    if inner is None or not fills:
         return Particles(jax.vmap(lambda x: fold(model, x, y, ctx))(values), particles.log_weights)
     # The filter's own keys are folded from numbers no lower than -2.
     keys = random.split(random.fold_in(filter_key, -3 - ctx.index), n)
-    fill = lambda x, key: _fill_by_drawing(inner, x, y, ctx, key)  # pyright: ignore[reportArgumentType]
+    fill = lambda x, key: _fill_by_drawing(inner, x, y, ctx, key)
     as_given = lambda: jax.vmap(lambda: (y, jnp.zeros_like(ctx.time)), axis_size=n)()
     # One choice for a whole batch: under `vmap`, a choice for each member would run both paths.
     some_missing = eqxi.unvmap_any(any_nan(y))

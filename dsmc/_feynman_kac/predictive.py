@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.particles import Particles
+from .._core.supports import Circular, has, map_supports
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
@@ -55,6 +57,22 @@ class _Near(eqx.Module):
             return jnp.where(jnp.all(x == value if exact else abs(x - value) <= slack), 0, -jnp.inf)
 
         return jax.tree.map(one, x, self.value)
+
+
+def log_transition(
+    model: AbstractStateSpaceModel, x: PyTree, later: PyTree, ctx: Context
+) -> Float[Array, ""]:
+    """log p(later | x), where `later` is as it was drawn, before any `after_observation`."""
+    method = method_name(model, "transition")
+    transition = (Remembering(model) if model.has_after_observation else model).transition(x, ctx)
+    direct = trees.log_density(transition, later, method)
+    if not has(Circular, ctx.support):
+        return direct
+    # A density such as `Normal`'s does not know that an angle a whole turn away is the same.
+    typical = trees.sample(transition, jax.random.key(0), method, like=x)
+    nearest = lambda own, x, centre: own.nearest(x, centre) if isinstance(own, Circular) else x
+    turned = map_supports(nearest, ctx.support, later, typical)
+    return jnp.fmax(direct, trees.log_density(transition, turned, method))
 
 
 def log_predictive(
@@ -124,7 +142,7 @@ def log_predictive_in_blocks(
     (sources, bias, children), is_real = deal((sources, bias, children), most)
 
     # Recomputing the pairs is quicker than storing them.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @eqx.filter_checkpoint
     def total(sources: PyTree, bias: Array, children: PyTree) -> Array:
         bias = jnp.where(is_real, bias, -jnp.inf)
         return _log_sum(pairs(sources, children).astype(dtype) + bias[:, None])
@@ -157,7 +175,7 @@ def _standardise(
     Also the log-determinant of that change. `None` unless the transition is Gaussian, with either
     independent elements or one covariance for all states.
     """
-    distribution = lambda x: as_gaussian(model.transition(x, ctx), x)
+    distribution: Callable = lambda x: as_gaussian(model.transition(x, ctx), x)
     each = jax.vmap(distribution)(parents.values)
     if each is None:
         return None
@@ -168,7 +186,7 @@ def _standardise(
         scale = each.root / unit.root[None]
     else:
         try:
-            root = jax.vmap(lambda x: distribution(x).root, out_axes=None)(parents.values)  # pyright: ignore[reportOptionalMemberAccess]
+            root = jax.vmap(lambda x: distribution(x).root, out_axes=None)(parents.values)
         except ValueError:  # the covariance depends on the state
             return None
         unit = Gaussian(jax.lax.stop_gradient(each.loc[heaviest]), root)

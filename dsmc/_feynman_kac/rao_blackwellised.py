@@ -1,5 +1,5 @@
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -22,16 +22,14 @@ from .._distributions.score import add_score
 from .._numerics import random
 from .._numerics.factors import lower_root
 from .._numerics.score import held_fixed
-from .base import AbstractFeynmanKac, CloudMove, Model, Move, integrating_layer
+from .base import AbstractFeynmanKac, CloudMove, Model, Move
 from .bootstrap import Bootstrap
 from .conditional import Split, positions, split
 from .missing import observation_context
-from .observing import observers
-from .state_space import AbstractStateSpaceModel, method_name
+from .state_space import AbstractStateSpaceModel, blank_state, method_name
 
 # The model's state with the means in its linear entries, and the lower triangle of their root.
 Carried = tuple[dict, Float[Array, " triangle"]]
-_NUM_CHECKED = 4
 
 
 class RaoBlackwellised(AbstractFeynmanKac):
@@ -58,7 +56,6 @@ class RaoBlackwellised(AbstractFeynmanKac):
     model: AbstractStateSpaceModel
     linear: tuple[str, ...] = eqx.field(static=True)
     keeps_likelihood = True
-    _integrates_out = True
 
     def __init__(self, model: AbstractStateSpaceModel, linear: Sequence[str]):
         if not isinstance(model, AbstractStateSpaceModel):
@@ -66,7 +63,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
                 "`RaoBlackwellised` takes an instance of `dsmc.AbstractStateSpaceModel`, not "
                 f"{type(model).__name__}."
             )
-        if observers(model):
+        if model.has_after_observation:
             raise TypeError(
                 f"`RaoBlackwellised` cannot run `{method_name(model, 'after_observation')}`. Give "
                 "the model its past observations as `inputs` instead."
@@ -86,31 +83,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
         moved = self._move(self._transition(state, ctx), state, belief, "transition", ctx, key)
         return self._observe(*moved, y, ctx)
 
-    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        return Bootstrap(self.model).check_observation(x[0], y, ctx)
-
-    def state_support(self) -> PyTree:
-        declare = self.model.state_support
-        declared = declare() if callable(declare) else declare
-        return None if declared is None else (declared, None)
-
-    def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        own, values, y, ctx = held_fixed((self, values, y, ctx))
-        few = jax.tree.map(lambda x: x[:: -(-len(x) // _NUM_CHECKED)], values)
-        nonlinear = jax.vmap(lambda x: own._is_nonlinear(x, y, ctx))(few).any()
-        return first_failure(
-            fail_if(nonlinear, RESULTS.not_linear), super()._check_cloud(values, y, ctx)
-        )
-
-    def _is_nonlinear(self, x: Carried, y: PyTree, ctx: Context) -> Bool[Array, ""]:
-        state, belief = self._unpack(x)
-        # The claim holds everywhere, so the test reaches well beyond a belief that is narrow.
-        reach = jnp.sum(belief.root**2, axis=1) + belief.loc**2 + 1
-        both = self._transition(state, ctx), self._observation(state, y, ctx)[0]
-        found = [linearise(one.gaussian_at, belief.loc, reach) for one in both if one.like]
-        return jnp.stack([one.nonlinear for one in found]).any()
-
-    def _init_unobserved(
+    def init_unobserved(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
         def one(key: PRNGKeyArray) -> Move:
@@ -120,21 +93,57 @@ class RaoBlackwellised(AbstractFeynmanKac):
         values, scores = jax.vmap(one)(random.split(key, num_particles))
         return values, jnp.asarray(scores, float_dtype(ctx.time, values))
 
-    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
+    def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
         raise TypeError(
             "`Tempered` cannot wrap `RaoBlackwellised`, whose Kalman filters take each observation "
             "at full strength. Temper the model itself, or widen its observation noise."
         )
 
+    def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
+        own, x, y, ctx = held_fixed((self, x, y, ctx))
+        nonlinear = fail_if(own._is_nonlinear(x, y, ctx), RESULTS.not_linear)
+        return first_failure(nonlinear, Bootstrap(own.model).check_observation(x[0], y, ctx))
+
+    def marginals(self, particles: Particles, *, key: PRNGKeyArray) -> Particles:
+        draw = lambda x, key: self._draw(*self._unpack(x), key)
+        keys = random.split(random.fold_in(key, 2**30), particles.num_particles)
+        return dataclasses.replace(_means(particles), values=jax.vmap(draw)(particles.values, keys))
+
+    def moments(self, particles: Particles) -> tuple[PyTree, PyTree]:
+        within = lambda x: jnp.sum(self._unpack(x)[1].root ** 2, axis=1)
+        average = Particles(jax.vmap(within)(particles.values), particles.log_weights).mean
+        means = _means(particles)
+        between = flatten(self._linear_part(variance := means.variance))
+        return means.mean, self._with_linear(variance, between + average)
+
+    def backward(self, x: PyTree, later: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        state, belief = self._unpack(x)
+        method = method_name(self.model, "transition")
+        belief, log_density = self._transition(state, ctx).condition(belief, later, method)
+        return self._draw(state, belief, key), log_density
+
+    def state_support(self) -> PyTree:
+        return super().state_support(), None
+
+    def inferred_support(self, x: PyTree, ctx: Context) -> list:
+        return [*Bootstrap(self.model).inferred_support(x[0], ctx), None]
+
+    def _is_nonlinear(self, x: Carried, y: PyTree, ctx: Context) -> Bool[Array, ""]:
+        state, belief = self._unpack(x)
+        # The claim holds everywhere, so the test reaches well beyond a belief that is narrow.
+        reach = jnp.sum(belief.root**2, axis=1) + belief.loc**2 + 1
+        both = self._transition(state, ctx), self._observation(state, y, ctx)[0]
+        found = [linearise(one.gaussian_at, belief.loc, reach) for one in both if one.like]
+        return jnp.stack([one.nonlinear for one in found]).any()
+
     def _start(self, ctx: Context, key: PRNGKeyArray) -> tuple[dict, Gaussian, Array]:
         prior, method = self.model.initial(ctx), method_name(self.model, "initial")
-        like = jax.eval_shape(lambda: trees.sample(prior, jr.key(0), method))
-        if not isinstance(like, dict) or not set(self.linear) <= set(like):
+        state = blank_state(self.model, ctx)
+        if not isinstance(state, dict) or not set(self.linear) <= set(state):
             raise ValueError(
                 f"`linear` names {list(self.linear)}, but `{method}` gives a state of shape "
-                f"{shapes(like)}; expected a dict with those entries."
+                f"{shapes(state)}; expected a dict with those entries."
             )
-        state = jax.tree.map(jnp.zeros_like, like)
         if not all(map(eqx.is_inexact_array, jax.tree.leaves(self._linear_part(state)))):
             raise TypeError(f"The `linear` entries must be floats, but `{method}` gives integers.")
         centre = flatten(self._linear_part(state))
@@ -164,7 +173,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
             drawn, joint = unflatten(loc[:k], tied), Gaussian(loc[k:], root[k:, k:])
         if parts.free:
             like = {name: state[name] for name in parts.free}
-            free, score = trees.sample_scored(parts.free, key, method, like, ctx._by_density)
+            free, score = trees.sample_scored(parts.free, key, method, like, ctx.by_density)
             drawn |= free
         return self._with_linear(state | drawn, joint.loc), joint, score
 
@@ -220,34 +229,9 @@ class RaoBlackwellised(AbstractFeynmanKac):
         noise = random.normal(key, belief.loc.shape, belief.loc.dtype)
         return self._with_linear(state, belief.colour(noise))
 
-    def _step_back(
-        self, x: Carried, later: dict, ctx: Context, key: PRNGKeyArray
-    ) -> tuple[dict, Float[Array, ""]]:
-        """A state drawn from this particle given the next state, and the log-density of that."""
-        state, belief = self._unpack(x)
-        method = method_name(self.model, "transition")
-        belief, log_density = self._transition(state, ctx).condition(belief, later, method)
-        return self._draw(state, belief, key), log_density
 
-
-def own_particles(model: Model, particles: Particles, key: PRNGKeyArray) -> Particles:
-    """Particles of the model's own state: any entries that were integrated out are drawn."""
-    if (layer := integrating_layer(model)) is None:
-        return particles
-    draw = lambda x, key: layer._draw(*layer._unpack(x), key)  # pyright: ignore[reportAttributeAccessIssue]
-    keys = random.split(random.fold_in(key, 2**30), particles.num_particles)
-    return dataclasses.replace(_means(particles), values=jax.vmap(draw)(particles.values, keys))
-
-
-def own_moments(model: Model, particles: Particles) -> tuple[PyTree, PyTree]:
-    """The mean and the variance of the model's own state."""
-    if (layer := integrating_layer(model)) is None:
-        return particles.mean, particles.variance
-    within = lambda x: jnp.sum(layer._unpack(x)[1].root ** 2, axis=1)  # pyright: ignore[reportAttributeAccessIssue]
-    average = Particles(jax.vmap(within)(particles.values), particles.log_weights).mean
-    means = _means(particles)
-    between = flatten(layer._linear_part(variance := means.variance))  # pyright: ignore[reportAttributeAccessIssue]
-    return means.mean, layer._with_linear(variance, between + average)  # pyright: ignore[reportAttributeAccessIssue]
+def own_particles(model: Model, particles: Particles, key: PRNGKeyArray) -> Particles:  # SHIM
+    return model.marginals(particles, key=key) if hasattr(model, "marginals") else particles
 
 
 def _means(particles: Particles) -> Particles:

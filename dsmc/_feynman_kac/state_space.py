@@ -1,12 +1,16 @@
 """The parts that users write: one particle and one time step each."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array, Int, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._core.checks import defined_after
 from .._core.context import Context
+from .._distributions import trees
 from .._distributions.base import Distribution
 
 
@@ -46,6 +50,17 @@ class AbstractStateSpaceModel(eqx.Module):
 
     needs_unit_steps: ClassVar[bool] = False
     after_observation_takes_nan: ClassVar[bool] = False
+    has_after_observation: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        if defined_after(cls, "after_observation", "has_after_observation"):
+            cls.has_after_observation = True
+
+    @property
+    def state_space_model(self) -> Self:
+        """The model itself. On a wrapper, this attribute is the model inside."""
+        return self
 
     @abc.abstractmethod
     def initial(self, ctx: Context) -> Distribution:
@@ -87,101 +102,35 @@ class AbstractStateSpaceModel(eqx.Module):
         return None
 
 
-class AbstractProposal(eqx.Module):
-    """Tells [`dsmc.Guided`][] how to draw each new state, given the new observation.
-
-    A subclass implements `initial` and `transition`. The distributions that they return must have
-    densities, and must give positive density to every state that the model and the observation
-    allow. To let the model draw a part of the state, return `None` for that part, or omit its key
-    from a dict.
-
-    By default a proposal never receives NaN: at a step with any missing value, the particles move
-    by the model's own distribution. Set `handles_missing = True` on the subclass to receive every
-    observation, with its NaNs.
-    """
-
-    handles_missing: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def initial(self, y: PyTree, ctx: Context) -> Distribution:
-        """The distribution to draw the state at step 0 from, given the first observation `y`."""
-
-    @abc.abstractmethod
-    def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        """The distribution to draw the next state from, given the previous state `x` and `y`."""
-
-    def preview_series(
-        self, model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, length: Int[Array, ""]
-    ) -> PyTree:
-        """Precomputes something from the whole series, such as an encoding of later observations.
-
-        It works like [`dsmc.AbstractFeynmanKac.preview_series`][], and also receives the `model`
-        that is being filtered.
-        """
-        return None
-
-    def _given_model(
-        self,
-        model: AbstractStateSpaceModel,
-        prior: Distribution,
-        x: PyTree,
-        y: PyTree,
-        ctx: Context,
-    ) -> Distribution:
-        return self.initial(y, ctx) if x is None else self.transition(x, y, ctx)
+def prior_of(model: AbstractStateSpaceModel, x: PyTree, ctx: Context) -> tuple[Distribution, str]:
+    """The distribution that follows `x`, or the initial one after `None`, and the method's name."""
+    if x is None:
+        return model.initial(ctx), method_name(model, "initial")
+    return model.transition(x, ctx), method_name(model, "transition")
 
 
-class AbstractModelProposal(AbstractProposal):
-    """A proposal that receives the model, so that it can reuse the model's networks or parameters.
+def draw_state(
+    model: AbstractStateSpaceModel, x: PyTree, ctx: Context, key: PRNGKeyArray
+) -> tuple[PyTree, Float[Array, ""]]:
+    """A draw from `prior_of`, and its score term."""
+    prior, method = prior_of(model, x, ctx)
+    return trees.sample_scored(prior, key, method, x, ctx.by_density)
 
-    A subclass implements `propose`, in place of `initial` and `transition`. The model is passed in
-    at each call, and is not stored in the proposal, so that training does not see two separate
-    copies of its parameters.
-    """
 
-    @abc.abstractmethod
-    def propose(
-        self,
-        model: AbstractStateSpaceModel,
-        prior: Distribution,
-        x: PyTree,
-        y: PyTree,
-        ctx: Context,
-    ) -> Distribution:
-        """Returns the distribution to draw the next state from.
-
-        **Arguments:**
-
-        - `model`: the state-space model, with its current parameters.
-        - `prior`: the distribution that the model itself would draw this state from.
-        - `x`: the previous state, or `None` if `prior` is the initial distribution.
-        - `y`, `ctx`: the observation and the context of this step.
-        """
-
-    def initial(self, y: PyTree, ctx: Context) -> Distribution:
-        model = self._bound_model()
-        return self.propose(model, model.initial(ctx), None, y, ctx)
-
-    def transition(self, x: PyTree, y: PyTree, ctx: Context) -> Distribution:
-        model = self._bound_model()
-        return self.propose(model, model.transition(x, ctx), x, y, ctx)
-
-    def _given_model(
-        self,
-        model: AbstractStateSpaceModel,
-        prior: Distribution,
-        x: PyTree,
-        y: PyTree,
-        ctx: Context,
-    ) -> Distribution:
-        return self.propose(model, prior, x, y, ctx)
-
-    def _bound_model(self) -> AbstractStateSpaceModel:
-        raise ValueError(
-            f"This `{type(self).__name__}` has no model. Use it in `dsmc.Guided(model, proposal)`, "
-            "or call `propose`."
-        )
+def blank_state(model: AbstractStateSpaceModel, ctx: Context) -> PyTree:
+    """Zeros shaped like a state."""
+    like = jax.eval_shape(lambda: draw_state(model, None, ctx, jax.random.key(0))[0])
+    return jax.tree.map(jnp.zeros_like, like)
 
 
 def method_name(owner: object, method: str) -> str:
     return f"{type(owner).__name__}.{method}"
+
+
+# SHIM
+def __getattr__(name: str):
+    if name in ("AbstractProposal", "AbstractModelProposal"):
+        from .proposals.base import AbstractProposal
+
+        return AbstractProposal
+    raise AttributeError(name)

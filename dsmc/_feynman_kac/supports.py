@@ -1,14 +1,11 @@
 """Finds the support of a model's state: declared, or from its transition, or from its dtype."""
 
-import contextlib
-import copy
 import math
-import operator
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.random as jr
 import numpy as np
 from jaxtyping import PyTree
 
@@ -29,35 +26,24 @@ from .._core.supports import (
 )
 from .._distributions import trees
 from .._distributions.base import Distribution
-from .base import Model, integrating_layer, layers, sampled_model, unwrap
+from .base import AbstractFeynmanKac, Model, declared_support
 from .state_space import AbstractStateSpaceModel, method_name
 
 _Known = list[LeafSupport | None]
 
 
 def state_supports(
-    model: Model, ctx: Context, x: PyTree = None, moving: bool = False, y: PyTree = None
+    model: AbstractFeynmanKac, ctx: Context, x: PyTree, moving: bool = False
 ) -> Supports:
     """One support for each leaf of the state, or `None` if all are real. It computes nothing.
 
-    `x` is any one state, or its shapes, and may be left out for a state-space model. With
-    `moving`, a float is discrete only if declared so: the caller has chosen to move it. `y` is any
-    one observation.
+    `x` is any one state, or its shapes. With `moving`, a float is discrete only if declared so: the
+    caller has chosen to move it.
     """
-    if integrating_layer(model) is not None:
-        own = state_supports(unwrap(model), ctx, x and x[0], moving)
-        return own and (*own, Real())
-    inner = sampled_model(model) or _found_inside(model, x, y, ctx)
-    if x is None:
-        if inner is None:
-            return None
-        draw = lambda: trees.sample(inner.initial(ctx), jr.key(0), method_name(inner, "initial"))
-        x = jax.eval_shape(draw)
     supports = declared_supports(model, x)
-    if inner is not None and None in supports:
-        for i, inferred in enumerate(_of_transition(inner, x, ctx)):
-            if supports[i] is None and not (moving and has_discrete(inferred)):
-                supports[i] = inferred
+    for i, inferred in enumerate(model.inferred_support(x, ctx) if None in supports else []):
+        if supports[i] is None and not (moving and has_discrete(inferred)):
+            supports[i] = inferred
     return resolved(supports, x)
 
 
@@ -67,41 +53,13 @@ def resolved(supports: _Known, x: PyTree) -> Supports:
     return None if all(isinstance(support, Real) for support in found) else found
 
 
-def _found_inside(
-    model: Model, x: PyTree, y: PyTree, ctx: Context
-) -> AbstractStateSpaceModel | None:
-    """The state-space model in a hand-written wrapper, if a step hands it the state untouched."""
-    inner, found = unwrap(model), []
-    if y is None or not isinstance(inner, AbstractStateSpaceModel):
-        return None
-
-    def step(x: PyTree) -> None:
-        def transition(given: PyTree, ctx: Context) -> Distribution:
-            same = all(map(operator.is_, jax.tree.leaves(given), jax.tree.leaves(x)))
-            found.append(same and jax.tree.structure(given) == jax.tree.structure(x))
-            return inner.transition(given, ctx)
-
-        watched = copy.copy(inner)
-        object.__setattr__(watched, "transition", transition)
-        eqx.tree_at(unwrap, model, watched).step(x, y, ctx, key=jr.key(0))
-
-    # A model that writes `step_cloud` need not have a `step` that works.
-    with contextlib.suppress(Exception):
-        jax.eval_shape(step, x)
-    return inner if any(found) else None
-
-
 def declared_supports(model: Model, x: PyTree) -> _Known:
-    """For each leaf of the state `x`, what the outermost `state_support` says of it."""
-    for layer in layers(model):
-        declare = getattr(layer, "state_support", None)
-        declared = declare() if callable(declare) else declare
-        if declared is not None:
-            try:
-                return _for_each_leaf(declared, x, ())
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"`{method_name(layer, 'state_support')}` {error}") from None
-    return [None] * len(jax.tree.leaves(x))
+    """For each leaf of the state `x`, what `state_support` says of it."""
+    try:
+        return _for_each_leaf(declared_support(model), x, ())
+    except (TypeError, ValueError) as error:
+        owner = model.state_space_model if declared_support(model.state_space_model) else model
+        raise type(error)(f"`{method_name(owner, 'state_support')}` {error}") from None
 
 
 def distribution_supports(
@@ -119,14 +77,14 @@ def distribution_supports(
         return [None] * len(jax.tree.leaves(like))
 
 
-def _of_transition(model: AbstractStateSpaceModel, x: PyTree, ctx: Context) -> _Known:
+def transition_supports(model: AbstractStateSpaceModel, x: PyTree, ctx: Context) -> _Known:
     try:
         return distribution_supports(lambda x: model.transition(x, ctx), x, x)
     except (TypeError, AttributeError, ValueError):
         # An online filter may start without the inputs that its transition needs.
         if ctx.inputs is not None:
             raise
-        return []
+        return [None] * len(jax.tree.leaves(x))
 
 
 def _for_each_leaf(declared: PyTree, x: PyTree, path: tuple) -> _Known:
@@ -146,8 +104,8 @@ def _for_each_leaf(declared: PyTree, x: PyTree, path: tuple) -> _Known:
         )
     if isinstance(declared, Sequence) and getattr(x, "shape", ())[-1:] == (len(declared),):
         element = jax.ShapeDtypeStruct((), x.dtype)
-        parts = (_for_each_leaf(part, element, path)[0] for part in declared)
-        return [tuple(Real() if part is None else part for part in parts)]  # pyright: ignore[reportReturnType]
+        each: list = [_for_each_leaf(part, element, path)[0] for part in declared]
+        return [tuple(Real() if part is None else part for part in each)]
     children, structure = jax.tree.flatten_with_path(declared, lambda node: node is not declared)
     try:
         parts = zip(children, structure.flatten_up_to(x), strict=True)
@@ -167,9 +125,9 @@ def _support_of(distribution: object) -> PyTree:
     return _from_numpyro(support) if hasattr(support, "is_discrete") else None
 
 
-def _from_numpyro(constraint: object) -> Support | None:
+def _from_numpyro(constraint: Any) -> Support | None:
     while hasattr(constraint, "base_constraint"):
-        constraint = constraint.base_constraint  # pyright: ignore[reportAttributeAccessIssue]
+        constraint = constraint.base_constraint
     names = {cls.__name__ for cls in type(constraint).__mro__}
     if "_Dependent" in names:
         return None

@@ -1,25 +1,20 @@
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, Real
 
-from .._core.checks import overrides
+from .._core.checks import defined_after
 from .._core.context import Context
 from .._core.particles import Particles
 from .._core.results import RESULTS
 from .._distributions.trees import conform
-from .base import (
-    CLOUD_METHODS,
-    AbstractFeynmanKac,
-    CloudMove,
-    Model,
-    Move,
-    checked_move,
-    supplies_gradient,
-)
+from .base import AbstractFeynmanKac, CloudMove, Model, Move, checked_move, wrapped
 from .bootstrap import as_feynman_kac
-from .state_space import method_name
+from .state_space import AbstractStateSpaceModel, method_name
+
+_MOVES = "init", "step", "before_resampling", "step_cloud"
 
 
 class AbstractWrapper(AbstractFeynmanKac):
@@ -29,49 +24,43 @@ class AbstractWrapper(AbstractFeynmanKac):
     Everything that the subclass does not override is passed on to that model, including its state,
     gradient estimator, supports and checks.
 
-    Most wrappers override only `after_move`, which changes each particle's state or potential. You
-    can also override any method of [`dsmc.AbstractFeynmanKac`][], and call the wrapped model's
-    version through `super()`.
+    Most wrappers override only `after_move`, which changes each particle's state or potential, or
+    `log_tilt`, which looks ahead. You can also override any other method of
+    [`dsmc.AbstractFeynmanKac`][], and call the wrapped model's version through `super()`.
 
-    Two combinations would give a wrong result, and so raise a `TypeError`:
+    Overriding `init` or `step` around a model whose particles interact, such as `Marginal`, would
+    bypass that interaction, and so raises a `TypeError`. Override `after_move`, `init_cloud` or
+    `step_cloud` instead.
 
-    - Overriding `init` or `step` around a model whose particles interact, such as `Auxiliary` or
-        `Marginal`. Override `after_move`, `init_cloud` or `step_cloud` instead.
-    - Overriding `before_resampling` around a model that computes its own gradient, such as
-        `Marginal`. To allow this, apply `jax.lax.stop_gradient` to your change to the weights
-        whenever `self.supplies_gradient` is true, and set `suits_marginal = True` on the subclass.
+    **Attributes:**
+
+    - `suits_marginal`: whether dsmc may try [`dsmc.Marginal`][] or [`dsmc.Twisted`][] inside this
+        wrapper. It is false of a class that overrides `init`, `step`, `before_resampling` or
+        `step_cloud`, unless the class sets it itself.
     """
 
     model: eqx.AbstractVar[Model]
-    _shares_state = True
+    suits_marginal: ClassVar[bool] = True
+    interacts = property(lambda self: self._inner().interacts)
 
-    @property
-    def supplies_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return supplies_gradient(self.model)
-
-    @property
-    def suits_marginal(self) -> bool:
-        """Whether the gradient is still correct when this wraps [`dsmc.Marginal`][].
-
-        If it is, [`dsmc.diagnose_gradients`][] may try `Marginal` inside this wrapper.
-        """
-        return not self._overrides("init", "step", "before_resampling", "step_cloud")
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        if any(defined_after(cls, method, "suits_marginal") for method in _MOVES):
+            cls.suits_marginal = False
 
     def __check_init__(self):
-        ours, theirs = type(self).__name__, type(self._inner()).__name__
+        inner = self._inner()
         for method in "init", "step":
-            if self._replaces(method) and not self._inner()._moves_independently():
+            if inner.interacts and defined_after(type(self), method, f"{method}_cloud"):
                 raise TypeError(
-                    f"`{ours}.{method}` moves one particle, so it would bypass what `{theirs}` "
-                    f"does to them all. Override `after_move` or `{method}_cloud` instead."
+                    f"`{method_name(self, method)}` moves one particle, so it would bypass what "
+                    f"`{type(inner).__name__}` does to them all. Override `after_move` or "
+                    f"`{method}_cloud` instead."
                 )
-        looks_ahead = self._overrides("before_resampling")
-        if looks_ahead and self.supplies_gradient and not self.suits_marginal:
-            raise TypeError(
-                f"`{theirs}` supplies the whole gradient, so `{ours}` must add no derivative when "
-                "it looks ahead. Apply `jax.lax.stop_gradient` to the look-ahead if "
-                "`self.supplies_gradient`, and set `suits_marginal = True` on the class."
-            )
+
+    @property
+    def sampled_model(self) -> AbstractStateSpaceModel | None:
+        return self._inner().sampled_model
 
     def after_move(self, x: PyTree, log_potential: Array, y: PyTree, ctx: Context) -> Move:
         """Changes one particle after the wrapped model has moved it.
@@ -90,10 +79,20 @@ class AbstractWrapper(AbstractFeynmanKac):
     def init_cloud(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
-        if self._replaces("init"):
+        if defined_after(type(self), "init", "init_cloud"):
             return super().init_cloud(y, ctx, num_particles, key=key)
         moves = self._inner().init_cloud(y, ctx, num_particles, key=key)
         return jax.vmap(lambda move: self._after(move, y, ctx))(moves)
+
+    def init_unobserved(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        if any(defined_after(type(self), x, "init_unobserved") for x in ("init", "init_cloud")):
+            return super().init_unobserved(y, ctx, num_particles, key=key)
+        return self._inner().init_unobserved(y, ctx, num_particles, key=key)
+
+    def log_tilt(self, x: PyTree, y: PyTree, ctx: Context) -> Real[ArrayLike, ""] | None:
+        return self._inner().log_tilt(x, y, ctx)
 
     def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
         return self._inner().before_resampling(particles, y, ctx)
@@ -107,7 +106,7 @@ class AbstractWrapper(AbstractFeynmanKac):
         *,
         key: PRNGKeyArray,
     ) -> CloudMove:
-        if self._replaces("step"):
+        if defined_after(type(self), "step", "step_cloud"):
             return super().step_cloud(ancestors, previous, y, ctx, key=key)
         moves = self._inner().step_cloud(ancestors, previous, y, ctx, key=key)
         return jax.vmap(lambda move: self._after(move, y, ctx))(moves)
@@ -115,9 +114,28 @@ class AbstractWrapper(AbstractFeynmanKac):
     def check_observation(self, x: PyTree, y: PyTree, ctx: Context) -> RESULTS:
         return self._inner().check_observation(x, y, ctx)
 
-    def _check_cloud(self, values: PyTree, y: PyTree, ctx: Context) -> RESULTS:
-        owner = super() if self._overrides("check_observation") else self._inner()
-        return owner._check_cloud(values, y, ctx)
+    def log_observation(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""] | None:
+        return self._inner().log_observation(x, y, ctx)
+
+    def for_filtering(self) -> AbstractFeynmanKac:
+        own = super().for_filtering()
+        return self._inner().for_filtering() if own.sees_future and self.keeps_likelihood else own
+
+    def replace_filter(self, build: Callable) -> Model | None:
+        inner = self._inner().replace_filter(build) if self.suits_marginal else None
+        return None if inner is None else eqx.tree_at(wrapped, self, inner)
+
+    def marginals(self, particles: Particles, *, key: PRNGKeyArray) -> Particles:
+        return self._inner().marginals(particles, key=key)
+
+    def moments(self, particles: Particles) -> tuple[PyTree, PyTree]:
+        return self._inner().moments(particles)
+
+    def backward(self, x: PyTree, later: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
+        return self._inner().backward(x, later, ctx, key=key)
+
+    def inferred_support(self, x: PyTree, ctx: Context) -> list:
+        return self._inner().inferred_support(x, ctx)
 
     def _inner(self) -> AbstractFeynmanKac:
         return as_feynman_kac(self.model)
@@ -127,29 +145,3 @@ class AbstractWrapper(AbstractFeynmanKac):
         method = method_name(self, "after_move")
         new_x, log_potential = checked_move(self.after_move(x, log_potential, y, ctx), method)
         return conform(new_x, x, method), log_potential
-
-    def _overrides(self, *methods: str) -> bool:
-        return overrides(self, AbstractWrapper, *methods)
-
-    def _replaces(self, method: str) -> bool:
-        """Whether the filter must call the subclass's `init` or `step` for each particle."""
-        return self._overrides(method) and not self._overrides(f"{method}_cloud")
-
-    def _init_unobserved(
-        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
-    ) -> CloudMove:
-        owner = super() if self._overrides("init", "init_cloud") else self._inner()
-        return owner._init_unobserved(y, ctx, num_particles, key=key)
-
-    def _moves_independently(self) -> bool:
-        return not self._overrides(*CLOUD_METHODS) and self._inner()._moves_independently()
-
-    def _tempered_part(self) -> Callable[[PyTree, PyTree, Context], Array] | None:
-        raise TypeError(
-            f"`Tempered` cannot wrap `{type(self).__name__}`. Temper once, and first: "
-            "`dsmc.Auxiliary(dsmc.Tempered(model, power))`."
-        )
-
-    def _with_sampler(self, build: Callable) -> Model | None:
-        inner = self._inner()._with_sampler(build) if self.suits_marginal else None
-        return None if inner is None else eqx.tree_at(lambda own: own.model, self, inner)

@@ -18,18 +18,12 @@ from .._core.checks import is_traced
 from .._core.context import Context, initial_context
 from .._core.particles import Particles
 from .._core.supports import Circular, Discrete, Supports, is_fixed, leaf_supports
-from .._distributions.built_in import AbstractDistribution, PointMass
 from .._distributions.jumps import KEY, Flow, Jump, find_jumps, merged
-from .._distributions.trees import is_distribution
-from .._feynman_kac.adapted import Adapted
-from .._feynman_kac.base import CloudMove, supplies_gradient
-from .._feynman_kac.marginal import AdaptedMarginal
+from .._feynman_kac.base import CloudMove
 from .._feynman_kac.observing import fold_all
 from .._numerics.score import refusal
-from .guards import state_space_model
 from .settings import Filter
 
-_BLOCK_SIZE = 8
 _IMPOSSIBLE = (
     "The model jumps at {place}, and the gradient would miss the probability that moves across the "
     "jump. The filter can account for that only by the densities of the draws, and what is being "
@@ -55,7 +49,7 @@ class Plan(NamedTuple):
     """How the derivative passes. The sets hold indices of the state's leaves.
 
     The `still` leaves must get no derivative from the resampler. The `certain` are not random.
-    `is_marginal` means that each draw's score averages over several parents.
+    `is_marginal` means that all are still, so that the model's `for_jumps` may take over.
     """
 
     by_density: bool = False
@@ -63,12 +57,14 @@ class Plan(NamedTuple):
     certain: frozenset[int] = frozenset()
     is_marginal: bool = False
 
-    def filter(self, pf: Filter) -> Filter:
-        """One that gives the same values. A projection alone would blur the jump's effect."""
-        if not self.is_marginal:
-            return pf
-        model = AdaptedMarginal(state_space_model(pf.model, "smc"), block_size=_BLOCK_SIZE)
-        return Filter(model, pf.num_particles, None, pf.ess_threshold, pf.mesh)
+    def filter(self, pf: Filter, x: PyTree, ctx: Context) -> Filter:
+        """One that gives the same values."""
+        model = pf.model.for_jumps(x, ctx) if self.is_marginal else None
+        return (
+            pf
+            if model is None
+            else Filter(model, pf.num_particles, None, pf.ess_threshold, pf.mesh)
+        )
 
     def support(self, particles: Particles) -> Supports:
         """For the resampler, which gives a discrete leaf no motion."""
@@ -111,7 +107,7 @@ def make_plan(
     """
 
     def examine(by_density: bool) -> _Findings:
-        own = dataclasses.replace(ctx, _by_density=by_density)
+        own = dataclasses.replace(ctx, by_density=by_density)
         seen = None if ctx.starts_earlier else y
         begin = lambda _, key: fold_all(
             pf.model, Particles(*draw(own, key)), seen, initial_context(own), key
@@ -133,7 +129,7 @@ def make_plan(
 
     found = examine(False)
     if found.refused and found.refused.keys() - (held := examine(True)).refused.keys():
-        is_marginal = _can_be_marginal(pf, held.plan, cloud, ctx)
+        is_marginal = len(held.plan.still) == len(jax.tree.leaves(cloud.values))
         found = held._replace(plan=held.plan._replace(is_marginal=is_marginal))
     if pf.resampler.copies_particles is False:
         found = found._replace(plan=found.plan._replace(still=frozenset()))
@@ -144,21 +140,8 @@ def check_step(
     pf: Filter, plan: Plan, cloud: Particles, y: PyTree, ctx: Context
 ) -> Float[Array, ""] | float:
     """The zero of `make_plan`, for a step that is differentiated apart from the first."""
-    step = _trace_step(pf, cloud, y, dataclasses.replace(ctx, _by_density=plan.by_density))
+    step = _trace_step(pf, cloud, y, dataclasses.replace(ctx, by_density=plan.by_density))
     return _refusals(pf, _examine(plan, None, step), plan)
-
-
-def _can_be_marginal(pf: Filter, plan: Plan, cloud: Particles, ctx: Context) -> bool:
-    """Whether this is the default filter, and every part of the state has a known density."""
-    if not isinstance(pf.model, Adapted) or len(plan.still) < len(jax.tree.leaves(cloud.values)):
-        return False
-    model, parts = pf.model.model, []
-    split = lambda distribution: jax.tree.leaves(distribution, is_leaf=is_distribution)
-    jax.eval_shape(jax.vmap(lambda x: parts.extend(split(model.transition(x, ctx)))), cloud.values)
-    parts += [x for x in split(model.initial(initial_context(ctx))) if not isinstance(x, PointMass)]
-    # NumPyro's have `arg_constraints`.
-    known = lambda x: isinstance(x, AbstractDistribution) or hasattr(x, "arg_constraints")
-    return all(known(x) and not isinstance(x, PointMass) for x in parts)
 
 
 def _examine(plan: Plan, first: _Traced | None, step: _Traced | None) -> _Findings:
@@ -183,7 +166,7 @@ def _examine(plan: Plan, first: _Traced | None, step: _Traced | None) -> _Findin
 def _refusals(pf: Filter, found: _Findings, plan: Plan) -> Float[Array, ""] | float:
     messages = {name: _IMPOSSIBLE.format(place=place) for name, place in found.refused.items()}
     moved = sorted(found.leaves.keys() - plan.still)
-    if moved and pf.ess_threshold > 0 and not supplies_gradient(pf.model):
+    if moved and pf.ess_threshold > 0 and not pf.model.supplies_gradient:
         message = _MOVED if pf.resampler.copies_particles is False else _UNFORESEEN
         names = {"place": found.leaves[moved[0]], "resampler": type(pf.resampler).__name__}
         messages = dict.fromkeys(found.parameters, message.format(**names)) | messages

@@ -7,13 +7,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._core.checks import is_traced, leaf_name
 from .._core.context import Context
-from .._core.particles import Particles
+from .._core.particles import Particles, one_particle
 from .._core.supports import map_supports
 from .._distributions import trees
 from .._distributions.base import Distribution
-from .._feynman_kac.base import AbstractFeynmanKac, layers, sampled_model
-from .._feynman_kac.observing import fold_all, observers
-from .._feynman_kac.state_space import method_name
+from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.observing import fold_all, observer_name
+from .._feynman_kac.proposals.base import AbstractProposal
+from .._feynman_kac.state_space import draw_state, method_name
 from .._feynman_kac.supports import declared_supports, resolved
 from .._numerics import random
 
@@ -53,7 +54,7 @@ def invalid_score(method: str, score: Array) -> Findings:
 
 def outside_support(model: AbstractFeynmanKac, values: PyTree) -> Findings:
     """For each leaf whose support the model declares, the particles that are outside it."""
-    x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
+    x = one_particle(values)
     declared = declared_supports(model, x)
     inside = (
         map_supports(lambda s, x: s.contains(x), resolved(declared, x), values)
@@ -83,7 +84,7 @@ def step_findings(
 
     `moved` has its weights after the step, not normalised. `y` is `None` if nothing was observed.
     """
-    inner, n = sampled_model(model), moved.num_particles
+    inner, n = model.sampled_model, moved.num_particles
     failed = ~(moved.log_weights < jnp.inf)
     if inner is None:
         method = method_name(model, "init" if ancestors is None else "step")
@@ -93,12 +94,11 @@ def step_findings(
     else:
         name = "initial" if ancestors is None else "transition"
         method = method_name(inner, name)
-        prior = lambda x: inner.initial(ctx) if x is None else inner.transition(x, ctx)
-        draw = lambda x, key: trees.sample_scored(prior(x), key, method, like=x)
+        draw = lambda x, key: draw_state(inner, x, ctx, key)
         draws, scores = jax.vmap(draw)(ancestors, random.split(key, n))
         findings = invalid_draws(method, "state", draws, jnp.isnan(scores))
         findings += invalid_score(method, scores)
-        proposals = [p for layer in layers(model)[:-1] if (p := getattr(layer, "proposal", None))]
+        proposals = [part for part in model.sampler_parts if isinstance(part, AbstractProposal)]
         mover = method_name(proposals[0], name) if proposals and y is not None else method
         findings += invalid_draws(mover, "state", moved.values, failed & jnp.isnan(scores))
         findings += outside_support(model, moved.values)
@@ -116,11 +116,8 @@ def step_findings(
         suspects = " or ".join(f"`{one}`" for one in dict.fromkeys([method, mover]))
         advice = "Look for a scale that is not positive, or a `look_ahead` that returns NaN."
         findings += [(f"A log-density of {suspects} is NaN or +inf. {advice}", failed)]
-    if found := observers(model):
-        folded, method = (
-            fold_all(model, moved, y, ctx, key),
-            method_name(found[0], "after_observation"),
-        )
+    if model.has_after_observation:
+        folded, method = fold_all(model, moved, y, ctx, key), observer_name(model)
         findings += invalid_draws(method, "state", folded.values, jnp.zeros(n, bool))
         findings += outside_support(model, folded.values)
     live = moved.log_weights != -jnp.inf

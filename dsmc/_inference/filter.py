@@ -3,21 +3,20 @@
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Real
 
 from .._core.context import Context, initial_context
-from .._core.particles import Particles, normalise
+from .._core.particles import Particles, normalise, one_particle
 from .._core.results import RESULTS, first_failure
 from .._core.series import float_dtype
 from .._feynman_kac.base import CloudMove
-from .._feynman_kac.observing import fold_all, observers
+from .._feynman_kac.observing import fold_all
 from .._feynman_kac.supports import state_supports
 from .._numerics import random
 from .._numerics.blocks import shard
 from .crossing import make_plan
-from .resample import no_resampling, resample_if_due
+from .resample import prepare, resample, unmoved
 from .settings import Filter
 from .state import FilterState, find_fault, record_step
 
@@ -26,23 +25,21 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     """The state at step 0, or before it if `ctx.starts_earlier`."""
     ctx, key = dataclasses.replace(ctx, mesh=pf.mesh), random.as_key(key)
     values, log_potentials = draw_initial(pf, y, ctx, key)
-    x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
-    moving = not pf.resampler.copies_particles
-    supports = state_supports(pf.model, ctx, x, moving, y)
+    x, moving = one_particle(values), not pf.resampler.copies_particles
+    supports = state_supports(pf.model, ctx, x, moving)
     # A constant potential is a Python number, whose type says nothing of the precision wanted.
     dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)
     log_weights = jnp.full(pf.num_particles, -math.log(pf.num_particles), dtype)
     draw = lambda ctx, key: draw_initial(pf, y, ctx, key)
     plan, guard = make_plan(pf, draw, Particles(values, log_weights, supports), y, ctx)
     if plan.by_density:
-        pf, held = plan.filter(pf), dataclasses.replace(ctx, _by_density=True)
+        pf, held = plan.filter(pf, x, ctx), dataclasses.replace(ctx, by_density=True)
         values, log_potentials = draw_initial(pf, y, held, key)
     even = Particles(values, log_weights + guard, supports)
     y, ctx = None if ctx.starts_earlier else y, initial_context(ctx)
     zero, none, ok = jnp.zeros((), dtype), jnp.asarray(-1, "int32"), RESULTS.successful
-    index = no_resampling(pf, even, dataclasses.replace(ctx, support=supports))
     blank = FilterState(
-        even, zero, zero, ctx.index, ctx.time, ok, none, key, ancestors=index, _plan=plan
+        even, zero, zero, ctx.index, ctx.time, ok, none, key, ancestors=unmoved(pf), _plan=plan
     )
     return _weigh(pf, blank, even, log_potentials, ok, y, ctx)
 
@@ -59,29 +56,34 @@ def advance(pf: Filter, state: FilterState, y: PyTree, ctx: Context) -> FilterSt
     return dataclasses.replace(new, ancestors=ctx.ancestry and ctx.ancestry[0])
 
 
+def reported(pf: Filter, state: FilterState) -> Particles:
+    """The particles as the user is to see them."""
+    return pf.model.marginals(state.particles, key=random.fold_in(state.key, state.index))
+
+
 def draw_initial(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> CloudMove:
     if ctx.starts_earlier:
         key = random.fold_in(key, ctx.index - 2)
-        return pf.model._init_unobserved(y, initial_context(ctx), pf.num_particles, key=key)
+        return pf.model.init_unobserved(y, initial_context(ctx), pf.num_particles, key=key)
     return pf.model.init_cloud(y, ctx, pf.num_particles, key=random.fold_in(key, ctx.index))
 
 
 def resample_and_move(
     pf: Filter, state: FilterState, y: PyTree, ctx: Context
 ) -> tuple[Particles, CloudMove, RESULTS, Context]:
-    pf = state._plan.filter(pf)
+    pf = state._plan.filter(pf, one_particle(state.particles.values), ctx)
     resample_key = random.fold_in(state.key, 2 * ctx.index - 1)
     move_key = random.fold_in(state.key, 2 * ctx.index)
     # Users' code builds particles without a support, and finds that in `ctx`.
     previous = Particles(state.particles.values, state.particles.log_weights)
     ctx = dataclasses.replace(
-        ctx, mesh=pf.mesh, support=state.particles.support, _by_density=state._plan.by_density
+        ctx, mesh=pf.mesh, support=state.particles.support, by_density=state._plan.by_density
     )
-    tilted = pf.model.before_resampling(previous, y, ctx)
+    offered = prepare(pf.model, previous, y, ctx)
     marked = dataclasses.replace(ctx, support=state._plan.support(state.particles))
-    ancestors, index, result = resample_if_due(pf, tilted, y, marked, resample_key)
+    ancestors, index, result = resample(pf, offered, y, marked, resample_key)
     if index is not None:
-        ctx = dataclasses.replace(ctx, ancestry=(index, tilted.log_weights[index]))
+        ctx = dataclasses.replace(ctx, ancestry=(index, offered.log_weights[index]))
     ancestors = shard(ancestors, pf.mesh)
     return ancestors, pf.model.step_cloud(ancestors, previous, y, ctx, key=move_key), result, ctx
 
@@ -101,7 +103,7 @@ def _weigh(
     fault = first_failure(resampling, find_fault(pf.model, moved.values, weighed, y, ctx))
     log_weights, increment = normalise(weighed.log_weights)
     new = record_step(state, Particles(weighed.values, log_weights), increment, fault, ctx)
-    drawn = moved.values if observers(pf.model) else None
+    drawn = moved.values if pf.model.has_after_observation else None
     return dataclasses.replace(new, particles=shard(new.particles, pf.mesh), _drawn=drawn)
 
 

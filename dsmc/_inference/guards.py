@@ -1,6 +1,6 @@
 """What the analyses ask of a model, a solution and a series."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,27 +8,34 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._core.checks import is_traced
 from .._core.context import Context
-from .._core.errors import TimesError, throw_if_failed
+from .._core.errors import FilterError, throw_if_failed
 from .._core.results import RESULTS
-from .._feynman_kac.base import Model, has_uneven_steps, layers, unwrap
+from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 
-_Tree = TypeVar("_Tree")
+_Tree = TypeVar("_Tree", bound=Any)
 
 
 def state_space_model(model: Model, caller: str) -> AbstractStateSpaceModel:
     """The state-space model inside any number of wrappers such as `Guided`."""
-    if any(hasattr(layer, "stacked_leaves") for layer in layers(model)):
+    if (inner := getattr(model, "state_space_model", None)) is None:
         raise TypeError(
-            f"A `Panel` holds one model for each series. Give `{caller}` that of series `i`, which "
-            "is `panel[i]`."
+            f"`{caller}` needs a state-space model, and `{type(model).__name__}` is not one. Pass "
+            "a `dsmc.AbstractStateSpaceModel`, or keep one in a field `model`."
         )
-    if isinstance(inner := unwrap(model), AbstractStateSpaceModel):
-        return inner
-    raise TypeError(
-        f"`{caller}` needs a state-space model, and `{type(model).__name__}` is not one. Pass a "
-        "`dsmc.AbstractStateSpaceModel`, or keep one in a field `model`."
-    )
+    return inner
+
+
+def without_future(model: Model, caller: str) -> Model:
+    """`model`, with no particle steered or weighted by a later observation."""
+    if isinstance(model, AbstractStateSpaceModel) or not model.sees_future:
+        return model
+    if (found := model.for_filtering()).sees_future:
+        raise TypeError(
+            f"`{caller}` predicts observations, but `{type(model).__name__}` previews them. Pass "
+            "the model inside it, or give it a `for_filtering` that returns one that does not."
+        )
+    return found
 
 
 def check_single(solution: PyTree) -> None:
@@ -42,13 +49,13 @@ def check_single(solution: PyTree) -> None:
 def successful(solution: _Tree) -> _Tree:
     """Raises the failure that `throw=False` let pass."""
     check_single(solution)
-    return throw_if_failed(solution, solution.result, solution.failed_step)  # pyright: ignore[reportAttributeAccessIssue]
+    return throw_if_failed(solution, solution.result, solution.failed_step)
 
 
 def refuse_if(tree: _Tree, bad: Bool[Array, " time"], problem: str | RESULTS) -> _Tree:
     """Returns `tree`, or raises: now and with the step if `bad` is known, or else when run.
 
-    `problem` is the message of a `ValueError`, or the code of a `TimesError`.
+    `problem` is the message of a `ValueError`, or the code of a `FilterError`.
     """
     message = problem if isinstance(problem, str) else RESULTS[problem]
     if is_traced(anywhere := jnp.any(bad)):
@@ -58,7 +65,7 @@ def refuse_if(tree: _Tree, bad: Bool[Array, " time"], problem: str | RESULTS) ->
     step = int(jnp.argmax(bad))
     if isinstance(problem, str):
         raise ValueError(f"At step {step}: {message}")
-    raise TimesError(f"At step {step}: {message}", result=problem, step=step)
+    raise FilterError(f"At step {step}: {message}", result=problem, step=step)
 
 
 def invalid_times(contexts: Context) -> Bool[Array, "*time"]:
@@ -67,8 +74,6 @@ def invalid_times(contexts: Context) -> Bool[Array, "*time"]:
 
 def check_times(model: AbstractStateSpaceModel, contexts: Context) -> Context:
     contexts = refuse_if(contexts, invalid_times(contexts), RESULTS.invalid_time)
-    return (
-        refuse_if(contexts, has_uneven_steps(model, contexts), RESULTS.uneven_times)
-        if model.needs_unit_steps
-        else contexts
-    )
+    if not model.needs_unit_steps:
+        return contexts
+    return refuse_if(contexts, has_uneven_steps(model, contexts), RESULTS.uneven_times)

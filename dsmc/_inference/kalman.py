@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import typechecked
 from .._core.context import Context, initial_context
-from .._core.errors import FilterError, throw_if_failed
+from .._core.errors import throw_if_failed
 from .._core.results import RESULTS, fail_if, first_failure
 from .._core.series import Times, as_rows
 from .._distributions import trees
@@ -19,8 +19,7 @@ from .._distributions.gaussians import flatten, unflatten
 from .._distributions.linearise import Linear, gaussian, linearise
 from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.missing import observation_context
-from .._feynman_kac.observing import observers
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.state_space import AbstractStateSpaceModel, blank_state, draw_state, method_name
 from .._numerics.factors import Factor, triangularise
 from .guards import invalid_times, state_space_model
 from .kalman_steps import Belief, Innovation, predict, step_back, update
@@ -64,10 +63,6 @@ class KalmanSolution(eqx.Module):
         return self.increments.shape[-1]
 
 
-class _KalmanError(FilterError, ValueError):
-    """An exact filter fails only on a model or data that do not suit it."""
-
-
 @typechecked
 def kalman_filter(
     model: Model,
@@ -97,8 +92,8 @@ def kalman_filter(
     - `model`: a state-space model that meets these conditions.
     - `ys`, `inputs`, `times`, `initial_time`: as in [`dsmc.smc`][]. To get exact forecasts, append
         rows of NaN to `ys`.
-    - `throw`: whether a failure raises an error, which is both a [`dsmc.FilterError`][] and a
-        `ValueError`. If `False`, the results are NaN from the failed step on.
+    - `throw`: whether a failure raises [`dsmc.FilterError`][]. If `False`, the results are NaN from
+        the failed step on.
 
     **Returns:** a [`dsmc.KalmanSolution`][].
     """
@@ -170,14 +165,8 @@ def draw_paths(
 
 
 def _checked(solution: KalmanSolution, throw: bool) -> KalmanSolution:
-    if not throw:
-        return solution
-    try:
-        return throw_if_failed(solution, solution.result, jnp.asarray(solution.failed_step))
-    except FilterError as error:
-        if isinstance(error, ValueError):
-            raise
-        raise _KalmanError(*error.args, **vars(error)) from None
+    failure = solution.result, jnp.asarray(solution.failed_step)
+    return throw_if_failed(solution, *failure) if throw else solution
 
 
 class _Run(NamedTuple):
@@ -297,7 +286,7 @@ def _first_failure(
 
 def _inspect(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> tuple[PyTree, list[bool]]:
     """Zeros shaped like a state, and which leaves of `y` are log-normal. It checks all shapes."""
-    if observers(model):
+    if model.has_after_observation:
         raise TypeError(
             f"The Kalman filter does not take a model with an `after_observation`. Use `dsmc.smc`, "
             f"or give `{type(model).__name__}` its past observations as `inputs`."
@@ -305,10 +294,8 @@ def _inspect(model: AbstractStateSpaceModel, y: PyTree, ctx: Context) -> tuple[P
     logged = []
 
     def state() -> PyTree:
-        x = trees.sample(
-            model.initial(initial_context(ctx)), jr.key(0), method_name(model, "initial")
-        )
-        trees.sample(model.transition(x, ctx), jr.key(0), method_name(model, "transition"), like=x)
+        x = blank_state(model, initial_context(ctx))
+        draw_state(model, x, ctx, jr.key(0))
         seen = model.observation(x, ctx)
         trees.log_density(seen, y, method_name(model, "observation"))
         logged.extend(map(_is_log_normal, jax.tree.leaves(seen, is_leaf=trees.is_distribution)))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from .._core.context import Context
 from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
-from .._feynman_kac.base import Model, layers, sampled_model
+from .._feynman_kac.base import AbstractFeynmanKac
 from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import observe
 from .._numerics import random
@@ -37,12 +37,11 @@ def heaviest(state: FilterState) -> PyTree:
 
 
 def find_lost_steps(
-    model: Model, best: PyTree, rows: Rows, length: Int[Array, ""], key: PRNGKeyArray
+    model: AbstractFeynmanKac, best: PyTree, rows: Rows, length: Int[Array, ""], key: PRNGKeyArray
 ) -> Bool[Array, " time"] | None:
     """From each step's `heaviest` particle. `None` for a model that cannot be checked."""
     model, rows = held_fixed((model, rows))
-    inner = sampled_model(model)
-    if inner is None or not all(getattr(x, "keeps_likelihood", True) for x in layers(model)):
+    if (inner := model.sampled_model) is None or not model.estimates_likelihood:
         return None
     density = Bootstrap(inner).log_observation
 

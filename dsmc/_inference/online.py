@@ -11,13 +11,10 @@ from .._core.checks import Count, is_traced, typechecked
 from .._core.context import Context
 from .._core.series import as_arrays, as_times, float_dtype, lead_time
 from .._feynman_kac.base import Model
-from .._feynman_kac.previews import previewers
-from .._feynman_kac.rao_blackwellised import own_particles
-from .._numerics import random
 from .._resampling.base import AbstractResampler
 from .crossing import check_step
 from .digits import add_compensated, check_clock, check_observation_digits
-from .filter import advance, start
+from .filter import advance, reported, start
 from .replay import explain
 from .settings import Filter
 from .state import FilterState
@@ -57,9 +54,9 @@ class ParticleFilter(Filter):
     ):
         super().__init__(model, num_particles, resampler, ess_threshold, mesh)
         self.throw = throw
-        if names := list(previewers(model)):
+        if self.model.sees_future:
             raise TypeError(
-                f"`{names[0]}.preview_series` needs the whole series, and `ParticleFilter` cannot "
+                f"`{type(model).__name__}` previews the whole series, and `ParticleFilter` cannot "
                 "see the future. Use `dsmc.smc`, or filter the model without that part."
             )
 
@@ -117,7 +114,8 @@ class ParticleFilter(Filter):
         y, inputs = as_arrays("y", y, is_series=False), as_arrays("inputs", inputs, is_series=False)
         step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
         new, whole, ctx = _next_step(self, state, y, step, inputs)
-        check_clock(new.time, new.rounding[0], dt)  # pyright: ignore[reportOptionalSubscript]
+        if new.rounding is not None:
+            check_clock(new.time, new.rounding[0], dt)
         why = lambda _: explain(self, _as_carried(state), y, ctx, state.key)
         return report(new, whole, self.throw, why)
 
@@ -148,7 +146,7 @@ def _next_step(
 
 
 def _as_reported(pf: Filter, state: FilterState) -> FilterState:
-    own = own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
+    own = reported(pf, state)
     carried = None if own is state.particles else state.particles
     return dataclasses.replace(state, particles=own, _carried=carried)
 

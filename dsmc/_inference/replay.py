@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from .._core.context import Context, initial_context
 from .._core.particles import Particles
 from .._core.results import RESULTS
-from .._feynman_kac.base import unwrap
 from .._numerics import random
 from .._numerics.score import held_fixed
 from .explain import Findings, name_nans, step_findings
@@ -44,7 +43,7 @@ def explain(
             " The particles were fine until the resampler moved them, so they may have left the "
             "values that the model allows. Declare those in `state_support`."
         )
-    return cause and cause + name_nans(unwrap(pf.model), ctx.inputs)
+    return cause and cause + name_nans(pf.model.state_space_model or pf.model, ctx.inputs)
 
 
 @eqx.filter_jit

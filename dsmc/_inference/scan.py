@@ -11,7 +11,6 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._core.context import Context
 from .._core.particles import Particles
-from .._feynman_kac.previews import with_previews
 from .filter import advance, start
 from .settings import Filter
 from .state import FilterState
@@ -25,7 +24,8 @@ def prepare_rows(pf: Filter, ys: PyTree, contexts: Context, length: Int[Array, "
     """Each step's observation and context, as the model is to see them."""
     if length is not None:
         ys, contexts = repeat_last_real_row(ys, contexts, length)
-    return ys, with_previews(pf.model, ys, contexts, length)
+    length = jnp.asarray(len(contexts.index), "int32") if length is None else length
+    return ys, pf.model.add_previews(ys, contexts, length)
 
 
 def scan_rows(
@@ -71,7 +71,7 @@ def repeat_last_real_row(ys: PyTree, contexts: Context, length: Int[Array, ""]) 
 
 def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     """As `lax.scan`, but the gradient keeps only the state before each of √T stretches."""
-    checkpoint = lambda f: jax.checkpoint(f, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    checkpoint = lambda f: eqx.filter_checkpoint(f, prevent_cse=False)
     stretch = checkpoint(lambda state, rows: jax.lax.scan(checkpoint(step), state, rows))
     steps = len(jax.tree.leaves(rows)[0])
     size = max(math.isqrt(steps), 1)

@@ -15,17 +15,16 @@ from .._core.particles import Particles
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
 from .._core.supports import Supports, has_discrete
-from .._distributions import trees
-from .._feynman_kac.base import Model, unwrap
+from .._feynman_kac.base import Model
+from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import fold, observe
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.state_space import AbstractStateSpaceModel, draw_state, method_name
 from .._feynman_kac.supports import distribution_supports, resolved, state_supports
 from .._resampling.ancestors import multinomial, take
 from .explain import Findings, invalid_draws, invalid_score, name_nans
 from .guards import check_times, refuse_if, state_space_model, successful
 from .kalman import KalmanSolution, draw_last
 from .paths import Paths
-from .runaway import warn_of_runaway
 
 # Draws, and their score terms, which are NaN for an invalid count.
 _Scored = tuple[PyTree, Array]
@@ -85,8 +84,7 @@ def forecast(
     """Draws future states and observations, given all the observations that a filter has seen.
 
     Each path starts from a draw of the filter's last state, and then follows the model. The
-    parameters are held fixed, so the forecast does not include uncertainty about them. It warns if
-    the forecast overflows, or exceeds the range of the data by orders of magnitude.
+    parameters are held fixed, so the forecast does not include uncertainty about them.
 
     **Arguments:**
 
@@ -107,9 +105,7 @@ def forecast(
     solution = successful(solution)
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
     contexts = check_times(model, contexts)
-    paths, findings, spreads = _from_solution(model, solution, contexts, int(num_paths), key)
-    past = solution.observations, solution.length
-    paths = warn_of_runaway(paths, *past, paths.observations, spreads)
+    paths, findings = _from_solution(model, solution, contexts, int(num_paths), key)
     return _refuse_invalid(paths, findings, model, contexts)
 
 
@@ -119,7 +115,7 @@ def _refuse_invalid(paths: Paths, findings: Findings, model: Model, contexts: Co
     if not is_traced(found) and np.any(found):
         step, first = np.argwhere(np.asarray(found).T)[0]
         inputs = jax.tree.map(lambda u: u[step], contexts.inputs)
-        problem = sentences[first] + name_nans(unwrap(model), inputs)
+        problem = sentences[first] + name_nans(model, inputs)
     return refuse_if(paths, found.any(0), problem)
 
 
@@ -179,7 +175,7 @@ def _from_start(
 
     def path(key: PRNGKeyArray) -> tuple[_Scored, _Scored, _Scored]:
         start_key, *keys = jr.split(key, 3)
-        start = trees.sample_scored(model.initial(initial_context(first)), start_key, method)
+        start = draw_state(model, None, initial_context(first), start_key)
         if first.starts_earlier:
             return start, *_walk(model, start[0], contexts, None, *keys)
         x, y = _see(model, start[0], first, None, keys[1])
@@ -188,7 +184,7 @@ def _from_start(
         return start, *jax.tree.map(prepend, head, rest)
 
     (x, score), states, ys = jax.vmap(path)(jr.split(key, num_paths))
-    supports = state_supports(model, first, jax.tree.map(lambda x: x[0], x))
+    supports = state_supports(Bootstrap(model), first, jax.tree.map(lambda x: x[0], x))
     paths, findings = _collect(model, states, ys, contexts, supports)
     at_start = invalid_draws(method, "state", x, jnp.isnan(score))
     return paths, [(s, bad.any() & (contexts.index == 0)) for s, bad in at_start] + findings
@@ -201,10 +197,8 @@ def _from_solution(
     contexts: Context,
     num_paths: int,
     key: PRNGKeyArray,
-) -> tuple[Paths, Findings, PyTree]:
-    """The paths, what is invalid in them, and the state's standard deviations at each step."""
+) -> tuple[Paths, Findings]:
     like = jax.tree.map(lambda y: y[0], solution.observations)
-
     path = lambda x, key: _walk(model, x, contexts, like, *jr.split(key))
     start_key, path_key = jr.split(key)
     if isinstance(solution, KalmanSolution):
@@ -213,8 +207,7 @@ def _from_solution(
         starts = draw_from(solution.particles, num_paths, start_key)
         supports = solution.particles.support
     states, ys = jax.vmap(path)(starts, jr.split(path_key, num_paths))
-    spreads = jax.tree.map(lambda x: x.astype(float_dtype(x)).std(axis=0), states[0])
-    return *_collect(model, states, ys, contexts, supports), spreads
+    return _collect(model, states, ys, contexts, supports)
 
 
 def _collect(
@@ -259,8 +252,7 @@ def _walk(
     observe_key: PRNGKeyArray,
 ) -> tuple[_Scored, _Scored]:
     def step(x: PyTree, ctx: Context) -> tuple[PyTree, tuple[_Scored, _Scored]]:
-        method, key = method_name(model, "transition"), jr.fold_in(move_key, ctx.index)
-        x, score = trees.sample_scored(model.transition(x, ctx), key, method, like=x)
+        x, score = draw_state(model, x, ctx, jr.fold_in(move_key, ctx.index))
         x, y = _see(model, x, ctx, like, observe_key)
         return x, ((x, score), y)
 

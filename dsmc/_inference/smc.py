@@ -1,6 +1,7 @@
 """Filters a whole series."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,27 +12,23 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 from .._core.checks import Count, check_number, is_traced, typechecked
 from .._core.context import Context
 from .._core.errors import warn_if
-from .._core.particles import Particles
+from .._core.particles import per_particle
 from .._core.series import as_rows
 from .._core.solution import Solution
-from .._core.supports import leaf_supports
-from .._feynman_kac.base import Model, integrating_layer
-from .._feynman_kac.float_counts import FloatCounts
-from .._feynman_kac.rao_blackwellised import own_moments, own_particles
-from .._feynman_kac.twisting.twisted import for_filtering
-from .._numerics import random
+from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
+from .filter import reported
 from .lost import describe_loss, find_lost_steps, heaviest
 from .replay import explain_row
 from .scan import prepare_rows, scan_rows
-from .settings import Filter, with_float_counts
+from .settings import Filter
 from .state import FilterState
 from .whole_numbers import report, whole_numbers_at_risk
 
 
 @typechecked
 def smc(
-    model: Model,
+    model: Model | Any,
     ys: PyTree,
     *,
     num_particles: Count,
@@ -93,6 +90,12 @@ def smc(
     **Returns:** a [`dsmc.Solution`][].
     """
     pf = Filter(model, num_particles, resampler, ess_threshold, mesh, save_history)
+    if save_history and not pf.model.has_filtering_weights:
+        raise TypeError(
+            f"`{type(model).__name__}` previews the series but has no `log_tilt`, so a look-ahead "
+            "in its potentials would spoil the history. Move that to `log_tilt`. If there is none, "
+            "set `has_filtering_weights = True` on the class."
+        )
     ys, contexts = as_rows(model, ys, inputs, times, initial_time)
     if length is not None:
         if not is_traced(length):
@@ -118,30 +121,30 @@ def solve(
 ) -> tuple[Solution, Bool[Array, " leaf"] | None, Bool[Array, " time"] | None]:
     """The solution, the leaves that ever held whole numbers, and where the state was lost."""
 
-    def own(state: FilterState) -> Particles:
-        found = own_particles(pf.model, state.particles, random.fold_in(state.key, state.index))
-        if not isinstance(getattr(pf.model, "model", None), FloatCounts):
-            return found
-        values = jax.tree.map(lambda x: x.astype("int32"), found.values)
-        return Particles(values, found.log_weights, leaf_supports(None, values))
+    def summarise(state: FilterState) -> PyTree:
+        return state.increment, (*pf.model.moments(state.particles), state.particles.ess)
 
     def record(state: FilterState) -> PyTree:
-        particles, history = state.particles, (None,) * 4
+        history = (None,) * 4
         if save_history:
-            carried = None if integrating_layer(pf.model) is None else particles.values
-            history = own(state), state.ancestors, state._drawn, carried
-        whole = whole_numbers_at_risk(pf, particles)
-        return state.increment, summarise(state), history, whole, heaviest(state)
+            own = reported(pf, state)
+            carried = None if own is state.particles else state.particles.values
+            history = own, state.ancestors, state._drawn, carried
+        whole = whole_numbers_at_risk(pf, state.particles)
+        return summarise(state), history, whole, heaviest(state)
 
-    summarise = lambda state: (*own_moments(pf.model, state.particles), state.particles.ess)
-    pf = with_float_counts(pf)
     rows = prepare_rows(pf, ys, contexts, length)
     last, records = scan_rows(pf, rows, length, key, checkpoint_steps, record)
-    increments, summary, (history, ancestors, drawn, carried), whole, best = records
-    if (filtering := for_filtering(pf.model)) is not pf.model:
-        # Under `jit`, this pass is dropped unless the moments are used.
-        second = eqx.tree_at(lambda pf: pf.model, pf, filtering)
-        summary = scan_rows(second, rows, length, key, checkpoint_steps, summarise)[1]
+    (increments, summary), (history, ancestors, drawn, carried), whole, best = records
+    if pf.model.sees_future and not (blind := pf.model.for_filtering()).sees_future:
+        # Particles that the future has steered lie where the smoother needs them, and few may be
+        # where the filter does. Under `jit`, this pass is dropped unless the moments are used.
+        second = eqx.tree_at(lambda pf: pf.model, pf, blind)
+        others, unsteered = scan_rows(second, rows, length, key, checkpoint_steps, summarise)[1]
+        # At half a nat a step, the weights of that pass have collapsed.
+        keeps_up = jnp.cumsum(increments - others - 0.5) < 3
+        choose = lambda a, b: jnp.where(per_particle(keeps_up, a), a, b)
+        summary = jax.tree.map(choose, unsteered, summary)
     mean, variance, ess = summary
     # A running total in float32 would lose digits over a long series.
     total = jnp.sum(increments)
@@ -152,7 +155,7 @@ def solve(
         mean=mean,
         variance=variance,
         ess=ess,
-        particles=own(last),
+        particles=reported(pf, last),
         history=history,
         observations=ys,
         contexts=contexts,

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -13,20 +14,21 @@ from .._core.context import Context
 from .._core.errors import warn_if
 from .._core.particles import Particles
 from .._core.solution import Solution
-from .._core.supports import AbstractSupport, Circular, has, map_supports
 from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
-from .._feynman_kac.base import Model, integrating_layer
-from .._feynman_kac.predictive import Remembering
-from .._feynman_kac.rao_blackwellised import RaoBlackwellised
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
+from .._feynman_kac.base import AbstractFeynmanKac, Model
+from .._feynman_kac.bootstrap import as_feynman_kac
+from .._feynman_kac.state_space import AbstractStateSpaceModel
 from .._numerics.blocks import map_rows
 from .ancestry import trace_ancestors
+from .filter import add_potentials
 from .guards import refuse_if, state_space_model, successful
 from .kalman import KalmanSolution, draw_paths
 from .paths import Paths
 from .simulate import draw_from
 
+# A state, and that before any `after_observation`.
+_Pair = tuple[PyTree, PyTree]
 # How many pairs of a path and a particle, times the state's size, are held at once.
 _BLOCK_ELEMENTS = 2**18
 _FEWEST_TO_COMPARE = 8
@@ -71,30 +73,32 @@ def smooth_paths(
     **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
     padding repeats the last real state.
     """
-    layer, model = integrating_layer(model), state_space_model(model, "smooth")
     check_count("num_paths", num_paths)
     if lag is not None:
         check_count("lag", lag)
-        if layer is not None or isinstance(solution, KalmanSolution):
+        if isinstance(solution, KalmanSolution) or solution._carried is not None:
             raise ValueError(
                 "A `lag` follows the ancestors of particles, and a Kalman filter has none, even "
                 "inside `RaoBlackwellised`. Leave `lag` out."
             )
     solution, times, num_paths = successful(solution), solution.contexts.time, int(num_paths)
     if isinstance(solution, KalmanSolution):
-        return Paths(draw_paths(model, solution, num_paths, key), None, times, num_paths)
-    if solution.history is None:
+        inner = state_space_model(model, "smooth_paths")
+        return Paths(draw_paths(inner, solution, num_paths, key), None, times, num_paths)
+    if (history := solution.history) is None:
         raise ValueError(
             "Smoothing needs every step's particles, but this solution has no history. "
             "Run `dsmc.smc` with `save_history=True`."
         )
     if lag is not None:
         return _from_ancestors(solution, num_paths, int(lag), key)
-    stepper = model if layer is None or solution._carried is None else layer
+    if isinstance(model, AbstractStateSpaceModel):
+        # Its `backward` starts from the reported states, whatever filter they came from.
+        solution = dataclasses.replace(solution, _carried=None)
     try:
-        paths, stuck, merged = _backward_pass(stepper, solution, num_paths, key)
+        paths, stuck, merged = _backward_pass(as_feynman_kac(model), solution, num_paths, key)
     except trees.NoDensityError as error:
-        if solution.ancestors is not None and layer is None:
+        if solution.ancestors is not None and solution._carried is None:
             return _from_ancestors(solution, num_paths, None, key)
         raise trees.NoDensityError(
             f"Smoothing needs a transition density, or the particles' ancestors. {error} {_COPY}"
@@ -109,14 +113,7 @@ def smooth_paths(
         functools.partial(_merging, _ADD_NOISE),
         merged,
     )
-    return Paths(paths, None, times, num_paths, solution.history.support)
-
-
-def smooth(
-    model: Model, solution: Solution | KalmanSolution, *, num_paths: Count, key: PRNGKeyArray
-) -> PyTree:
-    """Returns only the `states` of [`dsmc.smooth_paths`][], which is the function to use."""
-    return smooth_paths(model, solution, num_paths=num_paths, key=key).states
+    return Paths(paths, None, times, num_paths, history.support)
 
 
 def _from_ancestors(
@@ -170,74 +167,41 @@ def _have_merged(paths: PyTree, history: Particles) -> Bool[Array, " time"]:
 
 @eqx.filter_jit
 def _backward_pass(
-    model: Model, solution: Solution, num_paths: int, key: PRNGKeyArray
+    model: AbstractFeynmanKac, solution: Solution, num_paths: int, key: PRNGKeyArray
 ) -> tuple[PyTree, Bool[Array, " earlier"], Bool[Array, " time"]]:
     last_key, key = jr.split(key)
+    history, drawn = cast(Particles, solution.history), solution._drawn
     size = sum(leaf.size for leaf in jax.tree.leaves(solution.particles.values))
     block_size = max(_BLOCK_ELEMENTS // size, 1)
 
-    def step(later: PyTree, row: tuple[Particles, Context]) -> tuple[PyTree, PyTree]:
-        particles, ctx = row
+    def step(later: _Pair, row: tuple[Particles, Context]) -> tuple[_Pair, PyTree]:
+        particles, ctx = row[0], dataclasses.replace(row[1], support=history.support)
         keys = jr.split(jr.fold_in(key, ctx.index), num_paths)
         choose = lambda path, particles: _step_back(model, particles, path[0], ctx, path[1])
         earlier, stuck = map_rows(choose, (later, keys), particles, block_size=block_size)
         # Where no time passes and there is no density, the state has not moved.
         still = (stuck.all() & (ctx.dt == 0)) | (ctx.index >= solution.length)
         earlier = jax.tree.map(lambda a, b: jnp.where(still, a, b), later, earlier)
-        return earlier, (earlier, stuck.any() & ~still)
+        return earlier, (earlier[0], stuck.any() & ~still)
 
-    # Each particle is a pair: its state, and that before any `after_observation`.
-    pairs = dataclasses.replace(solution.history, values=(solution.history.values, solution._drawn))  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
-    last = draw_from(jax.tree.map(lambda x: x[-1], pairs), num_paths, last_key)
-    if isinstance(model, RaoBlackwellised):
-        pairs = dataclasses.replace(pairs, values=solution._carried)
-    history = jax.tree.map(lambda x: x[:-1], pairs)
+    last = jax.tree.map(lambda x: x[-1], Particles((history.values, drawn), history.log_weights))
+    last = draw_from(last, num_paths, last_key)
+    own = history.values if solution._carried is None else solution._carried
+    earlier = jax.tree.map(lambda x: x[:-1], Particles((own, drawn), history.log_weights))
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
-    _, (paths, stuck) = jax.lax.scan(step, last, (history, contexts), reverse=True)
+    _, (paths, stuck) = jax.lax.scan(step, last, (earlier, contexts), reverse=True)
     join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
-    paths = jax.tree.map(join, paths[0], last[0])
-    real = solution.contexts.index < solution.length
-    return paths, stuck, _have_merged(paths, solution.history) & real  # pyright: ignore[reportArgumentType]
+    paths = jax.tree.map(join, paths, last[0])
+    return paths, stuck, _have_merged(paths, history) & (solution.contexts.index < solution.length)
 
 
 def _step_back(
-    model: Model, now: Particles, later: PyTree, ctx: Context, key: PRNGKeyArray
-) -> tuple[PyTree, Bool[Array, ""]]:
-    if isinstance(model, RaoBlackwellised):
-        key, draw_key = jr.split(key)
-        back = lambda x: model._step_back(x, later[0], ctx, draw_key)
-        states, densities = jax.vmap(back)(now.values)
-        offered = states, None
-    else:
-        offered, densities = now.values, _densities(model, now, later, ctx)  # pyright: ignore[reportArgumentType]
-    logits = now.log_weights + densities.astype(now.log_weights.dtype)
-    logits = jnp.where(now.log_weights == -jnp.inf, -jnp.inf, logits)
+    model: AbstractFeynmanKac, now: Particles, later: _Pair, ctx: Context, key: PRNGKeyArray
+) -> tuple[_Pair, Bool[Array, ""]]:
+    target, draw_key = later[0] if later[1] is None else later[1], jr.fold_in(key, 1)
+    back = lambda x: model.backward(x, target, ctx, key=draw_key)
+    states, densities = jax.vmap(back)(now.values[0])
+    logits = add_potentials(now.log_weights, jnp.asarray(densities))
     top = logits.max()
     chosen = jr.categorical(key, logits - top)
-    return jax.tree.map(lambda x: x[chosen], offered), ~jnp.isfinite(top)
-
-
-def _densities(
-    model: AbstractStateSpaceModel, now: Particles, later: PyTree, ctx: Context
-) -> Float[Array, " n"]:
-    method = method_name(model, "transition")
-    if later[1] is None:
-        later = later[0]
-    else:
-        model, later = Remembering(model), later[1]
-
-    def density(x: PyTree) -> Array:
-        transition = model.transition(x, ctx)
-        direct = trees.log_density(transition, later, method)
-        if not has(Circular, now.support):
-            return direct
-        # A density such as `Normal`'s does not know that an angle a whole turn away is the same.
-        typical = trees.sample(transition, jr.key(0), method, like=x)
-        turned = map_supports(_nearest, now.support, later, typical)
-        return jnp.fmax(direct, trees.log_density(transition, turned, method))
-
-    return jax.vmap(density)(now.values[0])
-
-
-def _nearest(support: AbstractSupport, x: Array, centre: Array) -> Array:
-    return support.nearest(x, centre) if isinstance(support, Circular) else x
+    return jax.tree.map(lambda x: x[chosen], (states, now.values[1])), ~jnp.isfinite(top)

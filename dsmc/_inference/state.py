@@ -15,6 +15,8 @@ from .crossing import Plan
 from .explain import outside_support
 from .guards import invalid_times
 
+_NUM_CHECKED = 4
+
 
 class FilterState(eqx.Module):
     """The state of a [`dsmc.ParticleFilter`][] after an observation. Pass it to the next `step`.
@@ -47,7 +49,7 @@ class FilterState(eqx.Module):
     ancestors: Int[Array, " n"] | None = None
     # The states before `after_observation`, in a model that has one.
     _drawn: PyTree = eqx.field(default=None, repr=False)
-    # What the next step starts from, if `particles` has draws of entries that are integrated out.
+    # What the next step starts from, if `particles` are the model's `marginals` of it.
     _carried: Particles | None = eqx.field(default=None, repr=False)
     _plan: Plan = eqx.field(default=Plan(), static=True, repr=False)
 
@@ -62,7 +64,9 @@ def find_fault(
     live, nan = weighed.log_weights != -jnp.inf, has_nan(weighed.values)
     faults = []
     if y is not None:
-        faults.append(model._check_cloud(drawn, y, ctx))
+        few = jax.tree.map(lambda x: x[:: -(-len(x) // _NUM_CHECKED)], drawn)
+        codes = jax.vmap(lambda x: model.check_observation(x, y, ctx))(few)
+        faults.append(jax.tree.map(jnp.max, codes))  # success has the least code
     for _, outside in outside_support(model, weighed.values):
         faults.append(fail_if(jnp.any(outside & live & ~nan), RESULTS.outside_support))
     invalid = jnp.any((nan & live) | ~(weighed.log_weights < jnp.inf))

@@ -106,13 +106,14 @@ def test_a_declared_prefix_reaches_every_leaf_through_wrappers():
     parts |= {"count": dsmc.Poisson(1.0), "free": dsmc.Normal(0.0, 1.0)}
     declared = {"a": dsmc.Positive(), "b": [None, dsmc.Circular()], "count": None, "free": None}
     model = build(lambda ctx: parts, lambda x, ctx: parts, support=declared)
-    assert state_supports(dsmc.Auxiliary(model), CTX) == (
+    x = {"a": (jnp.ones(()),) * 2, "b": jnp.ones(2), "count": jnp.int32(1), "free": jnp.ones(())}
+    assert state_supports(dsmc.Auxiliary(model), CTX, x) == (
         *(dsmc.Positive(),) * 2,
         (dsmc.Real(), dsmc.Circular()),
         dsmc.Discrete(),
         dsmc.Real(),
     )
-    assert state_supports(build(), CTX) is None
+    assert state_supports(dsmc.Bootstrap(build()), CTX, jnp.ones(())) is None
 
 
 @pytest.mark.parametrize(
@@ -127,7 +128,7 @@ def test_a_declared_prefix_reaches_every_leaf_through_wrappers():
 )
 def test_a_bad_declaration_is_refused(declared, message):
     with pytest.raises((TypeError, ValueError), match=f"`Custom.state_support`.*{message}"):
-        state_supports(build(support=declared), CTX)
+        state_supports(dsmc.Bootstrap(build(support=declared)), CTX, jnp.ones(()))
 
 
 @pytest.mark.lenient
@@ -142,7 +143,8 @@ def test_numpyros_supports_are_inferred():
         (lambda x, ctx: dist.Uniform(x - 1, x + 1), None),
         (lambda x, ctx: dist.Normal(x, 1.0), None),
     ]:
-        assert state_supports(build(transition=transition), CTX, jnp.ones(2)) == expected
+        model = dsmc.Bootstrap(build(transition=transition))
+        assert state_supports(model, CTX, jnp.ones(2)) == expected
 
 
 def test_a_float_that_is_declared_discrete_is_not_moved():

@@ -80,7 +80,10 @@ def test_wrappers_take_a_custom_model_that_kills_particles():
     assert run(0.0, jnp.array([0, 50.0, 0]), jr.key(0))[0] == -np.inf
 
 
-@pytest.mark.parametrize("wrap", [lambda m: dsmc.Guided(m, OPTIMAL), dsmc.Marginal, lambda m: m])
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda m: dsmc.Guided(m, OPTIMAL), dsmc.Marginal, lambda m: dsmc.Auxiliary(m, predictive)],
+)
 def test_tempering_a_gaussian_observation_widens_it(wrap):
     def exact(a, power=0.4):
         constant = ((1 - power) * np.log(2 * np.pi) - np.log(power)) / 2
@@ -200,7 +203,7 @@ class Counts(dsmc.AbstractStateSpaceModel):
 @pytest.mark.slow
 def test_an_untrained_proposal_is_the_models_own_law_under_any_observation():
     proposal = dsmc.LearntGaussianProposal(Counts(), np.array([1, 4]), key=jr.key(0))
-    law = proposal.bind(Counts()).transition(jnp.ones(()), jnp.array(4), CTX)
+    law = proposal.propose(Counts(), dsmc.Normal(1.0, 1.0), jnp.ones(()), jnp.array(4), CTX)
     assert law.log_prob(jnp.array(3.0)) == pytest.approx(-2 - np.log(2 * np.pi) / 2)
 
 
@@ -216,9 +219,8 @@ def start(model, y=1.0):
         (lambda: start(dsmc.Auxiliary(ModelA(), lambda *_: jnp.ones(2))), r"shape \(2,\)"),
         (lambda: dsmc.Tempered(ModelA(), -0.1), "`power`"),
         (lambda: dsmc.Tempered(ModelA(), np.ones(2)), "`power`"),
-        (lambda: dsmc.Tempered(dsmc.Auxiliary(ModelA()), 0.5), "Temper once, and first"),
         (lambda: dsmc.Marginal(ModelA(), "optimal"), "AbstractProposal"),
-        (lambda: OPTIMAL.initial(1.0, CTX), r"bind\(model\)"),
+        (lambda: start(dsmc.Guided(ModelA(), dsmc.AbstractProposal())), "a `propose`, or both"),
         (lambda: start(dsmc.Guided(Counts(), OPTIMAL)), r"Counts\.observation.*Normal"),
         (lambda: start(dsmc.Guided(Counts(True), OPTIMAL)), r"Counts\.initial.*Normal"),
     ],

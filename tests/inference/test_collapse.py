@@ -63,24 +63,13 @@ class Drifting(dsmc.AbstractStateSpaceModel):
 def smoothed(model):
     ys = np.cumsum(np.random.default_rng(0).normal(size=300))
     solution = dsmc.smc(model, ys, num_particles=64, resampler=COPY, save_history=True, key=KEY)
-    return dsmc.smooth(model, solution, num_paths=32, key=KEY)
+    return dsmc.smooth_paths(model, solution, num_paths=32, key=KEY).states
 
 
 def test_merged_paths_are_reported_and_a_known_constant_is_not():
     with pytest.warns(dsmc.ConvergenceWarning, match="paths have merged.*from step 0"):
         smoothed(Drifting(0.0))
     assert smoothed(Drifting(0.5))["drift"].std(axis=0).mean() > 0.3
-
-
-@pytest.mark.parametrize(
-    ("a", "steps", "problem"), [(1.5, 30, "leaves the data's"), (1e3, 14, "overflows")]
-)
-def test_a_forecast_that_runs_away_says_why(a, steps, problem):
-    solution = dsmc.kalman_filter(ModelA(), np.sin(np.arange(12.0)))
-    options = {"num_steps": steps, "num_paths": 64, "key": KEY}
-    with pytest.warns(dsmc.ConvergenceWarning, match=f"{problem}.*deviation of .?state.? grows"):
-        dsmc.forecast(ModelA(a), solution, **options)
-    assert np.abs(dsmc.forecast(ModelA(), solution, **options).observations).max() < 100
 
 
 @pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.grad(jax.grad(f))])

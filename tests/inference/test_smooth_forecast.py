@@ -31,7 +31,7 @@ def nile():
 @pytest.mark.heavy
 @pytest.mark.slow
 def test_smoothing_missing_values_after_diffusion_resampling(nile):
-    paths = dsmc.smooth(dsmc.Marginal(nile_model()), nile, num_paths=500, key=KEY)
+    paths = dsmc.smooth_paths(dsmc.Marginal(nile_model()), nile, num_paths=500, key=KEY).states
     _, mean, sd = exact_nile(PARTLY_MISSING)
     assert paths.shape == (500, 100)
     assert np.sqrt(np.mean(((paths.mean(0) - mean) / sd) ** 2)) < 0.2
@@ -55,7 +55,7 @@ def test_forecast_std_and_quantiles(nile):
 def test_smoothing_memory_is_linear_in_the_particles():
     def draw(ys):
         solution = run(ModelA(), ys, num_particles=20_000)
-        return dsmc.smooth(ModelA(), solution, num_paths=20_000, key=KEY)
+        return dsmc.smooth_paths(ModelA(), solution, num_paths=20_000, key=KEY).states
 
     memory = jax.jit(draw).lower(jnp.ones(3)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 20_000**2 * 4 / 50
@@ -69,7 +69,9 @@ def test_padding_changes_nothing():
     ahead = [dsmc.forecast(model, s, num_steps=2, num_paths=9, key=KEY) for s in (plain, padded)]
     np.testing.assert_array_equal(ahead[1].times, [4, 6])
     np.testing.assert_allclose(ahead[0].observations, ahead[1].observations, atol=1e-5)
-    short, long = (dsmc.smooth(model, s, num_paths=9, key=KEY) for s in (plain, padded))
+    short, long = (
+        dsmc.smooth_paths(model, s, num_paths=9, key=KEY).states for s in (plain, padded)
+    )
     np.testing.assert_allclose(long, short[:, [0, 1, 2, 2, 2]], atol=1e-5)
     # No time passes between the last two observations.
     np.testing.assert_array_equal(short[:, 1], short[:, 2])
@@ -129,7 +131,7 @@ def test_dict_states_with_integers():
 
 
 def test_errors_name_their_cause():
-    smooth = lambda model, solution: dsmc.smooth(model, solution, num_paths=4, key=KEY)
+    smooth = lambda model, solution: dsmc.smooth_paths(model, solution, num_paths=4, key=KEY).states
     model, ys = ModelA(), np.ones(3)
     with pytest.raises(ValueError, match="save_history=True"):
         smooth(model, run(model, ys, save_history=False))
@@ -150,7 +152,7 @@ def test_errors_name_their_cause():
 def test_a_single_observation_in_float64(x64):
     model = dsmc.models.LocalLevel()
     solution = run(model, [1.0], num_particles=4000)
-    paths = dsmc.smooth(model, solution, num_paths=400, key=KEY)
+    paths = dsmc.smooth_paths(model, solution, num_paths=400, key=KEY).states
     ahead = dsmc.forecast(model, solution, num_steps=1, num_paths=400, key=KEY)
     assert paths.dtype == ahead.states.dtype == np.float64
     assert_mean_is(np.concatenate([paths, ahead.states], axis=1), [0.5, 0.5])

@@ -10,7 +10,6 @@ from ..._distributions.built_in import LogNormal, Normal, StudentT
 from ..._distributions.discrete import NegativeBinomial, Poisson
 from ..._distributions.gaussians import Gaussian, flatten
 from ..._distributions.trees import is_distribution
-from ..state_space import AbstractStateSpaceModel, method_name
 from .linearised import AbstractSteeringProposal, Observe, Steering
 
 # From an element, its predicted location and that one's standard deviation, and the distribution's
@@ -36,16 +35,13 @@ class LaplaceProposal(AbstractSteeringProposal):
     is best for observations with only a few.
     """
 
-    model: AbstractStateSpaceModel | None
-
-    def __init__(self):
-        self.model = None
-
-    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering:
+    def _steer(
+        self, prior: Gaussian, observe: Observe, y: PyTree, method: str, is_first: bool
+    ) -> Steering:
         y, posteriors = jax.tree.map(lambda y: y.astype(prior.loc.dtype), y), []
 
         def locate(noise: Array) -> tuple[Array, tuple[Array, list]]:
-            rows = self._elements(observe(noise), y)
+            rows = self._elements(observe(noise), y, method)
             posteriors[:] = [row[0] for row in rows]
             locations = jnp.stack([row[2] for row in rows])
             return locations, (locations, [row[1:] for row in rows])
@@ -66,13 +62,13 @@ class LaplaceProposal(AbstractSteeringProposal):
             )
         return _in_turn(parts)
 
-    def _elements(self, distribution: Distribution, y: PyTree) -> list[tuple]:
+    def _elements(self, distribution: Distribution, y: PyTree, method: str) -> list[tuple]:
         """For each element: its `_Posterior`, its value, its location and the other parameters."""
         parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
         families = list(map(_family, parts, jax.tree.leaves(y)))
         if structure != jax.tree.structure(y) or not all(families):
             raise TypeError(
-                f"`LaplaceProposal` needs `{method_name(self.model, 'observation')}` to return "
+                f"`LaplaceProposal` needs `{method}` to return "
                 "`Poisson`, `NegativeBinomial`, `StudentT`, `Normal` or `LogNormal`. For any other "
                 "distribution, use `dsmc.LearntGaussianProposal` or a proposal of your own."
             )

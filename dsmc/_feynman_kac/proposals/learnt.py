@@ -68,7 +68,6 @@ class LearntGaussianProposal(AbstractSteeringProposal):
     - `key`: for the random initialisation of the network.
     """
 
-    model: AbstractStateSpaceModel | None
     first: _Head
     later: _Head
     # The mean and standard deviation of the initial state, then of the observations.
@@ -88,18 +87,19 @@ class LearntGaussianProposal(AbstractSteeringProposal):
         draw_key, first_key, later_key = random.split(key, 3)
         states, observations = _examples(model, ys, inputs, draw_key)
         sizes = states.shape[1], observations.shape[1], int(width), states.dtype
-        self.model = None
         self.first, self.later = _Head(*sizes, key=first_key), _Head(*sizes, key=later_key)
         both = states, observations
         self.centre = jnp.nan_to_num(jnp.concatenate([jnp.nanmean(x, axis=0) for x in both]))
         unit = jnp.concatenate([jnp.nanstd(x, axis=0) for x in both])
         self.unit = jnp.where(unit > 0, unit, 1)
 
-    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering:
+    def _steer(
+        self, prior: Gaussian, observe: Observe, y: PyTree, method: str, is_first: bool
+    ) -> Steering:
         linear = linearise(prior, observe, y)
         dtype = self.centre.dtype
         y = flatten(y).astype(dtype)
-        head = self.first if method == "initial" else self.later
+        head = self.first if is_first else self.later
         if head.gain.shape != (len(prior.loc), len(y)):
             raise ValueError(
                 f"The proposal was built for states and observations of sizes {head.gain.shape}, "

@@ -3,9 +3,8 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -16,9 +15,11 @@ from ..._distributions import trees
 from ..._distributions.base import Distribution
 from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
 from ..._numerics import random
+from ..exact import root_of_present
 from ..guided import AbstractReweighted
 from ..missing import observation_context
-from ..state_space import AbstractModelProposal, AbstractStateSpaceModel, method_name
+from ..state_space import AbstractStateSpaceModel, method_name
+from .base import AbstractProposal
 
 
 class Linearised(NamedTuple):
@@ -46,15 +47,10 @@ class Steering(NamedTuple):
 Observe = Callable[[Float[Array, " d"]], Distribution]
 
 
-class AbstractSteeringProposal(AbstractModelProposal):
+class AbstractSteeringProposal(AbstractProposal):
     """Keeps the model's Gaussian move, and shifts and narrows the noise that drives it."""
 
-    model: eqx.AbstractVar[AbstractStateSpaceModel | None]
-    handles_missing: ClassVar[bool] = True
-
-    def bind(self, model: AbstractStateSpaceModel) -> Self:
-        """This proposal for `model`, to call outside a filter."""
-        return eqx.tree_at(lambda p: p.model, self, model, is_leaf=lambda node: node is None)
+    handles_missing = True
 
     def propose(
         self,
@@ -64,45 +60,33 @@ class AbstractSteeringProposal(AbstractModelProposal):
         y: PyTree,
         ctx: Context,
     ) -> Distribution:
-        return self.bind(model)._propose(prior, "initial" if x is None else "transition", y, ctx, x)
-
-    @abc.abstractmethod
-    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering: ...
-
-    def _bound_model(self) -> AbstractStateSpaceModel:
-        if self.model is None:
-            raise ValueError(
-                f"This `{type(self).__name__}` has no model. Use it in `dsmc.Guided(model, "
-                "proposal)`, or call `proposal.bind(model)`."
-            )
-        return self.model
-
-    def _propose(
-        self, distribution: Distribution, method: str, y: PyTree, ctx: Context, x: PyTree
-    ) -> Distribution:
-        model = self._bound_model()
-        name = method_name(model, method)
+        method = method_name(model, "initial" if x is None else "transition")
         # Only its shapes are used, so the draw is never computed.
-        like = trees.sample(distribution, jr.key(0), name, like=x)
-        prior = as_gaussian(distribution, like, singular=True)
-        if prior is None:
+        like = trees.sample(prior, jr.key(0), method, like=x)
+        move = as_gaussian(prior, like, singular=True)
+        if move is None:
             raise self._not_gaussian(method)
-
-        ctx = observation_context(model, unflatten(prior.loc, like), y, ctx)
+        ctx = observation_context(model, unflatten(move.loc, like), y, ctx)
+        method = method_name(model, "observation")
 
         def observe(noise: Array) -> Distribution:
-            distribution = model.observation(unflatten(prior.colour(noise), like), ctx)
+            distribution = model.observation(unflatten(move.colour(noise), like), ctx)
             # Checks the distribution's shape against `y`, with the filter's own errors.
-            trees.log_density_present(distribution, y, method_name(model, "observation"))
+            trees.log_density_present(distribution, y, method)
             return distribution
 
-        return _Steered(prior, self._steer(prior, observe, y, method), like)
+        return _Steered(move, self._steer(move, observe, y, method, x is None), like)
+
+    @abc.abstractmethod
+    def _steer(
+        self, prior: Gaussian, observe: Observe, y: PyTree, method: str, is_first: bool
+    ) -> Steering: ...
 
     def _not_gaussian(self, method: str) -> TypeError:
         return TypeError(
-            f"`{type(self).__name__}` needs `{method_name(self.model, method)}` to return a "
-            "`dsmc.Normal`, a `dsmc.MultivariateNormal`, or a PyTree of those. For any other "
-            "distribution, write a `dsmc.AbstractProposal`."
+            f"`{type(self).__name__}` needs `{method}` to return a `dsmc.Normal`, a "
+            "`dsmc.MultivariateNormal`, or a PyTree of those. For any other distribution, write a "
+            "`dsmc.AbstractProposal`."
         )
 
 
@@ -114,19 +98,11 @@ def linearise(prior: Gaussian, observe: Observe, y: PyTree) -> Linearised | None
         return (None, None) if found is None else (found.loc, found)
 
     slope, error = jax.jacfwd(gaussian_at, has_aux=True)(jnp.zeros_like(prior.loc))
-    return None if error is None else _without_missing(flatten(y), slope, error)
-
-
-def _without_missing(y: Array, slope: Array, error: Gaussian) -> Linearised:
-    """A missing element becomes an independent unit Gaussian that no state affects."""
-    missing = jnp.isnan(y)
-    residual = jnp.where(missing, 0, y.astype(error.loc.dtype) - error.loc)
-    if error.root.ndim == 1:
-        root = jnp.where(missing, 1, error.root)
-    else:
-        present = jnp.where(missing[:, None], 0, error.root)
-        root = jnp.linalg.cholesky(present @ present.T + jnp.diag(missing.astype(present.dtype)))
-    centred = Gaussian(jnp.zeros_like(residual), root)
+    if error is None:
+        return None
+    missing = jnp.isnan(y := flatten(y).astype(error.loc.dtype))
+    residual = jnp.where(missing, 0, y - error.loc)
+    centred = Gaussian(jnp.zeros_like(residual), root_of_present(error, missing))
     return Linearised(residual, jnp.where(missing[:, None], 0, slope), centred)
 
 

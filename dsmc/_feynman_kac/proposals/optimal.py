@@ -4,7 +4,6 @@ import jax.scipy.linalg as jsl
 from jaxtyping import PyTree
 
 from ..._distributions.gaussians import Gaussian
-from ..state_space import AbstractStateSpaceModel
 from .linearised import AbstractSteeringProposal, Observe, Steering, linearise
 
 
@@ -24,15 +23,14 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
     training. For a state with d elements, it takes up to O(d³) time per particle.
     """
 
-    model: AbstractStateSpaceModel | None
+    is_optimal = True
 
-    def __init__(self):
-        self.model = None
-
-    def _steer(self, prior: Gaussian, observe: Observe, y: PyTree, method: str) -> Steering:
+    def _steer(
+        self, prior: Gaussian, observe: Observe, y: PyTree, method: str, is_first: bool
+    ) -> Steering:
         linear = linearise(prior, observe, y)
         if linear is None:
-            raise self._not_gaussian("observation")
+            raise self._not_gaussian(method)
         slope = jax.vmap(linear.error.whiten, in_axes=1, out_axes=1)(linear.slope)
         # The precision is I + slopeᵀ slope. Forming it would lose the I to a sharp observation.
         q, r = jnp.linalg.qr(jnp.concatenate([slope, jnp.eye(len(prior.loc), dtype=slope.dtype)]))

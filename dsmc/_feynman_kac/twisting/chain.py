@@ -13,8 +13,8 @@ from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatte
 from ..._numerics import random
 from ..._numerics.factors import semidefinite_root
 from ..bootstrap import Bootstrap
-from ..observing import fold_all, observers
-from ..state_space import AbstractStateSpaceModel, method_name
+from ..observing import fold_all
+from ..state_space import AbstractStateSpaceModel, blank_state, draw_state, method_name
 
 Row = tuple[PyTree, Context]
 _DRAWS_FOR_MOMENTS = 256
@@ -36,8 +36,7 @@ def gaussian_initial(
     model: AbstractStateSpaceModel, ctx: Context
 ) -> tuple[Gaussian | None, PyTree]:
     """The initial distribution if it is Gaussian, and a state of the right shape."""
-    draw = lambda: trees.sample(model.initial(ctx), jr.key(0), method_name(model, "initial"))
-    like = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw))
+    like = blank_state(model, ctx)
     return as_gaussian(model.initial(ctx), like, singular=True), like
 
 
@@ -84,14 +83,14 @@ class Chain(eqx.Module):
         return Gaussian(draws.mean(axis=0), semidefinite_root(centred.T @ centred / len(draws)))
 
     def draw_initial(self, count: int, key: PRNGKeyArray) -> Float[Array, "count d"]:
-        prior = self.model.initial(initial_context(self.rows(0)[1]))
-        draw = lambda key: flatten(trees.sample(prior, key, method_name(self.model, "initial")))
+        ctx = initial_context(self.rows(0)[1])
+        draw = lambda key: flatten(draw_state(self.model, None, ctx, key)[0])
         return jax.vmap(draw)(random.split(key, count))
 
     def transition(self, x: Float[Array, " d"], left: Row, entered: Row) -> Gaussian:
         """From a state as it was drawn, before any `after_observation`."""
         state, ctx = unflatten(x, self._initial()[1]), entered[1]
-        if observers(self.model):
+        if self.model.has_after_observation:
             one = Particles(jax.tree.map(lambda x: x[None], state), jnp.zeros(1, ctx.time.dtype))
             folded = fold_all(self.model, one, *left, jr.key(0)).values
             state = jax.tree.map(lambda a, b: jnp.where(ctx.index > 0, a[0], b), folded, state)

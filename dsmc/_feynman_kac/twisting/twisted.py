@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core.context import Context
 from ..._core.errors import warn_if
-from ..._core.particles import Particles, replace_negligible
 from ..._core.series import float_dtype
 from ..._core.warnings import ConvergenceWarning
 from ..._distributions.gaussians import Gaussian, unflatten
@@ -19,7 +18,7 @@ from ..._numerics.score import held_fixed
 from ..base import CloudMove, Model, Move
 from ..bootstrap import AbstractStateSpaceFilter, Bootstrap
 from ..held import hold
-from ..state_space import AbstractStateSpaceModel
+from ..state_space import AbstractStateSpaceModel, prior_of
 from .chain import Chain, gaussian_initial, gaussian_transition
 from .guess import improve, search
 from .pilot import judge
@@ -59,11 +58,12 @@ class Twisted(AbstractStateSpaceFilter):
     **Arguments:**
 
     - `model`: a state-space model.
+    - `sees_future`: if `False`, each step is steered towards its own observation only.
     """
 
     model: AbstractStateSpaceModel
     _most_numbers: int | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
-    _sees_future: bool = eqx.field(default=True, kw_only=True, static=True, repr=False)
+    sees_future: bool = eqx.field(default=True, kw_only=True, static=True)
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
         chain = Chain(self.model, ys, contexts, length)
@@ -96,65 +96,35 @@ class Twisted(AbstractStateSpaceFilter):
         drawn = _draw(gaussian_transition(self.model, x, ctx), self._psi(ctx), x, key)
         return self._weigh(x, *drawn, y, ctx)
 
-    def _weigh(self, last: PyTree, x: PyTree, log_ratio: Array, y: PyTree, ctx: Context) -> Move:
-        if ctx._by_density:
-            prior = self.model.initial(ctx) if last is None else self.model.transition(last, ctx)
-            x, log_ratio = hold(prior, x, log_ratio, type(self.model).__name__)
-        return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
+    def log_tilt(self, x: PyTree, y: PyTree, ctx: Context) -> Float[Array, ""]:
+        return twist(gaussian_transition(self.model, x, ctx), self._psi(ctx)).log_mean
 
-    def before_resampling(self, particles: Particles, y: PyTree, ctx: Context) -> Particles:
-        tilted = self._tilted(particles, ctx)
-        return Particles(particles.values, jax.nn.log_softmax(tilted))
-
-    def step_cloud(
-        self,
-        ancestors: Particles,
-        previous: Particles,
-        y: PyTree,
-        ctx: Context,
-        *,
-        key: PRNGKeyArray,
-    ) -> CloudMove:
-        x, log_potentials = super().step_cloud(ancestors, previous, y, ctx, key=key)
-        # The look-ahead is divided out again, so the weights are those of the model's own filter.
-        log_mean = jax.nn.logsumexp(self._tilted(previous, ctx))
-        tilts = self._tilts(ancestors.values, ctx).astype(log_mean.dtype)
-        return x, log_potentials.astype(log_mean.dtype) - (tilts - log_mean)
-
-    def _tilts(self, values: PyTree, ctx: Context) -> Float[Array, " n"]:
-        """The log of each state's guessed probability of the observations from this step on."""
-        one = lambda x: twist(gaussian_transition(self.model, x, ctx), self._psi(ctx)).log_mean
-        return jax.vmap(one)(values)
-
-    def _tilted(self, cloud: Particles, ctx: Context) -> Float[Array, " n"]:
-        values = replace_negligible(cloud, cloud.log_weights == -jnp.inf)
-        return cloud.log_weights + self._tilts(values, ctx).astype(cloud.log_weights.dtype)
-
-    def _psi(self, ctx: Context) -> Quadratic:
-        preview = ctx.preview(self)
-        return preview.ahead if self._sees_future else preview.now
-
-    def _init_unobserved(
+    def init_unobserved(
         self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
         prior, like = gaussian_initial(self.model, ctx)
-        if prior is None or not self._sees_future:
-            return super()._init_unobserved(y, ctx, num_particles, key=key)
+        if prior is None or not self.sees_future:
+            return super().init_unobserved(y, ctx, num_particles, key=key)
         draw = lambda key: _draw(prior, ctx.preview(self).before, like, key)
         x, log_ratios = jax.vmap(draw)(random.split(key, num_particles))
         return x, log_ratios.astype(float_dtype(ctx.time, x))
 
+    def for_filtering(self) -> "Twisted":
+        return dataclasses.replace(self, sees_future=False)
 
-def for_filtering(model: Model) -> Model:
-    """`model`, with no particle steered by a later observation. If none is, `model` itself.
+    def _weigh(self, last: PyTree, x: PyTree, log_ratio: Array, y: PyTree, ctx: Context) -> Move:
+        if ctx.by_density:
+            prior, method = prior_of(self.model, last, ctx)
+            x, log_ratio = hold(prior, x, log_ratio, method)
+        return x, log_ratio + self.log_observation(x, y, ctx).astype(log_ratio.dtype)
 
-    Twisted particles lie where the smoother needs them, and few may be where the filter does.
-    """
-    looks_ahead = lambda node: isinstance(node, Twisted) and node._sees_future
-    if not any(map(looks_ahead, jax.tree.leaves(model, is_leaf=looks_ahead))):
-        return model
-    one = lambda node: dataclasses.replace(node, _sees_future=False) if looks_ahead(node) else node
-    return jax.tree.map(one, model, is_leaf=looks_ahead)
+    def _psi(self, ctx: Context) -> Quadratic:
+        preview = ctx.preview(self)
+        return preview.ahead if self.sees_future else preview.now
+
+
+def for_filtering(model: Model) -> Model:  # SHIM
+    return model.for_filtering() if getattr(model, "sees_future", False) else model
 
 
 def _draw(prior: Gaussian, psi: Quadratic, like: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
