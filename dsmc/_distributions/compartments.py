@@ -75,10 +75,6 @@ class CompartmentStep(AbstractScoredSampler):
 
     @property
     def support(self) -> dict[str, Discrete | None]:
-        return dict.fromkeys(self.x) | dict.fromkeys(self._names(), Discrete())
-
-    @property
-    def _fine_support(self) -> dict[str, Discrete | None]:
         own = MovingCounts() if self._holds_floats() else Discrete()
         return dict.fromkeys(self.x) | dict.fromkeys(self._names(), own)
 

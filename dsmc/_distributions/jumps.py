@@ -16,11 +16,12 @@ from jax.extend import core, source_info_util
 from jaxtyping import PyTree
 
 from .formulas import DECISIONS, OPERATIONS, REACH, Formula, does_jump
-from .tracing import is_float, loop_parts
+from .programs import Atom, bodies, follow, follow_loop, is_float, union
 
 KEY = "key"
-# Names of scopes. In the first, a score term accounts for every random choice.
-SCORED, _UNSCORED = "dsmc_scored", "dsmc_unscored"
+# Names of scopes. In the first, a score term accounts for every random choice. The second is passed
+# over, since it differentiates only the elements of a draw that turn out to have no noise.
+SCORED, NOISELESS, _UNSCORED = "dsmc_scored", "dsmc_noiseless", "dsmc_unscored"
 
 _REARRANGING = "broadcast_in_dim", "reshape", "squeeze", "transpose", "copy", "convert_element_type"
 _ROOT = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -86,14 +87,11 @@ def find_jumps(
 
     A jump by a whole turn, or by one of the `periods`, only wraps an angle and does not count.
     """
-    search, jaxpr = _Search(periods), program.jaxpr
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    values = [search.unknown(x, x, flow) for x, flow in zip(variables, inputs, strict=True)]
-    return [*map(search.settle, search.follow(jaxpr, values, _Scope()))]
+    return _Search(periods).run(_Scope(), program.jaxpr, inputs)
 
 
 def merged(flows: Sequence[Flow]) -> Flow:
-    return Flow(*(frozenset().union(*parts) for parts in zip(Flow(), *flows, strict=True)))
+    return union(Flow(), *flows)
 
 
 class _Search:
@@ -108,34 +106,34 @@ class _Search:
         kind = _kind(variable)
         return _Value(flow, self.formula(identity, kind=kind, is_random=bool(flow.noise)))
 
+    def run(self, scope: _Scope, jaxpr: core.Jaxpr, flows: Sequence[Flow]) -> list[Flow]:
+        pairs = zip([*jaxpr.constvars, *jaxpr.invars][::-1], flows[::-1], strict=False)
+        values = [self.unknown(x, x, flow) for x, flow in pairs][::-1]
+        return [*map(self.settle, self.follow(jaxpr, values, scope))]
+
     def settle(self, value: _Value) -> Flow:
         """Decides the pending jumps, since the formula ends here."""
         real = {jump for at, jump in value.pending if self.does_jump(value.formula, at)}
         return value.flow._replace(jumps=value.flow.jumps | real)
 
     def follow(self, jaxpr: core.Jaxpr, inputs: Sequence[_Value], scope: _Scope) -> list[_Value]:
-        """`inputs` are those of the last of the constants and arguments."""
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
-
-        def read(x: core.Var | core.Literal) -> _Value:
+        def constant(x: Atom) -> _Value:
             if not isinstance(x, core.Literal):
-                return known.get(x) or self.unknown(x, x, Flow())
-            if np.size(x.val) != 1 or _kind(x) not in "fiub":
-                return _Value(Flow(), Formula())
-            return self._constant(float(np.asarray(x.val).item()))
+                return self.unknown(x, x, Flow())
+            is_number = np.size(x.val) == 1 and _kind(x) in "fiub"
+            return self._constant(float(np.asarray(x.val).item()) if is_number else None)
 
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [*map(read, equation.invars)], scope)
-            known |= zip(equation.outvars, results, strict=True)
-        return [*map(read, jaxpr.outvars)]
+        return follow(jaxpr, inputs, functools.partial(self._apply, scope=scope), constant)
 
-    def _constant(self, value: float) -> _Value:
-        return _Value(Flow(), self.formula(None, value=value))
+    def _constant(self, value: float | None) -> _Value:
+        return _Value(Flow(), Formula() if value is None else self.formula(None, value=value))
 
     def _apply(self, equation: core.JaxprEqn, inputs: list[_Value], scope: _Scope) -> list[_Value]:
         name, results = equation.primitive.name, equation.outvars
         scopes = str(equation.source_info.name_stack)
         scope = scope._replace(is_scored=True) if SCORED in scopes else scope
+        if NOISELESS in scopes:
+            return [self._constant(0.0)] * len(results)
         if _UNSCORED in scopes:
             return self._mark(equation, inputs, scope)
         if name == "stop_gradient":
@@ -151,20 +149,20 @@ class _Search:
         if name in OPERATIONS and _kind(results[0]) != "u":
             return [self._operate(name, equation, inputs, scope)]
         if name in ("scan", "while"):
-            return self._loop(equation, inputs, scope)
+            run = functools.partial(self.run, scope)
+            flows = follow_loop(equation, [*map(self.settle, inputs)], run)
+            return [self.unknown(x, x, flow) for x, flow in zip(results, flows, strict=True)]
 
-        bodies = [*core.jaxprs_in_params(equation.params)]
+        parts = bodies(equation)
         if name == "cond":
-            cases = zip(*(self.follow(body, inputs[1:], scope) for body in bodies), strict=True)
+            cases = zip(*(self.follow(body, inputs[1:], scope) for body in parts), strict=True)
             pairs = zip(cases, results, strict=True)
             return [self._combine("select_n", [inputs[0], *case], x) for case, x in pairs]
-        is_call = len(bodies) == 1 and not name.startswith(("scatter", "reduce", "sort"))
-        is_call = is_call and len(bodies[0].outvars) == len(results)
-        is_custom, is_jaxs = name.startswith("custom_"), is_call and _is_jaxs_own(equation)
-        if is_call and (not (is_custom or is_jaxs) or _is_elementwise(bodies[0])):
+        is_custom, is_jaxs = name.startswith("custom_"), _is_jaxs_own(equation)
+        if len(parts) == 1 and (not (is_custom or is_jaxs) or _is_elementwise(parts[0])):
             caller = (scope.caller or equation) if is_jaxs else None
             inner = scope._replace(is_trusted=scope.is_trusted or is_custom, caller=caller)
-            found = self.follow(bodies[0], inputs, inner)
+            found = self.follow(parts[0], inputs, inner)
             # A custom rule may give a derivative in any input.
             also = Flow(merged([x.flow for x in inputs]).sources if is_custom else frozenset())
             return [x._replace(flow=merged([x.flow, also])) for x in found]
@@ -179,7 +177,7 @@ class _Search:
         counts |= is_jaxs and equation.params["name"] in ("_binomial", "_multinomial")
         if counts and (jump := _jump_at(equation, whole, scope)):
             whole = whole._replace(jumps=whole.jumps | {jump})
-        settings = [id(x) if bodies else repr(x) for x in bodies or equation.params.values()]
+        settings = [*map(id, core.jaxprs_in_params(equation.params))] or [repr(equation.params)]
         identity = name, *settings, *(x.formula for x in inputs)
         return [self.unknown((identity, i), x, whole) for i, x in enumerate(results)]
 
@@ -223,27 +221,6 @@ class _Search:
         old = frozenset(x for x in pending if depth > x[0].depth + 2 * REACH)
         return _Value(self.settle(_Value(flow, formula, old)), formula, pending - old)
 
-    def _loop(self, equation: core.JaxprEqn, inputs: list[_Value], scope: _Scope) -> list[_Value]:
-        """Feeds the carried results back in until nothing changes."""
-        params, flows = equation.params, [*map(self.settle, inputs)]
-        body, carry = loop_parts(equation)
-
-        def run(jaxpr: core.Jaxpr, flows: list[Flow]) -> list[Flow]:
-            pairs = zip(jaxpr.invars[::-1], flows[::-1], strict=False)
-            values = [self.unknown(x, x, flow) for x, flow in pairs][::-1]
-            return [*map(self.settle, self.follow(jaxpr, values, scope))]
-
-        while True:
-            results, also = run(body, flows), []
-            if "cond_jaxpr" in params:  # The test decides how many times the body runs.
-                tested = flows[: params["cond_nconsts"]] + flows[carry]
-                also = run(params["cond_jaxpr"].jaxpr, tested)
-            new = [merged([*x, *also]) for x in zip(flows[carry], results, strict=False)]
-            if new == flows[carry]:
-                pairs = zip(equation.outvars, new + results[len(new) :], strict=True)
-                return [self.unknown(x, x, flow) for x, flow in pairs]
-            flows[carry] = new
-
 
 def _jump_at(equation: core.JaxprEqn, flow: Flow, scope: _Scope) -> Jump | None:
     """The jump that this decision would make, unless it is no concern of the gradient."""
@@ -270,23 +247,20 @@ def _callers_place(equation: core.JaxprEqn) -> str:
     return os.path.basename(next(own, frames[0]))
 
 
-def _kind(variable: core.Var | core.Literal) -> str:
-    return (
-        "f" if is_float(variable) else getattr(getattr(variable.aval, "dtype", None), "kind", "u")
-    )
+def _kind(variable: Atom) -> str:
+    dtype = getattr(variable.aval, "dtype", None)
+    return "f" if is_float(variable) else getattr(dtype, "kind", "u")
 
 
 def _is_jaxs_own(equation: core.JaxprEqn) -> bool:
-    if equation.primitive.name != "jit":
-        return False
-    return (equation.params["jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_JAX)
+    is_jit = equation.primitive.name == "jit"
+    return is_jit and (bodies(equation)[0].debug_info.func_filename or "").startswith(_JAX)
 
 
 def _is_elementwise(jaxpr: core.Jaxpr) -> bool:
     def holds(equation: core.JaxprEqn) -> bool:
-        name, bodies = equation.primitive.name, [*core.jaxprs_in_params(equation.params)]
-        if name in ("jit", "custom_jvp_call"):
-            return all(map(_is_elementwise, bodies))
+        if (name := equation.primitive.name) in ("jit", "custom_jvp_call"):
+            return all(map(_is_elementwise, bodies(equation)))
         return name in OPERATIONS or name in (*_REARRANGING, "stop_gradient")
 
     return all(map(holds, jaxpr.eqns))

@@ -71,16 +71,7 @@ class SDEStep(eqx.Module):
             )
         terms = self._terms(start, unravel, key)
         grid = jnp.asarray(np.linspace(0, 1, self.num_substeps + 1), start.dtype)
-
-        # `diffeqsolve` takes several times as long to compile, and its adjoints each forbid some
-        # transformation.
-        def step(carry: tuple[Array, PyTree], span: tuple[Array, Array]) -> tuple[PyTree, None]:
-            x, _, _, state, _ = self.solver.step(terms, *span, carry[0], None, carry[1], False)
-            return (x, state), None
-
-        carry = start, self.solver.init(terms, grid[0], grid[1], start, None)
-        (end, _), _ = jax.lax.scan(step, carry, (grid[:-1], grid[1:]))
-        return unravel(end)
+        return unravel(scan_solve(terms, self.solver, grid, start))
 
     def _terms(self, start: Array, unravel: Callable, key: PRNGKeyArray) -> dfx.MultiTerm:
         """The equation for the flattened state, with the time step scaled to [0, 1]."""
@@ -106,6 +97,17 @@ class SDEStep(eqx.Module):
         area = getattr(self.solver, "minimal_levy_area", dfx.AbstractBrownianIncrement)
         path = dfx.UnsafeBrownianPath(jax.ShapeDtypeStruct(sources, dtype), key, _AREAS[area])
         return dfx.MultiTerm(dfx.ODETerm(drift), dfx.ControlTerm(diffusion, path))
+
+
+def scan_solve(terms: PyTree, solver: dfx.AbstractSolver, grid: Array, y0: Array) -> Array:
+    """`diffeqsolve` compiles far more slowly, and each of its adjoints forbids something."""
+
+    def step(carry: tuple[Array, PyTree], span: tuple[Array, Array]) -> tuple[PyTree, None]:
+        y, _, _, state, _ = solver.step(terms, *span, carry[0], None, carry[1], False)
+        return (y, state), None
+
+    carry = y0, solver.init(terms, grid[0], grid[1], y0, None)
+    return jax.lax.scan(step, carry, (grid[:-1], grid[1:]))[0][0]
 
 
 _AREAS = {

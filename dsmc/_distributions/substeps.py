@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._core.checks import Count, check_count, check_number, is_traced
 from .._core.context import Context
 from .._core.supports import NonNegative, Support
+from .._numerics.blocks import recomputed
 from . import trees
 from .base import Distribution
 from .samplers import subkey
@@ -69,13 +70,7 @@ class Substeps(AbstractScoredSampler):
     @property
     def support(self) -> PyTree:
         """That of `step`, or else `NonNegative` for what is kept so."""
-        return self._support(lambda part: getattr(part, "support", None))
-
-    @property
-    def _fine_support(self) -> PyTree:
-        return self._support(trees.fine_support)
-
-    def _support(self, declared: Callable[[object], PyTree]) -> PyTree:
+        declared = lambda part: getattr(part, "support", None)
         inner = jax.tree.map(declared, self.step(self.x, self.ctx), is_leaf=trees.is_distribution)
         # NumPyro's constraints count as undeclared.
         is_leaf = lambda node: not isinstance(node, dict | tuple | list)
@@ -116,10 +111,10 @@ class Substeps(AbstractScoredSampler):
         # The gradient keeps one state for each observation, and recomputes the substeps.
         def run(x: PyTree) -> tuple[PyTree, Array]:
             start = x, jnp.zeros_like(ctx.dt)
-            return jax.lax.scan(_checkpoint(substep), start, self._rows(count))[0]
+            return jax.lax.scan(recomputed(substep), start, self._rows(count))[0]
 
         x = jax.tree.map(lambda restart, x: jnp.zeros_like(x) if restart else x, restarts, x)
-        x, score = _checkpoint(run)(x)
+        x, score = recomputed(run)(x)
         spoil = lambda x: jnp.where(enough, x, jnp.nan) if eqx.is_inexact_array(x) else x
         return jax.tree.map(spoil, (x, score))
 
@@ -146,10 +141,6 @@ class Substeps(AbstractScoredSampler):
                 f"is {self.max_substeps}. Raise it, or `max_step_size`."
             )
         return jnp.where(enough, needed, 0).astype("int32"), enough
-
-
-def _checkpoint(function: Callable) -> Callable:
-    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def _named(x: PyTree, names: Collection[str] | bool, argument: str) -> PyTree[bool]:

@@ -29,10 +29,7 @@ def is_distribution(node: object) -> bool:
 
 
 def fine_support(part: object) -> PyTree:
-    """A distribution's `support`, in which counts that carry derivatives are told apart."""
-    return getattr(
-        part, "_fine_support" if hasattr(type(part), "_fine_support") else "support", None
-    )
+    return getattr(part, "support", None)
 
 
 def can_sample(distribution: Distribution) -> bool:

@@ -9,21 +9,18 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, PyTree
 
 
-def split_rows(rows: PyTree, most: int) -> PyTree:
-    """Reshapes (n, …) to (blocks, size, …), with size ≤ `most`. The last row pads the end."""
-    n = len(jax.tree.leaves(rows)[0])
-    blocks = -(-n // most)
-    size = -(-n // blocks)
-
-    def split(x: jax.Array) -> jax.Array:
-        padding = jnp.broadcast_to(x[-1:], (blocks * size - n, *x.shape[1:]))
-        return jnp.concatenate([x, padding]).reshape(blocks, size, *x.shape[1:])
-
-    return jax.tree.map(split, rows)
+def recomputed(function: Callable) -> Callable:
+    """The backward pass runs `function` again, and so keeps only its arguments."""
+    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def join_rows(blocks: PyTree, n: int) -> PyTree:
-    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:n], blocks)
+def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
+    """Applies `function` to at most `most` rows at a time. So does its gradient."""
+    if (n := len(jax.tree.leaves(rows)[0])) <= most:
+        return recomputed(function)(rows)
+    blocks = jax.tree.map(lambda x: x.swapaxes(0, 1), deal(rows, most)[0])
+    join = lambda x: x.swapaxes(0, 1).reshape(len(x) * x.shape[1], *x.shape[2:])[:n]
+    return jax.tree.map(join, jax.lax.map(recomputed(function), blocks))
 
 
 def deal(rows: PyTree, most: int) -> tuple[PyTree, Bool[np.ndarray, "size blocks"]]:
@@ -57,11 +54,7 @@ def map_rows(
     """
 
     def local(rows: PyTree, shared: PyTree) -> PyTree:
-        n = len(jax.tree.leaves(rows)[0])
-        block = jax.checkpoint(jax.vmap(lambda row: function(row, shared)))  # pyright: ignore[reportPrivateImportUsage]
-        if n <= block_size:
-            return block(rows)
-        return join_rows(jax.lax.map(block, split_rows(rows, block_size)), n)
+        return map_blocks(jax.vmap(lambda row: function(row, shared)), rows, block_size)
 
     return on_own_rows(local, mesh)(rows, shared)
 

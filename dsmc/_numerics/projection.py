@@ -12,7 +12,6 @@ A sample is a matrix with a row for each coordinate and a column for each partic
 a particle gets the same tangent, so all is computed on the old particles.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .attention import matmul
+from .blocks import recomputed
 from .features import place_features
 from .frames import RIDGE, Frame, leading_rows
 from .score import refuse_derivative
@@ -74,7 +74,7 @@ def _projected_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 # The backward pass finds the features again, and so keeps little more than the sample.
-@functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+@recomputed
 def _project(
     z: Float[Array, "d n"],
     weights: Float[Array, " n"],

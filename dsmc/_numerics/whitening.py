@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -23,7 +22,7 @@ _unshrunk: Shrinkage = lambda correlation: 0.0
 def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> Whitened:
     """Gives each coordinate variance 1. A coordinate of variance 0 is restored as it was."""
     z, mean, scale = _standardise(x, log_weights)
-    return z, lambda u: mean + jax.vmap(lx.DiagonalLinearOperator(scale[0]).mv)(u)
+    return z, lambda u: mean + scale * u
 
 
 @jax.custom_jvp
@@ -66,8 +65,7 @@ def whiten_full(
         return z, rescale
     correlation = matmul(z.T * jnp.exp(log_weights)[None], z)
     root = _shrunk_root(correlation, shrinkage(correlation))
-    z, correlate = whiten_by(lx.MatrixLinearOperator(root, lx.lower_triangular_tag), z)
-    return z, lambda u: rescale(correlate(u))
+    return solve_triangular(root, z.T, lower=True).T, lambda u: rescale(matmul(u, root.T))
 
 
 def whiten_auto(
@@ -109,12 +107,3 @@ def _shrunk_root(correlation: Float[Array, "d d"], share: Array | float) -> Floa
     # A constant coordinate has 0 on the diagonal, and would pass for a conserved combination.
     shrunk = jnp.where(jnp.eye(d, dtype=bool), 1, (1 - share) * correlation)
     return jax.lax.linalg.cholesky(shrunk, symmetrize_input=False)
-
-
-def whiten_by(root: lx.AbstractLinearOperator, centred: Float[Array, "n d"]) -> Whitened:
-    """Divides by a diagonal or triangular square root of the covariance."""
-    # `lx.linear_solve` would compile a callback into the gradient.
-    solver = lx.Diagonal(well_posed=True) if lx.is_diagonal(root) else lx.Triangular()
-    state = solver.init(root, {})
-    solve = lambda row: solver.compute(state, row, {})[0]  # pyright: ignore[reportArgumentType]
-    return jax.vmap(solve)(centred), jax.vmap(root.mv)

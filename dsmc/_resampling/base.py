@@ -1,7 +1,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -138,6 +138,11 @@ class AbstractCopyingResampler(AbstractResampler):
     ) -> Copies:
         check_particles(particles)
         return *self._copy(move, particles, ctx, key), RESULTS.successful
+
+
+def derived(method: Callable[[Any], bool | None]) -> Any:
+    """Declares one of the class's attributes as a property of the resampler's settings."""
+    return property(method)
 
 
 def check_resampler(resampler: object) -> None:

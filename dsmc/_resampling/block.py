@@ -5,7 +5,7 @@ from .._core.context import Context
 from .._core.errors import throw_if_failed
 from .._core.particles import Particles, check_particles
 from .._core.results import RESULTS
-from .base import AbstractResampler, check_resampler
+from .base import AbstractResampler, check_resampler, derived
 
 
 class BlockResampler(AbstractResampler):
@@ -29,26 +29,15 @@ class BlockResampler(AbstractResampler):
     resampler: AbstractResampler
     block_size: int = 64
 
-    @property
-    def has_unbiased_likelihood(self) -> bool | None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.resampler.has_unbiased_likelihood
+    has_unbiased_likelihood = derived(lambda self: self.resampler.has_unbiased_likelihood)
+    is_smooth = derived(lambda self: self.resampler.is_smooth)
+    copies_particles = derived(lambda self: self.resampler.copies_particles)
+    needs_forward_mode = derived(lambda self: self.resampler.needs_forward_mode)
 
-    @property
-    def has_consistent_gradient(self) -> bool | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @derived
+    def has_consistent_gradient(self) -> bool | None:
         # Blending within blocks of a fixed size leaves some blur, however many blocks there are.
         return self.resampler.has_consistent_gradient and self.resampler.copies_particles
-
-    @property
-    def is_smooth(self) -> bool | None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.resampler.is_smooth
-
-    @property
-    def copies_particles(self) -> bool | None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.resampler.copies_particles
-
-    @property
-    def needs_forward_mode(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.resampler.needs_forward_mode
 
     def __check_init__(self):
         check_resampler(self.resampler)

@@ -4,30 +4,30 @@ Each gives an unbiased likelihood, and a biased gradient: the choice of ancestor
 derivative.
 """
 
-import abc
+from typing import ClassVar
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core.context import Context
 from .._core.particles import Particles, evenly_weighted
-from . import ancestors
+from .ancestors import SCHEMES, Scheme, take
 from .base import AbstractCopyingResampler, TrialMove
 
 
 class AbstractDiscreteResampler(AbstractCopyingResampler):
     has_unbiased_likelihood = True
     has_consistent_gradient = False
+    scheme: ClassVar[Scheme]
 
-    @abc.abstractmethod
     def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
         """The index of the particle that each new one copies."""
+        return SCHEMES[self.scheme](log_weights, key)
 
     def _copy(
         self, move: TrialMove | None, particles: Particles, ctx: Context | None, key: PRNGKeyArray
     ) -> tuple[Particles, Int[Array, " n"]]:
         chosen = self.ancestors(particles.log_weights, key=key)
-        copies = ancestors.take(particles.values, chosen)
-        return evenly_weighted(copies, particles.log_weights), chosen
+        return evenly_weighted(take(particles.values, chosen), particles.log_weights), chosen
 
 
 class MultinomialResampler(AbstractDiscreteResampler):
@@ -38,8 +38,7 @@ class MultinomialResampler(AbstractDiscreteResampler):
     derivative.
     """
 
-    def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
-        return ancestors.multinomial(log_weights, key)
+    scheme = "multinomial"
 
 
 class StratifiedResampler(AbstractDiscreteResampler):
@@ -49,8 +48,7 @@ class StratifiedResampler(AbstractDiscreteResampler):
     is biased, because the choice of ancestors has no derivative.
     """
 
-    def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
-        return ancestors.stratified(log_weights, key)
+    scheme = "stratified"
 
 
 class SystematicResampler(AbstractDiscreteResampler):
@@ -64,8 +62,7 @@ class SystematicResampler(AbstractDiscreteResampler):
     derivative, unless the model is wrapped in [`dsmc.Marginal`][].
     """
 
-    def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
-        return ancestors.systematic(log_weights, key)
+    scheme = "systematic"
 
 
 class ResidualResampler(AbstractDiscreteResampler):
@@ -76,5 +73,4 @@ class ResidualResampler(AbstractDiscreteResampler):
     derivative.
     """
 
-    def ancestors(self, log_weights: Float[Array, " n"], *, key: PRNGKeyArray) -> Int[Array, " n"]:
-        return ancestors.residual(log_weights, key)
+    scheme = "residual"

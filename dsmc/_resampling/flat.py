@@ -1,13 +1,10 @@
 """A particle set in unconstrained coordinates, for the resamplers that move particles."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._core.checks import leaf_name
 from .._core.context import Context
@@ -27,36 +24,33 @@ from .._core.supports import (
     leaf_supports,
     map_supports,
 )
+from .._distributions.gaussians import flatten, unflatten
 
 
-class Unconstrained(NamedTuple):
-    """A zero-weight particle has a log-weight of `-inf` and the heaviest one's value.
-
-    - `leaves`: the state's, each in its own shape. Discrete ones are as they were.
-    - `discrete`: whether each leaf is.
-    - `constrain`: from any number of new particles' leaves, back to a state's values.
-    """
-
-    leaves: list[Array]
-    discrete: tuple[bool, ...]
-    log_weights: Float[Array, " n"]
-    constrain: Callable[[Sequence[Array]], PyTree]
-
-
-def unconstrain(
+def flatten_particles(
     particles: Particles,
-    ctx: Context | None,
+    resampler: object,
+    ctx: Context | None = None,
     *,
     keep_negligible: bool = False,
     keep_scale: bool = False,
-) -> Unconstrained:
-    """The particles in coordinates where any move keeps them within their support.
+) -> tuple[Float[Array, "n d"], Float[Array, " n"], Callable[[Float[Array, "n d"]], Particles]]:
+    """A matrix in which any move keeps the support, its log-weights, and the way back.
 
-    With `keep_negligible`, zero-weight particles keep their places, which may not be finite. With
-    `keep_scale`, only angles are changed, and a particle that leaves its support is put back.
+    A zero-weight particle has a log-weight of `-inf` and the heaviest one's value. With
+    `keep_negligible` it keeps its place, which may not be finite. With `keep_scale`, only angles
+    are changed, and a particle that leaves its support is put back.
     """
     check_particles(particles)
     supports = particles.support if ctx is None or ctx.support is None else ctx.support
+    leaves = jax.tree.leaves_with_path(particles.values)
+    for (path, leaf), own in zip(leaves, leaf_supports(supports, particles.values), strict=True):
+        if has_discrete(own):
+            raise TypeError(
+                f"`{type(resampler).__name__}` moves particles, so it cannot take the discrete "
+                f"{leaf_name('values', path)}, of dtype {leaf.dtype}. Use a resampler that copies: "
+                "`dsmc.ProjectedResampler()`, or without a gradient `dsmc.SystematicResampler()`."
+            )
     log_weights = particles.log_weights.astype(float_dtype(particles.values))
     negligible = is_negligible(log_weights)
     safe = replace_negligible(particles, negligible)
@@ -76,34 +70,9 @@ def unconstrain(
         return jnp.where(support.contains(x), x, inside)
 
     free = map_supports(forward, supports, particles.values if keep_negligible else safe, safe)
-    leaves, structure = jax.tree.flatten(free)
-    return Unconstrained(
-        leaves,
-        tuple(map(has_discrete, leaf_supports(supports, safe))),
-        log_weights,
-        lambda leaves: map_supports(back, supports, structure.unflatten(leaves), safe),
-    )
 
-
-def flatten_particles(
-    particles: Particles, resampler: object, ctx: Context | None = None, **options: bool
-) -> tuple[Float[Array, "n d"], Float[Array, " n"], Callable[[Float[Array, "n d"]], Particles]]:
-    """As `unconstrain`, but as one matrix, and with a map from a new matrix to even particles."""
-    leaves, discrete, log_weights, constrain = unconstrain(particles, ctx, **options)
-    if any(discrete):
-        path, leaf = jax.tree.leaves_with_path(particles.values)[discrete.index(True)]
-        raise TypeError(
-            f"`{type(resampler).__name__}` moves particles, so it cannot take the discrete "
-            f"{leaf_name('values', path)}, of dtype {leaf.dtype}. Use a resampler that copies "
-            "them: `dsmc.ProjectedResampler()`, or without a gradient `dsmc.SystematicResampler()`."
-        )
-    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
-    n, dtype = len(log_weights), log_weights.dtype
-    columns = [x.reshape(n, size).astype(dtype) for x, size in zip(leaves, sizes, strict=True)]
-
-    def unflatten(x: Float[Array, "n d"]) -> Particles:
-        parts = zip(jnp.split(x, np.cumsum(sizes)[:-1], axis=1), leaves, strict=True)
-        values = constrain([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
+    def restore(x: Float[Array, "n d"]) -> Particles:
+        values = map_supports(back, supports, jax.vmap(unflatten)(x, free), safe)
         return evenly_weighted(values, particles.log_weights)
 
-    return jnp.concatenate(columns, axis=1), log_weights, unflatten
+    return jax.vmap(flatten)(free), log_weights, restore

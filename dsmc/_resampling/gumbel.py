@@ -45,14 +45,11 @@ class GumbelResampler(AbstractResampler):
             check_number("temperature", np.asarray(self.temperature).tolist(), 0, ends="()")
         check_number("gradient_discount", self.gradient_discount, 0, 1)
 
+    @eqx.filter_jit
     @typechecked
     def __call__(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
-        return self._resample(particles, ctx, key)
-
-    @eqx.filter_jit
-    def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
         x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         # Blending offsets keeps the digits of a particle set that is far from 0.
         origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]

@@ -16,7 +16,7 @@ from .._numerics.attention import attend
 from .._numerics.score import derivative_only
 from .._numerics.whitening import whiten_diagonal, whiten_full
 from .ancestors import SCHEMES, Scheme, take
-from .base import AbstractResampler, discount_gradient
+from .base import AbstractResampler, derived, discount_gradient
 from .flat import flatten_particles
 
 
@@ -54,8 +54,8 @@ class KernelResampler(AbstractResampler):
     is_smooth = False
     copies_particles = False
 
-    @property
-    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @derived
+    def has_consistent_gradient(self) -> bool:
         return self.gradient_discount == 1 and self.bandwidth is None
 
     def __check_init__(self):
@@ -65,14 +65,11 @@ class KernelResampler(AbstractResampler):
         check_number("gradient_discount", self.gradient_discount, 0, 1)
         check_choice("scheme", self.scheme, SCHEMES)
 
+    @eqx.filter_jit
     @typechecked
     def __call__(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> Particles:
-        return self._resample(particles, ctx, key)
-
-    @eqx.filter_jit
-    def _resample(self, particles: Particles, ctx: Context | None, key: PRNGKeyArray) -> Particles:
         x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         n, d = x.shape
         whiten = whiten_full if n >= 8 * d else whiten_diagonal

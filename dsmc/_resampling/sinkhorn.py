@@ -35,12 +35,12 @@ class Problem(eqx.Module):
     def over_sources(self, g: Potential, values: Float[Array, "n e"]) -> tuple[Array, Array]:
         """Each target's mean of the sources' `values` under the plan, and its row's log-sum."""
         bias = self.log_weights + g
-        return attend(self.targets, self.sources, bias, values, mesh=self.mesh, forward_mode=True)
+        return attend(self.targets, self.sources, bias, values, mesh=self.mesh)
 
     def over_targets(self, log_sums: Array, values: Float[Array, "n e"]) -> tuple[Array, Array]:
         """The same for each source, once the rows are scaled to sum to 1 / N."""
         bias = -log_sums - math.log(len(log_sums))
-        return attend(self.sources, self.targets, bias, values, mesh=self.mesh, forward_mode=True)
+        return attend(self.sources, self.targets, bias, values, mesh=self.mesh)
 
     def balance(self, g: Potential) -> Potential:
         """One step of Sinkhorn's iteration: scales the rows, then the columns."""

@@ -5,7 +5,7 @@ from .._core.context import Context
 from .._core.particles import Particles, evenly_weighted
 from .._numerics.score import derivative_only
 from .ancestors import SCHEMES, Scheme, take
-from .base import AbstractCopyingResampler, TrialMove
+from .base import AbstractCopyingResampler, TrialMove, derived
 
 
 class StopGradientResampler(AbstractCopyingResampler):
@@ -31,10 +31,7 @@ class StopGradientResampler(AbstractCopyingResampler):
     scheme: Scheme = "systematic"
 
     has_unbiased_likelihood = True
-
-    @property
-    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.gradient_discount == 1
+    has_consistent_gradient = derived(lambda self: self.gradient_discount == 1)
 
     def __check_init__(self):
         check_number("gradient_discount", self.gradient_discount, 0, 1)

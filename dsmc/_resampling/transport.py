@@ -74,14 +74,11 @@ class OptimalTransportResampler(AbstractResampler):
     ) -> Particles:
         return throw_if_failed(*self.attempt(particles, ctx, key=key))
 
+    @eqx.filter_jit
     @typechecked
     def attempt(
         self, particles: Particles, ctx: Context | None = None, *, key: PRNGKeyArray
     ) -> tuple[Particles, RESULTS]:
-        return self._resample(particles, ctx)
-
-    @eqx.filter_jit
-    def _resample(self, particles: Particles, ctx: Context | None) -> tuple[Particles, RESULTS]:
         x, log_weights, unflatten = flatten_particles(particles, self, ctx)
         origin = jax.lax.stop_gradient(x[jnp.argmax(log_weights)])[None]
         # Zero-weight particles give no mass but do receive it, so they need their own places.

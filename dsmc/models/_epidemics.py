@@ -17,9 +17,7 @@ from .._distributions.compartments import CompartmentStep
 from .._distributions.discrete import NegativeBinomial
 from .._distributions.flows import Flow
 from .._distributions.substeps import Substeps
-from .._feynman_kac.float_counts import FloatCounts
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._inference.whole_numbers import LARGE_COUNT
 from ._checks import check_parameters
 
 Counts = dict[str, Array]
@@ -52,15 +50,12 @@ class AbstractEpidemic(AbstractStateSpaceModel):
     def _rates(self, force: ArrayLike) -> dict[Flow, ArrayLike]:
         """Each flow's rate, given the force of infection."""
 
-    def _in_floats(self) -> AbstractStateSpaceModel:
-        """What the filter runs for a better gradient. A subclass may rely on integers."""
-        suits = type(self) in (SIR, SEIR) and self.population <= LARGE_COUNT
-        return FloatCounts(self) if suits else self
-
     def initial(self, ctx: Context) -> PointMass:
         counts = {str(name): 0 for flow in self._rates(0.0) for name in flow} | {"cases": 0}
         counts |= {"S": self.population - self.initial_infected, "I": self.initial_infected}
-        return PointMass({name: jnp.asarray(count, "int32") for name, count in counts.items()})
+        fits = self.population <= 2 ** (jnp.finfo(ctx.time.dtype).nmant + 1)
+        dtype = ctx.time.dtype if fits else "int32"
+        return PointMass({name: jnp.asarray(count, dtype) for name, count in counts.items()})
 
     def transition(self, x: Counts, ctx: Context) -> Substeps:
         sizes = {"max_step_size": self.max_step_size, "max_substeps": self.max_substeps}
@@ -84,9 +79,8 @@ class SIR(AbstractEpidemic):
     since the last observation. It starts with `initial_infected` in `I` and the rest in `S`, so
     give the filter an `initial_time` before the first report. Times may be uneven.
 
-    The counts are integers. With the default resampler and a population of up to 8 million, `smc`
-    and `fit` hold them as floats while they filter, which gives the same draws a less noisy
-    gradient. See [`dsmc.CompartmentStep`][].
+    The counts are whole numbers held as floats, which gives a less noisy gradient: see
+    [`dsmc.CompartmentStep`][]. In float32, a population above 2²⁴ is held as integers.
 
     **Arguments:**
 

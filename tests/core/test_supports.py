@@ -9,7 +9,7 @@ from scipy import stats
 
 import dsmc
 from dsmc._feynman_kac.supports import state_supports
-from dsmc._resampling.flat import unconstrain
+from dsmc._resampling.flat import flatten_particles
 
 from ..analysis_helpers import build
 
@@ -64,8 +64,8 @@ def test_moved_particles_stay_in_their_support(resampler):
 def test_the_coordinates_lead_back_to_the_particles():
     @jax.jit
     def there_and_back(values):
-        free = unconstrain(dsmc.Particles(values, LOG_WEIGHTS, SUPPORTS), None)
-        return free.constrain(free.leaves)
+        x, _, restore = flatten_particles(dsmc.Particles(values, LOG_WEIGHTS, SUPPORTS), None)
+        return restore(x).values
 
     for name, x in there_and_back(VALUES).items():
         # The two fractions at the limits come back just inside them.

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dsmc
+from dsmc._core.supports import MovingCounts
 from dsmc._distributions import trees
 from dsmc._training.parameters import split_parameters
 
@@ -146,5 +147,5 @@ def test_substeps_declare_the_support_of_their_step():
     x, ctx = {"S": 9.0, "I": 1.0, "water": 0.5, "heat": 0.0}, context(1.0)
     step = lambda x, ctx: dsmc.CompartmentStep({("S", "I"): 1.0}, x, ctx)
     substeps = dsmc.Substeps(step, x, ctx, max_step_size=1, non_negative=["S", "water"])
-    whole = dsmc.Discrete()
+    whole = MovingCounts()
     assert substeps.support == {"S": whole, "I": whole, "water": dsmc.NonNegative(), "heat": None}

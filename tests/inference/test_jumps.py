@@ -236,11 +236,9 @@ class Broken(eqx.Module):
         return self.rat * x
 
 
-def test_a_log_prob_that_raises_fails_only_the_gradient():
-    build = lambda t: Chain(t, lambda t, x: Broken(t))
-    assert jax.eval_shape(likelihood(build), 0.3).shape == ()
-    with pytest.raises(TypeError, match=r"`Broken`.*raised AttributeError.*rat"):
-        traces(build)
+def test_an_error_in_a_discrete_draws_log_prob_is_raised():
+    with pytest.raises(AttributeError, match="rat"):
+        jax.eval_shape(likelihood(lambda t: Chain(t, lambda t, x: Broken(t))), 0.3)
 
 
 @pytest.mark.slow

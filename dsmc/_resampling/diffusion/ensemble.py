@@ -1,7 +1,5 @@
 """The weighted particle set that the diffusion is steered towards, and its denoiser."""
 
-import abc
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,27 +12,14 @@ from ..._numerics.attention import attend, matmul
 Level = Float[Array, ""] | Float[Array, "1 d"] | float
 
 
-class AbstractDenoiser(eqx.Module):
-    @abc.abstractmethod
-    def denoise(self, u: Float[Array, "n d"], alpha: Level, variance: Level) -> Float[Array, "n d"]:
-        """The mean particle z, given that αz + σξ came out as a row of `u`."""
-
-    @abc.abstractmethod
-    def mean(self) -> Float[Array, "1 d"]:
-        """What `denoise` gives at α = 0, where `u` says nothing of the particle."""
-
-
-class Ensemble(AbstractDenoiser):
+class Ensemble(eqx.Module):
     z: Float[Array, "n d"]
     log_weights: Float[Array, " n"]
-    mesh: Mesh | None = eqx.field(static=True)
-    forward_mode: bool = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(default=None, static=True)
 
     def denoise(self, u: Float[Array, "n d"], alpha: Level, variance: Level) -> Float[Array, "n d"]:
+        """The mean particle z, given that αz + σξ came out as a row of `u`."""
         return self.attend(u, alpha / variance, alpha**2 / variance)
-
-    def mean(self) -> Float[Array, "1 d"]:
-        return jnp.sum(jnp.exp(self.log_weights)[:, None] * self.z, axis=0, keepdims=True)
 
     def attend(
         self, u: Float[Array, "n d"], gain: ArrayLike, curvature: ArrayLike
@@ -42,10 +27,10 @@ class Ensemble(AbstractDenoiser):
         """The |u|² in the Gaussian's exponent cancels in the softmax, which leaves attention."""
         z = self.z
         bias = self.log_weights - jnp.sum(curvature * z**2, axis=1) / 2
-        return attend(u * gain, z, bias, z, mesh=self.mesh, forward_mode=self.forward_mode)[0]
+        return attend(u * gain, z, bias, z, mesh=self.mesh)[0]
 
 
-class SpanEnsemble(AbstractDenoiser):
+class SpanEnsemble(eqx.Module):
     """The same, when there are fewer particles than dimensions.
 
     The ODE keeps each point in the span of its own start and the particles. So a point is held as
@@ -68,9 +53,6 @@ class SpanEnsemble(AbstractDenoiser):
         dots = u[:, :1] * self.start_products + matmul(u[:, 1:], self.products)
         closeness = alpha / variance * (dots - alpha / 2 * jnp.diag(self.products)[None])
         return jnp.pad(jax.nn.softmax(self.log_weights[None] + closeness), ((0, 0), (1, 0)))
-
-    def mean(self) -> Float[Array, "1 span"]:
-        return jnp.pad(jnp.exp(self.log_weights), (1, 0))[None]
 
     def start(self) -> Float[Array, "n span"]:
         return jnp.pad(jnp.zeros_like(self.products), ((0, 0), (1, 0)), constant_values=1)

@@ -1,6 +1,7 @@
 """The randomness of a reverse diffusion: where it starts, and its Brownian path."""
 
-from typing import ClassVar
+import math
+from typing import Any, ClassVar
 
 import diffrax as dfx
 import jax
@@ -52,15 +53,9 @@ class GridBrownianPath(dfx.AbstractBrownianPath):
 
     grid: Float[Array, " points"]
     increments: Float[Array, "k n d"]
-    levy_area: ClassVar = dfx.BrownianIncrement  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    @property
-    def t0(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.grid[0]
-
-    @property
-    def t1(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.grid[-1]
+    levy_area: ClassVar[Any] = dfx.BrownianIncrement  # pyright: ignore[reportIncompatibleVariableOverride]
+    t0: Any = 0.0
+    t1: Any = math.inf
 
     def evaluate(
         self, t0: Time, t1: Time | None = None, left: bool = True, use_levy: bool = False
@@ -80,7 +75,7 @@ def brownian_path(
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):
         unit = random.normal(key, (len(steps), *like.shape), like.dtype)
-        return GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)  # pyright: ignore[reportCallIssue]
+        return GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
     tolerance = float(steps.min()) / 4
     return dfx.VirtualBrownianTree(

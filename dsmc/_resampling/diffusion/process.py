@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._native.kernel import can_run, differentiable
 from ..._numerics import random
 from ..._numerics.attention import matmul
-from .ensemble import AbstractDenoiser, Ensemble, Level, SpanEnsemble
+from .ensemble import Ensemble, Level, SpanEnsemble
 from .noise import GridBrownianPath, brownian_path, latin_hypercube, noise_term
 from .schedule import Clock, Schedule
 from .semilinear import SemilinearTerm, Time
@@ -106,18 +106,17 @@ def _solve(
     return coefficients[:, :1] * start + matmul(coefficients[:, 1:], z)
 
 
-def _flow(denoiser: AbstractDenoiser, schedule: Schedule, start: Array) -> Array:
+def _flow(denoiser: Ensemble | SpanEnsemble, schedule: Schedule, start: Array) -> Array:
     """Solves the probability-flow ODE."""
     if not schedule.in_angle:
         drift = SemilinearTerm(1.0, _Score(denoiser, schedule.clock, multiple=1))
         return schedule.solve(drift, start)
     drift = _AngleDrift(denoiser, schedule.clock, schedule.stop, schedule.pace)
-    at_start = lambda t, u, args: jnp.broadcast_to(drift.pace * denoiser.mean(), u.shape)
-    return schedule.solve(dfx.ODETerm(drift), start, dfx.ODETerm(at_start))
+    return schedule.solve(dfx.ODETerm(drift), start)
 
 
 class _Score(eqx.Module):
-    denoiser: AbstractDenoiser
+    denoiser: Ensemble | SpanEnsemble
     clock: Clock
     multiple: int = eqx.field(static=True)
 
@@ -130,7 +129,7 @@ class _Score(eqx.Module):
 class _AngleDrift(eqx.Module):
     """The flow on the clock α = cos φ, σ = sin φ, where φ = π/2 is time ∞."""
 
-    denoiser: AbstractDenoiser
+    denoiser: Ensemble | SpanEnsemble
     clock: Clock
     stop: Level
     pace: Level

@@ -12,11 +12,11 @@ from ..._core.checks import check_count, check_flag, check_number, typechecked
 from ..._core.context import Context
 from ..._core.particles import Particles, evenly_weighted
 from ..._core.results import RESULTS
-from ..base import AbstractResampler, discount_gradient
+from ..base import AbstractResampler, derived, discount_gradient
 from ..dealing import in_blocks
 from ..flat import flatten_particles
 from . import settings
-from .adjoints import Adjoint, allows_forward_mode, as_diffrax
+from .adjoints import Adjoint, as_diffrax
 from .bandwidth import default_bandwidth, stopping_angle
 from .ensemble import Ensemble
 from .narrowing import Narrowing, find_narrowing
@@ -77,8 +77,8 @@ class DiffusionResampler(AbstractResampler):
         variance.
     - `adjoint`: how to differentiate the solve, which does not affect its value. It is `"scan"`,
         `"recursive_checkpoint"`, `"direct"`, `"forward"`, `"backsolve"`, or a Diffrax adjoint.
-        `"scan"` is the fastest, and `"recursive_checkpoint"` saves memory when K is large. Only
-        `"direct"` and `"forward"` support `jax.jvp`.
+        `"scan"` is the fastest, and `"recursive_checkpoint"` saves memory when K is large.
+        `"recursive_checkpoint"` and `"backsolve"` do not support `jax.jvp`.
     - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A
         value below 1 can stop the gradient of a chaotic model from exploding, but biases it.
     - `grid`: for solver steps of unequal size, `num_steps + 1` increasing numbers from 0 to 1. Here
@@ -107,13 +107,13 @@ class DiffusionResampler(AbstractResampler):
     is_smooth = True
     copies_particles = False
 
-    @property
-    def has_consistent_gradient(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @derived
+    def has_consistent_gradient(self) -> bool:
         undiscounted = self.gradient_discount == self.weight_discount == 1
         return undiscounted and self.horizon == math.inf and not self.bandwidth
 
-    @property
-    def needs_forward_mode(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @derived
+    def needs_forward_mode(self) -> bool:
         return isinstance(as_diffrax(self.adjoint), dfx.ForwardMode)
 
     @classmethod
@@ -232,16 +232,14 @@ def _diffuse(
     if len(x) == 1:
         return finish(x)
     z, restore = reference.whiten(x, log_weights, ctx)
-    mesh, forward = None if ctx is None else ctx.mesh, allows_forward_mode(resampler.adjoint)
-    size = block_size or len(x)
+    mesh, size = None if ctx is None else ctx.mesh, block_size or len(x)
     narrowing = find_narrowing(z, log_weights, size, mesh) if resampler._adapts else None
     if block_size is None:
-        ensemble = Ensemble(z, log_weights, mesh, forward)
-        return finish(restore(resampler._reverse(ensemble, len(x), narrowing, key)))
+        u = resampler._reverse(Ensemble(z, log_weights, mesh), len(x), narrowing, key)
+        return finish(restore(u))
 
     def one(block: Particles, key: PRNGKeyArray) -> tuple[Particles, RESULTS]:
-        ensemble = Ensemble(block.values, block.log_weights, None, forward)
-        u = resampler._reverse(ensemble, len(x), narrowing, key)
+        u = resampler._reverse(Ensemble(block.values, block.log_weights), len(x), narrowing, key)
         return evenly_weighted(u, block.log_weights), RESULTS.successful
 
     new, _ = in_blocks(one, Particles(z, log_weights), block_size, mesh, key)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, PyTree
 from . import adjoints
 from .ensemble import Level
 from .semilinear import Time
-from .solvers import AbstractOneStageSolver
 
 
 class Clock(eqx.Module):
@@ -48,7 +47,5 @@ class Schedule:
     def clock(self) -> Clock:
         return Clock(self.start, earliest=float(self.grid[-1] - self.grid[-2]) / 2)
 
-    def solve(self, terms: PyTree, y0: Array, at_start: PyTree = None) -> Array:
-        """`at_start` is a cheaper form of `terms` that holds at time 0 alone."""
-        first_terms = at_start if isinstance(self.solver, AbstractOneStageSolver) else None
-        return adjoints.solve(terms, self.solver, self.adjoint, self.grid, y0, first_terms)
+    def solve(self, terms: PyTree, y0: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return adjoints.solve(terms, self.solver, self.adjoint, jnp.asarray(self.grid), y0)

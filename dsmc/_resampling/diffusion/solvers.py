@@ -5,7 +5,7 @@ their contract: with additive noise Itô and Stratonovich agree, which `Backsolv
 """
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import diffrax as dfx
 import jax
@@ -15,6 +15,17 @@ from jaxtyping import Array, PyTree
 from .semilinear import LinearStep, SemilinearField, Time, linear_step
 
 
+class Step(NamedTuple):
+    """From `y` at time `t`, for the time `h`. `kick` is the noise term's increment over it."""
+
+    drift: dfx.ODETerm
+    t: Time
+    h: Array
+    y: PyTree
+    kick: PyTree
+    args: PyTree
+
+
 class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
     """Evaluates the drift once a step, at the step's start."""
 
@@ -22,17 +33,8 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
     interpolation_cls: ClassVar = dfx.LocalLinearInterpolation  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @abc.abstractmethod
-    def advance(
-        self,
-        drift: dfx.ODETerm,
-        t: Time,
-        h: Array,
-        y: PyTree,
-        kick: PyTree,
-        args: PyTree,
-        state: PyTree,
-    ) -> tuple[PyTree, PyTree]:
-        """The next `y` and solver state. `kick` is the noise term's increment over the step."""
+    def advance(self, at: Step, state: PyTree) -> tuple[PyTree, PyTree]:
+        """The next `y` and solver state."""
 
     def order(self, terms: PyTree) -> int:
         return 1
@@ -55,7 +57,7 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
         args: PyTree,
         solver_state: PyTree,
         made_jump: PyTree,
-    ) -> tuple[PyTree, None, dict[str, PyTree], PyTree, dfx.RESULTS]:
+    ) -> tuple:
         drift, *noises = terms.terms if isinstance(terms, dfx.MultiTerm) else (terms,)
         h = drift.contr(t0, t1)
         kicks = [noise.vf_prod(t0, y0, args, noise.contr(t0, t1)) for noise in noises]
@@ -69,7 +71,7 @@ class AbstractOneStageSolver(dfx.AbstractStratonovichSolver):
                 f"`{type(self).__name__}` takes an `ODETerm`, or a `MultiTerm` with one first, "
                 f"not {type(drift).__name__}."
             )
-        y1, solver_state = self.advance(drift, t, h, y0, kick, args, solver_state)
+        y1, solver_state = self.advance(Step(drift, t, h, y0, kick, args), solver_state)
         return y1, None, {"y0": y0, "y1": y1}, solver_state, dfx.RESULTS.successful
 
 
@@ -79,17 +81,8 @@ class EulerMaruyama(AbstractOneStageSolver):
     A step of size h takes u to u + h·drift + g ΔW. Select it with `solver="euler"`.
     """
 
-    def advance(
-        self,
-        drift: dfx.ODETerm,
-        t: Time,
-        h: Array,
-        y: PyTree,
-        kick: PyTree,
-        args: PyTree,
-        state: PyTree,
-    ) -> tuple[PyTree, None]:
-        return _add(y, _scale(h, drift.vf(t, y, args)), kick), None
+    def advance(self, at: Step, state: PyTree) -> tuple[PyTree, None]:
+        return _add(at.y, _scale(at.h, at.drift.vf(at.t, at.y, at.args)), at.kick), None
 
 
 class AdamsBashforth(AbstractOneStageSolver):
@@ -103,22 +96,11 @@ class AdamsBashforth(AbstractOneStageSolver):
     def order(self, terms: PyTree) -> int:
         return 2
 
-    def init(
-        self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree
-    ) -> tuple[PyTree, Array]:
+    def init(self, terms: PyTree, t0: Time, t1: Time, y0: PyTree, args: PyTree) -> tuple:
         return jax.tree.map(jnp.zeros_like, y0), jnp.zeros_like(t1 - t0)
 
-    def advance(
-        self,
-        drift: dfx.ODETerm,
-        t: Time,
-        h: Array,
-        y: PyTree,
-        kick: PyTree,
-        args: PyTree,
-        state: PyTree,
-    ) -> tuple[PyTree, tuple[PyTree, Array]]:
-        last_slope, last_h = state
+    def advance(self, at: Step, state: PyTree) -> tuple[PyTree, tuple[PyTree, Array]]:
+        (drift, t, h, y, kick, args), (last_slope, last_h) = at, state
         slope = drift.vf(t, y, args)
         lead = jnp.where(last_h == 0, 0, h * h / jnp.where(last_h == 0, 1, 2 * last_h))
         y = _add(y, _scale(h + lead, slope), _scale(-lead, last_slope), kick)
@@ -132,24 +114,15 @@ class AbstractExponentialSolver(AbstractOneStageSolver):
     def combine(self, step: LinearStep, y: PyTree, push: PyTree, kick: PyTree) -> PyTree:
         """The next `y`, from `push` = h·f(t, y) and `kick` = g ΔW."""
 
-    def advance(
-        self,
-        drift: dfx.ODETerm,
-        t: Time,
-        h: Array,
-        y: PyTree,
-        kick: PyTree,
-        args: PyTree,
-        state: PyTree,
-    ) -> tuple[PyTree, None]:
-        field = drift.vector_field
+    def advance(self, at: Step, state: PyTree) -> tuple[PyTree, None]:
+        field = at.drift.vector_field
         if not isinstance(field, SemilinearField):
             raise ValueError(
                 f"`{type(self).__name__}` must know the drift's linear part. Give the drift as "
                 "`dsmc.SemilinearTerm(linear, nonlinear)`."
             )
-        push = _scale(h, field.nonlinear(t, y, args))
-        return self.combine(linear_step(field.linear, h), y, push, kick), None
+        push = _scale(at.h, field.nonlinear(at.t, at.y, at.args))
+        return self.combine(linear_step(field.linear, at.h), at.y, push, at.kick), None
 
 
 class JentzenKloeden(AbstractExponentialSolver):

@@ -90,7 +90,7 @@ def follow(
     kicks: Float[Array, "kicked n d"],
 ) -> Float[Array, "n d"]:
     """Takes the table's steps, as native/flow.h does. An ODE has no `kicks`."""
-    ensemble = Ensemble(z, log_weights, None, True)
+    ensemble = Ensemble(z, log_weights)
 
     def advance(carry: tuple[Array, Array], given: tuple[Array, Array | None]) -> tuple:
         (u, last), (row, kick) = carry, given

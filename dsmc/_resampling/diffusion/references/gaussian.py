@@ -3,21 +3,16 @@
 from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
-import lineax as lx
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ...._core.checks import check_choice, check_number
 from ...._core.context import Context
 from ...._distributions.built_in import MultivariateNormal, Normal
+from ...._distributions.gaussians import as_gaussian
 from ...._numerics.attention import matmul
-from ...._numerics.whitening import (
-    Whitened,
-    whiten_by,
-    whiten_cautiously,
-    whiten_diagonal,
-    whiten_full,
-)
+from ...._numerics.whitening import Whitened, whiten_cautiously, whiten_diagonal, whiten_full
 from .base import AbstractReference
 
 _WHITENINGS = {"auto": whiten_cautiously, "diagonal": whiten_diagonal, "full": whiten_full}
@@ -111,26 +106,20 @@ class SuppliedReference(AbstractReference):
         self, x: Float[Array, "n d"], log_weights: Float[Array, " n"], ctx: Context | None
     ) -> Whitened:
         law = self.law(ctx)
-        if not isinstance(law, Normal | MultivariateNormal):
+        if type(law) not in (Normal, MultivariateNormal):
             raise TypeError(
                 f"The reference's `law` returned a value of type {type(law).__name__}; "
                 "expected a `dsmc.Normal` or a `dsmc.MultivariateNormal`."
             )
 
-        def vector(value: ArrayLike, broadcasts: bool) -> Float[Array, " d"]:
-            flat = jnp.asarray(value, x.dtype).ravel()
-            if flat.size != x.shape[1] and not (broadcasts and flat.size == 1):
-                raise ValueError(
-                    f"The reference's `law` returned a Gaussian over {flat.size} elements, but the "
-                    f"state has {x.shape[1]}."
-                )
-            return jnp.broadcast_to(flat, x.shape[1:])
-
-        mean = vector(law.loc, isinstance(law, Normal))[None]
+        sizes = {jnp.size(law.loc)}
         if isinstance(law, Normal):
-            root = lx.DiagonalLinearOperator(vector(law.scale, True))
-        else:
-            factor = jnp.linalg.cholesky(law.covariance.astype(x.dtype))
-            root = lx.MatrixLinearOperator(factor, lx.lower_triangular_tag)
-        z, restore = whiten_by(root, x - mean)
-        return z, lambda u: mean + restore(u)
+            sizes = {*sizes, jnp.size(law.scale)} - {1}
+        if wrong := sizes - {x.shape[1]}:
+            raise ValueError(
+                f"The reference's `law` returned a Gaussian over {wrong.pop()} elements, but the "
+                f"state has {x.shape[1]}."
+            )
+        gaussian = as_gaussian(law, x[0])
+        assert gaussian is not None
+        return jax.vmap(gaussian.whiten)(x), jax.vmap(gaussian.colour)
