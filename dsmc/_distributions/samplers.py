@@ -59,7 +59,8 @@ def _draw(
     if not is_native(key, *operands) or result.dtype.itemsize != 4:
         return twin(key, *operands)
     from_words = lambda words, *rest: [twin(jr.wrap_key_data(words, impl="threefry2x32"), *rest)]
-    return Kernel(name, from_words, [result])(jr.key_data(key), *operands)[0]
+    shapes = [(2,), *[result.shape] * len(operands)]
+    return Kernel(name, from_words, shapes, [result])(jr.key_data(key), *operands)[0]
 
 
 def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -155,7 +156,7 @@ def _gamma_slope(a: Array, draw: Array) -> Array:
     twin = lambda a, draw, *_: [lax.random_gamma_grad(a, draw)]  # pyright: ignore[reportCallIssue]
     if a.dtype != jnp.float32:
         return twin(a, draw)[0]
-    kernel = Kernel("gamma_slope", twin, [jax.ShapeDtypeStruct(a.shape, a.dtype)])
+    kernel = Kernel("gamma_slope", twin, [a.shape] * 3, [jax.ShapeDtypeStruct(a.shape, a.dtype)])
     return kernel(a, draw, jnp.log(draw) - lax.digamma(a))[0]
 
 

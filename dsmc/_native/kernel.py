@@ -16,7 +16,6 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._core.warnings import warn
 from . import library
 
 
@@ -26,6 +25,7 @@ class Kernel:
 
     - `name`: the handler's, or `None` for a function that has only a twin.
     - `twin`: the same function in JAX, which defines it. It must allow `jax.jvp`.
+    - `shapes`: the operands'. A handler trusts them, and would read past the end of any others.
     - `results`: their shapes and dtypes.
     - `attributes`: the handler's static arguments.
     - `reverse`: the kernel from the operands, the later results and the first result's cotangent to
@@ -35,68 +35,47 @@ class Kernel:
 
     name: str | None
     twin: Callable[..., Sequence[Array]]
+    shapes: Sequence[tuple[int, ...]]
     results: Sequence[jax.ShapeDtypeStruct]
     attributes: Mapping[str, object] = dataclasses.field(default_factory=dict)
     reverse: "Kernel | None" = None
     seconds: float = 0.0
 
     def __call__(self, *operands: Array) -> Sequence[Array]:
+        if (found := [jnp.shape(x) for x in operands]) != list(self.shapes):
+            raise ValueError(
+                f"The kernel `{self.name}` takes arrays of shapes {self.shapes}, not {found}. For "
+                "a batch of keys, use `jax.vmap`."
+            )
         return _apply(operands, self, 0)
 
     def __repr__(self) -> str:
         return self.name or "twin"
 
 
-def differentiable(
-    name: str,
-    twin: Callable[..., Array],
-    operands: Sequence[Array],
-    num_differentiated: int,
-    results: Sequence[jax.ShapeDtypeStruct],
-    attributes: Mapping[str, object],
-    seconds: float,
-) -> Array:
-    """Calls the handler `name`, with the handler `name`_reverse for its gradient.
+def differentiable(kernel: Kernel, num_differentiated: int, *operands: Array) -> Array:
+    """Calls a kernel, with the handler whose name ends in `_reverse` for its gradient.
 
-    `twin` gives the first of `results`. The rest are what the handler saves for its reverse pass.
+    Its twin gives only the first result. The rest are what the handler saves for its reverse pass.
     """
-    count = len(operands)
 
     def forward(*operands: Array) -> list[Array]:
-        return [twin(*operands), *(jnp.zeros(x.shape, x.dtype) for x in results[1:])]
+        return [*kernel.twin(*operands), *(jnp.zeros(x.shape, x.dtype) for x in kernel.results[1:])]
 
     def backward(*given: Array) -> Sequence[Array]:
-        varied = lambda *leading: twin(*leading, *given[num_differentiated:count])
+        fixed = given[num_differentiated : len(operands)]
+        varied = lambda *leading: kernel.twin(*leading, *fixed)[0]
         return jax.vjp(varied, *given[:num_differentiated])[1](given[-1])
 
     cotangents = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[:num_differentiated]]
-    reverse = Kernel(f"{name}_reverse", backward, cotangents, attributes, seconds=2 * seconds)
-    return Kernel(name, forward, results, attributes, reverse, seconds)(*operands)[0]
+    name, seconds = f"{kernel.name}_reverse", 2 * kernel.seconds
+    reverse = Kernel(name, backward, (), cotangents, kernel.attributes, seconds=seconds)
+    return dataclasses.replace(kernel, twin=forward, reverse=reverse)(*operands)[0]
 
 
 def can_run(*operands: PyTree) -> bool:
     """Whether kernels are in use, and the operands are on a CPU with no mesh in their types."""
-    if jax.default_backend() != "cpu" or not _registered():
-        return False
-    return all(jax.typeof(x).sharding.mesh.empty for x in operands)
-
-
-@functools.cache
-def _registered() -> bool:
-    if not library.status().in_use:
-        return False
-    try:
-        for name, handler in library.handlers().items():
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler))
-    except RuntimeError as error:
-        warn(
-            RuntimeWarning(
-                "This version of JAX cannot use dsmc's native CPU kernels, so dsmc runs on JAX "
-                f"alone. Upgrade JAX and install dsmc again, or set DSMC_NATIVE=0. {error}"
-            )
-        )
-        return False
-    return True
+    return library.status().in_use and all(jax.typeof(x).sharding.mesh.empty for x in operands)
 
 
 _call = Primitive("dsmc_kernel")
@@ -182,7 +161,7 @@ def _jvp(operands: PyTree, tangents: PyTree, *, kernel: Kernel, rank: int) -> tu
         return jax.jvp(first, given[:varied], given[-varied:])[1]
 
     # Linear in the tangents. Forward mode runs the twin, and reverse mode transposes it.
-    linear = Kernel(None, push, kernel.results[:1], reverse=kernel.reverse)
+    linear = Kernel(None, push, (), kernel.results[:1], reverse=kernel.reverse)
     (tangent,) = _apply([*operands, *results[1:], *tangents[:varied]], linear, rank)
     return results, [tangent, *(ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[1:])]
 

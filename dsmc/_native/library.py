@@ -44,12 +44,10 @@ def status() -> Status:
     except (OSError, AttributeError) as error:
         # They were built for another machine, or from much older source.
         return _off(f"could not be loaded; install dsmc again. {error}")
+    if refusal := _register(library):
+        return _off(refusal)
     chosen = select(setting if setting in INSTRUCTION_SETS else "avx512")
     return Status(chosen, f"native CPU kernels: {INSTRUCTION_SETS[chosen]}")
-
-
-def handlers() -> dict[str, object]:
-    return {f"dsmc_{name}": getattr(_load(), f"dsmc_{name}") for name in _HANDLERS}
 
 
 def select(most: str) -> str:
@@ -85,6 +83,20 @@ def _off(reason: str) -> Status:
 def _load() -> ctypes.CDLL | None:
     spec = importlib.util.find_spec(f"{__package__}._kernels")
     return None if spec is None else ctypes.CDLL(spec.origin)
+
+
+def _register(library: ctypes.CDLL) -> str | None:
+    """Hands the kernels to JAX, or says why it will not run them."""
+    import jax  # The command line starts without it.
+
+    if (backend := jax.default_backend()) != "cpu":
+        return f"do not apply, since JAX runs on the {backend.upper()}"
+    try:
+        for name in _HANDLERS:
+            jax.ffi.register_ffi_target(f"dsmc_{name}", jax.ffi.pycapsule(library[f"dsmc_{name}"]))
+    except RuntimeError as error:
+        return f"were built for a newer JAX; install dsmc again. {error}"
+    return None
 
 
 def _is_stale(library: ctypes.CDLL) -> bool:

@@ -77,7 +77,7 @@ def _encipher(key: PRNGKeyArray, first: UInt32[Array, ""], count: int, merged: b
 
     result = jax.ShapeDtypeStruct((count,) if merged else (count, 2), np.uint32)
     attributes = {"count": np.int64(count), "merged": merged}
-    return Kernel("threefry", twin, [result], attributes)(jr.key_data(key), first)[0]
+    return Kernel("threefry", twin, [(2,), ()], [result], attributes)(jr.key_data(key), first)[0]
 
 
 @jax.jit

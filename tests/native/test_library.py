@@ -5,8 +5,10 @@ import shutil
 import subprocess
 import sys
 
+import jax.random as jr
 import pytest
 
+import dsmc
 from dsmc._native import library
 
 from .helpers import needs_kernels
@@ -53,6 +55,17 @@ def test_a_missing_library_leaves_jax(monkeypatch):
 
 
 @needs_kernels
+def test_kernels_that_jax_refuses_are_reported_as_off(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("API version mismatch")
+
+    monkeypatch.setattr("jax.ffi.register_ffi_target", refuse)
+    status = library.status.__wrapped__()
+    assert not status.in_use
+    assert "built for a newer JAX" in status.description
+
+
+@needs_kernels
 def test_kernels_older_than_their_source_are_not_used(tmp_path, monkeypatch):
     changed = shutil.copytree(library._SOURCE, tmp_path / "native")
     with (changed / "flow.h").open("a") as file:
@@ -73,3 +86,9 @@ def test_a_fit_resumes_with_the_kernels_turned_on_or_off(tmp_path):
 
     losses("0", 3, "resumed")
     assert losses("1", 6, "resumed") == pytest.approx(losses("1", 6, "whole"), rel=1e-4)
+
+
+@pytest.mark.parametrize("law", [dsmc.Poisson(3.0), dsmc.Normal(0.0, 1.0), dsmc.Binomial(9, 0.5)])
+def test_a_batch_of_keys_is_refused(law):
+    with pytest.raises(ValueError, match=r"batch of keys, use `jax\.vmap`"):
+        law.sample(jr.split(jr.key(0), 1000))

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..._native.kernel import differentiable
+from ..._native.kernel import Kernel, differentiable
 from ..._numerics.attention import matmul
 from ..._numerics.blocks import deal, map_rows, shard
 from .bandwidth import default_bandwidth
@@ -92,9 +92,10 @@ def pair_sums(
         products = matmul(counts[:, None] * gaps[None], gaps.T).reshape(-1, d * d)
         return jnp.concatenate([products, counts.sum(axis=1, keepdims=True)], axis=1)
 
-    twin = lambda *group: map_rows(one, group, group, block_size=32).sum(axis=0)
+    twin = lambda *group: [map_rows(one, group, group, block_size=32).sum(axis=0)]
     if z.dtype not in (np.float32, np.float64):
-        return twin(z, weights)
+        return twin(z, weights)[0]
     results = [jax.ShapeDtypeStruct((len(rates), d * d + 1), z.dtype)]
     seconds = n * n * len(rates) * (d * d + 12) * _SECONDS_AN_OPERATION
-    return differentiable("pairs", twin, (z, weights), 2, results, {"rates": rates}, seconds)
+    kernel = Kernel("pairs", twin, [(n, d), (n,)], results, {"rates": rates}, seconds=seconds)
+    return differentiable(kernel, 2, z, weights)

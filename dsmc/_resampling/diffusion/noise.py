@@ -41,8 +41,8 @@ def _permutations(scores: Float[Array, "n d"]) -> Int[Array, "n d"]:
     rows = jnp.arange(len(scores), dtype="int32")[None]
     packed = (scores.T * 2**20).astype("int32") * _FEW_ROWS + rows
     twin = lambda packed: [jax.lax.sort(packed, is_stable=False)]
-    sort = Kernel("sort_distinct", twin, [jax.ShapeDtypeStruct(packed.shape, packed.dtype)])
-    return sort(packed)[0].T % _FEW_ROWS
+    result = jax.ShapeDtypeStruct(packed.shape, packed.dtype)
+    return Kernel("sort_distinct", twin, [packed.shape], [result])(packed)[0].T % _FEW_ROWS
 
 
 class GridBrownianPath(dfx.AbstractBrownianPath):
@@ -75,7 +75,7 @@ def brownian_path(
     steps = np.diff(grid)
     if issubclass(dfx.BrownianIncrement, levy_area):
         unit = random.normal(key, (len(steps), *like.shape), like.dtype)
-        return GridBrownianPath(jnp.asarray(grid), np.sqrt(steps)[:, None, None] * unit)
+        return GridBrownianPath(jnp.asarray(grid), unit * np.sqrt(steps)[:, None, None])
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
     tolerance = float(steps.min()) / 4
     return dfx.VirtualBrownianTree(

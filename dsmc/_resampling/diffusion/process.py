@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._native.kernel import can_run, differentiable
+from ..._native.kernel import Kernel, can_run, differentiable
 from ..._numerics import random
 from ..._numerics.attention import matmul
 from .ensemble import Ensemble, Level, SpanEnsemble
@@ -71,9 +71,10 @@ def _solve_natively(
     # As `saved_size` in native/flow_problem.h.
     saved = (n + -n % _GROUP) * len(table) * (d + 2)
     results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
-    operands = ensemble.z, ensemble.log_weights, start, table, kicks
+    shapes = [(n, d), (n,), (n, d), (len(table), 7, d), (0 if path is None else len(table), n, d)]
     seconds = n * n * len(table) * (2 * d + 11) * _SECONDS_AN_OPERATION
-    return differentiable("flow", follow, operands, 4, results, {}, seconds)
+    kernel = Kernel("flow", lambda *given: [follow(*given)], shapes, results, seconds=seconds)
+    return differentiable(kernel, 4, ensemble.z, ensemble.log_weights, start, table, kicks)
 
 
 def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:
