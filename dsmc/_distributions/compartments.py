@@ -31,9 +31,9 @@ class CompartmentStep(AbstractScoredSampler):
 
     - If they are all floats, each count moves with the parameters so that its mean and variance
         have the right derivatives. This has little noise at any size, and reaches the initial
-        counts through [`dsmc.round_counts`][]. It has a small bias, so a flow into or out of a
-        compartment of fewer than 10 gets a score term instead. float32 holds counts up to 2²⁴,
-        about 16.7 million, and the filter warns from half of that.
+        counts through [`dsmc.round_counts`][]. Its bias grows as the counts fall, so a flow with a
+        mean below 5, or into or out of a compartment of fewer than 10, gets a score term instead.
+        float32 holds counts up to 2²⁴, about 16.7 million, and the filter fails on a larger one.
     - If any is an integer, every flow gets a score term. That has no bias, but its noise grows with
         the counts.
 

@@ -14,11 +14,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._core.supports import Discrete
 from .._numerics import random
+from .._numerics.score import derivative_only
 from . import samplers
 from .built_in import AbstractDistribution, floats
 from .jumps import unscored
 from .normal_mass import log_normal_mass
 from .saddle_point import log_binomial, log_or_minus_inf, log_poisson
+
+_MANY_FAILURES = 5
 
 
 class AbstractDiscreteDistribution(AbstractDistribution):
@@ -97,7 +100,8 @@ class Binomial(AbstractDiscreteDistribution):
     """Independent counts of the successes in `total_count` trials.
 
     Give the chance of success as `probs`, or its log-odds as `logits`, which keep their digits
-    near 0 and 1. `total_count` is a whole number, held as an integer or a float.
+    near 0 and 1. `total_count` is a whole number, held as an integer or a float. The gradient
+    reaches a float, such as a count from [`dsmc.CompartmentStep`][].
     """
 
     total_count: ArrayLike
@@ -132,6 +136,10 @@ class Binomial(AbstractDiscreteDistribution):
         impossible = _is_no_count(k) | (failures < 0)
         k, failures = _count(k, impossible), _count(failures, impossible)
         log_mass = log_binomial(k, failures, k * q - failures * p, log_p, log_q)
+        slope = _slope_in_total(*jax.lax.stop_gradient((k, failures, p, q)))
+        log_mass += derivative_only(n) * slope
+        if isinstance(self.probs, int | float) and self.probs == 1:
+            log_mass = unscored(log_mass, n)  # An exact report has no slope, and only jumps.
         return _masked(log_mass, impossible, valid=(p >= 0) & (q >= 0) & ~_is_no_count(n))
 
 
@@ -234,6 +242,21 @@ def as_count(x: ArrayLike) -> Int[Array, "..."]:
     x = jnp.asarray(x)
     whole = x.astype(int)
     return jnp.where(whole.astype(x.dtype) == x, whole, samplers.INVALID)
+
+
+def _slope_in_total(successes: Array, failures: Array, p: Array, q: Array) -> Float[Array, "..."]:
+    """Of a binomial's log-probability, such that a total that moves gets the right gradient.
+
+    With few failures the probability is no smooth curve, so this is its central difference. A total
+    below the successes has no weight, so the two totals above it share its term, by extrapolation.
+    """
+    n, excess = successes + failures, successes * q - failures * p
+    # The ratios of the probabilities with one more and one fewer to this one, less 1.
+    above = (excess - p) / (failures + 1)
+    below = jnp.where(failures > 0, -excess / jnp.where(n * q > 0, n * q, 1), -1)
+    edge = jnp.where(failures == 0, 2, jnp.where(failures == 1, -below - 1, 0))
+    smooth = jnp.log1p((excess - p / 2) / (failures + 0.5))
+    return jnp.where(successes * q < _MANY_FAILURES * p, (above - below + edge) / 2, smooth)
 
 
 def _as_array(x: ArrayLike | list | tuple | None) -> Array | None:

@@ -2,7 +2,7 @@
 
 A flow's hazard is its rate, integrated over the step. Its count has one of two derivatives. A score
 term is exact, but its variance grows with the count. A count that moves as a Gaussian of the same
-mean and variance would has little noise, and a bias that falls as the compartments grow.
+mean and variance would has little noise, and a bias that falls as that mean grows.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,8 @@ Counts = dict[str, Array]
 
 # In a smaller compartment, one individual more or less can decide whether an epidemic dies out.
 _FEW = 10
+# Below this mean, a count is too far from Gaussian for its motion to be within a few per cent.
+_RARE = 5
 
 
 class Chance(NamedTuple):
@@ -76,29 +78,44 @@ def derivatives(
 
     `x` holds the `counts` as floats, with their own derivatives. Without it, no count moves.
     """
-    floats, terms, left, stayed = {}, [], None, 0
+    floats, terms, left, trials, stayed = {}, [], None, None, 0
     for flow, whole in moved.items():
         source, hazard = flow[0], hazards[flow]
         count = whole.astype(hazard.dtype)
         if source is None:
             # A Poisson count has the mean and the variance of one trial with p = hazard, q = 1.
-            p, q, log_q, left = hazard, jnp.ones_like(hazard), -hazard, jnp.ones_like(hazard)
-            failures = left
+            p, log_q = hazard, -hazard
+            q = left = trials = failures = jnp.ones_like(hazard)
         else:
             p, q, is_first = chances[flow]
-            log_q, stayed = _log(q), (counts[source] if is_first else stayed) - whole
+            stayed = (counts[source] if is_first else stayed) - whole
             left, failures = x[source] if x and is_first else left, stayed.astype(p.dtype)
+            if left is not None:
+                trials, p, q = _thinned(left, p, q)
+            log_q = _log(q)
         log_p, log_q = derivative_only(_log(p)), derivative_only(log_q)
-        if x is not None and left is not None:
+        if x is not None and left is not None and trials is not None:
             # A score term knows nothing of an event that cannot happen yet.
-            scored = _touches_few(flow, x, left * p) & (p > 0)
+            scored = ((left * p < _RARE) | _touches_few(flow, x, left * p)) & (p > 0)
             p, q = (jnp.where(scored, lax.stop_gradient(v), v) for v in (p, q))
             log_p, log_q = (jnp.where(scored, v, 0) for v in (log_p, log_q))
-            floats[flow] = count = count + _motion(count, left * p, left * p * q)
+            floats[flow] = count = count + _motion(count, trials * p, trials * p * q)
             if source is not None:
-                left = failures = left - count
+                left, failures = left - count, trials - count
         terms.append(count * log_p + failures * log_q)
     return floats, sum(terms[1:], terms[0])
+
+
+def _thinned(size: Array, p: Array, q: Array) -> tuple[Array, Array, Array]:
+    """For a rare flow from many, the size's derivative becomes the chance's, and so gets a score.
+
+    The score of that chance is exactly the relative difference between the probabilities of the
+    count with this size and with one fewer.
+    """
+    fixed = lax.stop_gradient(size)
+    is_rare = (size * p < _RARE) & (size >= _FEW)
+    change = jnp.where(is_rare, derivative_only(size) * p / jnp.maximum(fixed, 1), 0)
+    return jnp.where(is_rare, fixed, size), p + change, q - change
 
 
 def _touches_few(flow: Flow, x: Counts, mean: Array) -> Bool[Array, "..."]:

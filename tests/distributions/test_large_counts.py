@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
 import dsmc
-from dsmc._distributions import trees
+from dsmc._distributions import flows, trees
 
 
 def assert_mean(draws, expected, slack=1e-4):
@@ -136,22 +135,74 @@ def test_score_terms_keep_the_gradient_right_where_a_count_dies_out():
     assert_mean(found[:, 1], (exact(0.4001) - exact(0.3999)) / 2e-4)
 
 
-def test_large_counts_warn_in_every_entry_point_before_they_fail():
-    model, ys, key = Decay(1e7, 1e-3, 1e4), jnp.array([1e7, 1e7]), jr.key(0)
-    message = r"state.*alive.* is above 8,388,608.*jax_enable_x64"
-    with pytest.warns(dsmc.PrecisionWarning, match=message):
-        dsmc.smc(model, ys, num_particles=8, key=key)
-    with pytest.warns(dsmc.PrecisionWarning, match=message):
-        dsmc.fit(model, ys, optax.sgd(0.0), num_steps=1, num_particles=8, key=key, progress=False)
-    with pytest.warns(dsmc.PrecisionWarning, match=message), pytest.raises(dsmc.FilterError):
-        dsmc.smc(Decay(1e8, 1e-3, 1e4), ys, num_particles=8, key=key)
+REPORTS = {
+    "poisson": lambda k: dsmc.Poisson(0.9 * k),
+    "binomial, 60%": lambda k: dsmc.Binomial(k, 0.6),
+    "binomial, 90%": lambda k: dsmc.Binomial(k, 0.9),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if "90" in x else pytest.param(x, marks=pytest.mark.slow) for x in REPORTS]
+)
+def test_the_bias_is_under_5_per_cent_at_any_mean(name, x64):
+    """Sums over every count and every report, for data from a flow one deviation higher."""
+    k, flow = np.arange(1300), ("A", "B")
+
+    def log_weights(logs, mean):
+        x = {"A": jnp.full(len(k), 1e7) * jnp.exp(logs[0]), "B": jnp.full(len(k), 100.0)}
+        hazards = {flow: jnp.full(len(k), mean / 1e7) * jnp.exp(logs[1])}
+        whole, chances = (
+            jax.tree.map(lambda x: x.astype(int), x),
+            flows.exit_chances(hazards, ["A"]),
+        )
+        moved, score = flows.derivatives(hazards, chances, whole, {flow: jnp.asarray(k)}, x)
+        return (score[:, None] + REPORTS[name](moved[flow][:, None]).log_prob(k[None]),) * 2
+
+    slopes_and_values = jax.jit(jax.jacfwd(log_weights, has_aux=True))
+    for mean in 0.1, 1, 4.9, 5.1, 10, 30, 100, 1000:
+        slopes, values = jax.device_get(slopes_and_values(jnp.zeros(2), float(mean)))
+        joint = stats.poisson.pmf(k, mean)[:, None] * np.exp(values)
+        reports = stats.poisson.pmf(k, mean + mean**0.5) @ np.exp(values)
+        weights = joint * reports / np.maximum(joint.sum(axis=0), 1e-300)
+        found = np.einsum("ky,kyp->p", weights, np.where(weights[..., None] > 0, slopes, 0))
+        np.testing.assert_allclose(found, weights.sum(axis=1) @ (k - mean), rtol=0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_a_ready_made_epidemic_reports_integers_and_has_the_steadier_gradient():
+@pytest.mark.parametrize(("size", "share"), [(400, 0.6), (100, 1.0)])
+def test_the_filters_gradient_passes_through_a_binomials_total(size, share):
+    class Reported(Decay):
+        def initial(self, ctx):
+            return dsmc.PointMass({"alive": float(size)})
+
+        def observation(self, x, ctx):
+            return dsmc.Binomial(x["alive"], share)
+
+    ys, counts = np.round(share * size * np.exp(-0.25 * np.arange(1, 4))), np.arange(size + 1)
+
+    def exact(rate):
+        moves, mass = stats.binom.pmf(counts[None], counts[:, None], np.exp(-rate)), counts == size
+        for y in ys:
+            mass = (mass @ moves) * stats.binom.pmf(y, counts, share)
+        return np.log(mass.sum())
+
+    found = gradients(Reported(1.0, 0.21), ys)[:, 1]
+    assert_mean(found, (exact(0.2101) - exact(0.2099)) / 2e-4, slack=0.05)
+
+
+def test_a_count_too_large_for_its_type_fails_the_filter():
+    with pytest.raises(dsmc.FilterError, match="too large for its type"):
+        dsmc.smc(Decay(1e8, 1e-3, 1e4), jnp.array([1e7, 1e7]), num_particles=8, key=jr.key(0))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_ready_made_epidemic_has_a_steadier_gradient_than_in_integers():
     class InIntegers(dsmc.models.SIR):
-        pass
+        def initial(self, ctx):
+            return jax.tree.map(lambda x: x.astype(int), super().initial(ctx))
 
     settings = {"population": 10**5, "initial_infected": 100, "max_substeps": 4}
     ys = dsmc.simulate(dsmc.models.SIR(**settings), num_steps=12, key=jr.key(0)).observations
@@ -166,7 +217,6 @@ def test_a_ready_made_epidemic_reports_integers_and_has_the_steadier_gradient():
         return jax.device_get(jax.jit(gradient)(1.05, jr.split(jr.key(1), 60)))
 
     (slopes, history), (scores, expected) = run(dsmc.models.SIR), run(InIntegers)
-    assert (history.values["I"].dtype, history.support) == (np.int32, expected.support)
     np.testing.assert_equal(history.values, expected.values)
     assert_mean(slopes - scores, 0)
     assert slopes.std() < scores.std() / 3
