@@ -21,6 +21,7 @@ from .score import AbstractScoredSampler, add_score
 # Rounding in the times must not turn 20 substeps into 21.
 _SLACK = 1 - 1e-4
 _MOST_ROUNDING = 0.01
+_USUAL_LENGTH, _MOST_ROUNDS = 128, 32
 
 _Row = tuple[Array, Array, Array, Array]
 
@@ -48,8 +49,10 @@ class Substeps(AbstractScoredSampler):
         data, such as the cases since the last report.
     - `non_negative`: the names of entries to raise to 0 after any substep that leaves them below
         it. `True` means the whole state.
-    - `max_substeps`: JAX needs a bound to differentiate a loop, and a time step that needs more
-        gives NaN. A tight bound is somewhat faster.
+    - `max_substeps`: the length of the loop, since JAX needs a bound to differentiate one. From the
+        default up, a long time step repeats the loop as many as 32 times, so the default allows
+        4,096 substeps. A smaller value runs it once, which is faster. The filter fails on a time
+        step that needs more.
     """
 
     step: Callable[[PyTree, Context], Distribution]
@@ -59,7 +62,7 @@ class Substeps(AbstractScoredSampler):
     max_step_size: float = eqx.field(static=True)
     accumulators: Collection[str] | bool = eqx.field(default=(), static=True, converter=_as_names)
     non_negative: Collection[str] | bool = eqx.field(default=(), static=True, converter=_as_names)
-    max_substeps: Count = eqx.field(default=128, static=True)
+    max_substeps: Count = eqx.field(default=_USUAL_LENGTH, static=True)
 
     def __check_init__(self):
         if not callable(self.step):
@@ -105,40 +108,52 @@ class Substeps(AbstractScoredSampler):
             new = x, add_score(total, score)
             return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), new, carry)
 
-        def substep(carry: tuple[PyTree, Array], row: _Row) -> tuple[PyTree, None]:
-            return jax.lax.cond(row[0] < most, advance, lambda carry, _: carry, carry, row), None
+        def loop(body: Callable, carry: tuple[PyTree, Array], rows: tuple) -> tuple[PyTree, Array]:
+            """The gradient keeps one state for each row, and recomputes the rest."""
+            skip = lambda carry, _: carry
+            one = lambda carry, row: (jax.lax.cond(row[0] < most, body, skip, carry, row), None)
+            return jax.lax.scan(recomputed(one), carry, rows)[0]
 
-        # The gradient keeps one state for each observation, and recomputes the substeps.
+        def one_round(carry: tuple[PyTree, Array], first: tuple[Array]) -> tuple[PyTree, Array]:
+            return loop(advance, carry, self._rows(*first, count))
+
         def run(x: PyTree) -> tuple[PyTree, Array]:
-            start = x, jnp.zeros_like(ctx.dt)
-            return jax.lax.scan(recomputed(substep), start, self._rows(count))[0]
+            firsts = jnp.arange(0, self._bound, self.max_substeps, dtype=count.dtype)
+            if len(firsts) == 1:
+                return one_round((x, jnp.zeros_like(ctx.dt)), (firsts[0],))
+            return loop(one_round, (x, jnp.zeros_like(ctx.dt)), (firsts,))
 
         x = jax.tree.map(lambda restart, x: jnp.zeros_like(x) if restart else x, restarts, x)
         x, score = recomputed(run)(x)
         spoil = lambda x: jnp.where(enough, x, jnp.nan) if eqx.is_inexact_array(x) else x
         return jax.tree.map(spoil, (x, score))
 
-    def _rows(self, count: Int[Array, ""]) -> _Row:
+    @property
+    def _bound(self) -> int:
+        return int(self.max_substeps) * (_MOST_ROUNDS if self.max_substeps >= _USUAL_LENGTH else 1)
+
+    def _rows(self, first: Int[Array, ""], count: Int[Array, ""]) -> _Row:
         """Each substep's index, start, end and length. Those from `count` on repeat the last."""
-        ctx, indices = self.ctx, jnp.arange(self.max_substeps, dtype=count.dtype)
-        count = jnp.maximum(count, 1)
-        dt, real = ctx.dt / count.astype(ctx.dt.dtype), jnp.minimum(indices, count - 1)
-        ends = jnp.maximum(ctx.time - (count - 1 - real).astype(dt.dtype) * dt, ctx.start_time)
-        # The compiler must not compute an end twice, and round it in two ways.
-        edges = jax.lax.optimization_barrier(jnp.concatenate([ctx.start_time[None], ends]))
+        ctx, count = self.ctx, jnp.maximum(count, 1)
+        indices = first + jnp.arange(self.max_substeps + 1, dtype=count.dtype)
+        dt, left = ctx.dt / count.astype(ctx.dt.dtype), jnp.maximum(count - indices, 0)
+        edges = jnp.maximum(ctx.time - left.astype(dt.dtype) * dt, ctx.start_time)
+        # The compiler must not compute an edge twice, and round it in two ways.
+        edges = jax.lax.optimization_barrier(jnp.where(indices == 0, ctx.start_time, edges))
+        real = jnp.maximum(jnp.minimum(indices[:-1], count - 1) - first, 0)
         starts, ends = edges[real], edges[real + 1]
         # Then `time - dt` is the start too. But times that have few digits left give poor lengths.
         is_fine = float(jnp.finfo(dt.dtype).eps) * jnp.abs(ctx.time) < _MOST_ROUNDING * dt
-        return indices, starts, ends, jnp.where(is_fine, ends - starts, dt)
+        return indices[:-1], starts, ends, jnp.where(is_fine, ends - starts, dt)
 
     def _count(self) -> tuple[Int[Array, ""], Array]:
         """The number of substeps, and whether the bound allows that many."""
         needed = jnp.ceil(self.ctx.dt * (_SLACK / float(self.max_step_size)))
-        enough = needed <= int(self.max_substeps)
-        if not is_traced(enough) and needed > int(self.max_substeps):
+        enough = needed <= self._bound
+        if not is_traced(enough) and needed > self._bound:
             raise ValueError(
                 f"A time step of {self.ctx.dt:g} needs {needed:.0f} substeps, but `max_substeps` "
-                f"is {self.max_substeps}. Raise it, or `max_step_size`."
+                f"allows {self._bound}. Raise it, or `max_step_size`."
             )
         return jnp.where(enough, needed, 0).astype("int32"), enough
 

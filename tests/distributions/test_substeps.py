@@ -44,6 +44,18 @@ def test_substeps_count_restart_and_clip():
         cross(1.3)
 
 
+def test_a_long_gap_takes_as_many_substeps_as_it_needs():
+    def end(rate, dt):
+        step = lambda x, ctx: dsmc.PointMass(x * (1 - rate * ctx.dt))
+        substeps = dsmc.Substeps(step, 1.0, context(dt, dt), max_step_size=0.25)
+        return substeps.sample(jr.key(0))
+
+    counts = np.array([0, 3, 128, 129, 1000, 4096])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(end), (None, 0)))(2.0**-10, counts / 4)
+    np.testing.assert_allclose(values, (1 - 2.0**-12) ** counts, rtol=1e-4)
+    np.testing.assert_allclose(slopes, -counts / 4 * (1 - 2.0**-12) ** (counts - 1), rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_an_sde_in_nested_substeps_has_independent_noise_and_both_derivatives():
     def end(rate, key):
