@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 # A difference within this many roundings of its terms is taken to be exactly 0.
 _ROUNDINGS = 16
+# Written out, a loop runs faster, but takes longer to compile with each row.
+_MOST_UNROLLED = 6
 
 
 class Factor(NamedTuple):
@@ -65,17 +67,24 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def lower_root(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The Cholesky factor of `rows` @ `rows`ᵀ, with a zero column where that is singular.
 
-    It is modified Gram–Schmidt, written out, which under `vmap` is far quicker on small matrices
-    than `triangularise`.
+    It is modified Gram–Schmidt, which under `vmap` is far quicker on small matrices than
+    `triangularise`.
     """
+    n = len(rows)
     rounding = (4 * float(jnp.finfo(rows.dtype).eps)) ** 2 * jnp.sum(rows**2, axis=1)
+
+    def step(rows: Array, i: Array | int) -> tuple[Array, Array]:
+        products = jnp.where(jnp.arange(n) >= i, jnp.sum(rows * rows[i][None], axis=1), 0)
+        fixed = products[i] <= rounding[i]
+        scale = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.where(fixed, 1, products[i])))
+        return rows - (products * scale**2)[:, None] * rows[i][None], products * scale
+
+    if n > _MOST_UNROLLED:
+        return jax.lax.scan(step, rows, jnp.arange(n))[1].T
     columns = []
-    for i in range(len(rows)):
-        products = jnp.sum(rows * rows[:1], axis=1)
-        fixed = products[0] <= rounding[i]
-        scale = jnp.where(fixed, 0, jax.lax.rsqrt(jnp.where(fixed, 1, products[0])))
-        columns.append(jnp.pad(products * scale, (i, 0)))
-        rows = rows[1:] - (products[1:] * scale**2)[:, None] * rows[:1]
+    for i in range(n):
+        rows, column = step(rows, i)
+        columns.append(column)
     return jnp.stack(columns, axis=1)
 
 

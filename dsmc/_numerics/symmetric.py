@@ -1,14 +1,21 @@
 """Functions of small symmetric matrices, for use on a whole series of them at once.
 
 On a CPU, a large batch of LAPACK calls waits for XLA's thread pool from within it, and two such
-batches can deadlock. So these take one matrix at a time, and their derivatives call no LAPACK.
+batches can deadlock. So there these take one matrix at a time, and their derivatives call none.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+
+
+def _in_turn(function: Callable[..., PyTree], *matrices: Array) -> PyTree:
+    return jax.lax.platform_dependent(*matrices, cpu=sequential_vmap(function), default=function)
 
 
 def root_and_inverse(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
@@ -19,12 +26,12 @@ def root_and_inverse(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-@sequential_vmap
 def _root_and_inverse(matrix: Array) -> tuple[Array, Array]:
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     # Rounding must not leave an ill-conditioned matrix indefinite.
-    root = jnp.linalg.cholesky(matrix * (1 + 8 * float(jnp.finfo(matrix.dtype).eps) * eye))
-    return root, jsl.solve_triangular(root, eye, lower=True)
+    matrix *= 1 + 8 * float(jnp.finfo(matrix.dtype).eps) * eye
+    root = _in_turn(jnp.linalg.cholesky, matrix)
+    return root, _in_turn(functools.partial(jsl.solve_triangular, lower=True), root, eye)
 
 
 @_root_and_inverse.defjvp
@@ -60,7 +67,7 @@ def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     if len(matrix) == 1:
         return matrix[0], jnp.ones_like(matrix)
-    return sequential_vmap(lambda x: tuple(jnp.linalg.eigh(x)))(matrix)
+    return _in_turn(lambda x: tuple(jnp.linalg.eigh(x)), matrix)
 
 
 @_eigh.defjvp

@@ -29,9 +29,7 @@ def assert_close(found, expected, tolerance):
         np.testing.assert_allclose(a, b, atol=tolerance * np.max(np.abs(b), initial=1))
 
 
-@pytest.mark.parametrize(
-    "shape", [(5, 6, 1, 1), (701, 803, 9, 5), (40, 30, 2, 0)], ids=str
-)
+@pytest.mark.parametrize("shape", [(5, 6, 1, 1), (701, 803, 9, 5), (40, 30, 2, 0)], ids=str)
 def test_values_and_every_derivative(shape):
     both = lambda kernel: jax.jit(lambda *a: (kernel(*a), jax.grad(loss(kernel), range(4))(*a)))
     found = both(attend)(*inputs(*shape))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
+from dsmc._numerics.factors import lower_root
 from dsmc._numerics.symmetric import positive_part, root_and_inverse
 
 pytestmark = pytest.mark.lenient
@@ -29,3 +30,17 @@ def test_a_batch_calls_lapack_for_one_matrix_at_a_time():
     calls = [line for line in program.splitlines() if "@lapack" in line]
     assert calls
     assert not any("77x" in line for line in calls)
+
+
+def test_an_accelerator_takes_the_whole_batch_at_once():
+    both = jax.jit(jax.vmap(lambda x: (positive_part(x), root_and_inverse(x))))
+    traced = both.trace(np.ones((77, 3, 3), "float32"))
+    assert "dense<77>" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "dense<77>" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("n", [3, 9])
+def test_the_lower_root_is_choleskys(n):
+    rows = np.random.default_rng(0).normal(size=(n, n + 2))
+    expected = np.linalg.cholesky(rows @ rows.T)
+    np.testing.assert_allclose(jax.jit(lower_root)(rows), expected, atol=1e-4)
