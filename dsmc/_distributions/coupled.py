@@ -42,8 +42,8 @@ class CoupledNormals(dict[str, Normal]):
         return {name: part.log_prob(x[name]) for name, part in parts.items()}
 
     def _given(self, value: Array) -> Normal:
-        (first, second), (slope, scale) = map(self.get, self.pair), self.conditional()
-        return Normal(second.loc + slope * (value - first.loc), scale)  # pyright: ignore[reportOptionalMemberAccess]
+        (first, second), (slope, scale) = map(self.__getitem__, self.pair), self.conditional()
+        return Normal(second.loc + slope * (value - first.loc), scale)
 
     def tree_flatten(self) -> tuple[PyTree, tuple[str, str]]:
         return (dict(self), self.covariance), self.pair

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, PyTreeDef
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import shapes
 from .._core.series import float_dtype
 from .._numerics import random
 from .base import Distribution
-from .built_in import AbstractDistribution
+from .built_in import AbstractDistribution, MultivariateNormal
 from .score import draw_with_score
 
 
@@ -108,7 +108,7 @@ def cannot_marginalise(distribution: Distribution, y: PyTree, method: str) -> Bo
     return _present_terms(distribution, y, method)[1]
 
 
-def _flatten(distribution: Distribution, method: str) -> tuple[list[PyTree], PyTreeDef]:  # pyright: ignore[reportInvalidTypeForm]
+def _flatten(distribution: Distribution, method: str) -> tuple[list[PyTree], PyTree]:
     parts, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
     if not parts or not all(map(is_distribution, parts)):
         raise TypeError(
@@ -178,6 +178,13 @@ def _present_terms(
     terms, inseparable = [], jnp.array(False)
     for part, value in _pairs(distribution, y, method):
         missing = jax.tree.map(jnp.isnan, value)
+        while _is_numpyro(part, "Independent"):
+            part = part.base_dist
+        if _is_numpyro(part, "MultivariateNormal", "LowRankMultivariateNormal"):
+            one = lambda mean, matrix, *y: MultivariateNormal(mean, matrix).log_prob_present(*y)
+            each = jnp.vectorize(one, signature="(d),(d,d),(d),(d)->()")
+            terms.append(each(part.mean, part.covariance_matrix, *jnp.atleast_1d(value, missing)))
+            continue
         if isinstance(part, AbstractDistribution):
             terms.append(part.log_prob_present(value, missing))
             continue
@@ -191,6 +198,11 @@ def _present_terms(
             terms.append(jnp.where(absent.all(-1), 0, term))
             inseparable |= jnp.any(absent.any(-1) & ~absent.all(-1))
     return terms, inseparable
+
+
+def _is_numpyro(part: object, *names: str) -> bool:
+    """NumPyro need not be installed, and a subclass may have another density."""
+    return type(part).__module__.startswith("numpyro.") and type(part).__name__ in names
 
 
 def _missing_behind(

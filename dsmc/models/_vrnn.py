@@ -85,7 +85,8 @@ class VRNN(AbstractStateSpaceModel):
         return Guided(self, VRNNProposal(self, key=key))
 
     def initial(self, ctx: Context) -> Distribution:
-        return self.transition({"memory": jnp.zeros_like(self.cell.bias_n)}, ctx)  # pyright: ignore[reportArgumentType]
+        memory = jnp.zeros(self.cell.hidden_size, self.cell.weight_hh.dtype)
+        return self.transition({"memory": memory}, ctx)
 
     def transition(self, x: State, ctx: Context) -> Distribution:
         latent = gaussian(self.prior(self.with_inputs(ctx, x["memory"])))

@@ -9,8 +9,10 @@ import numpyro.distributions as dist
 import pytest
 from jax.scipy import stats
 from scipy import special
+from scipy.stats import multivariate_normal
 
 import dsmc
+from dsmc._distributions import trees
 from dsmc._distributions.score import draw_with_score
 
 from ..helpers import assert_mean_is
@@ -141,6 +143,35 @@ def test_a_count_held_as_a_float_keeps_its_score_in_a_filter(resampler):
     run = lambda p: dsmc.smc(Model(p), 2.0 * np.arange(4), **options).log_likelihood
     # Every survivor had two successes and one failure, three times over.
     assert jax.grad(run)(0.5) == pytest.approx(3 * (2 / 0.5 - 1 / 0.5), rel=1e-3)
+
+
+def test_a_draw_by_density_keeps_the_derivative_of_an_element_with_no_noise():
+    def weighted(t, key):
+        x, score = draw_with_score(dsmc.Normal(t**2, t * jnp.array([0.0, 1.0])), key, True)
+        return x**2 * jnp.exp(score)
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(weighted), (None, 0)))(0.5, jr.split(jr.key(0), 20_000))
+    assert_mean_is(slopes, [4 * 0.5**3, 4 * 0.5**3 + 2 * 0.5])
+
+
+FACTOR = np.array([[1.0], [0.5], [-2.0]])
+COVARIANCE = FACTOR @ FACTOR.T + np.eye(3)
+
+
+@pytest.mark.parametrize(
+    ("make", "covariance"),
+    [
+        (lambda loc: dist.MultivariateNormal(loc, COVARIANCE), COVARIANCE),
+        (lambda loc: dist.LowRankMultivariateNormal(loc, FACTOR, np.ones(3)), COVARIANCE),
+        (lambda loc: dist.Normal(loc, 2.0).to_event(2), 4 * np.eye(3)),
+    ],
+)
+def test_missing_elements_leave_a_joint_gaussian_exactly(make, covariance):
+    y = jnp.array([[0.3, np.nan, 1.0], [np.nan] * 3])
+    density = lambda loc: trees.log_density_present(make(jnp.full((2, 3), loc)), y, "observation")
+    value, slope = jax.jit(jax.value_and_grad(density))(0.5)
+    exact = lambda loc: multivariate_normal([loc] * 2, covariance[::2, ::2]).logpdf(y[0, ::2])
+    np.testing.assert_allclose([value, slope], [exact(0.5), exact(1.0) - exact(0.0)], rtol=1e-5)
 
 
 @pytest.mark.parametrize("concentration", [1e30, 1e38, np.finfo("float32").max])

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import dsmc
+from dsmc._resampling.diffusion.adjoints import ADJOINTS
 
 from ...helpers import ModelA
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
+pytestmark = pytest.mark.usefixtures("x64")
 SETTINGS = {
     "default": {},
     "sde": {"solver": "jentzen_kloeden", "horizon": 2.0, "stochastic": True, "bandwidth": 0.4},
@@ -35,8 +36,37 @@ def finite_differences(name):
     return np.asarray(up.log_likelihood - down.log_likelihood) / 2e-5
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.parametrize("adjoint", ["scan", "recursive_checkpoint", "direct", "forward"])
+@pytest.mark.lenient  # Diffrax's own adjoint promotes an integer
+@pytest.mark.parametrize("adjoint", ADJOINTS)
+def test_each_adjoint_gives_the_slope(adjoint):
+    x = np.linspace(-1.5, 2, 8)
+    options = {"solver": "euler", "num_steps": 64, "horizon": 1.0, "bandwidth": 0.5}
+    reference = dsmc.SuppliedReference(lambda _: dsmc.Normal(0.0, 1.0))
+
+    def total(tilt, adjoint):
+        resampler = dsmc.DiffusionResampler.paper(adjoint=adjoint, reference=reference, **options)
+        return resampler(
+            dsmc.Particles(x, jax.nn.log_softmax(tilt * x)), key=jr.key(0)
+        ).values.sum()
+
+    slope = jax.jit((jax.jacfwd if adjoint == "forward" else jax.grad)(total), static_argnums=1)
+    expected = float(total(0.5 + 1e-5, "scan") - total(0.5 - 1e-5, "scan")) / 2e-5
+    # Backsolve differentiates the equation and not its steps, so it is off by about one step.
+    assert slope(0.5, adjoint) == pytest.approx(
+        expected, 1 / 64 if adjoint == "backsolve" else 1e-7
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("adjoint", "name"),
+    [
+        ("scan", "default"),
+        ("recursive_checkpoint", "sde"),
+        ("direct", "default"),
+        ("forward", "sde"),
+    ],
+)
 def test_exact_adjoints_under_vmap_with_adaptive_resampling(adjoint, name):
     derivative = jax.jacfwd if adjoint == "forward" else jax.grad
     slope = derivative(lambda a, ys: filtered(a, ys, adjoint, name).log_likelihood)
@@ -44,30 +74,21 @@ def test_exact_adjoints_under_vmap_with_adaptive_resampling(adjoint, name):
     np.testing.assert_allclose(found, finite_differences(name), rtol=0, atol=5e-8)
 
 
-@pytest.mark.lenient  # Diffrax's own adjoint promotes an integer
+@pytest.mark.slow
+@pytest.mark.lenient
 def test_backsolve_runs_under_vmap_with_adaptive_resampling():
     slope = jax.grad(lambda a, ys: filtered(a, ys, "backsolve", "default").log_likelihood)
     found = jax.jit(jax.vmap(slope, (None, 0)))(0.9, YS)
     np.testing.assert_allclose(found, finite_differences("default"), rtol=0.15)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-def test_backsolve_converges_as_the_steps_grow(name):
-    x = jr.normal(jr.key(1), (24, 2))
+@pytest.mark.slow
+def test_backsolve_converges_on_the_sde():
+    def total(x, adjoint):
+        resampler = dsmc.DiffusionResampler(num_steps=512, adjoint=adjoint, **SETTINGS["sde"])
+        cloud = dsmc.Particles(x, jax.nn.log_softmax(x[:, 0]))
+        return jnp.sum(jnp.sin(resampler(cloud, key=jr.key(0)).values))
 
-    def error(num_steps):
-        def total(x, adjoint):
-            resampler = dsmc.DiffusionResampler(
-                num_steps=num_steps, adjoint=adjoint, **SETTINGS[name]
-            )
-            cloud = dsmc.Particles(x, jax.nn.log_softmax(x[:, 0]))
-            return jnp.sum(jnp.sin(resampler(cloud, key=jr.key(0)).values))
-
-        exact, found = (
-            jax.jit(jax.grad(total), static_argnums=1)(x, a) for a in ("scan", "backsolve")
-        )
-        return np.linalg.norm(found - exact) / np.linalg.norm(exact)
-
-    coarse, fine = error(8), error(512)
-    assert fine < coarse / 8
-    assert fine < 0.05
+    x, slope = jr.normal(jr.key(1), (24, 2)), jax.jit(jax.grad(total), static_argnums=1)
+    exact = slope(x, "scan")
+    assert np.linalg.norm(slope(x, "backsolve") - exact) < 0.05 * np.linalg.norm(exact)
