@@ -54,12 +54,14 @@ def _cause(error: BaseException) -> tuple[str, int]:
         return f"{place}: {type(error).__name__}: {getattr(error, 'msg', error)}", BAD_INPUT
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else str(error), BAD_INPUT
-    if isinstance(error, ValueError | TypeError | OverflowError):
-        return str(error), BAD_INPUT
+    # XLA's error has nothing but its text to say so.
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "Out of memory. Use fewer particles, or close other programs.", FAILED
+    # A filter's failure is a `ValueError` too, so this comes first.
     if isinstance(error, RuntimeError):
         return str(error), FAILED
+    if isinstance(error, ValueError | TypeError | OverflowError):
+        return str(error), BAD_INPUT
     return f"{type(error).__name__}: {error}. Set DSMC_TRACEBACK=1 to see where.", FAILED
 
 

@@ -26,27 +26,20 @@ _RESAMPLERS = """Such as diffusion,soft,marginal, or all. The default is the con
 diffusion, stop_gradient, projected, marginal and marginal_blocks."""
 
 
-class _Flags:
-    def get_params(self, ctx):
-        """Typer would show the type `<bool>` beside a flag, which takes no value."""
-        parameters = super().get_params(ctx)  # pyright: ignore[reportAttributeAccessIssue]
-        for parameter in parameters:
-            if getattr(parameter, "is_flag", False):
-                parameter.metavar = ""
+def _plain_flags(base: type) -> type:
+    """Typer would show the type `<bool>` beside a flag, which takes no value."""
+
+    def get_params(self: object, ctx: object) -> list:
+        for parameter in (parameters := base.get_params(self, ctx)):
+            parameter.metavar = "" if getattr(parameter, "is_flag", False) else parameter.metavar
         return parameters
 
-
-class _Command(_Flags, TyperCommand):
-    pass
-
-
-class _Group(_Flags, TyperGroup):
-    pass
+    return type(base.__name__, (base,), {"get_params": get_params})
 
 
 app = typer.Typer(
+    cls=_plain_flags(TyperGroup),
     name="dsmc",
-    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -55,6 +48,7 @@ app = typer.Typer(
     epilog="Start with `dsmc init data.csv`, then `dsmc train data.toml` and `dsmc forecast "
     "data.toml`.\n\nExit codes: 0 done, 1 the computation failed, 2 bad input, 130 interrupted.",
 )
+_command = app.command(cls=_plain_flags(TyperCommand))
 
 
 def _print_version(asked: bool) -> bool:
@@ -81,7 +75,7 @@ def _column(flag: str, text: str) -> typer.models.OptionInfo:
     return Option(flag, metavar="NAME", help=text, rich_help_panel="Columns")
 
 
-@app.command(cls=_Command)
+@_command
 def init(
     data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV, xlsx or npy file.")],
     model: Annotated[str | None, Option("--model", "-m", metavar="KIND", help=_MODELS)] = None,
@@ -107,7 +101,7 @@ def init(
     perform(work, as_json=as_json)
 
 
-@app.command(cls=_Command)
+@_command
 @with_shared_options
 def train(
     request: Request,
@@ -125,7 +119,7 @@ def train(
     return _load("commands.train").train(job)
 
 
-@app.command(cls=_Command)
+@_command
 @with_shared_options
 def filter(request: Request, source: Source, untrained: Untrained = False) -> Report:
     """Estimate the hidden state at each time, from the data up to then."""
@@ -133,7 +127,7 @@ def filter(request: Request, source: Source, untrained: Untrained = False) -> Re
     return _load("commands.states").filter_states(job)
 
 
-@app.command(cls=_Command)
+@_command
 @with_shared_options
 def smooth(request: Request, source: Source, untrained: Untrained = False) -> Report:
     """Estimate the hidden state at each time, from all the data."""
@@ -141,7 +135,7 @@ def smooth(request: Request, source: Source, untrained: Untrained = False) -> Re
     return _load("commands.states").smooth_states(job)
 
 
-@app.command(cls=_Command)
+@_command
 @with_shared_options
 def forecast(
     request: Request,
@@ -160,7 +154,7 @@ def forecast(
     return _load("commands.forecast").forecast(job)
 
 
-@app.command(cls=_Command)
+@_command
 @with_shared_options
 def compare(
     request: Request,

@@ -8,8 +8,8 @@ from typing import Annotated, Self
 
 from typer import Argument, Option
 
-from .config.overrides import Keys, Overrides, parse_overrides
-from .config.toml_writer import toml_value
+from .config.overrides import Overrides, parse_overrides
+from .config.toml import Keys, toml_value
 from .output.terminal import Report, perform
 
 _SOURCE = "A run's folder, or a config, which stands for its newest finished run."

@@ -1,13 +1,12 @@
 """A PyTree over time as named columns, for tables and plots."""
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from .._core.solution import Solution
 from .._core.supports import Circular, Discrete, Support, Supports, leaf_supports
@@ -17,7 +16,7 @@ from .._inference.kalman import KalmanSolution
 AnySolution = Solution | KalmanSolution
 Columns = dict[str, np.ndarray]
 Names = Sequence[str] | str | None
-Labels = Sized | None
+Labels = Collection | None
 
 
 def columns(tree: PyTree, root: str, names: Names = None, *, axes: int = 1) -> Columns:
@@ -58,11 +57,8 @@ def summarise(
     draws = draws.astype(float)
     mean = np.average(draws, 0, weights)
     if isinstance(support, Circular):
-        x, shares = (
-            jnp.asarray(draws),
-            jnp.ones(len(draws)) if weights is None else jnp.asarray(weights),
-        )
-        centre = support.mean(x, shares)
+        x = jnp.asarray(draws)
+        centre = support.mean(x, jnp.ones(len(x)) if weights is None else jnp.asarray(weights))
         mean, draws = np.asarray(centre[0], float), np.asarray(support.nearest(x, centre), float)
     std = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
     if weights is not None:
@@ -75,11 +71,3 @@ def real_rows(solution: AnySolution) -> slice:
     """The steps that are not padding."""
     check_single(solution)
     return slice(int(solution.length))
-
-
-def time_index(times: ArrayLike, index: Labels) -> pd.Index:
-    if index is None:
-        return pd.Index(np.asarray(times), name="time")
-    if len(index) != np.size(times):
-        raise ValueError(f"`index` has {len(index)} labels, but there are {np.size(times)} steps.")
-    return pd.Index(index)  # pyright: ignore[reportArgumentType]

@@ -6,10 +6,7 @@ from matplotlib.axes import Axes
 
 from .._core.checks import check_choice
 from .._estimation.results import MultistartResult, Posterior, Profile, by_element
-from .plots import _BLUE, _INK, _ORANGE, _axes, _finish, _plain_ticks
-
-# Noise in a log-likelihood below this is too small to hide a difference that matters.
-_NEGLIGIBLE_NOISE = 0.1
+from .plots import BLUE, INK, ORANGE, finish, given_or_new, logarithmic_if_wide
 
 
 def starts(result: MultistartResult, name: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -33,26 +30,25 @@ def starts(result: MultistartResult, name: str | None = None, *, ax: Axes | None
     if name is None:
         paths, label = result.log_likelihood_paths.astype(float), "log-likelihood"
         paths = np.where(np.isfinite(paths), paths, np.nan)
-        if _noise(paths[:kept]) > _NEGLIGIBLE_NOISE:
+        if _noise(paths[:kept]) > 0.1:  # any less hides no difference that matters
             paths, label = _smoothed(paths), "log-likelihood (smoothed)"
     else:
         check_choice("name", name, elements := by_element(result.paths, 2))
         paths, label = elements[name], name
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     groups = [
-        (paths[kept:], "dropped", _INK, 0.3, 0.8),
-        (paths[1:kept], "kept", _BLUE, 0.8, 1.2),
-        (paths[:1], "best", _ORANGE, 1, 1.8),
+        (paths[kept:], "dropped", INK, 0.3, 0.8),
+        (paths[1:kept], "kept", BLUE, 0.8, 1.2),
+        (paths[:1], "best", ORANGE, 1, 1.8),
     ]
     for rows, group, colour, alpha, width in groups:
         if len(rows):
             ax.plot(rows.T, color=colour, alpha=alpha, linewidth=width)[0].set_label(group)
     if name is None:
         _add_scores(ax, result, paths)
-    elif 0 < 10 * np.nanmin(paths) < np.nanmax(paths):
-        ax.set_yscale("log")
-        _plain_ticks(ax.yaxis)
-    return _finish(ax, "step", label)
+    else:
+        logarithmic_if_wide(ax, "y", paths)
+    return finish(ax, "step", label)
 
 
 def _noise(paths: Float[np.ndarray, "run step"]) -> float:
@@ -80,7 +76,7 @@ def _add_scores(ax: Axes, result: MultistartResult, paths: Float[np.ndarray, "ru
     scores, errors = result.log_likelihoods, 2 * np.nan_to_num(result.standard_errors)
     kept, steps = len(scores), paths.shape[1]
     places = steps * (1 + 0.08 * np.arange(1, kept + 1) / kept)
-    colours = [_ORANGE] + [_BLUE] * (kept - 1)
+    colours = [ORANGE] + [BLUE] * (kept - 1)
     ax.vlines(places, scores - errors, scores + errors, colors=colours, linewidth=1)
     ax.scatter(places, scores, s=12, c=colours, label="final score")
     # The first steps from a poor start would flatten all the rest, so the lowest are cut off.
@@ -96,19 +92,17 @@ def profile(result: Profile, *, ax: Axes | None = None) -> Axes:
     Each point has error bars of two Monte Carlo standard errors. The curve is the smoothed profile,
     the dashed line is the cutoff, and the shaded region is the confidence set.
     """
-    ax, (fine, curve) = _axes(ax), result.curve
+    ax, (fine, curve) = given_or_new(ax), result.curve
     errors = 2 * result.standard_errors
-    ax.errorbar(result.values, result.log_likelihoods, errors, fmt=".", color=_INK, label="profile")
-    ax.plot(fine, curve, color=_BLUE, label="smoothed")
-    ax.axhline(curve.max() - result.cutoff, color=_ORANGE, linewidth=0.8, linestyle="--")
+    ax.errorbar(result.values, result.log_likelihoods, errors, fmt=".", color=INK, label="profile")
+    ax.plot(fine, curve, color=BLUE, label="smoothed")
+    ax.axhline(curve.max() - result.cutoff, color=ORANGE, linewidth=0.8, linestyle="--")
     for number, piece in enumerate(result.pieces or [result.interval]):
         low, high = np.where(np.isnan(piece), [fine.min(), fine.max()], piece)
         label = None if number else f"{100 * result.level:g}% interval"
-        ax.axvspan(low, high, color=_ORANGE, alpha=0.12, label=label)
-    if 0 < 10 * result.values[0] <= result.values[-1]:
-        ax.set_xscale("log")
-        _plain_ticks(ax.xaxis)
-    return _finish(ax, result.name, "log-likelihood")
+        ax.axvspan(low, high, color=ORANGE, alpha=0.12, label=label)
+    logarithmic_if_wide(ax, "x", np.asarray(result.values))
+    return finish(ax, result.name, "log-likelihood")
 
 
 def posterior(result: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
@@ -117,8 +111,8 @@ def posterior(result: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
     If the chains have mixed, their histograms agree.
     """
     check_choice("name", name, elements := by_element(result.samples, 2))
-    ax, draws = _axes(ax), elements[name].astype(float)
+    ax, draws = given_or_new(ax), elements[name].astype(float)
     edges = np.histogram_bin_edges(draws, 30).tolist()
     for chain, row in enumerate(draws):
         ax.hist(row, edges, density=True, histtype="step", label=f"chain {chain}")
-    return _finish(ax, name, "posterior density")
+    return finish(ax, name, "posterior density")

@@ -4,22 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 
 from .._core.solution import Solution
 from .._diagnostics.predictive import PredictiveCheck
 from .._inference.paths import Levels, Paths, check_levels
 from .._training.result import FitResult
-from .columns import (
-    AnySolution,
-    Columns,
-    Labels,
-    Names,
-    column_supports,
-    columns,
-    real_rows,
-    summarise,
-    time_index,
-)
+from .columns import AnySolution, Labels, Names, column_supports, columns, real_rows, summarise
 
 
 def to_frame(
@@ -104,12 +95,10 @@ def _paths_frame(
         return pd.DataFrame({name: x.ravel() for name, x in table.items()}, rows)
     supports = column_supports(paths.states, paths.state_support, axes=2)
     supports += column_supports(paths.observations, paths.observation_support, axes=2)
-    levels, summary = check_levels(quantiles), {}
+    levels, pairs = check_levels(quantiles), zip(table.values(), supports, strict=True)
+    found = [np.vstack(summarise(x, support, levels)) for x, support in pairs]
     kinds = ["mean", "sd", *(f"q{level:g}" for level in levels)]
-    for (name, x), support in zip(table.items(), supports, strict=True):
-        mean, std, found = summarise(x, support, levels)
-        summary |= {f"{name}_{kind}": v for kind, v in zip(kinds, [mean, std, *found], strict=True)}
-    return pd.DataFrame(summary, times)
+    return pd.DataFrame(np.vstack(found).T, times, [f"{x}_{kind}" for x in table for kind in kinds])
 
 
 def _fit_frame(result: FitResult) -> pd.DataFrame:
@@ -120,6 +109,14 @@ def _fit_frame(result: FitResult) -> pd.DataFrame:
     return pd.DataFrame(table).rename_axis("step")
 
 
-def _side_by_side(**summaries: Columns) -> Columns:
+def _side_by_side(**summaries: dict) -> dict:
     names = next(iter(summaries.values()))
     return {f"{name}_{kind}": summaries[kind][name] for name in names for kind in summaries}
+
+
+def time_index(times: ArrayLike, index: Labels) -> pd.Index:
+    if index is None:
+        return pd.Index(np.asarray(times), name="time")
+    if len(index) != np.size(times):
+        raise ValueError(f"`index` has {len(index)} labels, but there are {np.size(times)} steps.")
+    return index if isinstance(index, pd.Index) else pd.Index(list(index))

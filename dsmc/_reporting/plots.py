@@ -9,19 +9,19 @@ import pandas as pd
 from jaxtyping import PyTree
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 
 from .._core.bijections import Interval, Positive
-from .._core.checks import check_number
+from .._core.checks import check_choice, check_number
 from .._core.series import Numbers
 from .._core.solution import Solution
 from .._core.supports import Circular, NonNegative, Simplex, Support, Supports
 from .._inference.paths import Paths
 from .._training.result import FitResult
-from .columns import AnySolution, Labels, column_supports, columns, real_rows, summarise, time_index
+from .columns import AnySolution, Labels, column_supports, columns, real_rows, summarise
+from .frames import time_index
 
 _LEVELS = (0.5, 0.9)
-_BLUE, _ORANGE, _INK = "#2166ac", "#d95f02", "#333333"
+BLUE, ORANGE, INK = "#2166ac", "#d95f02", "#333333"
 
 
 def bands(
@@ -54,9 +54,8 @@ def bands(
         variance = _pick(solution.variance, None, "state", element)[1]
         edges = _quantiles_from_moments(mean, variance, support, tails)
     times = _times(solution.contexts.time[rows], index)
-    mean, edges = _without_jumps(mean[rows], edges[..., rows], support)
-    ax = _fan(ax, times, mean, "mean", edges, tails, _BLUE)
-    return _finish(_dots(ax, times, data, mean, support), _time_label(index), label or name)
+    ax = _fan(ax, times, mean[rows], edges[..., rows], tails, support, data)
+    return finish(ax, times.name, label or name)
 
 
 def smoothed(
@@ -78,10 +77,8 @@ def smoothed(
     states = paths.states if isinstance(paths, Paths) else paths
     name, draws, support = _pick(states, _supports(solution), "state", element, axes=2)
     mean, _, edges = summarise(draws[:, rows], support, tails)
-    mean, edges = _without_jumps(mean, edges, support)
     times = _times(solution.contexts.time[rows], index)
-    ax = _fan(ax, times, mean, "mean", edges, tails, _BLUE)
-    return _finish(_dots(ax, times, data, mean, support), _time_label(index), label or name)
+    return finish(_fan(ax, times, mean, edges, tails, support, data), times.name, label or name)
 
 
 def forecast(
@@ -101,25 +98,20 @@ def forecast(
     """
     if paths.num_paths is None:
         raise ValueError("A fan needs many paths. Simulate with `num_paths`.")
-    tails = _tails(levels)
-    name, draws, support = _pick(
-        paths.observations, paths.observation_support, "observation", element, 2
-    )
+    tails, supports = _tails(levels), paths.observation_support
+    name, draws, support = _pick(paths.observations, supports, "observation", element, axes=2)
     past = np.zeros(0) if solution is None else solution.contexts.time[real_rows(solution)]
     times, now = _times(np.concatenate([past, paths.times]), index), len(past)
     median, edges = (summarise(draws, support, levels)[2] for levels in (np.array(0.5), tails))
-    median, edges = _without_jumps(median, edges, support)
-    ax = _fan(ax, times[now:], median, "median", edges, tails, _ORANGE)
+    ax = _fan(ax, times[now:], median, edges, tails, support, None, "median", ORANGE)
     if solution is not None:
         seen = _pick(solution.observations, None, "observation", element)[1][:now]
         # Angles are followed back from the fan, so that they lead into it.
-        present = np.flatnonzero(~np.isnan(seen))[::-1]
-        seen[present] = _without_jumps(np.append(median[0], seen[present]), median[:1], support)[0][
-            1:
-        ]
-        ax.plot(times[:now], seen, color=_INK, linewidth=0.6, alpha=0.4)
-        _dots(ax, times[:now], seen, seen, support)
-    return _finish(ax, _time_label(index), label or name)
+        back = np.flatnonzero(~np.isnan(seen))[::-1]
+        seen[back] = _unwrapped(np.append(median[0], seen[back]), support)[1:]
+        ax.plot(times[:now], seen, color=INK, linewidth=0.6, alpha=0.4)
+        _dots(ax, times[:now], seen)
+    return finish(ax, times.name, label or name)
 
 
 def ess(solution: Solution, *, index: Labels = None, ax: Axes | None = None) -> Axes:
@@ -127,31 +119,26 @@ def ess(solution: Solution, *, index: Labels = None, ax: Axes | None = None) -> 
 
     A dip marks an observation that few particles could explain.
     """
-    rows, n, ax = real_rows(solution), solution.particles.num_particles, _axes(ax)
+    rows, n, ax = real_rows(solution), solution.particles.num_particles, given_or_new(ax)
     times = _times(solution.contexts.time[rows], index)
-    ax.plot(times, np.asarray(solution.ess)[rows], color=_BLUE, linewidth=1.2, label="ESS")
-    ax.axhline(n, color=_INK, linewidth=0.8, linestyle="--", label=f"{n} particles")
+    ax.plot(times, np.asarray(solution.ess)[rows], color=BLUE, linewidth=1.2, label="ESS")
+    ax.axhline(n, color=INK, linewidth=0.8, linestyle="--", label=f"{n} particles")
     ax.set_ylim(0, 1.05 * n)
-    return _finish(ax, _time_label(index), "effective sample size")
+    return finish(ax, times.name, "effective sample size")
 
 
 def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
     """Plots the loss at each step of a fit, with any validation losses and skipped steps."""
-    ax = _axes(ax)
-    ax.plot(result.losses, color=_BLUE, linewidth=1.2, label="training")
+    ax = given_or_new(ax)
+    ax.plot(result.losses, color=BLUE, linewidth=1.2, label="training")
     if len(result.validation_steps):
         steps, losses = result.validation_steps, result.validation_losses
-        ax.plot(steps, losses, "o-", color=_ORANGE, markersize=3, label="validation")
+        ax.plot(steps, losses, "o-", color=ORANGE, markersize=3, label="validation")
     if len(skipped := np.flatnonzero(np.isnan(result.losses))):
         along_top = {"transform": ax.get_xaxis_transform(), "label": "skipped"}
-        ax.plot(skipped, np.full(len(skipped), 0.97), "x", color=_INK, **along_top)
-    finite = np.concatenate([result.losses, result.validation_losses])
-    finite = finite[np.isfinite(finite)]
-    # The first steps from a poor start would otherwise flatten all the rest.
-    if len(finite) and 0 < 10 * finite.min() < finite.max():
-        ax.set_yscale("log")
-        _plain_ticks(ax.yaxis)
-    return _finish(ax, "step", "negative log-likelihood")
+        ax.plot(skipped, np.full(len(skipped), 0.97), "x", color=INK, **along_top)
+    logarithmic_if_wide(ax, "y", np.concatenate([result.losses, result.validation_losses]))
+    return finish(ax, "step", "negative log-likelihood")
 
 
 def likelihood_slice(
@@ -172,16 +159,14 @@ def likelihood_slice(
             f"`log_likelihoods` has shape {np.shape(log_likelihoods)} and `values` {values.shape}. "
             "Give one for each value, or a row of them for each key."
         )
-    ax, mean = _axes(ax), runs.mean(axis=0)
+    ax, mean = given_or_new(ax), runs.mean(axis=0)
     if len(runs) > 1:
-        ax.plot(values, runs.T, color=_BLUE, linewidth=0.7, alpha=0.35)[0].set_label("each key")
-    ax.plot(values, mean, color=_BLUE, linewidth=2, label="mean" if len(runs) > 1 else "estimate")
+        ax.plot(values, runs.T, color=BLUE, linewidth=0.7, alpha=0.35)[0].set_label("each key")
+    ax.plot(values, mean, color=BLUE, linewidth=2, label="mean" if len(runs) > 1 else "estimate")
     best = np.argmax(np.nan_to_num(mean, nan=-np.inf))
-    ax.plot(values[best], mean[best], "o", color=_ORANGE, label=f"highest at {values[best]:.4g}")
-    if values.min() > 0 and values.max() >= 10 * values.min():
-        ax.set_xscale("log")
-        _plain_ticks(ax.xaxis)
-    return _finish(ax, label, "log-likelihood")
+    ax.plot(values[best], mean[best], "o", color=ORANGE, label=f"highest at {values[best]:.4g}")
+    logarithmic_if_wide(ax, "x", values)
+    return finish(ax, label, "log-likelihood")
 
 
 def _supports(solution: AnySolution) -> Supports:
@@ -192,13 +177,9 @@ def _pick(
     tree: PyTree, supports: Supports, root: str, element: int | str, axes: int = 1
 ) -> tuple[str, np.ndarray, Support]:
     found = columns(tree, root, axes=axes)
-    name = element if isinstance(element, str) else dict(enumerate(found)).get(element)
+    name = element if isinstance(element, str) else dict(enumerate(found)).get(element, "")
     if name not in found:
-        listed = ", ".join(map(repr, list(found)[:8])) + (", …" if len(found) > 8 else "")
-        raise ValueError(
-            f"The {root} has no element {element!r}. Give a position below {len(found)}, or one "
-            f"of {listed}."
-        )
+        check_choice("element", element, list(found)[:8], f"a position below {len(found)}")
     support = column_supports(tree, supports, axes=axes)[list(found).index(name)]
     return name, found[name].astype(float), support
 
@@ -225,14 +206,9 @@ def _turns(x: np.ndarray, centre: np.ndarray, support: Support) -> np.ndarray | 
     return support.period * np.nan_to_num(np.round((centre - x) / support.period))
 
 
-def _without_jumps(
-    centre: np.ndarray, edges: np.ndarray, support: Support
-) -> tuple[np.ndarray, np.ndarray]:
-    """An angle's line and bands go on past the end of its range."""
-    turns = (
-        np.unwrap(centre, period=support.period) - centre if isinstance(support, Circular) else 0
-    )
-    return centre + turns, np.add(edges, turns)
+def _unwrapped(x: np.ndarray, support: Support) -> np.ndarray:
+    """An angle's line goes on past the end of its range."""
+    return np.unwrap(x, period=support.period) if isinstance(support, Circular) else x
 
 
 def _tails(levels: Sequence[float]) -> np.ndarray:
@@ -242,63 +218,57 @@ def _tails(levels: Sequence[float]) -> np.ndarray:
     return 0.5 + np.outer(sorted(levels, reverse=True), [-0.5, 0.5])
 
 
-def _times(times: Numbers, index: Labels) -> np.ndarray:
+def _times(times: Numbers, index: Labels) -> pd.Index:
     labels = time_index(np.asarray(times), index)
-    return np.asarray(labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels)
+    return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
 
 
-def _time_label(index: Labels) -> str:
-    return str(getattr(index, "name", None) or "time")
-
-
-def _axes(ax: Axes | None) -> Axes:
+def given_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(7, 3.2), layout="constrained")[1] if ax is None else ax
 
 
 def _fan(
     ax: Axes | None,
-    times: np.ndarray,
+    times: pd.Index,
     centre: np.ndarray,
-    name: str,
     edges: np.ndarray,
     tails: np.ndarray,
-    colour: str,
+    support: Support,
+    data: Numbers | None,
+    name: str = "mean",
+    colour: str = BLUE,
 ) -> Axes:
-    ax = _axes(ax)
+    ax, line = given_or_new(ax), _unwrapped(centre, support)
     # One step has no width to fill, so it gets a dot and bars.
-    single = len(times) == 1
-    ax.plot(times, centre, "o" if single else "-", color=colour, linewidth=1.5, label=name)
+    single, edges = len(times) == 1, edges + _turns(centre, line, support)
+    ax.plot(times, line, "o" if single else "-", color=colour, linewidth=1.5, label=name)
     for depth, ((low, high), (start, end)) in enumerate(zip(edges, tails, strict=True)):
         style = {"color": colour, "alpha": 0.15 + 0.08 * depth, "linewidth": 6 if single else 0}
         ax.fill_between(times, low, high, label=f"{100 * (end - start):g}%", **style)
-    return ax
-
-
-def _dots(
-    ax: Axes, times: np.ndarray, data: Numbers | None, centre: np.ndarray, support: Support
-) -> Axes:
     if data is not None:
-        if np.size(data) != len(times):
+        if len(values := np.asarray(data, float).ravel()) != len(times):
             raise ValueError(f"`data` has shape {np.shape(data)}; expected ({len(times)},).")
-        size = 4 if len(times) < 300 else 1.5
-        values = np.asarray(data, float).ravel()
-        ax.plot(
-            times, values + _turns(values, centre, support), ".", color=_INK, ms=size, label="data"
-        )
+        _dots(ax, times, values + _turns(values, line, support))
     return ax
 
 
-def _plain_ticks(axis: Axis) -> None:
-    """Over a short logarithmic axis, Matplotlib's own labels run into each other."""
-    low, high = axis.get_data_interval()
-    if high < 300 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(ticker.NullFormatter())
+def _dots(ax: Axes, times: pd.Index, values: np.ndarray) -> None:
+    ax.plot(times, values, ".", color=INK, ms=4 if len(times) < 300 else 1.5, label="data")
 
 
-def _finish(ax: Axes, across: str, up: str) -> Axes:
-    ax.set_xlabel(across, parse_math=False, usetex=False)
+def logarithmic_if_wide(ax: Axes, name: str, values: np.ndarray) -> None:
+    """Or the first steps from a poor start would flatten all the rest."""
+    values, axis = values[np.isfinite(values)], getattr(ax, f"{name}axis")
+    if values.size and 0 < 10 * values.min() <= values.max():
+        ax.set(**{f"{name}scale": "log"})
+        # Over a short logarithmic axis, Matplotlib's own labels run into each other.
+        if values.max() < 300 * values.min():
+            axis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def finish(ax: Axes, across: object, up: str) -> Axes:
+    ax.set_xlabel(str(across or "time"), parse_math=False, usetex=False)
     ax.set_ylabel(up, parse_math=False, usetex=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.2)

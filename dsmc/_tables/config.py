@@ -20,7 +20,7 @@ def _beside_config(value: object, info: pydantic.ValidationInfo) -> Path:
     return Path(info.context or "") / Path(value).expanduser()
 
 
-def _listed(value: object) -> list:
+def listed(value: object) -> list:
     return value if isinstance(value, list) else [value]
 
 
@@ -37,12 +37,12 @@ def _known(look_up, example: str) -> AfterValidator:
 
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[list[Name], BeforeValidator(_listed)]
+Names = Annotated[list[Name], BeforeValidator(listed)]
 RelativePath = Annotated[Path, BeforeValidator(_beside_config)]
 _Unit = Annotated[str, _known(parse_unit, 'a unit such as "year", "business day" or "15 minutes"')]
 _Zone = Annotated[str, _known(zoneinfo.ZoneInfo, 'a time zone such as "Europe/London"')]
 _Encoding = Annotated[str, _known("a".encode, 'an encoding such as "cp1250"')]
-_Texts = Annotated[list[str], BeforeValidator(lambda x: list(map(str, _listed(x))))]
+_Texts = Annotated[list[str], BeforeValidator(lambda x: list(map(str, listed(x))))]
 
 
 class Section(pydantic.BaseModel, extra="forbid", strict=True, frozen=True, allow_inf_nan=False):
@@ -70,7 +70,7 @@ class DataConfig(Section, frozen=True):
     decimal: Literal[".", ","] | None = None
     missing: _Texts | None = None
     blank_rows: Literal["skip", "missing"] | None = None
-    skip_lines: Annotated[list[Count], BeforeValidator(_listed)] = Field(default_factory=list)
+    skip_lines: Annotated[list[Count], BeforeValidator(listed)] = Field(default_factory=list)
 
     def skipping(self, lines: list[int]) -> str:
         """The advice to leave out these lines too, unless they are too many to be slips."""
@@ -79,7 +79,7 @@ class DataConfig(Section, frozen=True):
 
     @property
     def time_columns(self) -> list[str]:
-        return _listed(self.time) if self.time else []
+        return listed(self.time) if self.time else []
 
     @property
     def names(self) -> list[str]:

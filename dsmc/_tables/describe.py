@@ -44,7 +44,8 @@ def describe(path: Path, **settled: object) -> tuple[dict[str, Any], list[Table]
         at = kept if len(kept) > 1 else kept[0]
         names, tables = [names[i] for i in kept], [x._replace(ys=x.ys[:, at]) for x in tables]
     unit = {"time_unit": tables[0].time_unit} if tables[0].time_unit else {}
-    return guess | settled | {"columns": names} | unit, tables
+    settled.pop("columns", None)
+    return {"columns": names} | guess | settled | unit, tables
 
 
 def _numeric_columns(cells: Cells, taken: list[str]) -> list[str]:

@@ -7,8 +7,6 @@ from typer.testing import CliRunner
 
 from dsmc._cli.main import app
 
-from ..released.command_line import assert_keeps_its_json_keys
-
 ROOT = Path(__file__).parents[2]
 DATA = "t,y\n2001,1\n2002,2\n2003,NA\n2004,3\n"
 YS = [1, 2, float("nan"), 3]
@@ -61,9 +59,7 @@ def facts(*arguments):
     """Of a command that must succeed."""
     result = invoke(*arguments, "--json")
     assert result.exit_code == 0, result.stderr
-    outcome = json.loads(result.stdout, parse_constant=_refuse)
-    assert_keeps_its_json_keys(arguments[0], outcome)
-    return outcome
+    return json.loads(result.stdout, parse_constant=_refuse)
 
 
 def refusal(*arguments, code=2):

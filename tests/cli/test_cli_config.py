@@ -21,7 +21,8 @@ from dsmc._cli.config import build
 from dsmc._cli.config.overrides import apply_overrides, parse_overrides
 from dsmc._cli.config.schema import Config, read_config
 from dsmc._cli.config.starting_values import STARTS
-from dsmc._cli.config.toml_writer import Noted, toml_value, write_toml
+from dsmc._cli.config.toml import Noted, toml_value, write_toml
+from dsmc._cli.errors import Terminated
 from dsmc._cli.options import Request
 from dsmc._cli.runs import jobs
 from dsmc._cli.runs.prepare import prepared
@@ -80,18 +81,57 @@ def test_help_version_and_init_do_not_import_jax(arguments, text):
         ('columns = "y"', 'columns = "\\u001b[31m"', r"no column '\\x1b\[31m'"),
         ("local_level", "model.py", "file.py:ClassName"),
         ("data.csv", "absent.csv", "absent.csv: No such file"),
-        ("data.csv", "C:\\Users\\data.csv", "Write a path with /"),
+        ("data.csv", "C:\\Users\\data.csv", "with / in paths"),
         ("data.csv", "files\\nile.csv", "Use / in a path"),
         ('"y"', "“y”", "straight quotes"),
-        ('"y"', "y", "Put text in quotes"),
-        ("true", "True", "lower case"),
-        ("= 8", "= 8,5", "decimal point"),
+        ('"y"', "y", 'line 4.*key = "text"'),
+        ("true", "True", "key = true"),
+        ("= 8", "= 8,5", "key = 0.5"),
         ("marginal = true", "block_size = 4", "`block_size` needs `marginal = true`"),
         ("[model]", "[model", "not valid TOML.*line 6"),
+        ('"t"', '"t"\ntime_unit = "eon"', '`data.time_unit` should be a unit such as "year"'),
     ],
 )
 def test_a_mistake_in_a_config_is_named(old, new, message):
     assert re.search(message, refusal("train", write(SMALL.replace(old, new))))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a." * 20_000 + "a = 1",
+        "[" + '"a b" . ' * 20_000 + "a]",
+        "a = {" + "'a'." * 20_000 + "a = 1}",
+        "a = " + "[" * 20_000 + "]" * 20_000,
+        "a = " + "{a.a.a = " * 20 + "1" + "}" * 20,
+    ],
+    ids=range(5),
+)
+def test_a_config_has_a_greatest_depth(text):
+    assert "nested too deeply. Keep it to 32 levels" in refusal("train", write(text))
+
+
+def test_a_key_that_a_command_would_ignore_is_refused():
+    message = refusal("filter", write(), "--set=filter.num_particles=9")
+    assert re.search("would ignore `filter.num_particles`. It reads .*evaluation", message)
+
+
+@pytest.mark.parametrize(
+    ("error", "code"),
+    [
+        *[(error, 1) for error in (RuntimeError, MemoryError, KeyError, dsmc.FilterError)],
+        *[(error, 2) for error in (ValueError, TypeError, OverflowError, OSError)],
+        (KeyboardInterrupt, 130),
+        (Terminated, 143),
+    ],
+)
+def test_each_kind_of_error_has_its_exit_code(error, code, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(jobs, "training_job", fail)
+    result = invoke("train", "any.toml", "--json")
+    assert result.exit_code == json.loads(result.stdout)["exit_code"] == code
 
 
 def test_a_wrong_source_is_named():
@@ -156,11 +196,13 @@ def test_any_text_survives_being_written_as_toml(key, value, comment):
 def test_a_config_chooses_its_filter():
     config = read_config(Path(write()), {"filter.power": "0.5", "filter.guided": "true"})
     model, proposal = dsmc.models.LocalLevel(), dsmc.OptimalGaussianProposal()
-    assert build.build_filter(config, model) == dsmc.Tempered(dsmc.Marginal(model, proposal), 0.5)
-    assert build.build_sampler(config, model) == dsmc.Guided(model, proposal)
+    assert build.build_filter(config, model, training=True) == dsmc.Tempered(
+        dsmc.Marginal(model, proposal), 0.5
+    )
+    assert build.build_filter(config, model) == dsmc.Guided(model, proposal)
     assert build.build_resampler(config) == dsmc.SystematicResampler()
     blocks = read_config(Path("small.toml"), {"filter.block_size": "4"})
-    assert build.build_filter(blocks, model) == dsmc.Marginal(model, block_size=4)
+    assert build.build_filter(blocks, model, training=True) == dsmc.Marginal(model, block_size=4)
 
 
 def test_a_config_names_either_wrapper():

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from dsmc._cli.config.schema import read_config
-from dsmc._cli.runs import locks
+from dsmc._cli.runs import folders
 from dsmc._cli.runs.times import calendar_periods, initial_time
 from dsmc._tables import read_series
 
@@ -36,18 +36,20 @@ def write_sales(months=120):
 
 def test_filter_smooth_and_forecast_are_exact():
     config, (total, means, variances) = write(EXACT), kalman(YS)
-    found = facts("filter", config)
+    found = facts("filter", "--untrained", config)
     assert (found["log_likelihood"], found["log_likelihood_error"]) == (pytest.approx(total), 0)
     frame = pd.read_csv(Path(found["folder"], "filter.csv"))
     np.testing.assert_allclose(frame[["state_mean", "state_sd"]].T, [means, np.sqrt(variances)])
 
-    frame = pd.read_csv(Path(facts("smooth", config)["folder"], "smooth.csv"))
+    frame = pd.read_csv(Path(facts("smooth", "--untrained", config)["folder"], "smooth.csv"))
     prior, seen = 1 + np.minimum.outer(np.arange(4), np.arange(4)), [0, 1, 3]
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + np.eye(3), prior[seen]).T
     smoothed = stats.norm(gain @ [1, 2, 3], np.sqrt(np.diag(prior - gain @ prior[seen])))
     np.testing.assert_allclose(frame["state_q0.05"], smoothed.ppf(0.05))
 
-    frame = pd.read_csv(Path(facts("forecast", config, "-n", 3)["folder"], "forecast.csv"))
+    frame = pd.read_csv(
+        Path(facts("forecast", "--untrained", config, "-n", 3)["folder"], "forecast.csv")
+    )
     assert frame["t"].tolist() == [2005, 2006, 2007]
     for name, noise in ("y", 1), ("state", 0):
         ahead = stats.norm(means[-1], np.sqrt(variances[-1] + np.arange(1, 4) + noise))
@@ -56,9 +58,15 @@ def test_filter_smooth_and_forecast_are_exact():
 
 def test_an_initial_time_adds_a_transition_before_the_first_row():
     config = write(EXACT.replace("[model]", "initial_time = 1998\n[model]"))
-    assert facts("filter", config)["log_likelihood"] == pytest.approx(kalman(YS, variance=4.0)[0])
-    assert "after the first row" in refusal("filter", config, "--set=data.initial_time=2002")
-    assert "such as 2001" in refusal("filter", config, "--set=data.initial_time=1998-01-01")
+    assert facts("filter", "--untrained", config)["log_likelihood"] == pytest.approx(
+        kalman(YS, variance=4.0)[0]
+    )
+    assert "after the first row" in refusal(
+        "filter", "--untrained", config, "--set=data.initial_time=2002"
+    )
+    assert "such as 2001" in refusal(
+        "filter", "--untrained", config, "--set=data.initial_time=1998-01-01"
+    )
 
 
 @pytest.mark.parametrize(
@@ -124,7 +132,7 @@ def test_init_says_what_it_found():
     settings = facts(*command, "--set=model.noise=student_t", "--set=model.periods=6")["settings"]
     assert (settings["model"]["kind"], settings["model"]["periods"]) == ("structural", 6)
     assert "exact" not in settings["filter"]
-    assert "positive numbers" in refusal(*command, "--set=model.periods=year")
+    assert "valid number" in refusal(*command, "--set=model.periods=year")
     assert "needs counts" in refusal(*command, "--set=model.noise=poisson")
 
 
@@ -150,7 +158,7 @@ def test_a_forecast_of_several_series_takes_each_ones_times_and_inputs():
     config = config.replace('"local_level"', '"own.py:Pushed"\ngain = 0.1')
     write(config, "site,t,y,u\na,0,1,0\nb,5,2,1\na,3,-1,-0.2\na,4,0.5,0.1\n")
     Path("future.csv").write_text("site,t,u\nb,9,-2\na,5,3\n")
-    folder = facts("forecast", "small.toml", "--inputs", "future.csv")["folder"]
+    folder = facts("forecast", "small.toml", "--untrained", "--inputs", "future.csv")["folder"]
     a = kalman([1, -1, 0.5, np.nan], q=np.array([0, 3, 1, 1]), push=np.array([0, -0.2, 0.1, 3]))
     b = kalman([2, np.nan], q=4.0, push=-2.0)
     expected = [[x[1][-1], np.sqrt(x[2][-1] + 1)] for x in (a, b)]
@@ -160,10 +168,10 @@ def test_a_forecast_of_several_series_takes_each_ones_times_and_inputs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", ["train", "filter"])
+@pytest.mark.parametrize("command", [["train"], ["filter", "--untrained"]])
 def test_a_model_that_is_not_linear_is_told_to_use_particles(command):
     config = write(EXACT.replace("local_level", "stochastic_volatility"))
-    assert "set `exact = false`" in refusal(command, config)
+    assert "set `exact = false`" in refusal(*command, config)
 
 
 def write_column(values):
@@ -194,19 +202,20 @@ def test_counts_that_are_modelled_as_real_values_are_not_forecast_below_zero():
     np.testing.assert_allclose(raised.cases_mean, censored, rtol=1e-3)
 
 
-def test_an_exact_forecast_that_runs_away_says_why():
-    write_column(np.random.default_rng(0).lognormal(size=20).round(2))
-    facts("init", "cases.csv", "--set", "model.noise=lognormal", "--set", "model.level_scale=2")
-    result = invoke("forecast", "cases.toml", "--untrained")
-    assert "leaves the data's range" in result.stderr
-    assert "level" in result.stderr
+def test_repeated_times_are_observations_of_one_state():
+    config = write(EXACT, "t,y\n1,1\n1,2\n2,0\n2,3\n")
+    covariance = np.eye(4) + np.minimum.outer([1, 1, 2, 2], [1, 1, 2, 2])
+    expected = stats.multivariate_normal(cov=covariance).logpdf([1, 2, 0, 3])
+    assert facts("filter", "--untrained", config)["log_likelihood"] == pytest.approx(expected)
 
 
 def test_a_run_in_use_is_neither_replaced_nor_trained_twice():
     config, run = write(EXACT), Path("out")
     facts("train", config, "--output", run)
-    with locks.using(run, training=True):
+    with folders.using(run, training=True):
         assert "in use" in refusal("train", config, "--output", run, "--overwrite")
         assert "being trained" in refusal("train", run, "--resume")
         facts("forecast", run)
+    with folders.using(run):
+        assert "in use" in refusal("train", config, "--output", run, "--overwrite")
     facts("train", config, "--output", run, "--overwrite")

@@ -3,12 +3,10 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from dsmc._cli import process
-from dsmc._cli.runs import memory
 
 from .helpers import SMALL, invoke, write
 
@@ -84,25 +82,3 @@ def test_help_shows_no_type_beside_a_flag(command):
     text = invoke(*command, "--help").stdout
     assert "help" in text
     assert "bool" not in text.lower()
-
-
-@pytest.mark.lenient
-def test_a_long_run_is_announced_before_it_starts(tmp_path, monkeypatch):
-    def interrupt(**_):
-        raise KeyboardInterrupt
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dsmc._cli.commands.train.fit", interrupt)
-    assert "will take" not in invoke("train", write()).stderr
-    long = "train", "small.toml", "--set=training.num_steps=2000000000"
-    assert "Training for 2,000,000,000 steps will take roughly" in invoke(*long).stderr
-    assert "will take" not in invoke(*long, "--quiet").stderr
-    assert Path("runs/small-2/run.json").exists()
-
-
-@pytest.mark.parametrize(
-    ("seconds", "text"), [(44, "40 seconds"), (70, "1 minute"), (9e4, "20 hours")]
-)
-def test_an_estimate_has_one_digit(seconds, text, capsys):
-    memory.announce("It", seconds, quiet=False)
-    assert capsys.readouterr().err == f"It will take roughly {text}.\n"

@@ -1,5 +1,6 @@
 """The work of `dsmc init`. It needs no JAX."""
 
+import textwrap
 import tomllib
 from pathlib import Path
 
@@ -7,18 +8,13 @@ import numpy as np
 
 from ..._numerics.structure import are_counts
 from ..._tables import Table, describe
+from ..._tables.config import listed
 from ..._training.storage.atomic import write_atomically
-from ..config.overrides import Keys, Overrides, apply_overrides
-from ..config.schema import check_config, relative, split_kind
-from ..config.starting_values import (
-    STARTS,
-    STRUCTURE_KEYS,
-    Sample,
-    Start,
-    find_sample_structure,
-    predators_come_first,
-)
-from ..config.toml_writer import Noted, write_toml
+from ..config import starting_values
+from ..config.overrides import Overrides, apply_overrides
+from ..config.schema import Config, relative, split_kind, validate
+from ..config.starting_values import STARTS, STRUCTURE_KEYS, Sample, Start
+from ..config.toml import Keys, Noted, write_toml
 from ..errors import Advice
 from ..output.terminal import Report, command, count
 from ..runs.times import initial_time
@@ -53,31 +49,32 @@ def init(path: Path, overrides: Overrides, output: Path | None, overwrite: bool)
     if output.exists() and not overwrite:
         raise ValueError(f"{output} exists. Pass --overwrite, or name another file with --output.")
     given = apply_overrides({"data": {}, "model": {}}, overrides)
-    check = lambda document: check_config(document, output.parent, "the command's settings")
+    check = lambda document: validate(Config, document, output.parent, "the command's settings")
     check(given | {"data": {"path": "data", "columns": "y"} | given["data"]})
-    keys, tables = _read(path, given["data"])
-    kind, structure = _choose_kind(given["model"], tables)
-    # Windows would cut the gradient off before a season comes round again.
-    long = max(len(table.ys) for table in tables) > _ROWS_PER_STEP
-    sample = Sample(tables, long and not structure, structure)
-    _check_kind(kind, keys, sample)
-    if kind == "lotka_volterra" and "columns" not in given["data"] and predators_come_first(sample):
-        keys["columns"] = keys["columns"][::-1]
-        sample = sample._replace(tables=[x._replace(ys=x.ys[:, ::-1]) for x in tables])
-
-    if kind in ("sir", "seir"):
-        keys |= _epidemic_keys(given["model"], tables)
-    if code := split_kind(kind):
-        kind, start = f"{_path_from(output, code[0])}:{code[1]}", Start({}, guided=False)
-    else:
-        with np.errstate(over="ignore", invalid="ignore"):
+    try:
+        keys, tables = describe(path, **{k: x for k, x in given["data"].items() if k != "path"})
+    except ValueError as error:
+        error.add_note(Advice("This command takes a key of [data] as --set data.KEY=VALUE."))
+        raise
+    with np.errstate(over="ignore", invalid="ignore"):
+        if (empty := np.isnan(np.concatenate([x.ys for x in tables])).all(axis=0)).any():
+            raise ValueError(f"The column {keys['columns'][empty.argmax()]!r} is empty. Drop it.")
+        kind, structure = _choose_kind(given["model"], tables)
+        _check_kind(kind, keys, sample := Sample(tables, structure))
+        is_free = kind == "lotka_volterra" and "columns" not in given["data"]
+        if is_free and starting_values.predators_come_first(sample):
+            keys["columns"] = keys["columns"][::-1]
+            sample = Sample([x._replace(ys=x.ys[:, ::-1]) for x in tables], structure)
+        if kind in ("sir", "seir"):
+            keys = _epidemic_keys(given["model"], tables) | keys
+        if code := split_kind(kind):
+            kind, start = f"{_path_from(output, code[0])}:{code[1]}", Start({}, guided=False)
+        else:
             start = STARTS[kind][0](sample)
     document = _document({"path": _path_from(output, path)} | keys, kind, start, sample)
     rest = {k: x for k, x in overrides.items() if not k.startswith(("data.", "model.kind"))}
-    rest |= {k: x for k, x in overrides.items() if k == "data.initial_time"}
-    document = apply_overrides(document, rest)
     heading = _HEADING.format(**{x: command(x, Path(output.name)) for x in ("train", "forecast")})
-    text = write_toml(document, heading)
+    text = write_toml(apply_overrides(document, rest), heading)
     config = check(settings := tomllib.loads(text))
     for table in tables:
         initial_time(config, table)
@@ -90,19 +87,6 @@ def _path_from(config: Path, path: Path) -> str:
     return path.as_posix() if path.is_absolute() and written.startswith("../") else written
 
 
-def _read(path: Path, settled: Keys) -> tuple[Keys, list[Table]]:
-    settled = {key: value for key, value in settled.items() if key not in ("path", "initial_time")}
-    try:
-        keys, tables = describe(path, **settled)
-    except ValueError as error:
-        error.add_note(Advice("This command takes a key of [data] as --set data.KEY=VALUE."))
-        raise
-    seen = np.concatenate([~np.isnan(table.ys) for table in tables]).any(axis=0)
-    if not seen.all():
-        raise ValueError(f"The column {keys['columns'][seen.argmin()]!r} is empty. Leave it out.")
-    return keys | {"inputs": keys.get("inputs") or None}, tables
-
-
 def _has_unit_steps(tables: list[Table]) -> bool:
     return all(x.times is None or np.allclose(np.diff(x.times), 1, atol=1e-4) for x in tables)
 
@@ -110,10 +94,9 @@ def _has_unit_steps(tables: list[Table]) -> bool:
 def _choose_kind(given: Keys, tables: list[Table]) -> tuple[str, Keys]:
     """The kind of model, and its arguments if it is structural."""
     kind, single = given.get("kind"), tables[0].ys.ndim == 1
-    asked = kind == "structural" or (not kind and given.keys() & set(STRUCTURE_KEYS))
+    asked = kind == "structural" or (not kind and given.keys() & STRUCTURE_KEYS)
     if single and (asked or not given):
-        with np.errstate(over="ignore", invalid="ignore"):
-            found = find_sample_structure(tables, given)
+        found = starting_values.find_sample_structure(tables, given)
         if asked or found["noise"] != "gaussian" or any(map(found.get, _PARTS)):
             return "structural", found
     if kind or asked:
@@ -136,9 +119,9 @@ def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
     if size not in (None, len(names)):
         raise ValueError(
             f"A {kind!r} model observes {count(size or 0, 'column')}, but the data have "
-            f"{', '.join(map(repr, names))}. Choose with --column NAME."
+            f"{', '.join(map(repr, names[:20]))}. Choose with --column NAME."
         )
-    if size is not None and keys["inputs"] and kind != "structural":
+    if size is not None and keys.get("inputs") and kind != "structural":
         raise ValueError(f"A {kind!r} model takes no inputs. Leave out --model or --input.")
     if kind == "linear_gaussian" and not _has_unit_steps(sample.tables):
         raise ValueError(
@@ -170,7 +153,6 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
             "twisted": Noted(False if kind in _TWISTABLE else None, _TWISTED_NOTE),
             "marginal": Noted(start.marginal, "a gradient that passes through no resampler"),
         },
-        "resampler": start.resampler and {"kind": start.resampler},
         "optimiser": {
             "kind": "adam",
             "learning_rate": start.learning_rate,
@@ -184,12 +166,14 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
 
 
 def _batches(sample: Sample) -> dict[str, Noted]:
-    if sample.windows:
+    longest = max(len(table.ys) for table in sample.tables)
+    # Windows would cut the gradient off before a season comes round again.
+    if longest > _ROWS_PER_STEP and not sample.structure:
         return {
             "window": Noted(_WINDOW, "the series is long, so a step sees stretches of it"),
             "batch_size": Noted(_ROWS_PER_STEP // _WINDOW, "stretches in each step"),
         }
-    size = max(_ROWS_PER_STEP // max(len(table.ys) for table in sample.tables), 1)
+    size = max(_ROWS_PER_STEP // longest, 1)
     return {"batch_size": Noted(size, "series in each step")} if size < len(sample.tables) else {}
 
 
@@ -231,8 +215,8 @@ def _report(output: Path, plain: Keys, tables: list[Table]) -> Report:
     first, last = min(x.stamps[0] for x in tables), max(x.stamps[-1] for x in tables)
     ends = type(tables[0].stamps)([first, last]).astype(str)
     lines = {
-        "observed": ", ".join(map(repr, plain["data"]["columns"])),
-        "inputs": ", ".join(map(repr, plain["data"].get("inputs", ()))),
+        "observed": textwrap.shorten(", ".join(map(repr, plain["data"]["columns"])), 500),
+        "inputs": ", ".join(map(repr, listed(plain["data"].get("inputs", [])))),
         "series": f"{len(tables):,}, by {plain['data']['series']!r}" if tables[0].label else "",
         "time": f"{tables[0].stamps.name!r}, from {ends[0]} to {ends[1]}",
         "size": f"{count(rows, 'step')}, with {count(missing, 'missing value')}",

@@ -3,31 +3,20 @@
 import copy
 import tomllib
 from collections.abc import Collection, Iterable
-from typing import Any
+
+from .toml import MOST_DEPTH, Keys, parse_toml
 
 Overrides = dict[str, str]
-Keys = dict[str, Any]  # a table of TOML, or an object of JSON
 
 # The kind that each table has if it names none, and the keys that suit any other kind as well.
-_KINDS = {
-    "model": (None, ()),
-    "resampler": ("diffusion", ()),
-    "optimiser": (
-        "adam",
-        ("learning_rate", "clip_norm", "schedule", "decay_steps", "final_learning_rate"),
-    ),
-}
+_RATES = "learning_rate", "clip_norm", "schedule", "decay_steps", "final_learning_rate"
+_KINDS = {"model": (None, ()), "resampler": ("diffusion", ()), "optimiser": ("adam", _RATES)}
+# The keys of [training] with which every step sees all the data, through one filter.
+WHOLE_DATA = {"window": None, "burn_in": 0, "carry_state": None, "batch_size": None, "num_keys": 1}
 # To set one of these is to ask for a particle filter, in training or after it.
-_TRAINING = ("window", "burn_in", "carry_state", "batch_size", "num_keys")
 _PARTICLE_KEYS = {
-    "filter": (
-        "model.kind",
-        "filter",
-        "resampler",
-        "optimiser",
-        *(f"training.{x}" for x in _TRAINING),
-    ),
-    "evaluation": ("model.kind", "evaluation", "smooth", "forecast.num_paths"),
+    "filter": ("filter", "resampler", "optimiser", *(f"training.{key}" for key in WHOLE_DATA)),
+    "evaluation": ("evaluation", "smooth", "forecast.num_paths"),
 }
 
 
@@ -40,9 +29,9 @@ def parse_overrides(settings: Iterable[str]) -> Overrides:
     for setting in settings:
         key, equals, text = setting.partition("=")
         parts = [part.strip() for part in key.split(".")]
-        if not (equals and all(parts)):
+        if not (equals and all(parts)) or len(parts) > MOST_DEPTH:
             raise ValueError(
-                f"Write --set KEY=VALUE, such as --set filter.num_particles=256, not {setting!r}."
+                f"Write --set KEY=VALUE, as in --set filter.power=0.5, not {setting[:80]!r}."
             )
         overrides[".".join(parts)] = text.strip()
     return overrides
@@ -74,19 +63,17 @@ def apply_overrides(document: Keys, overrides: Overrides) -> Keys:
 
 
 def _leave_exact(document: Keys, keys: list[str]) -> None:
-    tables = {name: document.get(name, {}) for name in _PARTICLE_KEYS}
-    if all(isinstance(x, dict) for x in tables.values()) and any(
-        x.get("exact") for x in tables.values()
-    ):
-        for name, table in tables.items():
-            if any(is_within(x, _PARTICLE_KEYS[name]) and not x.endswith(".exact") for x in keys):
-                document[name] = table | {"exact": False}
+    tables = {name: x for name in _PARTICLE_KEYS if isinstance(x := document.get(name, {}), dict)}
+    for name in tables if any(table.get("exact") for table in tables.values()) else ():
+        asking = "model.kind", *_PARTICLE_KEYS[name]
+        if any(is_within(key, asking) and not key.endswith(".exact") for key in keys):
+            document[name] = tables[name] | {"exact": False}
 
 
 def _value(text: str) -> object:
     """A TOML value, or else plain text, since a shell takes the quotes off."""
     try:
-        parsed = tomllib.loads(f"value = {text}")
+        parsed = parse_toml(f"value = {text}")
     except tomllib.TOMLDecodeError:
         if text.startswith("[") and text.endswith("]"):
             return [_value(item.strip()) for item in text[1:-1].split(",")]

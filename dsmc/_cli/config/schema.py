@@ -3,16 +3,18 @@
 import difflib
 import os
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeVar
 
 import pydantic
 from pydantic import Field
 from pydantic_core import ErrorDetails
 
 from ..._tables.config import Count, DataConfig, Names, RelativePath, Section
-from .overrides import Keys, Overrides, apply_overrides
-from .toml_reader import read_toml
+from .migrations import migrate_config
+from .overrides import Overrides, apply_overrides
+from .toml import Keys, read_toml
 
+_Section = TypeVar("_Section", bound=Section)
 Repeats = Annotated[int, Field(le=10_000)]
 
 
@@ -69,7 +71,7 @@ class ForecastConfig(Section, frozen=True):
     num_steps: Count | None = None
     num_paths: Annotated[Count, Field(ge=2)] = 4096
     inputs: RelativePath | None = None
-    minimum: Annotated[float, Field(allow_inf_nan=False)] | None = None
+    minimum: float | None = None
 
 
 class CompareConfig(Section, frozen=True):
@@ -94,10 +96,8 @@ class Config(Section, frozen=True):
     @pydantic.field_validator("model")
     @classmethod
     def _find_code(cls, model: Keys, info: pydantic.ValidationInfo) -> Keys:
-        code = split_kind(model.get("kind"))
-        if code is None:
-            return model
-        return model | {"kind": f"{Path(info.context or '') / code[0].expanduser()}:{code[1]}"}
+        code, folder = split_kind(model.get("kind")), Path(info.context or "")
+        return model | {"kind": f"{folder / code[0].expanduser()}:{code[1]}"} if code else model
 
     @property
     def code(self) -> tuple[Path, str] | None:
@@ -129,16 +129,19 @@ def split_kind(kind: object) -> tuple[Path, str] | None:
     return Path(file), name
 
 
-def read_config(path: Path, overrides: Overrides | None = None) -> Config:
+def read_config(path: Path, overrides: Overrides | None = None, *, stored: bool = False) -> Config:
+    document = migrate_config(read_toml(path)) if stored else read_toml(path)
     place = f"{path}, with the command's changes" if overrides else str(path)
-    return check_config(apply_overrides(read_toml(path), overrides or {}), path.parent, place)
+    return validate(Config, apply_overrides(document, overrides or {}), path.parent, place)
 
 
-def check_config(document: Keys, folder: Path, place: str) -> Config:
+def validate(section: type[_Section], document: Keys, folder: Path, place: str) -> _Section:
     try:
-        return Config.model_validate(document, context=folder)
+        return section.model_validate(document, context=folder)
     except pydantic.ValidationError as error:
-        problems = "\n  ".join(dict.fromkeys(map(_explain, error.errors())))
+        # A key that may have several types gets the complaint of the first alone.
+        firsts = {x["loc"][:2]: x for x in error.errors()[::-1]}
+        problems = "\n  ".join(map(_explain, reversed(firsts.values())))
         raise ValueError(f"In {place}:\n  {problems}") from None
 
 
@@ -161,7 +164,7 @@ def relative(path: Path, folder: Path) -> str:
 
 
 def _explain(error: ErrorDetails) -> str:
-    key = ".".join(map(str, error["loc"]))
+    key = ".".join(map(str, error["loc"][:2])).removesuffix(".0")
     if error["type"] == "extra_forbidden":
         return f"Unknown key `{key}`. {_suggest(*map(str, error['loc']))}"
     if error["type"] == "missing":

@@ -1,14 +1,13 @@
 """Builds a model from the user's own Python file."""
 
 import contextlib
-import dataclasses
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -16,45 +15,31 @@ from ..._core.checks import check_keys
 from ..._feynman_kac.base import Model
 from ...models._config import check_numbers, key_from_seed
 from ..errors import USER_MODULE
-from .overrides import Keys
+from .toml import Keys
 
 
-class UserCode(NamedTuple):
-    """A class or a function that gives a model, and the files that it came from."""
-
-    make: Callable
-    files: Callable[[], list[Path]]
-
-    def build(self, keys: Keys) -> Model:
-        name = self.make.__name__
-        arguments = {key: value for key, value in keys.items() if key != "kind"}
-        check_keys(f"the model {name!r}", arguments, self.make)
-        for key, parameter in config_parameters(self.make).items():
-            value = arguments.get(key, parameter.default)
-            # A Python number in an array's field would silently stay out of the training.
-            if isinstance(value, int | float | list | str) and (dtype := self._dtype(parameter)):
-                check_numbers(key, value)
-                arguments[key] = jnp.asarray(value, dtype)
-        if "key" in inspect.signature(self.make).parameters:
-            arguments["key"] = key_from_seed(arguments.pop("seed", 0))
-        model = self.make(**arguments)
-        if not isinstance(model, Model):
-            raise ValueError(
-                f"`{name}` returned a {type(model).__name__}, not a model. Subclass "
-                "`dsmc.AbstractStateSpaceModel` or `dsmc.AbstractFeynmanKac`."
-            )
-        return model
-
-    def _dtype(self, parameter: inspect.Parameter) -> type | None:
-        """The kind of array that an argument is annotated as, if it is one."""
-        fields = dataclasses.fields(self.make) if dataclasses.is_dataclass(self.make) else ()
-        if any(x.name == parameter.name and x.metadata.get("static") for x in fields):
-            return None
+def build_model(make: Callable, keys: Keys) -> Model:
+    """`make` is the user's class or function."""
+    arguments = {key: value for key, value in keys.items() if key != "kind"}
+    check_keys(f"the model {make.__name__!r}", arguments, make)
+    fields = getattr(make, "__dataclass_fields__", {}).values()
+    static = [field.name for field in fields if field.metadata.get("static")]
+    for key, parameter in config_parameters(make).items():
         # As text, since that is what `from __future__ import annotations` leaves.
-        annotation = str(parameter.annotation)
-        if "Array" not in annotation and "ndarray" not in annotation:
-            return None
-        return int if "Int[" in annotation else None if "Bool[" in annotation else float
+        value, kind = arguments.get(key, parameter.default), str(parameter.annotation)
+        is_array = re.search("Array|ndarray", kind) and "Bool[" not in kind and key not in static
+        # A Python number in an array's field would silently stay out of the training.
+        if is_array and isinstance(value, int | float | list | str):
+            check_numbers(key, value)
+            arguments[key] = jnp.asarray(value, int if "Int[" in kind else float)
+    if "key" in inspect.signature(make).parameters:
+        arguments["key"] = key_from_seed(arguments.pop("seed", 0))
+    if not isinstance(model := make(**arguments), Model):
+        raise ValueError(
+            f"`{make.__name__}` returned a {type(model).__name__}, not a model. Subclass "
+            "`dsmc.AbstractStateSpaceModel` or `dsmc.AbstractFeynmanKac`."
+        )
+    return model
 
 
 def config_parameters(make: Callable) -> dict[str, inspect.Parameter]:
@@ -66,8 +51,8 @@ def config_parameters(make: Callable) -> dict[str, inspect.Parameter]:
 
 
 @contextlib.contextmanager
-def imported(file: Path, name: str) -> Iterator[UserCode]:
-    """Runs the file, which may import the modules beside it. All are forgotten afterwards."""
+def imported(file: Path, name: str) -> Iterator[tuple[Callable, Callable[[], list[Path]]]]:
+    """The class or function, and a way to list its files. Its modules are forgotten after use."""
     file.open("rb").close()
     folder, before = file.parent.resolve(), set(sys.modules)
     spec = importlib.util.spec_from_file_location(USER_MODULE, file)
@@ -79,7 +64,7 @@ def imported(file: Path, name: str) -> Iterator[UserCode]:
     try:
         spec.loader.exec_module(module)
         files = lambda: [folder / file.name, *_imported_from(folder, before).values()]
-        yield UserCode(_find(module, name, file), files)
+        yield _find(module, name, file), files
     finally:
         sys.dont_write_bytecode = wrote_bytecode
         sys.path.remove(str(folder))

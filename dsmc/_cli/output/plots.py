@@ -1,11 +1,13 @@
 """Lays the library's plots out as the pictures of a run."""
 
+import functools
 import io
+import itertools
 import textwrap
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import jax
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -13,11 +15,13 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import dsmc
+
 from ..._reporting.columns import AnySolution, columns
 from ..._tables import Table
 from ..._training.storage.atomic import write_atomically
+from ..config.toml import one_line
 from ..runs.prepare import Setup
-from .terminal import one_line, warn
 
 Panel = Callable[[Axes], object]
 
@@ -30,8 +34,8 @@ _short = lambda text: textwrap.fill(one_line(text), 30, max_lines=3, placeholder
 def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) -> None:
     """The panels go one above another, on one time axis."""
     # Titles and labels are users' text, never mathematics.
-    plain = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
-    with matplotlib.rc_context(plain), warnings.catch_warnings(record=True) as caught:  # pyright: ignore[reportArgumentType]
+    off: list = ["text.parse_math", "text.usetex", "axes.formatter.useoffset"]
+    with matplotlib.rc_context(dict.fromkeys(off, False)):
         # Fixed margins, since a layout engine would double the time to draw.
         figure = Figure(figsize=(9, height := 1.2 + 2.4 * len(panels)))
         figure.set_layout_engine("none")
@@ -41,6 +45,7 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
         for panel, ax in zip(panels, axes, strict=True):
             panel(ax)
             ax.set_ylabel(_short(ax.get_ylabel()))
+            ax.spines[["top", "right"]].set_visible(False)
             ax.label_outer()
         if isinstance(locator := axes[-1].xaxis.get_major_locator(), dates.AutoDateLocator):
             axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
@@ -50,43 +55,54 @@ def save_picture(path: Path, panels: Sequence[Panel], title: str | None = None) 
             figure.suptitle(_short(title), y=1 - 0.1 / height)
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=130)
-    if any("Glyph" in str(warning.message) for warning in caught):
-        warn(f"The font lacks some letters in {path.name}. Set `font.family` in matplotlibrc.")
     write_atomically(path, content.getvalue())
 
 
-def save_series_picture(
-    folder: Path, name: str, number: int, table: Table, panels: Sequence[Panel]
-) -> None:
+def save_series_picture(stem: Path, number: int, table: Table, panels: Sequence[Panel]) -> None:
     """Files are numbered, since a series' label may be no name for one."""
     if number < MOST_SERIES:
-        file = f"{name}.png" if table.label is None else f"{name}-{number + 1}.png"
-        save_picture(folder / file, panels, table.label)
+        ending = "" if table.label is None else f"-{number + 1}"
+        save_picture(Path(f"{stem}{ending}.png"), panels, table.label)
 
 
-def state_panels(
-    draw: Callable[..., Axes], setup: Setup, table: Table, solution: AnySolution
-) -> list[Panel]:
-    """`draw` shows one element of the state. The data share its axes if they measure it."""
-    index, names = time_axis(table.stamps), setup.config.data.columns[:MOST_PANELS]
-    ys = table.ys.reshape(len(table.ys), -1)
-    if setup.observes_state:
-        return [
-            lambda ax, i=i, name=name: draw(
-                element=i, data=ys[:, i], index=index, label=name, ax=ax
-            )
-            for i, name in enumerate(names)
-        ]
-    states = list(columns(solution.mean, "state"))
-    # Where there are too many to show, one long array must not crowd out the state's other parts.
-    firsts = {name.partition("[")[0]: name for name in reversed(states)}
-    if len(states) > MOST_PANELS and len(firsts) > 1:
-        states = list(reversed(firsts.values()))
-    states = states[:MOST_PANELS]
-    panels: list[Panel] = [
-        lambda ax, i=i, name=name: _data(ax, index, ys[:, i], name) for i, name in enumerate(names)
-    ]
-    return panels + [lambda ax, x=x: draw(element=x, index=index, ax=ax) for x in states]
+def draw_states(
+    stem: Path, number: int, setup: Setup, solution: AnySolution, paths: dsmc.Paths | None = None
+) -> None:
+    """The filter's bands, or those of smoothed `paths`. The data share axes that they measure."""
+    if number >= MOST_SERIES:
+        return
+    table, names = setup.tables[number], setup.config.data.columns[:MOST_PANELS]
+    index, ys = time_axis(table.stamps), table.ys.reshape(len(table.ys), -1)
+    plot = dsmc.plot.bands if paths is None else functools.partial(dsmc.plot.smoothed, paths)
+    draw = lambda x, **more: lambda ax: plot(solution, element=x, index=index, ax=ax, **more)
+    if _observes_state(setup, solution):
+        panels = [draw(i, data=ys[:, i], label=name) for i, name in enumerate(names)]
+    else:
+        states = list(columns(solution.mean, "state"))
+        # One long array must not crowd out the state's other parts.
+        firsts = [next(x) for _, x in itertools.groupby(states, lambda x: x.partition("[")[0])]
+        states = firsts if len(states) > MOST_PANELS and len(firsts) > 1 else states
+        panels = [functools.partial(_data, index, ys[:, i], x) for i, x in enumerate(names)]
+        panels = [*panels, *map(draw, states[:MOST_PANELS])]
+    if paths is None and isinstance(solution, dsmc.Solution):
+        panels.append(lambda ax: dsmc.plot.ess(solution, index=index, ax=ax))
+    save_series_picture(stem, number, table, panels)
+
+
+def _observes_state(setup: Setup, solution: AnySolution) -> bool:
+    """Whether an observation is the state plus noise."""
+    model, like = setup.model.state_space_model, solution.mean
+    if model is None or not hasattr(like, "shape"):
+        return False
+    x = (np.e + np.arange(like[0].size)).reshape(like.shape[1:]).astype(like.dtype)
+    gaussians = dsmc.Normal, dsmc.MultivariateNormal
+
+    @jax.jit
+    def centre(x: jax.Array, contexts: dsmc.Context) -> jax.typing.ArrayLike:
+        seen = model.observation(x, jax.tree.map(lambda rows: rows[0], contexts))
+        return seen.loc if isinstance(seen, gaussians) else np.nan
+
+    return np.array_equal(np.ravel(x), np.ravel(centre(x, solution.contexts)))
 
 
 def time_axis(index: pd.Index) -> pd.Index:
@@ -94,8 +110,7 @@ def time_axis(index: pd.Index) -> pd.Index:
     return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
 
 
-def _data(ax: Axes, index: pd.Index, values: np.ndarray, name: str) -> None:
+def _data(index: pd.Index, values: np.ndarray, name: str, ax: Axes) -> None:
     ax.plot(index, values, ".-", color="#333333", linewidth=0.4, ms=4 if len(index) < 300 else 1.5)
     ax.set_ylabel(name)
-    ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.2)

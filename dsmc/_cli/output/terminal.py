@@ -16,7 +16,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..config.overrides import Keys
+from ..config.toml import Keys
 from ..errors import explain
 from ..process import is_cache_warning
 
@@ -113,10 +113,6 @@ def _plain(value: object) -> object:
         return list(map(_plain, value))
     # JSON has no NaN and no infinity.
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def one_line(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _printable(text: str) -> str:

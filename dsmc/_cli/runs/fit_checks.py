@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import FilterError
+import dsmc
+
 from ..._numerics.structure import leftover_pattern
 from ..output.terminal import Report, warn
-from . import shapes
-from .exact import ExactFiltering
-from .filtering import Filtering
+from .filtering import ExactFiltering, ParticleFiltering
 from .times import calendar_periods
 
 _FEWEST_ROWS = 20
@@ -26,19 +25,19 @@ _REMEDIES = {
 }
 
 
-def check_residuals(scoring: Filtering | ExactFiltering, report: Report) -> None:
+def check_residuals(scoring: ParticleFiltering | ExactFiltering, report: Report) -> None:
     """Of the longest series. The one-step errors of a model that is right are independent."""
     setup, patterns = scoring.setup, []
-    table, names = max(setup.tables, key=lambda x: len(x.ys)), setup.config.data.columns
+    table, names = setup.longest, setup.config.data.columns
     report.add(residual_patterns=patterns)
-    if len(table.ys) < _FEWEST_ROWS or not shapes.can_draw_observations(setup.model, table):
+    if len(table.ys) < _FEWEST_ROWS or not setup.draws_observations:
         return
     try:
         residuals = scoring.residuals(table)
-    except FilterError as error:  # with fewer particles than scored the fit
+    except dsmc.FilterError as error:  # with fewer particles than scored the fit
         return warn(f"The residuals could not be checked. {error}")
-    step = 1 if table.times is None else np.median(np.diff(table.times))
-    lags = [round(period / step) for period in calendar_periods(table)]
+    step = 1 if table.times is None else np.median(np.diff(table.times)) or np.inf
+    lags = [round(period / step) for period in calendar_periods(table) if period > step]
     for name, column in zip(names, residuals.reshape(len(residuals), -1).T, strict=True):
         if found := leftover_pattern(column, lags):
             kind, lag, correlation = _name_pattern(column, lags, *found)

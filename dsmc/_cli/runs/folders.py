@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import datetime
 import json
+import os
 import platform
 import re
 import secrets
@@ -16,12 +17,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Self
 
+import filelock
+
 from ..._training.storage.atomic import write_atomically
-from ..config.overrides import Keys
 from ..config.schema import Config, as_document
-from ..config.toml_writer import write_toml
+from ..config.toml import Keys, write_toml
 from ..output.terminal import to_json
-from . import locks
 
 FORMAT_VERSION = 1
 
@@ -97,8 +98,9 @@ class Destination:
             raise ValueError(f"{self.path} already exists, and is not a run. Name a new folder.")
         if is_run(self.path) and not self.overwrite:
             raise ValueError(f"{self.path} holds an earlier run. Pass --overwrite to replace it.")
-        with locks.replacing(self.path):
-            pass
+        for path in self.path.glob("*.lock"):
+            with _acquired(path, f"{self.path} is in use by another command. Wait for it to end."):
+                pass
 
     @contextlib.contextmanager
     def drafting(self, command: str, **fields: object) -> Iterator[Run]:
@@ -131,16 +133,36 @@ class Destination:
     def _replace(self, draft: Path) -> Path:
         self.check()
         target, old = self.path.resolve(), self._hidden("replaced")
-        with locks.replacing(target):
-            if target.exists():
-                target.rename(old)
-            draft.rename(target)
+        if target.exists():
+            target.rename(old)
+        draft.rename(target)
         shutil.rmtree(old, ignore_errors=True)
         return self.path
 
     def _hidden(self, ending: str) -> Path:
         path = self.path if self.numbered else self.path.resolve()
         return path.with_name(f".{secrets.token_hex(4)}.{ending}")
+
+
+@contextlib.contextmanager
+def using(run: Path, *, training: bool = False) -> Iterator[None]:
+    """Keeps the run from being replaced. Many commands may use it at once, and one may train it."""
+    path = run / f"{'train' if training else secrets.token_hex(4)}.lock"
+    busy = f"{run} is being trained by another command. Wait for it, or stop it."
+    with contextlib.ExitStack() as stack:
+        if os.access(run, os.W_OK):  # or else it cannot be changed anyway
+            if not training:
+                stack.callback(path.unlink, missing_ok=True)
+            stack.enter_context(_acquired(path, busy))
+        yield
+
+
+def _acquired(path: Path, refusal: str) -> filelock.AcquireReturnProxy:
+    """The system frees a lock when its process ends."""
+    try:
+        return filelock.FileLock(path).acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(refusal) from None
 
 
 def numbered(stem: Path) -> dict[int, Path]:

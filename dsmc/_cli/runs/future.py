@@ -18,18 +18,13 @@ class Future(NamedTuple):
     inputs: Float[np.ndarray, "steps inputs"] | None = None
 
 
-def count_steps(config: Config) -> int:
-    """Unless a file of inputs sets the number."""
-    return config.forecast.num_steps or DEFAULT_STEPS
-
-
 def read_futures(config: Config, tables: list[Table]) -> list[Future]:
     """One for each series."""
     path, names = config.forecast.inputs, config.data.inputs
     if not names:
         if path is not None:
             raise ValueError("The model has no `data.inputs`, so leave out the future's.")
-        return [Future(*table.future(count_steps(config))) for table in tables]
+        return [Future(*x.future(config.forecast.num_steps or DEFAULT_STEPS)) for x in tables]
     if path is None:
         wanted = [name for name in config.data.names if name not in config.data.columns]
         raise ValueError(

@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ..._tables import Table, read_series
-from ..config.overrides import Keys, Overrides, is_within
+from ..config.overrides import Overrides, is_within
 from ..config.schema import Config, as_document, read_config
+from ..config.toml import Keys
 from ..options import Request
 from ..output.terminal import command, say, warn
 from ..process import favour_compile_time
@@ -17,8 +18,8 @@ from .folders import Destination, Run
 
 _FEW_PARTICLES = 256
 _WHICH_FILTER = "filter.exact", "filter.guided", "filter.twisted", "filter.rao_blackwellised"
+# Beside these, each reads the data, the model and the keys at the top. A run keeps all for later.
 _KEYS_READ = {
-    "train": ("filter", "resampler", "optimiser", "training", "evaluation"),
     "filter": (*_WHICH_FILTER, "evaluation"),
     "smooth": (*_WHICH_FILTER, "evaluation.exact", "smooth"),
     "forecast": (*_WHICH_FILTER, "evaluation.exact", "evaluation.num_particles", "forecast"),
@@ -77,6 +78,9 @@ def _resumed_job(request: Request, run: Run | None) -> Job:
 
 def model_job(name: str, request: Request, untrained: bool) -> Job:
     """For a command that uses a model. A config stands for its newest fit, unless `untrained`."""
+    read = ("seed", "precision", "max_memory_gb", "data", "model", *_KEYS_READ[name])
+    for key in (key for key in request.overrides if not is_within(key, read)):
+        raise ValueError(f"`dsmc {name}` would ignore `{key}`. It reads {', '.join(read)}.")
     run, trained = _as_run(request.source), not untrained
     path = request.source if run is None else run.folder / folders.CONFIG
     if run is None and trained:
@@ -95,9 +99,8 @@ def model_job(name: str, request: Request, untrained: bool) -> Job:
 
 
 def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, title: str) -> Job:
-    config = read_config(path, request.overrides)
+    config = read_config(path, request.overrides, stored=folders.is_run(path.parent))
     checksums = {"config": _checksum(path.read_bytes()), "model": _identity(config, path.parent)}
-    _warn_of_unread(name, request.overrides)
     if "data.path" in request.overrides and "data.skip_lines" not in request.overrides:
         config = config.model_copy(update={"data": config.other_data(config.data.path)})
     if run is not None:
@@ -146,7 +149,7 @@ def _runs_of(config: Path) -> Iterator[Run]:
     return (run for run in runs if run.record["command"] == "train")
 
 
-def _newest_fit(request: Request) -> Run | None:
+def _newest_fit(request: Request) -> Run:
     # New data go to the model that was fitted to the config's own.
     overrides = {key: x for key, x in request.overrides.items() if key != "data.path"}
     identities = [
@@ -160,11 +163,10 @@ def _newest_fit(request: Request) -> Run | None:
             return run
         why = "has another [model] or [data]" if run.finished else "did not finish"
         passed = passed or f" ({run.folder} {why})"
-    warn(
-        f"{request.source} has no finished run{passed or ''}, so the model has the config's own "
-        f"values. To fit them: {command('train', request.source)}"
+    raise ValueError(
+        f"{request.source} has no finished run{passed or ''}. Fit it first, with "
+        f"{command('train', request.source)}, or pass --untrained to use the config's own values."
     )
-    return None
 
 
 def _identity(config: Config, folder: Path) -> str:
@@ -176,17 +178,11 @@ def _identity(config: Config, folder: Path) -> str:
 
 def _as_fitted(config: Config, run: Run) -> Config:
     """Keeps the data's meaning to what the run's parameters were fitted for."""
-    fitted = read_config(run.folder / folders.CONFIG).data
+    fitted = read_config(run.folder / folders.CONFIG, stored=True).data
     for key in ("columns", "inputs"):
         if len(getattr(config.data, key)) != len(names := getattr(fitted, key)):
             raise ValueError(f"{run.folder} was fitted with `data.{key}` = {names}. Give as many.")
     return config.changed("data", time_unit=config.data.time_unit or fitted.time_unit)
-
-
-def _warn_of_unread(name: str, overrides: Overrides) -> None:
-    read = ("seed", "precision", "max_memory_gb", "data", "model", *_KEYS_READ[name])
-    if unread := [key for key in overrides if not is_within(key, read)]:
-        warn(f"`dsmc {name}` does not use `{unread[0]}`. It reads {', '.join(read)}.")
 
 
 def _refuse(overrides: Overrides, fixed: Collection[str], run: Run) -> None:

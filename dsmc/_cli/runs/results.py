@@ -3,9 +3,13 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import NormalDist
 
+import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from ..._reporting.columns import Names, columns
 from ..._tables import Table
 from ..config.schema import Config, relative
 from ..output.tables import write_table
@@ -13,6 +17,9 @@ from ..output.terminal import Report
 from .jobs import Job
 
 QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+# For a mean under a standard Gaussian, of a function with a kink.
+_NODES = np.linspace(-8, 8, 801)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @contextlib.contextmanager
@@ -33,16 +40,36 @@ def report_files(report: Report, folder: Path) -> None:
     report.add("", f"Wrote {folder}: {names}", folder=folder, files=files)
 
 
-def write_series(path: Path, config: Config, frames: list[tuple[Table, pd.DataFrame]]) -> None:
+def write_series(path: Path, config: Config, tables: list[Table], frames: list) -> None:
     """One table for all the series. Each frame's index holds its times."""
-    frame = pd.concat([frame for _, frame in frames])
-    leading = [(str(frames[0][0].stamps.name), frame.index)]
-    if config.data.series is not None:
-        labels = pd.Index([table.label for table, _ in frames]).repeat([len(x) for _, x in frames])
-        leading.append((config.data.series, labels))
-    frame = frame.reset_index(drop=True)
-    for name, values in leading:
+    frame = pd.concat(frames)
+    labels = pd.Index([table.label for table in tables]).repeat(list(map(len, frames)))
+    for name, values in (str(tables[0].stamps.name), frame.index), (config.data.series, labels):
         while name in frame:
-            name += "_"
-        frame.insert(0, name, values)
+            name = f"{name}_"
+        if name is not None:
+            frame.insert(0, name, values)
     write_table(path, frame)
+
+
+def gaussian_frame(
+    loc: PyTree, variance: PyTree, index: pd.Index, names: Names = None, log=False, floor=-np.inf
+) -> pd.DataFrame:
+    """The columns that `to_frame` gives for many paths. With `log`, of a log-normal.
+
+    Values below the `floor` are raised to it.
+    """
+    table, variances = {}, columns(variance, "state", names)
+    value = lambda z: np.maximum(np.exp(z) if log else z, floor)
+    for name, centre in columns(loc, "state", names).items():
+        mean, sd = centre, np.sqrt(variances[name])
+        quantiles = {f"q{p:g}": value(centre + sd * NormalDist().inv_cdf(p)) for p in QUANTILES}
+        if floor > (0 if log else -np.inf):
+            values = value(centre + np.multiply.outer(_NODES, sd))
+            mean = _WEIGHTS @ values
+            sd = np.sqrt(_WEIGHTS @ (values - mean) ** 2)
+        elif log:
+            mean = np.exp(centre + sd**2 / 2)
+            sd = mean * np.sqrt(np.expm1(sd**2))
+        table |= {f"{name}_{k}": x for k, x in ({"mean": mean, "sd": sd} | quantiles).items()}
+    return pd.DataFrame(table, index)
