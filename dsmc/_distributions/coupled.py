@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._numerics import random
-from .._numerics.factors import safe_sqrt
+from .._numerics.roots import safe_sqrt
 from .built_in import Normal
 
 

@@ -28,10 +28,6 @@ def is_distribution(node: object) -> bool:
     return hasattr(node, "sample") or hasattr(node, "log_prob")
 
 
-def fine_support(part: object) -> PyTree:
-    return getattr(part, "support", None)
-
-
 def can_sample(distribution: Distribution) -> bool:
     parts = jax.tree.leaves(distribution, is_leaf=is_distribution)
     return all(_shape_of_draw(part) is not None for part in parts)

@@ -118,7 +118,7 @@ def _for_each_leaf(declared: PyTree, x: PyTree, path: tuple) -> _Known:
 
 
 def _support_of(distribution: object) -> PyTree:
-    support = trees.fine_support(distribution)
+    support = getattr(distribution, "support", None)
     parts = jax.tree.leaves(support, is_leaf=lambda node: isinstance(node, Support))
     if parts and all(isinstance(part, Support) for part in parts):
         return support

@@ -15,6 +15,7 @@ from .._feynman_kac.observing import fold_all
 from .._feynman_kac.supports import state_supports
 from .._numerics import random
 from .._numerics.blocks import shard
+from .._numerics.roots import with_finite_roots
 from .crossing import make_plan
 from .resample import prepare, resample, unmoved
 from .settings import Filter
@@ -44,6 +45,7 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     return _weigh(pf, blank, even, log_potentials, ok, y, ctx)
 
 
+@with_finite_roots
 def advance(pf: Filter, state: FilterState, y: PyTree, ctx: Context) -> FilterState:
     ancestors, (values, log_potentials), result, ctx = resample_and_move(pf, state, y, ctx)
     new = _weigh(

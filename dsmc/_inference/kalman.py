@@ -21,6 +21,7 @@ from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.missing import observation_context
 from .._feynman_kac.state_space import AbstractStateSpaceModel, blank_state, draw_state, method_name
 from .._numerics.factors import Factor, triangularise
+from .._numerics.roots import with_finite_roots
 from .guards import invalid_times, state_space_model
 from .kalman_steps import Belief, Innovation, predict, step_back, update
 
@@ -210,6 +211,7 @@ def solve(
 
 
 @jax.default_matmul_precision("highest")
+@with_finite_roots
 def _filter(
     model: AbstractStateSpaceModel, ys: PyTree, contexts: Context, length: Array | None = None
 ) -> _Run:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
+from .roots import safe_sqrt
+
 # A difference within this many roundings of its terms is taken to be exactly 0.
 _ROUNDINGS = 16
 # Written out, a loop runs faster, but takes longer to compile with each row.
@@ -30,11 +32,6 @@ class Factor(NamedTuple):
     @property
     def root(self) -> Float[Array, "*batch n k"]:
         return self.matrix * safe_sqrt(self.weights)[..., None, :]
-
-
-def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Its derivative at 0 is 0, not infinite."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def solve_unit(lower: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:

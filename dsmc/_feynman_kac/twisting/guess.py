@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._core.particles import per_particle
 from ..._distributions.gaussians import Gaussian
-from ..._numerics.factors import safe_sqrt
 from ..._numerics.fixed_point import NEARLY, iterate
+from ..._numerics.roots import safe_sqrt
 from .chain import Chain, Row
 from .quadratic import Quadratic, fit_quadratic, twist
 
