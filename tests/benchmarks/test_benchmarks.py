@@ -41,7 +41,9 @@ def test_the_choosing_benchmark_prints_its_tables(tmp_path, capsys, monkeypatch)
     monkeypatch.setattr(choosing, "DENSE", {})
     monkeypatch.setattr(choosing, "TWISTED", {})
     monkeypatch.setattr(choosing, "LINEAR", {"projected": None})
-    argv = ["--problems", "linear, d = 1, σ = 1", "--parts", "equal_time", "default"]
+    short = dataclasses.replace(PROBLEMS[name := "linear, d = 1, σ = 1"], steps=4)
+    monkeypatch.setitem(PROBLEMS, name, short)
+    argv = ["--problems", name, "--parts", "equal_time", "default"]
     choosing.main([*argv, "--results", str(tmp_path)])
     assert capsys.readouterr().out.count("| linear, d = 1, σ = 1 |") == 2
 

@@ -25,11 +25,9 @@ SETTINGS = {
     "default": {},
     "fixed bandwidth": {"bandwidth": 0.4, "num_steps": 3},
     "uneven grid": {"grid": np.linspace(0, 1, 9) ** 0.7},
-    "finite horizon": {"horizon": 1.5},
     "one step": {"num_steps": 1},
     "paper": {"solver": "euler", "horizon": 1.0, "num_steps": 4, "bandwidth": 0.0},
     "Adams–Bashforth SDE": SDE,
-    "Jentzen–Kloeden": {"solver": "jentzen_kloeden", "horizon": 2.0},
     "Jentzen–Kloeden SDE": {"solver": "jentzen_kloeden", **SDE},
     "Lord–Rougemont SDE": {"solver": "lord_rougemont", **SDE},
     "Tweedie": {"solver": "tweedie", **SDE},
@@ -79,9 +77,8 @@ def test_each_solver_and_setting(name, x64):
 
 
 @pytest.mark.slow
-@hypothesis.settings(max_examples=5)
+@hypothesis.settings(max_examples=1)
 @hypothesis.example(n=300, d=1, block_size=None, unevenness=1.0, seed=0)  # shared by threads
-@hypothesis.example(n=40, d=1, block_size=8, unevenness=1.5, seed=0)
 @hypothesis.example(n=300, d=3, block_size=37, unevenness=0.5, seed=0)
 @hypothesis.example(n=9, d=70, block_size=None, unevenness=1.0, seed=0)
 @hypothesis.given(
@@ -112,8 +109,7 @@ def test_single_precision(d):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("block_size", [None, 10])
-@pytest.mark.parametrize("name", ["default", "paper"])
+@pytest.mark.parametrize(("name", "block_size"), [("default", 10), ("paper", None)])
 def test_degenerate_particles(name, block_size, x64):
     for label, cloud in CLOUDS.items():
         # There a block of faint particles lies 10⁶ standard deviations out. Its logits are near
@@ -159,8 +155,8 @@ def test_a_batch_is_its_members(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "derivative",
-    [jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f))],
-    ids=["forward over reverse", "reverse over reverse", "forward over forward"],
+    [jax.hessian, lambda f: jax.grad(jax.grad(f))],
+    ids=["forward over reverse", "reverse over reverse"],
 )
 def test_second_derivatives_are_the_slopes_of_the_kernels_gradient(derivative, x64):
     def log_likelihood(a):

@@ -39,6 +39,7 @@ def test_values_and_every_derivative(shape):
     assert_close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     queries, keys, bias, values = inputs(13, 14, 2, 3)
     along = lambda kernel: lambda s: loss(kernel)(s * queries, s * keys, bias, s * values)

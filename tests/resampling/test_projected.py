@@ -224,7 +224,7 @@ def errors_on_mirrored(d, num_particles, resampler, num_keys):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("d", "num_particles"), [(7, 512), pytest.param(12, 40, marks=pytest.mark.slow)]
+    ("d", "num_particles"), [pytest.param(7, 512, marks=pytest.mark.slow), (12, 40)]
 )
 def test_narrow_modes_in_many_dimensions_do_not_make_it_explode(d, num_particles):
     ours, theirs = (

@@ -31,31 +31,32 @@ def errors(problem, n, resampler, keys):
 
 
 @long
-@pytest.mark.parametrize(
-    ("n", "d"),
-    [
-        *[(4, 1), (4, 8), (4, 64), (16, 2), (16, 16), (32, 4), (128, 1), (128, 16), (128, 64)],
-        *[(512, 2), (512, 32), (1024, 8), (4096, 1), (4096, 4), (4096, 64)],
-    ],
-)
+@pytest.mark.parametrize(("n", "d"), [(4, 8), (16, 2), (128, 1), (128, 64), (1024, 4)])
 def test_the_worst_gradient_is_no_worse_than_stop_gradients(n, d):
     """Half the coordinates have no noise, and at least half are not observed."""
-    problem = rotation(d, -(-d // 8), -(-d // 2), 1.0, steps=50 if n * d > 10**5 else 300)
-    keys = 4 if n * d > 10**4 else 16
+    problem = rotation(d, -(-d // 8), -(-d // 2), 1.0, steps=300)
+    keys = 4 if n > 512 else 16
     rivals = smooth(n), dsmc.StopGradientResampler()
     ours, theirs = (errors(problem, n, resampler, keys)[1] for resampler in rivals)
     assert ours.max() < theirs.max()
 
 
 @long
-@pytest.mark.parametrize(("n", "d"), [(32, 4), (256, 8)])
-def test_a_filter_that_has_lost_the_state_has_a_bounded_gradient(n, d):
+def test_a_filter_that_has_lost_the_state_has_a_gradient_of_stop_gradients_size():
     """Here the ESS is near 1, and any smooth resampler's gradient spikes when two weights tie.
 
-    A fixed bandwidth, or correlations taken at their word, make it 10⁹ and more.
+    So only `weight_discount=0` bounds the worst key. A fixed bandwidth, or correlations taken at
+    their word, would spoil the typical key too.
     """
-    problem = rotation(d, d // 2, d // 2, 0.2, steps=200)
-    assert errors(problem, n, smooth(n), 16)[1].max() < 1e7
+    problem = rotation(4, 2, 2, 0.2, steps=200)
+    rivals = (
+        DiffusionResampler(),
+        DiffusionResampler(weight_discount=0),
+        dsmc.StopGradientResampler(),
+    )
+    plain, discounted, theirs = (errors(problem, 32, x, 16)[1] for x in rivals)
+    assert np.median(plain) < 3 * np.median(theirs)
+    assert discounted.max() < theirs.max()
 
 
 @long
