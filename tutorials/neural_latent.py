@@ -97,11 +97,11 @@ class Latent(dsmc.AbstractStateSpaceModel):
 # \qquad v = \frac{1}{1 / s^2 + \lambda}$$
 #
 # This is a proposal, as in [the lesson on Feynman–Kac models](feynman_kac.py). It needs the model's
-# own prediction, so we subclass `dsmc.AbstractModelProposal`, which receives that as `prior`.
+# own prediction, so we subclass `dsmc.AbstractProposal`, which receives that as `prior`.
 
 
 # %%
-class Encoder(dsmc.AbstractModelProposal):
+class Encoder(dsmc.AbstractProposal):
     network: eqx.nn.MLP
 
     def propose(self, model, prior, x, y, ctx):

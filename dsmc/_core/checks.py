@@ -13,6 +13,8 @@ from jax import core
 from jaxtyping import PyTree, jaxtyped
 
 Count = int | np.integer
+# The limit on particles, paths and time steps, which keeps their indices within int32.
+MOST = 10**8
 
 _Ends = Literal["[]", "[)", "(]", "()"]
 _Function = TypeVar("_Function", bound=Callable)
@@ -28,9 +30,11 @@ def is_traced(value: object) -> bool:
     return isinstance(value, core.Tracer)
 
 
-def check_count(name: str, value: object, minimum: int = 1) -> None:
+def check_count(name: str, value: object, minimum: int = 1, maximum: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"Set `{name}` to an integer of at least {minimum}, not {value!r}.")
+    if int(value) > maximum:
+        raise ValueError(f"`{name}` is {value}, and the limit is {maximum:,}. Lower it.")
 
 
 def check_number(

@@ -35,6 +35,7 @@ class Context(eqx.Module):
         and that particle's log-weight after `before_resampling`.
     - `by_density`: whether the model jumps, so that each draw must be held fixed, and take its
         derivative from its density.
+    - `may_warn`: in `preview_series`, false if the caller wants a program with no callbacks.
     - `dropout_key`: the key that [`dsmc.dropout`][] uses. It is `None` except in the training steps
         of [`dsmc.fit`][].
     """
@@ -50,6 +51,7 @@ class Context(eqx.Module):
     ancestry: tuple[Int[Array, " n"], Float[Array, " n"]] | None = None
     dropout_key: Key[Array, "*batch"] | None = None
     _time_before: Float[Array, "*batch"] | None = eqx.field(default=None, repr=False)
+    may_warn: bool = eqx.field(default=True, static=True, repr=False)
     by_density: bool = eqx.field(default=False, static=True, repr=False)
 
     @property

@@ -92,7 +92,7 @@ def per_particle(numbers: Array, leaf: Array) -> Array:
 
 
 def one_particle(values: PyTree) -> PyTree:
-    """The shapes and dtypes of a single state."""
+    """The shapes and dtypes of one entry along the first axis."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
 
 

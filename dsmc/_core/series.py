@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Real
 from .checks import is_traced, leaf_name
 from .context import Context
 from .errors import FilterError
-from .precision import check_range, check_series, check_time_digits
+from .precision import check_range, check_rounded_times, check_series
 from .results import RESULTS
 
 
@@ -31,7 +31,7 @@ Times = Numbers
 def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
     """Converts NumPy arrays, lists of numbers and pandas objects. Masked entries become NaN.
 
-    Integers beyond JAX's become floats. It warns if float32 has too few digits for the data.
+    Integers beyond JAX's become floats. Data with too many digits for float32 are refused.
     """
 
     def convert(path: tuple, leaf: PyTree) -> Array:
@@ -49,15 +49,8 @@ def as_arrays(name: str, tree: PyTree, *, is_series: bool = True) -> PyTree:
         # Inputs reach the model as they are, but a density takes its observation as a float.
         observed = name != "inputs"
         rounded = observed or (values.dtype != array.dtype and eqx.is_inexact_array(array))
-        numeric = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(
-            array.dtype, jnp.integer
-        )
-        if (
-            rounded
-            and numeric
-            and float_dtype(array) == np.float32
-            and getattr(values, "is_fully_addressable", True)
-        ):
+        is_local = getattr(values, "is_fully_addressable", True)
+        if rounded and is_local and array.dtype.kind in "fiu" and float_dtype(array) == np.float32:
             values = np.asarray(values, np.float32 if values.dtype == np.float32 else float)
             check_range(leaf_name(name, path), values)
             if is_series and values.ndim and values.size:
@@ -112,7 +105,7 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
-def as_rows(
+def as_rows(  # SHIM
     model: PyTree, ys: PyTree, inputs: PyTree, times: Times | None, initial_time: ArrayLike | None
 ) -> tuple[PyTree, Context]:
     """A series' observations and contexts, each with time first."""
@@ -131,15 +124,12 @@ def make_contexts(
     """The contexts of steps 0 to `length` - 1, stacked with time first."""
     inputs = as_arrays("inputs", inputs)
     series_length("inputs", inputs, length)
-    given, times = (
-        times,
-        as_times("times", np.arange(length) if times is None else times, (length,)),
-    )
+    times = as_times("times", np.arange(length) if times is None else times, (length,))
     # NumPy takes the differences where it can: float32 cannot tell Unix times a minute apart.
     xp: Any = jnp if is_traced(times) else np
     dt = xp.diff(times, prepend=times[:1]).astype(dtype)
-    if given is not None and xp is np and np.float32 in (dtype, times.dtype):
-        check_time_digits(np.asarray(times))
+    if xp is np and times.dtype == np.float32:
+        check_rounded_times(np.asarray(times))
     lead = None if initial_time is None else lead_time(initial_time, times[0])
     if lead is not None:
         xp = jnp if is_traced(lead) else xp

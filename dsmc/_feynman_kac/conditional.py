@@ -16,6 +16,7 @@ from .._distributions.linearise import gaussian, linearise
 from .._distributions.tracing import depends_on
 from .._numerics.factors import lower_root
 
+_MOST_UNROLLED = 4
 # From the linear entries, flattened: independent distributions by name.
 PartsAt = Callable[[Float[Array, " d"]], Mapping]
 
@@ -52,14 +53,18 @@ class Split(NamedTuple):
         root = lower_root(jnp.concatenate(rows))
         rest = jnp.concatenate([jnp.where(missing, 0, y - seen.loc), -belief.loc])
         slack = float(jnp.finfo(y.dtype).eps) ** 0.75 * jnp.abs(seen.loc)
-        for i in range(e):
+        slack = jnp.where(missing, jnp.inf, slack + 1e-5 * jnp.abs(root[:e]).max(axis=1))
+
+        def absorb(rest: Array, i: Array) -> tuple[Array, Array]:
             known = root[i, i] == 0
             scale = jnp.where(known, 1, root[i, i])
             surprise = jnp.where(known, 0, rest[i]) / scale
             term = -(surprise**2 + math.log(2 * math.pi)) / 2 - jnp.log(scale)
-            agrees = missing[i] | (jnp.abs(rest[i]) <= slack[i] + 1e-5 * jnp.abs(root[i]).max())
-            log_density += jnp.where(known, jnp.where(agrees, 0, -jnp.inf), term)
-            rest -= root[:, i] * surprise
+            certain = jnp.where(jnp.abs(rest[i]) <= slack[i], 0, -jnp.inf)
+            return rest - root[:, i] * surprise, jnp.where(known, certain, term)
+
+        rest, terms = jax.lax.scan(absorb, rest, jnp.arange(e), unroll=e <= _MOST_UNROLLED)
+        log_density += terms.sum()
         return Gaussian(-rest[e:], root[e:, e:]), log_density
 
 

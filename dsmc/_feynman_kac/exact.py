@@ -118,7 +118,7 @@ def _kinds(distribution: Distribution) -> set[type]:
 def root_of_present(error: Gaussian, missing: Bool[Array, " m"]) -> Array:
     """A missing element becomes an independent unit Gaussian."""
     if error.root.ndim == 1:
-        return jnp.where(missing, 1, jnp.where(error.root > 0, error.root, jnp.nan))
+        return jnp.where(missing, 1, jnp.where(error.root >= 0, error.root, jnp.nan))
     present = jnp.where(missing[:, None], 0, error.root)
     covariance = jnp.matmul(present, present.T, precision="highest")
     return jnp.linalg.cholesky(covariance + jnp.diag(missing.astype(present.dtype)))
@@ -141,11 +141,13 @@ def _condition_separately(
 def _condition_jointly(
     prior: Gaussian, matrix: Callable[[_State], _Seen], root: Array, residual: _Seen, noise: _State
 ) -> _Conditioned:
-    error, eye = (
-        Gaussian(jnp.zeros(len(root), root.dtype), root),
-        jnp.eye(len(noise), dtype=root.dtype),
-    )
-    slope = jax.vmap(lambda column: error.whiten(matrix(column)), 1, 1)(prior.root_matrix)
+    through = jax.vmap(matrix, 1, 1)(prior.root_matrix)
+    if root.ndim == 1:
+        # An exact sensor gets a variance that is lost in the rounding of its reading's own.
+        least = float(jnp.finfo(root.dtype).eps) * jnp.sum(through**2, axis=1)
+        root = jnp.where(root == 0, jax.lax.stop_gradient(jnp.sqrt(least)), root)
+    error, eye = Gaussian(jnp.zeros_like(residual), root), jnp.eye(len(noise), dtype=root.dtype)
+    slope = jax.vmap(error.whiten, 1, 1)(through)
     # The noise's precision is I + slopeᵀ slope. Forming it would lose the I to a sharp observation.
     q, diagonal = _orthonormalise(jnp.concatenate([slope, eye]))
     # The lower block is the inverse of the triangular factor, so a root of the noise's covariance.

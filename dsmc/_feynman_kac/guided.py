@@ -17,6 +17,7 @@ from .._numerics import random
 from .._numerics.score import derivative_only
 from .base import CloudMove, Model, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
+from .exact import exact_move
 from .held import hold
 from .missing import can_be_missing, fill_missing
 from .proposals.base import AbstractProposal
@@ -118,11 +119,14 @@ class Guided(AbstractStateSpaceFilter):
         return x, add_score(log_potentials, derivative_only(credit @ scores.astype(credit.dtype)))
 
     def _move(self, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray) -> _Scored:
+        zero = jnp.zeros_like(ctx.time)
+        may_be_exact = self.proposal.is_optimal and self.kl_weight is None
+        if may_be_exact and (exact := exact_move(self.model, last_x, y, ctx, key)):
+            return exact[0], jnp.asarray(exact[1]), zero
         prior, ours = prior_of(self.model, last_x, ctx)
         theirs = method_name(self.proposal, "initial" if last_x is None else "transition")
         unguided, unguided_score = trees.sample_scored(prior, key, ours, last_x, ctx.by_density)
         parts = jax.tree.leaves(prior, is_leaf=trees.is_distribution)
-        zero = jnp.zeros_like(ctx.time)
         if all(isinstance(part, PointMass) for part in parts):
             return unguided, self.log_observation(unguided, y, ctx), zero
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count
 from .._core.context import Context
@@ -106,13 +106,20 @@ class Marginal(AbstractStateSpaceFilter):
         if parents is not None and model.has_after_observation:
             keep = lambda old, new: keep_fixed(self.model.transition(old, ctx), new)
             model, x = Remembering(model), jax.vmap(keep)(parents.values, x)
-        own = lambda old, new: self._log_density(model.transition(old, ctx), new, "transition")
+        # A state that stays put at a tied time has no density, and keeps its parent's derivative.
+        is_still = (ctx.dt == 0) & (parents is not None) & _are_equal(ancestors.values, x)
+        moving = dataclasses.replace(ctx, dt=jnp.where(is_still, 1, ctx.dt))
+        own = lambda old, new: self._log_density(model.transition(old, moving), new, "transition")
         log_potentials = self._checked(log_potentials, jax.vmap(own)(ancestors.values, x))
 
         def log_prior(x: PyTree) -> Float[Array, " n"]:
             if self.block_size is None or parents is None:
-                return log_predictive(model, _finite(previous), x, ctx)
-            return log_predictive_in_blocks(model, _finite(parents), x, ctx, self.block_size)
+                found = log_predictive(model, _finite(previous), x, moving)
+            else:
+                found = log_predictive_in_blocks(
+                    model, _finite(parents), x, moving, self.block_size
+                )
+            return found if parents is None else jnp.where(is_still, parents.log_weights, found)
 
         log_weights = ancestors.log_weights + log_potentials.astype(ancestors.log_weights.dtype)
         return x, log_potentials + self._score(Particles(x, log_weights), log_prior, y, ctx)
@@ -167,6 +174,10 @@ def _parents(
     return Particles(
         copied.values, jnp.where(ancestors.log_weights == -jnp.inf, -jnp.inf, log_weights)
     )
+
+
+def _are_equal(old: PyTree, new: PyTree) -> Bool[Array, ""]:
+    return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, old, new))).all()
 
 
 def _finite(particles: Particles) -> Particles:

@@ -116,6 +116,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
         between = flatten(self._linear_part(variance := means.variance))
         return means.mean, self._with_linear(variance, between + average)
 
+    @jax.default_matmul_precision("highest")
     def backward(self, x: PyTree, later: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         state, belief = self._unpack(x)
         method = method_name(self.model, "transition")
@@ -128,6 +129,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
     def inferred_support(self, x: PyTree, ctx: Context) -> list:
         return [*Bootstrap(self.model).inferred_support(x[0], ctx), None]
 
+    @jax.default_matmul_precision("highest")
     def _is_nonlinear(self, x: Carried, y: PyTree, ctx: Context) -> Bool[Array, ""]:
         state, belief = self._unpack(x)
         # The claim holds everywhere, so the test reaches well beyond a belief that is narrow.
@@ -150,6 +152,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
         parts = split(lambda _: _by_name(prior, method), centre, state, method, self.linear)
         return self._move(parts, state, Gaussian(centre, jnp.diag(centre)), "initial", ctx, key)
 
+    @jax.default_matmul_precision("highest")
     def _move(
         self,
         parts: Split,
@@ -177,6 +180,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
             drawn |= free
         return self._with_linear(state | drawn, joint.loc), joint, score
 
+    @jax.default_matmul_precision("highest")
     def _observe(
         self, state: dict, belief: Gaussian, score: Array, y: PyTree, ctx: Context
     ) -> Move:
@@ -225,6 +229,7 @@ class RaoBlackwellised(AbstractFeynmanKac):
         place = rows * (rows + 1) // 2 + np.minimum(rows, columns)
         return x[0], Gaussian(mean, jnp.where(rows >= columns, x[1][place], 0))
 
+    @jax.default_matmul_precision("highest")
     def _draw(self, state: dict, belief: Gaussian, key: PRNGKeyArray) -> dict:
         noise = random.normal(key, belief.loc.shape, belief.loc.dtype)
         return self._with_linear(state, belief.colour(noise))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.checks import is_traced
-from .._core.precision import warn_of_rounding
+from .._core.precision import refuse_rounding
 
 _Scalar = Float[Array, ""]
 
@@ -20,18 +20,16 @@ def add_compensated(total: _Scalar, error: _Scalar, term: _Scalar) -> tuple[_Sca
     return new, jax.lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
 
 
-def check_clock(time: _Scalar, error: _Scalar, dt: ArrayLike) -> None:
-    if is_traced(error) or is_traced(dt) or not 0 < float(np.asarray(dt)) < 8 * abs(float(error)):
-        return
-    size = np.abs(np.asarray(time))
-    detail = "which is coarse beside `dt`, so `ctx.time` is off (`ctx.dt` is not)"
-    warn_of_rounding("the time", float(f"{size:.0e}"), float(np.spacing(size)), detail)
+def clock_is_coarse(error: _Scalar, dt: ArrayLike) -> bool:
+    """From the rounding `error` that the time has gathered."""
+    known = not (is_traced(error) or is_traced(dt))
+    return known and 0 < float(np.asarray(dt)) < 8 * abs(float(error))
 
 
 def check_observation_digits(
     given: PyTree, y: PyTree, increment: Callable[[PyTree], Array]
 ) -> None:
-    """Warns if the model can tell neighbouring floats apart, where the observation was rounded.
+    """Refuses an observation that was rounded, if the model can tell neighbouring floats apart.
 
     One observation does not show the size of its noise, so the likelihood's curvature must.
     """
@@ -52,5 +50,4 @@ def check_observation_digits(
         if any(map(is_traced, found)) or not np.isfinite(found).all():
             return
         if abs(np.diff(found, 2)[0]) > 1 / 64 + 1e-5 * abs(float(found[1])):
-            size = float(np.nanmax(np.abs(value)))
-            warn_of_rounding("`y`", size, float(steps.max()), "which is coarse beside its noise")
+            refuse_rounding("`y`", np.nanmax(np.abs(value)), "which is coarse beside its noise")

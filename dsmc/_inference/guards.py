@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._core.checks import is_traced
-from .._core.context import Context
 from .._core.errors import FilterError, throw_if_failed
 from .._core.results import RESULTS
-from .._feynman_kac.base import Model, has_uneven_steps
+from .._feynman_kac.base import Model
 from .._feynman_kac.state_space import AbstractStateSpaceModel
 
 _Tree = TypeVar("_Tree", bound=Any)
@@ -66,14 +65,3 @@ def refuse_if(tree: _Tree, bad: Bool[Array, " time"], problem: str | RESULTS) ->
     if isinstance(problem, str):
         raise ValueError(f"At step {step}: {message}")
     raise FilterError(f"At step {step}: {message}", result=problem, step=step)
-
-
-def invalid_times(contexts: Context) -> Bool[Array, "*time"]:
-    return ~(jnp.isfinite(contexts.time) & (contexts.dt >= 0))
-
-
-def check_times(model: AbstractStateSpaceModel, contexts: Context) -> Context:
-    contexts = refuse_if(contexts, invalid_times(contexts), RESULTS.invalid_time)
-    if not model.needs_unit_steps:
-        return contexts
-    return refuse_if(contexts, has_uneven_steps(model, contexts), RESULTS.uneven_times)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.checks import typechecked
 from .._core.context import Context, initial_context
 from .._core.errors import throw_if_failed
 from .._core.results import RESULTS, fail_if, first_failure
-from .._core.series import Times, as_rows
+from .._core.series import Times
 from .._distributions import trees
 from .._distributions.built_in import LogNormal, Normal
 from .._distributions.gaussians import flatten, unflatten
@@ -22,8 +23,9 @@ from .._feynman_kac.missing import observation_context
 from .._feynman_kac.state_space import AbstractStateSpaceModel, blank_state, draw_state, method_name
 from .._numerics.factors import Factor, triangularise
 from .._numerics.roots import with_finite_roots
-from .guards import invalid_times, state_space_model
+from .guards import state_space_model
 from .kalman_steps import Belief, Innovation, predict, step_back, update
+from .times import as_rows, invalid_times
 
 
 class KalmanSolution(eqx.Module):
@@ -160,7 +162,7 @@ def draw_paths(
 
     start = jnp.zeros((centres.shape[1], num_paths), centres.dtype)
     rows = *_backward_rows(run), jr.split(key, len(centres))
-    changes = jax.lax.scan(step, start, rows, reverse=True)[1]
+    changes = loops.scan(step, start, rows, reverse=True)[1]
     paths = (centres[..., None] + changes) * run.validity[-1]
     return jax.vmap(jax.vmap(lambda x: unflatten(x, run.like)), in_axes=2)(paths)
 
@@ -258,7 +260,7 @@ def _filter(
         first_move = Linear(mean, eye, 0 * eye, start.remainder, jnp.array(False))
     next_contexts = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), contexts)
     rows = ys, values, missing, contexts, next_contexts
-    outputs = jax.lax.scan(step, predict(start, first_move), rows)[1]
+    outputs = loops.scan(step, predict(start, first_move), loops.varying_with(rows, model))[1]
     states, innovations, moves, nonlinear = outputs
     innovations = innovations._replace(increment=innovations.increment + jacobian)
 
@@ -343,5 +345,5 @@ def _smooth(run: _Run) -> tuple[Float[Array, "time d"], Factor]:
         return (carried[:, 0] + shift, factor), (carried[:, 0], factor)
 
     start = jax.tree.map(lambda x: jnp.zeros_like(x[0]), (run.states.centre, run.states.factor))
-    changes, factors = jax.lax.scan(step, start, _backward_rows(run), reverse=True)[1]
+    changes, factors = loops.scan(step, start, _backward_rows(run), reverse=True)[1]
     return run.states.centre + (run.states.remainder + changes), factors

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.context import Context
 from .._core.warnings import ConvergenceWarning
 from .._distributions import trees
@@ -61,7 +62,7 @@ def find_lost_steps(
         return jnp.where(is_seen, new, share), is_seen & (new > _LIMIT)
 
     found = jax.vmap(is_unexplained)(best, *rows)
-    return None if found is None else jax.lax.scan(step, jnp.zeros((), "float32"), found)[1]
+    return None if found is None else loops.scan(step, jnp.zeros((), "float32"), found)[1]
 
 
 def describe_loss(lost: Bool[np.ndarray, " time"]) -> ConvergenceWarning:

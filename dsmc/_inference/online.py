@@ -13,11 +13,12 @@ from .._core.series import as_arrays, as_times, float_dtype, lead_time
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
 from .crossing import check_step
-from .digits import add_compensated, check_clock, check_observation_digits
+from .digits import add_compensated, check_observation_digits, clock_is_coarse
 from .filter import advance, reported, start
 from .replay import explain
 from .settings import Filter
 from .state import FilterState
+from .times import check_clock
 from .whole_numbers import report, whole_numbers_at_risk
 
 
@@ -114,8 +115,8 @@ class ParticleFilter(Filter):
         y, inputs = as_arrays("y", y, is_series=False), as_arrays("inputs", inputs, is_series=False)
         step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
         new, whole, ctx = _next_step(self, state, y, step, inputs)
-        if new.rounding is not None:
-            check_clock(new.time, new.rounding[0], dt)
+        if new.rounding is not None and clock_is_coarse(new.rounding[0], dt):
+            check_clock(self.model, abs(float(new.time)), y, ctx)
         why = lambda _: explain(self, _as_carried(state), y, ctx, state.key)
         return report(new, whole, self.throw, why)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.context import Context
 from .._core.particles import Particles
 from .filter import advance, start
@@ -52,7 +53,8 @@ def scan_rows(
     first = start(pf, *jax.tree.map(lambda x: x[0], rows), key=key)
     if replace_start is not None:
         first = dataclasses.replace(first, particles=replace_start(first.particles))
-    scan = _checkpointed_scan if checkpoint_steps else jax.lax.scan
+    first = loops.varying_with(first, (pf, length))
+    scan = _checkpointed_scan if checkpoint_steps else loops.scan
     if rows[1].starts_earlier:
         return scan(step, first, rows)
     last, records = scan(step, first, jax.tree.map(lambda x: x[1:], rows))
@@ -72,12 +74,12 @@ def repeat_last_real_row(ys: PyTree, contexts: Context, length: Int[Array, ""]) 
 def _checkpointed_scan(step: Callable, state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     """As `lax.scan`, but the gradient keeps only the state before each of √T stretches."""
     checkpoint = lambda f: eqx.filter_checkpoint(f, prevent_cse=False)
-    stretch = checkpoint(lambda state, rows: jax.lax.scan(checkpoint(step), state, rows))
+    stretch = checkpoint(lambda state, rows: loops.scan(checkpoint(step), state, rows))
     steps = len(jax.tree.leaves(rows)[0])
     size = max(math.isqrt(steps), 1)
     whole = steps - steps % size
     stretches = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), rows)
-    state, head = jax.lax.scan(stretch, state, stretches)
+    state, head = loops.scan(stretch, state, stretches)
     state, tail = stretch(state, jax.tree.map(lambda x: x[whole:], rows))
     join = lambda head, tail: jnp.concatenate([head.reshape(whole, *tail.shape[1:]), tail])
     return state, jax.tree.map(join, head, tail)

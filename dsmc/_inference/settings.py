@@ -7,7 +7,7 @@ import jax.random as jr
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._core.checks import Count, check_count, check_number
+from .._core.checks import MOST, Count, check_count, check_number
 from .._core.context import Context
 from .._core.particles import one_particle
 from .._core.supports import has_discrete
@@ -44,7 +44,7 @@ class Filter(eqx.Module):
         mesh: Mesh | None,
         save_history: bool = False,
     ):
-        check_count("num_particles", num_particles)
+        check_count("num_particles", num_particles, maximum=MOST)
         check_number("ess_threshold", ess_threshold, 0, 1)
         if resampler is not None:
             check_resampler(resampler)

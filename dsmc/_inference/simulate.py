@@ -9,22 +9,25 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, is_traced, shapes, typechecked
+from .._core import loops
+from .._core.checks import MOST, Count, check_count, is_traced, shapes, typechecked
 from .._core.context import Context, initial_context
-from .._core.particles import Particles
+from .._core.particles import Particles, one_particle
+from .._core.results import RESULTS
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
 from .._core.supports import Supports, has_discrete
-from .._feynman_kac.base import Model
+from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import fold, observe
 from .._feynman_kac.state_space import AbstractStateSpaceModel, draw_state, method_name
 from .._feynman_kac.supports import distribution_supports, resolved, state_supports
 from .._resampling.ancestors import multinomial, take
 from .explain import Findings, invalid_draws, invalid_score, name_nans
-from .guards import check_times, refuse_if, state_space_model, successful
+from .guards import refuse_if, state_space_model, successful
 from .kalman import KalmanSolution, draw_last
 from .paths import Paths
+from .times import check_spacing, invalid_times
 
 # Draws, and their score terms, which are NaN for an invalid count.
 _Scored = tuple[PyTree, Array]
@@ -57,10 +60,11 @@ def simulate(
     **Returns:** a [`dsmc.Paths`][].
     """
     model = state_space_model(model, "simulate")
-    check_count("num_paths", 1 if num_paths is None else num_paths)
+    check_count("num_paths", 1 if num_paths is None else num_paths, maximum=MOST)
     steps = _count_steps(num_steps, inputs, times)
     contexts = make_contexts(steps, times, inputs, float_dtype(model), initial_time)
-    paths, findings = _from_start(model, check_times(model, contexts), int(num_paths or 1), key)
+    contexts = _checked(model, contexts, None)
+    paths, findings = _from_start(model, contexts, int(num_paths or 1), key)
     # A float shows that it is NaN, but a count cannot.
     if has_discrete(paths.state_support) or has_discrete(paths.observation_support):
         paths = _refuse_invalid(paths, findings, model, contexts)
@@ -101,12 +105,25 @@ def forecast(
     **Returns:** a [`dsmc.Paths`][], whose first step is the one after the last observation.
     """
     model = state_space_model(model, "forecast")
-    check_count("num_paths", num_paths)
+    check_count("num_paths", num_paths, maximum=MOST)
     solution = successful(solution)
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
-    contexts = check_times(model, contexts)
+    contexts = _checked(model, contexts, solution)
     paths, findings = _from_solution(model, solution, contexts, int(num_paths), key)
     return _refuse_invalid(paths, findings, model, contexts)
+
+
+def _checked(
+    model: AbstractStateSpaceModel, contexts: Context, past: Solution | KalmanSolution | None
+) -> Context:
+    if not any(map(is_traced, jax.tree.leaves((contexts.dt, past)))):
+        steps = np.asarray(contexts.dt)
+        steps = np.append(past.contexts.dt[1 : past.length], steps) if past else steps[1:]
+        check_spacing(model, steps, *one_particle((past and past.observations, contexts)))
+    contexts = refuse_if(contexts, invalid_times(contexts), RESULTS.invalid_time)
+    if not model.needs_unit_steps:
+        return contexts
+    return refuse_if(contexts, has_uneven_steps(model, contexts), RESULTS.uneven_times)
 
 
 def _refuse_invalid(paths: Paths, findings: Findings, model: Model, contexts: Context) -> Paths:
@@ -121,7 +138,7 @@ def _refuse_invalid(paths: Paths, findings: Findings, model: Model, contexts: Co
 
 def _count_steps(num_steps: Count | None, inputs: PyTree, times: Times | None) -> int:
     if num_steps is not None:
-        check_count("num_steps", num_steps)
+        check_count("num_steps", num_steps, maximum=MOST)
         return int(num_steps)
     if times is None and inputs is None:
         raise ValueError("Give `num_steps`, or `times` or `inputs` with a row for each step.")
@@ -256,7 +273,7 @@ def _walk(
         x, y = _see(model, x, ctx, like, observe_key)
         return x, ((x, score), y)
 
-    return jax.lax.scan(step, x, contexts)[1]
+    return loops.scan(step, x, contexts)[1]
 
 
 def _see(

@@ -1,5 +1,6 @@
 """Filters a whole series."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,7 +14,6 @@ from .._core.checks import Count, check_number, is_traced, typechecked
 from .._core.context import Context
 from .._core.errors import warn_if
 from .._core.particles import per_particle
-from .._core.series import as_rows
 from .._core.solution import Solution
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
@@ -23,6 +23,7 @@ from .replay import explain_row
 from .scan import prepare_rows, scan_rows
 from .settings import Filter
 from .state import FilterState
+from .times import as_rows
 from .whole_numbers import report, whole_numbers_at_risk
 
 
@@ -101,7 +102,8 @@ def smc(
         if not is_traced(length):
             check_number("length", int(length), 1, len(contexts.index))
         length = jnp.asarray(length, "int32")
-    solution, whole, lost = solve(pf, ys, contexts, length, key, save_history, checkpoint_steps)
+    quiet = dataclasses.replace(contexts, may_warn=throw or not pf.model.sees_future)
+    solution, whole, lost = solve(pf, ys, quiet, length, key, save_history, checkpoint_steps)
     explain = functools.partial(explain_row, pf, ys, contexts, length, key)
     solution = report(solution, whole, throw, explain)
     if lost is None or (is_traced(lost) and not throw):
@@ -158,7 +160,7 @@ def solve(
         particles=reported(pf, last),
         history=history,
         observations=ys,
-        contexts=contexts,
+        contexts=dataclasses.replace(contexts, may_warn=True),
         length=last.index + 1,
         result=last.result,
         failed_step=last.failed_step,

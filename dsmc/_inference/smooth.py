@@ -9,7 +9,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from .._core.checks import Count, check_count, typechecked
+from .._core import loops
+from .._core.checks import MOST, Count, check_count, typechecked
 from .._core.context import Context
 from .._core.errors import warn_if
 from .._core.particles import Particles
@@ -55,7 +56,9 @@ def smooth_paths(
 
     If the transition can only be simulated, as [`dsmc.Substeps`][] can, it follows the last
     particles back through their ancestors. That needs a resampler that copies particles. On a long
-    series all the particles descend from a few early ones, so give a `lag`.
+    series all the particles descend from a few early ones. So before the lines of descent merge,
+    the paths change to lines from earlier particles, as in fixed-lag smoothing (Kitagawa and Sato,
+    2001). Use such paths for means and bands at each time, and not for statistics of whole paths.
 
     Either way, it warns if the paths have merged, because their spread is then too small.
 
@@ -65,15 +68,14 @@ def smooth_paths(
     - `solution`: from [`dsmc.smc`][] with `save_history=True`, or from a Kalman filter, whose
         paths are exact.
     - `num_paths`: how many paths to draw.
-    - `lag`: use fixed-lag smoothing from the ancestors (Kitagawa and Sato, 2001). Each state is
-        then drawn given at least `lag` later observations, and fewer than twice as many. A path
-        starts a new line of descent every `lag` steps, so use the result for means and bands at
-        each time, and not for statistics of whole paths.
+    - `lag`: follow the ancestors even if there is a density, and draw each state given at least
+        `lag` later observations, and fewer than twice as many. A `lag` as long as the series keeps
+        each path to one line of descent.
 
     **Returns:** a [`dsmc.Paths`][] of states, without observations. In a padded series, the
     padding repeats the last real state.
     """
-    check_count("num_paths", num_paths)
+    check_count("num_paths", num_paths, maximum=MOST)
     if lag is not None:
         check_count("lag", lag)
         if isinstance(solution, KalmanSolution) or solution._carried is not None:
@@ -124,9 +126,11 @@ def _from_ancestors(
         raise ValueError(
             f"A `lag` needs the particles' ancestors, and this solution has none. {_COPY}"
         )
-    paths, chosen = trace_ancestors(history, solution.ancestors, num_paths, lag, key)
+    paths, chosen = trace_ancestors(
+        history, solution.ancestors, solution.length, num_paths, lag, key
+    )
     merged = _have_one_ancestor(chosen, history) & (contexts.index < solution.length)
-    remedy = "give a `lag`, such as 20 steps" if lag is None else "a shorter `lag`"
+    remedy = "a better proposal" if lag is None else "a shorter `lag`"
     paths = warn_if(paths, merged.any(), functools.partial(_merging, remedy), merged)
     return Paths(paths, None, contexts.time, num_paths, history.support)
 
@@ -189,7 +193,7 @@ def _backward_pass(
     own = history.values if solution._carried is None else solution._carried
     earlier = jax.tree.map(lambda x: x[:-1], Particles((own, drawn), history.log_weights))
     contexts = jax.tree.map(lambda x: x[1:], solution.contexts)
-    _, (paths, stuck) = jax.lax.scan(step, last, (earlier, contexts), reverse=True)
+    _, (paths, stuck) = loops.scan(step, last, (earlier, contexts), reverse=True)
     join = lambda paths, last: jnp.concatenate([paths, last[None]]).swapaxes(0, 1)
     paths = jax.tree.map(join, paths, last[0])
     return paths, stuck, _have_merged(paths, history) & (solution.contexts.index < solution.length)

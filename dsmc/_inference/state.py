@@ -13,7 +13,7 @@ from .._core.results import RESULTS, fail_if, first_failure
 from .._feynman_kac.base import AbstractFeynmanKac
 from .crossing import Plan
 from .explain import outside_support
-from .guards import invalid_times
+from .times import invalid_times
 
 _NUM_CHECKED = 4
 

@@ -1,4 +1,4 @@
-"""Data keep their meaning on the way in, or the user is told."""
+"""Data keep their meaning on the way in, or are refused."""
 
 import hypothesis
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import strategies as st
 
-import dsmc
 from dsmc._core.series import as_arrays, make_contexts
 
 from ..analysis_helpers import NILE
@@ -34,8 +33,6 @@ LOSSY = {
     "underflow": {"ys": 1e-50 * NOISE},
     "timestamp input": {"inputs": 1.7e9 + 60 * STEPS},
     "millisecond input": {"inputs": 1_700_000_000_000 + 1000 * STEPS},
-    "unix times": {"times": 1.7e9 + 60 * STEPS},
-    "nanoseconds": {"times": 1_700_000_000 * 10**9 + 10**9 * STEPS},
     "rounded times": {"times": jnp.asarray(1.7e9 + 3600 * STEPS)},
     "merged times": {"times": jnp.asarray(1.7e9 + STEPS)},
 }
@@ -54,14 +51,14 @@ ORDINARY = {
 
 
 @pytest.mark.parametrize("name", LOSSY)
-def test_lost_digits_are_reported(name):
-    with pytest.warns(dsmc.PrecisionWarning, match="float32.*jax_enable_x64"):
+def test_lost_digits_are_refused(name):
+    with pytest.raises(ValueError, match=r"float32.*jax_enable_x64"):
         read(**LOSSY[name])
 
 
 @pytest.mark.core
 @pytest.mark.parametrize("name", ORDINARY)
-def test_an_ordinary_series_gets_no_warning(name):
+def test_an_ordinary_series_is_kept(name):
     ys, _ = read(**ORDINARY[name])
     np.testing.assert_allclose(ys, ORDINARY[name].get("ys", NOISE), rtol=1e-7)
 
@@ -83,7 +80,6 @@ def test_no_integer_wraps(numbers):
 
 
 def test_integer_times_are_differenced_exactly():
-    with pytest.warns(dsmc.PrecisionWarning):
-        contexts = make_contexts(3, 2**60 + np.array([0, 1, 3]), None, FLOAT32, 2**60 - 5)
+    contexts = make_contexts(3, 2**60 + np.array([0, 1, 3]), None, FLOAT32, 2**60 - 5)
     np.testing.assert_array_equal(contexts.dt, [5, 1, 2])
     np.testing.assert_allclose(contexts.time, 2.0**60)

@@ -12,7 +12,7 @@ from scipy import stats
 import dsmc
 from dsmc._feynman_kac.adapted import Adapted
 
-from ..helpers import assert_likelihood_is, assert_mean_is, kalman, over_keys
+from ..helpers import ModelA, assert_likelihood_is, assert_mean_is, kalman, over_keys
 
 pytestmark = pytest.mark.lenient
 KEY, CTX = jr.key(0), dsmc.Context(jnp.int32(1), jnp.float32(1), jnp.float32(1))
@@ -117,3 +117,20 @@ def test_a_large_diagonal_model_forms_no_matrix():
     step = lambda x: Adapted(model).step(x, jnp.zeros(500), CTX, key=KEY)
     assert ",1000]" not in str(jax.make_jaxpr(step)(jnp.zeros(1000)))
     assert jax.jit(step)(jnp.zeros(1000))[1] == pytest.approx(-250 * np.log(2 * np.pi * 1.01))
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, lambda x: dsmc.Guided(x, dsmc.OptimalGaussianProposal())]
+)
+def test_a_sensor_with_no_noise(wrap):
+    class Surveyed(ModelA):
+        def observation(self, x, ctx):
+            return dsmc.Normal(x, jnp.array([1.0, 0.0]))
+
+    ys = np.array([[0.5, np.nan], [1.0, 0.7], [np.nan, np.nan], [0.0, -0.4]], "float32")
+    seen, steps = ~np.isnan(ys.ravel()), np.repeat(np.arange(1, 5), 2)
+    covariance = np.minimum.outer(steps, steps) + np.diag([1, 0] * 4)
+    exact = stats.multivariate_normal.logpdf(ys.ravel()[seen], cov=covariance[seen][:, seen])
+    found = over_keys(lambda key: dsmc.smc(wrap(Surveyed()), ys, num_particles=32, key=key), 100)
+    assert_likelihood_is(found.log_likelihood, exact)
+    np.testing.assert_allclose(found.mean[:, 3], -0.4, atol=1e-3)

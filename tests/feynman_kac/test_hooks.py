@@ -49,7 +49,7 @@ def lagged_likelihood(ys, b=0.6):
     return stats.multivariate_normal.logpdf(ys[seen], cov=covariance(len(ys), b)[seen][:, seen])
 
 
-class Partial(dsmc.AbstractModelProposal):
+class Partial(dsmc.AbstractProposal):
     def propose(self, model, prior, x, y, ctx):
         lag = 0.0 if x is None else x["lag"]
         return {"x": dsmc.Normal((prior["x"].loc + y - model.b * lag) / 2, 0.8)}

@@ -174,6 +174,58 @@ def test_on_two_modes_it_warns_and_keeps_both():
     assert_likelihood_is(found, np.logaddexp(*halves))
 
 
+class Squared(ModelA):
+    """No one observation parts the two signs, but a few together do."""
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.3, 1.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(x, 0.05)
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x**2, 1.0)
+
+
+@pytest.mark.slow
+def test_a_mode_that_parts_slowly_is_kept():
+    ys, weights = 1.5 + np.random.default_rng(1).normal(size=40), stats.norm.pdf(GRID, 0.3)
+    for t, y in enumerate(ys):
+        weights = stats.norm.pdf(GRID[:, None], GRID, 0.05) @ weights if t else weights
+        weights = weights * stats.norm.pdf(y, GRID**2) / weights.sum()
+
+    def share(key):
+        found = dsmc.smc(dsmc.Twisted(Squared()), ys, num_particles=512, resampler=COPY, key=key)
+        return found.particles.weights.sum(where=found.particles.values < 0)
+
+    with pytest.warns(dsmc.ConvergenceWarning, match="more than one mode"):
+        assert_mean_is(over_keys(share, 40), weights[GRID < 0].sum() / weights.sum())
+
+
+class Chaotic(dsmc.AbstractStateSpaceModel):
+    def initial(self, ctx):
+        return dsmc.Normal(jnp.full(24, 3.0), 1.0)
+
+    def transition(self, x, ctx):
+        for _ in range(5):
+            x += 0.01 * ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8)
+        return dsmc.Normal(x, 0.1)
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_means_follow_a_state_that_only_the_twist_can_follow():
+    truth = dsmc.simulate(Chaotic(), num_steps=80, key=jr.key(0))
+    options = {"num_particles": 24, "resampler": COPY, "key": jr.key(1)}
+    found = dsmc.smc(dsmc.Twisted(Chaotic()), truth.observations, **options)
+    # The observations alone have an error of 1.
+    assert np.sqrt(np.mean((found.mean - truth.states)[40:] ** 2)) < 0.7
+    np.testing.assert_allclose(found.mean[-1], found.particles.mean, atol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_large_count_far_from_the_prior_is_found():
     ys = np.array([2, 4000, 3])

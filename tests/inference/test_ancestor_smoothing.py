@@ -35,13 +35,14 @@ def solve(n, ys=YS, resampler=dsmc.SystematicResampler(), **options):  # noqa: B
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize(("steps", "lag"), [(6, None), (6, 100), (STEPS, 1), (STEPS, 7)])
+@pytest.mark.parametrize(("steps", "lag"), [(6, None), (STEPS, 1), (STEPS, 7)])
 def test_each_state_is_drawn_given_the_observations_up_to_its_lag(steps, lag):
     solution = solve(50_000, np.where(np.arange(STEPS) < steps, YS, 0), length=steps)
     paths = dsmc.smooth_paths(Simulated(), solution, num_paths=1000, lag=lag, key=jr.key(1))
     states, size = np.asarray(paths.states), lag or steps
     for t in range(steps):
-        mean, variance = (x[t] for x in given(min((t // size + 2) * size, steps)))
+        seen = steps - max((steps - 1 - t) // size - 1, 0) * size
+        mean, variance = (x[t] for x in given(seen))
         distinct = 1 / np.sum((np.unique(states[:, t], return_counts=True)[1] / 1000) ** 2)
         assert abs(states[:, t].mean() - mean) < 4 * np.sqrt(variance / distinct)
         assert abs(states[:, t].var() / variance - 1) < 4 * np.sqrt(2 / distinct)
@@ -49,9 +50,21 @@ def test_each_state_is_drawn_given_the_observations_up_to_its_lag(steps, lag):
         assert np.all(states[:, steps:] == states[:, steps - 1 : steps])
 
 
-def test_whole_paths_that_merge_ask_for_a_lag():
-    with pytest.warns(dsmc.ConvergenceWarning, match="merged.*from step 0.*give a `lag`"):
-        dsmc.smooth_paths(Simulated(), solve(6), num_paths=16, key=jr.key(1))
+@pytest.mark.heavy
+def test_a_long_series_gets_a_lag_of_its_own():
+    ys = np.tile(YS, 20)
+    paths = dsmc.smooth_paths(Simulated(), solve(400, ys), num_paths=200, key=jr.key(1)).states
+    prior = 0.8 ** np.abs(np.subtract.outer(range(len(ys)), range(len(ys))))
+    gain = np.linalg.solve(prior + np.eye(len(ys)), prior)
+    scores = (np.asarray(paths) - gain @ ys) / np.sqrt(np.diag(gain))
+    # Two lines have merged with a probability of at most 2 / √400, or 1 if they are never renewed.
+    assert np.mean(scores.mean(axis=0) ** 2) < 0.1
+    assert 0.9 < scores.var(axis=0).mean() < 1.05
+
+
+def test_paths_that_merge_within_a_few_steps_are_reported():
+    with pytest.warns(dsmc.ConvergenceWarning, match="merged.*more particles"):
+        dsmc.smooth_paths(Simulated(), solve(3), num_paths=16, key=jr.key(1))
 
 
 def test_a_lag_needs_ancestors():

@@ -151,7 +151,6 @@ class Driven(dsmc.AbstractStateSpaceModel):
         return {"a": dsmc.Normal(x["seen"], 1.0), "b": dsmc.Normal(x["seen"], 1.0)}
 
 
-@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_pytrees_inputs_and_uneven_times():
     # In float32 these times are all one number.
     times, push = 1.7e9 + np.array([0, 0.5, 3.0]), np.array([9.0, 1.0, -1.0])

@@ -97,7 +97,6 @@ def test_future_times_inputs_and_two_sensors():
         dsmc.forecast(model, solution, inputs={"push": [1, np.nan]}, **options)
 
 
-@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_unix_times_in_float32_are_refused_not_rounded():
     times = 1.7e9 + 60 * np.arange(4)
     solution = run(dsmc.models.LocalLevel(), np.ones(3), times=times[:3])

@@ -17,7 +17,8 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
     If the observation's mean is linear in the state, this is the locally optimal proposal, which
     minimises the variance of a step's weights (Doucet, Godsill and Andrieu, 2000). Otherwise the
     mean is linearised at the transition's mean, and the weights correct for the approximation.
-    Missing elements of the observation are marginalised out exactly.
+    Missing elements of the observation are marginalised out exactly. A linear `Normal` observation
+    may have a scale of 0.
 
     It has no parameters. It reads the model's current distributions, so it stays up to date during
     training. For a state with d elements, it takes up to O(d³) time per particle.

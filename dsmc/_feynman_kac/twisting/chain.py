@@ -80,7 +80,10 @@ class Chain(eqx.Module):
             return found
         draws = self.draw_initial(_DRAWS_FOR_MOMENTS, jr.key(0))
         centred = draws - draws.mean(axis=0, keepdims=True)
-        return Gaussian(draws.mean(axis=0), semidefinite_root(centred.T @ centred / len(draws)))
+        return Gaussian(
+            draws.mean(axis=0),
+            semidefinite_root(jnp.matmul(centred.T, centred, precision="highest") / len(draws)),
+        )
 
     def draw_initial(self, count: int, key: PRNGKeyArray) -> Float[Array, "count d"]:
         ctx = initial_context(self.rows(0)[1])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._core import loops
 from ..._core.particles import per_particle
 from ..._distributions.gaussians import Gaussian
 from ..._numerics.fixed_point import NEARLY, iterate
@@ -60,6 +61,7 @@ def search(chain: Chain) -> tuple[Marginals, Quadratic, Bool[Array, ""]]:
 
 
 @eqx.filter_jit
+@jax.default_matmul_precision("highest")
 def improve(chain: Chain, old: Marginals) -> Round:
     real, seen = chain.is_real, slice(chain.lead, None)
     only_real = lambda x: jnp.where(per_particle(real, x), x, 0)
@@ -79,8 +81,8 @@ def improve(chain: Chain, old: Marginals) -> Round:
     moves = jax.tree.map(only_real, (loc - old.mean, matrix, root))
 
     nothing = jnp.zeros_like(now.slope[0]), jnp.zeros_like(now.curvature[0])
-    _, (ahead, steered) = jax.lax.scan(_step_back, nothing, (now[1:], moves), reverse=True)
-    _, (offsets, covariances) = jax.lax.scan(_step_on, nothing, steered)
+    _, (ahead, steered) = loops.scan(_step_back, nothing, (now[1:], moves), reverse=True)
+    _, (offsets, covariances) = loops.scan(_step_on, nothing, steered)
     new = Marginals(old.mean + offsets, covariances)
     return Round(now, Quadratic(old.mean, *ahead), new, padded(fits).sum())
 
@@ -113,7 +115,7 @@ def _path_without_noise(chain: Chain) -> Float[Array, "states d"]:
         x = jnp.where(jnp.abs(new) < _FARTHEST + 2 * jnp.abs(first), new, first)
         return x, x
 
-    return _prepend(first, jax.lax.scan(step, first, chain.moves())[1])
+    return _prepend(first, loops.scan(step, first, chain.moves())[1])
 
 
 def _change(old: Marginals, new: Marginals) -> Float[Array, ""]:

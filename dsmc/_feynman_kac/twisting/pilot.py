@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ..._core import loops
 from ..._distributions.gaussians import Gaussian
 from ..._numerics import random
 from .chain import Chain, Row
@@ -49,34 +50,35 @@ def _filter(chain: Chain, ahead: Quadratic) -> _Summary:
     key, (count, d), dtype = jr.key(0), ahead.slope.shape, ahead.slope.dtype
     psis = lambda at: jax.tree.map(lambda x: x[at], ahead)
 
-    def weigh(x: Array, log_ratios: Array, row: Row, centre: Array) -> tuple[Array, Array, Array]:
+    def weigh(x: Array, log_ratios: Array, depths: Array, row: Row, centre: Array) -> PyTree:
+        """A valley between a particle and the guess may take many observations to deepen."""
         points = jnp.concatenate([x, (x + centre[None]) / 2, centre[None]])
         heights = jax.vmap(lambda x: chain.log_observation(x, row))(points)
         own, between = heights[: len(x)], heights[len(x) : -1]
-        beyond = between < jnp.minimum(own, heights[-1]) - _VALLEY
-        return x, log_ratios + own, jnp.sum(jax.nn.softmax(own), where=beyond)
+        depths = jnp.maximum(depths + jnp.nan_to_num(jnp.minimum(own, heights[-1]) - between), 0)
+        return x, log_ratios + own, depths
 
     def step(last: PyTree, given: PyTree) -> tuple[PyTree, _Summary]:
-        (x, log_weights, cut_off), (left, entered, psi, noise, offset) = last, given
+        (x, log_weights, depths), (left, entered, psi, noise, offset) = last, given
         twisted = lambda x: twist(chain.transition(x, left, entered), psi)
         tilts = jax.vmap(lambda x: twisted(x).log_mean)(x)
-        summary, weights = _summarise(log_weights + tilts, cut_off)
+        summary, weights = _summarise(log_weights + tilts, depths)
         points = (jnp.arange(_PARTICLES, dtype=dtype) + offset) / _PARTICLES
         chosen = jnp.sum(jnp.cumsum(weights)[None, :-1] < points[:, None], axis=1)
         x, log_ratios = jax.vmap(lambda x, z: twisted(x).draw(z))(x[chosen], noise)
-        return weigh(x, log_ratios - tilts[chosen], entered, psi.centre), summary
+        return weigh(x, log_ratios - tilts[chosen], depths[chosen], entered, psi.centre), summary
 
     first_key, noise_key, offset_key = random.split(key, 3)
     x, log_ratios = _draw_first(chain, chain.initial(), psis(0), first_key)
-    state = x, log_ratios, jnp.zeros((), dtype)
+    state = x, log_ratios, jnp.zeros_like(log_ratios)
     if not chain.lead:
-        state = weigh(x, log_ratios, chain.rows(0), ahead.centre[0])
+        state = weigh(*state, chain.rows(0), ahead.centre[0])
     noise = random.normal(noise_key, (count - 1, _PARTICLES, d), dtype)
     offsets = random.uniform(offset_key, (count - 1,), dtype)
     rows, found = (*chain.moves(), psis(slice(1, None)), noise, offsets), []
     if count > 1:
         state, head = step(state, jax.tree.map(lambda x: x[0], rows))
-        state, middle = jax.lax.scan(step, state, jax.tree.map(lambda x: x[1:], rows))
+        state, middle = loops.scan(step, state, jax.tree.map(lambda x: x[1:], rows))
         found = [head, middle]
     return jax.tree.map(lambda *parts: jnp.hstack(parts), *found, _summarise(*state[1:])[0])
 
@@ -91,9 +93,10 @@ def _draw_first(
     return jax.vmap(twist(prior, psi).draw)(noise)
 
 
-def _summarise(log_weights: Float[Array, " n"], cut_off: Array) -> tuple[_Summary, Array]:
+def _summarise(log_weights: Float[Array, " n"], depths: Array) -> tuple[_Summary, Array]:
     top = log_weights.max()
     weights = jnp.exp(log_weights - top)
     total = weights.sum()
     variance = jnp.sum(weights**2) / total**2 - 1 / len(weights)
+    cut_off = jnp.sum(weights, where=depths > _VALLEY) / total
     return _Summary(top + jnp.log(total / len(weights)), variance, cut_off), weights / total

@@ -39,12 +39,14 @@ class Twist(NamedTuple):
     gain: Float[Array, "d d"]
     log_mean: Float[Array, ""]
 
+    @jax.default_matmul_precision("highest")
     def draw(self, z: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """From standard noise: a draw, and the log of the prior's density over the product's."""
         noise = self.shift + self.spread @ z
         return self.prior.colour(noise), (z - noise) @ (z + noise) / 2 + _log_det(self.spread)
 
 
+@jax.default_matmul_precision("highest")
 def twist(prior: Gaussian, psi: Quadratic) -> Twist:
     """`log_mean` is the log of the mean of exp(psi) under `prior`. Nothing inverts the prior."""
     root, offset = prior.root_matrix, prior.loc - psi.centre

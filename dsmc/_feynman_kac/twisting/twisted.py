@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._core.context import Context
 from ..._core.errors import warn_if
+from ..._core.loops import varying_with
 from ..._core.series import float_dtype
 from ..._core.warnings import ConvergenceWarning
 from ..._distributions.gaussians import Gaussian, unflatten
@@ -66,7 +67,7 @@ class Twisted(AbstractStateSpaceFilter):
     sees_future: bool = eqx.field(default=True, kw_only=True, static=True)
 
     def preview_series(self, ys: PyTree, contexts: Context, length: Int[Array, ""]) -> PyTree:
-        chain = Chain(self.model, ys, contexts, length)
+        chain = Chain(self.model, *varying_with((ys, contexts, length), self))
         if self._most_numbers and len(contexts.index) * chain.state_size**2 > self._most_numbers:
             raise TypeError("Its guess would be slow on so long a series of so large a state.")
         fixed = held_fixed(chain)
@@ -84,7 +85,7 @@ class Twisted(AbstractStateSpaceFilter):
         before = rows(ahead, slice(-1)) if chain.lead else None
         now, ahead = rows((now, ahead), slice(chain.lead, None))
         preview = _Preview(now, ahead, before)
-        return warn_if(preview, unused, _not_used, misses_mode)
+        return warn_if(preview, unused, _not_used, misses_mode) if contexts.may_warn else preview
 
     def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
         prior, like = gaussian_initial(self.model, ctx)
