@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Integral
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, shapes, typechecked
+from .._core.checks import MOST, Count, check_count, shapes, typechecked
 from .._core.context import Context
 from .._core.errors import warn_if
 from .._core.particles import Particles, is_negligible, replace_negligible
@@ -32,6 +33,8 @@ from .smc import smc
 _PILOT_PARTICLES, _MOST_PILOT_STEPS = 1024, 1000
 # Of the particles. With an ESS below this, a step's weights have a variance of 20 or more.
 _LEAST_SHARE = 0.05
+# The least number of powers for each of the pilot's.
+_STAGES_A_HALVING = 2
 
 
 @typechecked
@@ -68,10 +71,9 @@ def tempered_smc(
     - `log_likelihood`: a function from one sample of the prior to a scalar. Every new function
         object causes a compilation. To call `tempered_smc` repeatedly with different parameters,
         wrap the whole call in `jax.jit`.
-    - `schedule`: how many values of β to use. A pilot run spaces them so that the effective sample
-        size falls by about the same fraction at each. If they are too few and the weights collapse,
-        a warning says how many to use. You can instead give the values themselves, increasing from
-        above 0 to exactly 1.
+    - `schedule`: how many values of β to report. A pilot run spaces them so that the effective
+        sample size falls by about the same fraction at each, and puts as many more between them as
+        it needs. You can instead give the values themselves, increasing from above 0 to exactly 1.
     - `num_moves`: the number of Metropolis moves at each β.
     - `num_particles`, `key`, `save_history`, `throw`: as in [`dsmc.smc`][].
 
@@ -87,12 +89,14 @@ def tempered_smc(
             "out, or write a `dsmc.AbstractFeynmanKac` with moves of your own."
         )
     dtype = float_dtype(jax.tree.map(lambda leaf: np.zeros((), leaf.dtype), draw))
-    bridge, needed = _Bridge(prior, log_likelihood, int(num_moves)), jnp.int32(0)
+    check_count("num_particles", num_particles, maximum=MOST)
+    bridge = _Bridge(prior, log_likelihood, int(num_moves))
     if isinstance(schedule, Integral):
-        check_count("schedule", schedule)
-        check_count("num_particles", num_particles)
+        check_count("schedule", schedule, maximum=MOST)
         size, pilot_key = min(int(num_particles), _PILOT_PARTICLES), random.fold_in(key, 2**31 - 1)
-        powers, needed = _choose_powers(bridge, int(schedule), size, dtype, pilot_key)
+        path, count = _run_pilot(bridge, size, dtype, pilot_key), int(schedule)
+        bridge = dataclasses.replace(bridge, path=path, count=count)
+        powers = path.at(jnp.arange(1, count + 1, dtype=dtype) / count).at[-1].set(1)
     else:
         powers = jnp.asarray(_listed_powers(schedule), dtype)
     before = jnp.concatenate([jnp.zeros(1, dtype), powers[:-1]])
@@ -110,51 +114,49 @@ def tempered_smc(
     )
     solution, step = dataclasses.replace(solution, contexts=contexts), jnp.argmin(solution.ess)
     collapsed = solution.ess[step] < max(_LEAST_SHARE * num_particles, min(num_particles / 4, 2))
-    return warn_if(solution, collapsed, _collapse, solution.ess[step], powers[step], needed)
+    return warn_if(solution, collapsed, _collapse, solution.ess[step], powers[step])
 
 
-def _collapse(ess: np.ndarray, power: np.ndarray, needed: np.ndarray) -> ConvergenceWarning:
-    remedy = "Give `schedule` as a number of steps, and it is fitted to the effective sample size."
-    if needed:
-        remedy = f"Raise `schedule` to {2 * needed} or more, or use more particles or `num_moves`."
+def _collapse(ess: np.ndarray, power: np.ndarray) -> ConvergenceWarning:
     return ConvergenceWarning(
         f"The particles collapsed: the effective sample size is {ess:.1f} at β = {power:.3g}, so "
-        f"the evidence and the posterior may be far off. {remedy}"
+        "the evidence and the posterior may be far off. Give `schedule` as a number of steps, and "
+        "use more particles or `num_moves`."
     )
 
 
-@eqx.filter_jit
-def _choose_powers(
-    bridge: "_Bridge", count: int, num_particles: int, dtype: np.dtype, key: PRNGKeyArray
-) -> tuple[Float[Array, " count"], Int[Array, ""]]:
-    """Evenly spaced along the steps of a run that halves the ESS at each, and how many it took.
+class _Path(NamedTuple):
+    """The powers of a run that halves the ESS at each of its `steps`, after a first one of 0."""
 
-    The run is a separate one, as powers that depend on the particles would bias the evidence.
-    """
-    even = jnp.full(num_particles, -math.log(num_particles), dtype)
+    powers: Float[Array, " most"]
+    steps: Int[Array, ""]
+
+    def at(self, share: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The power after this share of the steps."""
+        place = share * self.steps.astype(share.dtype)
+        # The first step starts from 0. The others each multiply the power by a similar factor.
+        numbers = jnp.arange(1, len(self.powers), dtype=share.dtype)
+        return jnp.exp(jnp.interp(place, numbers, jnp.log(self.powers[1:]))) * jnp.minimum(place, 1)
+
+
+@eqx.filter_jit
+def _run_pilot(bridge: "_Bridge", num_particles: int, dtype: np.dtype, key: PRNGKeyArray) -> _Path:
+    """The run is a separate one, as powers that depend on the particles would bias the evidence."""
 
     def step(state: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         values, powers, index = state
-        resample_key, move_key = random.split(random.fold_in(key, index))
-        found = jax.vmap(lambda x: bridge._log_likelihood(x, dtype))(values)
-        found = jax.lax.stop_gradient(jnp.where(jnp.isnan(found), -jnp.inf, found))
+        found = bridge._log_likelihoods(values, dtype)
         rise = _halving_rise(found, 1 - powers[index])
         power = jnp.where(rise < 1 - powers[index], powers[index] + rise, 1)
-        copies = take(values, systematic(jax.nn.log_softmax(rise * found), resample_key))
-        values = bridge._metropolis(Particles(copies, even), power, move_key)
-        return jax.lax.stop_gradient(values), powers.at[index + 1].set(power), index + 1
+        values = bridge._renew(values, rise * found, power, random.fold_in(key, index))
+        return values, powers.at[index + 1].set(power), index + 1
 
     draw = lambda key: trees.sample(bridge.prior, key, "prior")
     values = jax.lax.stop_gradient(jax.vmap(draw)(random.split(key, num_particles)))
     start = values, jnp.ones(_MOST_PILOT_STEPS + 1, dtype).at[0].set(0), jnp.int32(0)
     goes_on = lambda state: (state[1][state[2]] < 1) & (state[2] < _MOST_PILOT_STEPS - 1)
     _, powers, steps = jax.lax.while_loop(goes_on, step, start)
-    steps += (powers[steps] < 1).astype(steps.dtype)
-    places = jnp.asarray(np.arange(1, count + 1) / count, dtype) * steps.astype(dtype)
-    # The first step starts from 0. The others each multiply the power by a similar factor.
-    numbers = jnp.arange(1, len(powers), dtype=dtype)
-    later = jnp.exp(jnp.interp(places, numbers, jnp.log(powers[1:])))
-    return jax.lax.cummax(later * jnp.minimum(places, 1)).at[-1].set(1), steps
+    return _Path(powers, steps + (powers[steps] < 1).astype(steps.dtype))
 
 
 def _halving_rise(log_likelihoods: Float[Array, " n"], most: Array) -> Float[Array, ""]:
@@ -190,19 +192,21 @@ class _Bridge(AbstractFeynmanKac):
     prior: Distribution
     log_likelihood: Callable[[PyTree], ArrayLike]
     num_moves: int
+    path: _Path | None = None
+    count: int = 1
 
     def init(self, y: Array, ctx: Context, *, key: PRNGKeyArray) -> Move:
         return self.step(trees.sample(self.prior, key, "prior"), y, ctx, key=key)
 
     def step(self, x: PyTree, y: Array, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        """Weighs only: the moves need the whole particle set."""
-        return jax.lax.stop_gradient((x, (y[1] - y[0]) * self._log_likelihood(x, y.dtype)))
+        """It leaves the moves and the weights to `_climb`, which needs all the particles."""
+        return jax.lax.stop_gradient(x), 0.0
 
     def init_cloud(
         self, y: Array, ctx: Context, num_particles: int, *, key: PRNGKeyArray
     ) -> CloudMove:
-        x, log_potentials = super().init_cloud(y, ctx, num_particles, key=key)
-        return x, log_potentials + self._score(Particles(x, log_potentials), y[1])
+        x, _ = super().init_cloud(y, ctx, num_particles, key=key)
+        return self._climb(x, y, ctx, key)
 
     def before_resampling(self, particles: Particles, y: Array, ctx: Context) -> Particles:
         return jax.lax.stop_gradient(particles)
@@ -216,23 +220,54 @@ class _Bridge(AbstractFeynmanKac):
         *,
         key: PRNGKeyArray,
     ) -> CloudMove:
-        moved = Particles(self._metropolis(ancestors, y[0], key), ancestors.log_weights)
-        x, log_potentials = super().step_cloud(moved, previous, y, ctx, key=key)
+        x, log_potentials = self._climb(self._metropolis(ancestors, y[0], key), y, ctx, key)
         # The increments so far sum to the last power's score, which this one's must replace.
         previous = jax.lax.stop_gradient(previous)
         scored = previous.log_weights.astype(y.dtype) + self._score(previous, y[0])
-        last_score = derivative_only(jax.nn.logsumexp(scored))
-        return x, log_potentials + self._score(Particles(x, log_potentials), y[1]) - last_score
+        return x, log_potentials - derivative_only(jax.nn.logsumexp(scored))
+
+    def _climb(self, x: PyTree, y: Array, ctx: Context, key: PRNGKeyArray) -> CloudMove:
+        """Weighs the particles from one power to the next, in stages if the pilot took many."""
+        x, power, total = jax.lax.stop_gradient(x), y[0], jnp.zeros_like(y[0])
+        if (path := self.path) is not None:
+            stages = -(-_STAGES_A_HALVING * path.steps // self.count)
+
+            def stage(i: Array, state: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+                x, power, total = state
+                within = i.astype(y.dtype) / stages.astype(y.dtype)
+                higher = path.at((ctx.index.astype(y.dtype) + within) / self.count)
+                gains = (higher - power) * self._log_likelihoods(x, y.dtype)
+                x = self._renew(x, gains, higher, random.fold_in(key, 2**30 + i))
+                return x, higher, total + jax.nn.logsumexp(gains) - math.log(len(gains))
+
+            x, power, total = jax.lax.fori_loop(jnp.int32(1), stages, stage, (x, power, total))
+        found = jax.lax.stop_gradient(jax.vmap(lambda x: self._log_likelihood(x, y.dtype))(x))
+        log_potentials = total + (y[1] - power) * found
+        return x, log_potentials + self._score(Particles(x, log_potentials), y[1])
+
+    def _renew(self, x: PyTree, gains: Array, power: Array, key: PRNGKeyArray) -> PyTree:
+        """Resamples by these log-weights, and moves the copies."""
+        resample_key, move_key = random.split(key)
+        copies = take(x, systematic(jax.nn.log_softmax(gains), resample_key))
+        even = jnp.full_like(gains, -math.log(len(gains)))
+        return jax.lax.stop_gradient(self._metropolis(Particles(copies, even), power, move_key))
+
+    def _log_likelihoods(self, x: PyTree, dtype: np.dtype) -> Float[Array, " n"]:
+        found = jax.vmap(lambda x: self._log_likelihood(x, dtype))(x)
+        return jax.lax.stop_gradient(jnp.where(jnp.isnan(found), -jnp.inf, found))
 
     def _score(self, particles: Particles, power: Array) -> Float[Array, " n"]:
         values = replace_negligible(particles, is_negligible(particles.log_weights))
         return derivative_only(self._log_target(values, power))
 
     def _metropolis(self, particles: Particles, power: Array, key: PRNGKeyArray) -> PyTree:
-        """Crank–Nicolson moves, which keep the particles' Gaussian fit, so suit any dimension."""
+        """Crank–Nicolson moves, which keep a Gaussian like the particles, so suit any size."""
         x, log_weights, unflatten = flatten_particles(particles, self)
         u, restore = whiten_auto(x, log_weights)
         n, d = x.shape
+        # Wider than the fit, or a target that moves ahead of the particles would escape them.
+        width = math.sqrt(1 + 2 / math.sqrt(d))
+        u /= width
 
         def log_ratio(x: Array, u: Array) -> Float[Array, " n"]:
             target = jax.lax.stop_gradient(self._log_target(unflatten(x).values, power))
@@ -245,7 +280,7 @@ class _Bridge(AbstractFeynmanKac):
             share = random.uniform(size_key, (n, 1), u.dtype)
             size = jnp.exp(-(share**2) * math.log(30 * math.sqrt(d)))
             new_u = jnp.sqrt(1 - size**2) * u + size * random.normal(noise_key, u.shape, u.dtype)
-            new_x = restore(new_u)
+            new_x = restore(width * new_u)
             new_ratio = log_ratio(new_x, new_u)
             accept = jnp.log(random.uniform(accept_key, (n,), u.dtype)) < new_ratio - ratio
             x, u = jnp.where(accept[:, None], new_x, x), jnp.where(accept[:, None], new_u, u)

@@ -59,6 +59,17 @@ def test_two_narrow_modes_get_their_shares():
     assert_mean_is(shares, masses[1] / masses.sum())
 
 
+@pytest.mark.heavy
+def test_a_posterior_far_from_the_prior_gets_as_many_steps_as_it_needs():
+    def run(key):
+        log_likelihood = lambda x: dsmc.Normal(x, 0.1).log_prob(jnp.float32(20))
+        options = {"num_particles": 500, "schedule": 4, "key": key}
+        return dsmc.tempered_smc(dsmc.Normal(0.0, 1.0), log_likelihood, **options).log_likelihood
+
+    exact = -(20**2 / 1.01 + math.log(2 * math.pi * 1.01)) / 2
+    assert_likelihood_is(over_keys(run, 10), exact)
+
+
 @pytest.mark.lenient
 def test_moves_stay_in_a_numpyro_priors_support():
     prior = pytest.importorskip("numpyro.distributions").Exponential(1.0, validate_args=False)
