@@ -63,6 +63,10 @@ class Setup:
 @contextlib.contextmanager
 def prepared(job: Job) -> Iterator[Setup]:
     config, run = job.config, job.run
+    if config.evaluates_exactly or config.model.get("kind") == "linear_gaussian":
+        # Even to build such a model takes a time that grows as the cube of the columns.
+        size = 2**12 * len(config.data.columns) ** 2
+        check_memory(config, "The covariance", size, "Name fewer `data.columns`.")
     with jax.enable_x64(config.precision == "float64"), contextlib.ExitStack() as stack:
         if run is not None:
             stack.enter_context(folders.using(run.folder, training=job.command == "train"))
