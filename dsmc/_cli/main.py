@@ -5,7 +5,7 @@ A config and its data are read before JAX is imported, so most mistakes are repo
 
 import gc
 import importlib
-from importlib import metadata
+import platform
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated
@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 from typer.core import TyperCommand, TyperGroup
 
+from .. import __version__
 from .._native import library
 from . import process
 from .errors import handle_signals
@@ -53,7 +54,9 @@ _command = app.command(cls=_plain_flags(TyperCommand))
 
 def _print_version(asked: bool) -> bool:
     if asked:
-        print(f"dsmc {metadata.version('dsmc-jax')}")
+        jax, jaxlib = map(importlib.import_module, ("jax", "jaxlib"))
+        print(f"dsmc {__version__}, on Python {platform.python_version()}")
+        print(f"jax {jax.__version__}, jaxlib {jaxlib.__version__}, on {jax.default_backend()}")
         try:
             print(library.status().description)
         except ValueError as error:

@@ -64,8 +64,8 @@ def _read_text(content: bytes, config: DataConfig) -> Grid:
     check_size(config.path, text.count("\n") + text.count(delimiter), "cells")
     # These lines are dropped before they are parsed, as a quote in them may never be closed.
     is_open = lambda line: line[0] == "#" and "\n" in _cells(line, delimiter)[-1]
-    lines = enumerate(io.StringIO(text), 1)
-    kept = ("#\n" if n in config.skip_lines or is_open(line) else line for n, line in lines)
+    lines, skipped = enumerate(io.StringIO(text), 1), set(config.skip_lines)
+    kept = ("#\n" if n in skipped or is_open(line) else line for n, line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     grid, line = Grid(str(config.path), {}, delimiter), 1
     try:

@@ -87,6 +87,9 @@ def _scores(grid: Grid, rows: dict[int, list[str]], lines: list[int], holds: lis
     """Of each row that may be the header. `lines` are those that are no comments."""
     scores, run = {}, 0
     size = lambda line: sum(bool(cell.strip("#-= ")) for cell in rows[line])
+    # Any sentence splits at spaces, so then no comment of another width may follow a header.
+    odd = [x for x in rows if x < lines[0] and size(x) not in (0, size(lines[0]))]
+    last_odd = max(odd, default=0) if grid.delimiter == " " else 0
     for line, row in rows.items():
         above = [cell for cell, x in zip(row, holds, strict=False) if x]
         words, is_remark = {plain(cell) for cell in above if is_word(cell)}, line not in lines
@@ -98,16 +101,9 @@ def _scores(grid: Grid, rows: dict[int, list[str]], lines: list[int], holds: lis
         if not words or (run and line - 1 in rows and len(words) < max(len(above), 2)):
             continue
         run = 0
-        if is_remark:
-            # Any sentence splits at spaces, so then no comment of another width may follow it.
-            later = (size(x) for x in rows if line <= x < lines[0] and grid.delimiter == " ")
-            is_prose = size(line) > 1 and _PROSE.search(" ".join(row))
-            if (
-                len(row) < len(holds)
-                or is_prose
-                or any(x not in (0, size(lines[0])) for x in later)
-            ):
-                continue
+        is_prose = size(line) > 1 and _PROSE.search(" ".join(row))
+        if is_remark and (is_prose or len(row) < len(holds) or line <= last_odd):
+            continue
         # Titles come above the names, and units below.
         signs = grid.delimiter != " " and any(map(is_time_name, above))
         signs -= sum(bool(_NO_NAME.fullmatch(word)) for word in words)

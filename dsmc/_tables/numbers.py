@@ -14,7 +14,7 @@ from .spelling import CURRENCIES, MISSING, NUMBER, TRUTHS, standard
 # A column is checked as one text with a cell on each line, which is many times quicker.
 _MISFIT = {mark: re.compile(rf"^(?!(?:{rule})?$)", re.MULTILINE) for mark, rule in NUMBER.items()}
 _NINES = [float("9" * size + end) for size in range(2, 9) for end in ("", ".9", ".99", ".999")]
-_CODES = np.array([*_NINES[4:], *(-x for x in _NINES), 99.99, -32767, -32768])
+_CODES = np.array([*_NINES[4:], *(-x for x in _NINES), -32767, -32768])
 
 
 def read_numbers(cells: Cells, name: str) -> Float[np.ndarray, " rows"]:
@@ -41,7 +41,9 @@ def read_values(cells: Cells, name: str) -> Float[np.ndarray, " rows"]:
     numbers = read_numbers(cells, name)
     coded = np.isin(numbers, _CODES) & (cells.config.missing != [])
     for code in np.unique(numbers[coded]):
-        if not (numbers[~coded] / code > 0.5).any():
+        # A price or a count may well be 999, so a positive code must stand out more.
+        others = numbers[~coded & ~np.isnan(numbers)] / code
+        if (others < 0.5).all() if code < 0 else others.size and others.max() < 0.1:
             warnings.warn(
                 f"{cells.place(name, int((numbers == code).argmax()))}: {code:.12g} is read as a "
                 "missing value. If it is a reading, set `data.missing = []`.",

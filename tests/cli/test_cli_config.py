@@ -7,10 +7,10 @@ import re
 import subprocess
 import sys
 import tomllib
-from importlib import metadata
 from pathlib import Path
 
 import hypothesis
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,11 +55,10 @@ def setup_of(config):
     [
         (["--help"], "forecast"),
         (["train", "--help"], "--resume"),
-        (["--version"], metadata.version("dsmc-jax")),
         (["init", "data.csv"], "dsmc train data.toml"),
     ],
 )
-def test_help_version_and_init_do_not_import_jax(arguments, text):
+def test_help_and_init_do_not_import_jax(arguments, text):
     write()
     script = "import sys; sys.modules['jax'] = None; from dsmc._cli.main import main; main()"
     own_cache = os.environ | {"XDG_CACHE_HOME": str(Path("cache").absolute())}
@@ -132,6 +131,12 @@ def test_each_kind_of_error_has_its_exit_code(error, code, monkeypatch):
     monkeypatch.setattr(jobs, "training_job", fail)
     result = invoke("train", "any.toml", "--json")
     assert result.exit_code == json.loads(result.stdout)["exit_code"] == code
+
+
+def test_the_version_names_the_jax_that_runs():
+    assert f"jax {jax.__version__}, jaxlib" in (said := invoke("--version").stdout)
+    assert f"dsmc {dsmc.__version__}" in said
+    assert f"on {jax.default_backend()}" in said
 
 
 def test_a_wrong_source_is_named():

@@ -12,7 +12,7 @@ from ..._tables.config import listed
 from ..._training.storage.atomic import write_atomically
 from ..config import starting_values
 from ..config.overrides import Overrides, apply_overrides
-from ..config.schema import Config, relative, split_kind, validate
+from ..config.schema import Config, ready_made_kind, relative, split_kind, validate
 from ..config.starting_values import STARTS, STRUCTURE_KEYS, Sample, Start
 from ..config.toml import Keys, Noted, write_toml
 from ..errors import Advice
@@ -108,21 +108,13 @@ def _choose_kind(given: Keys, tables: list[Table]) -> tuple[str, Keys]:
 
 def _check_kind(kind: object, keys: Keys, sample: Sample) -> None:
     if code := split_kind(kind):
-        code[0].open("rb").close()
-        return
-    if not isinstance(kind, str) or kind not in STARTS:
-        raise ValueError(
-            f"Unknown model {kind!r}. Choose one of {', '.join(STARTS)}, or your own as "
-            "file.py:ClassName."
-        )
-    names, size = keys["columns"], STARTS[kind][1]
-    if size not in (None, len(names)):
+        return code[0].open("rb").close()
+    kind = ready_made_kind(kind, STARTS, keys.get("inputs"))
+    if (size := STARTS[kind][1]) not in (None, len(keys["columns"])):
         raise ValueError(
             f"A {kind!r} model observes {count(size or 0, 'column')}, but the data have "
-            f"{', '.join(map(repr, names[:20]))}. Choose with --column NAME."
+            f"{', '.join(map(repr, keys['columns'][:20]))}. Choose with --column NAME."
         )
-    if size is not None and keys.get("inputs") and kind != "structural":
-        raise ValueError(f"A {kind!r} model takes no inputs. Leave out --model or --input.")
     if kind == "linear_gaussian" and not _has_unit_steps(sample.tables):
         raise ValueError(
             "A 'linear_gaussian' model needs times one unit apart. Choose another, or take each "

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -127,6 +128,17 @@ def split_kind(kind: object) -> tuple[Path, str] | None:
     if not (file.endswith(".py") and name.isidentifier()):
         raise ValueError('should name your own model as `kind = "file.py:ClassName"`')
     return Path(file), name
+
+
+def ready_made_kind(kind: object, kinds: Collection[str], inputs: object) -> str:
+    if not isinstance(kind, str) or kind not in kinds:
+        raise ValueError(
+            f'Set `kind` to one of {", ".join(kinds)}, or to "file.py:ClassName", not {kind!r}.'
+        )
+    driven = "structural", "linear_gaussian", "neural_state_space"
+    if inputs and kind not in driven:
+        raise ValueError(f"A {kind!r} model would ignore `data.inputs`. Choose one of {driven}.")
+    return kind
 
 
 def read_config(path: Path, overrides: Overrides | None = None, *, stored: bool = False) -> Config:

@@ -42,13 +42,8 @@ class Job:
 
 def training_job(request: Request, resume: bool = False) -> Job:
     """From a run, it repeats that run in a new folder, unless it is to `resume`."""
-    path, run = request.source, _as_run(request.source)
-    if resume:
-        return _resumed_job(request, run)
-    if run is None:
-        return _job("train", request, path, None, _stem(path), path.stem)
-    stem = run.folder.resolve().parent / Path(run.record["name"]).name
-    return _job("train", request, run.folder / folders.CONFIG, None, stem, run.record["name"])
+    run = _as_run(request.source)
+    return _resumed_job(request, run) if resume else _job("train", request, run, None)
 
 
 def _resumed_job(request: Request, run: Run | None) -> Job:
@@ -71,8 +66,7 @@ def _resumed_job(request: Request, run: Run | None) -> Job:
     earlier = run.record["overrides"]
     new = {key: text for key, text in request.overrides.items() if earlier.get(key) != text}
     _refuse(new, ("model", "data", "training.validation"), run)
-    request = Request(run.folder, new, quiet=request.quiet)
-    job = _job("train", request, run.folder / folders.CONFIG, run, run.folder, run.record["name"])
+    job = _job("train", Request(run.folder, new, quiet=request.quiet), run, run)
     return dataclasses.replace(job, record={"overrides": earlier | new})
 
 
@@ -81,25 +75,27 @@ def model_job(name: str, request: Request, untrained: bool) -> Job:
     read = ("seed", "precision", "max_memory_gb", "data", "model", *_KEYS_READ[name])
     for key in (key for key in request.overrides if not is_within(key, read)):
         raise ValueError(f"`dsmc {name}` would ignore `{key}`. It reads {', '.join(read)}.")
-    run, trained = _as_run(request.source), not untrained
-    path = request.source if run is None else run.folder / folders.CONFIG
-    if run is None and trained:
-        run = _newest_fit(request)
-    elif run is not None and trained:
-        _refuse(request.overrides, ("model",), run)
-        if not run.finished:
-            warn(
-                f"{run.folder} did not finish, so this is the model at its last checkpoint. To "
-                f"finish it: {command('train', run.folder, '--resume')}"
-            )
-    if run is None:
-        return _job(name, request, path, None, _stem(path, f"-{name}"), path.stem)
-    fitted = run if trained else None
-    return _job(name, request, path, fitted, run.folder / name, run.record["name"])
+    run = _as_run(request.source)
+    if untrained or run is None:
+        return _job(name, request, run, None if untrained else _newest_fit(request))
+    _refuse(request.overrides, ("model",), run)
+    if not run.finished:
+        warn(
+            f"{run.folder} did not finish, so this is the model at its last checkpoint. To finish "
+            f"it: {command('train', run.folder, '--resume')}"
+        )
+    return _job(name, request, run, run)
 
 
-def _job(name: str, request: Request, path: Path, run: Run | None, stem: Path, title: str) -> Job:
-    config = read_config(path, request.overrides, stored=folders.is_run(path.parent))
+def _job(name: str, request: Request, source: Run | None, run: Run | None) -> Job:
+    """The config is the `source` run's, or else the file that was named."""
+    path = source.folder / folders.CONFIG if source else request.source
+    title = source.record["name"] if source else path.stem
+    stem = _stem(path) if name == "train" else _stem(path, f"-{name}")
+    if home := run or source:
+        beside = home.folder.resolve().parent / Path(title).name
+        stem = beside if name == "train" else home.folder / name
+    config = read_config(path, request.overrides, stored=source is not None)
     checksums = {"config": _checksum(path.read_bytes()), "model": _identity(config, path.parent)}
     if "data.path" in request.overrides and "data.skip_lines" not in request.overrides:
         config = config.model_copy(update={"data": config.other_data(config.data.path)})

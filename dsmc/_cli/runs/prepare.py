@@ -21,7 +21,7 @@ from ..._tables import Table
 from ..._training.storage.files import read_file
 from ...models._config import KINDS
 from ..config import build
-from ..config.schema import Config
+from ..config.schema import Config, ready_made_kind
 from ..config.toml import Keys
 from ..config.user_code import build_model, config_parameters, imported
 from ..errors import within
@@ -72,7 +72,8 @@ def prepared(job: Job) -> Iterator[Setup]:
             stack.enter_context(folders.using(run.folder, training=job.command == "train"))
         code = config.code and stack.enter_context(imported(*config.code))
         with within("model"):
-            make, files = code or (_ready_made(config), list)
+            kind, inputs = config.model.get("kind"), config.data.inputs
+            make, files = code or (KINDS[ready_made_kind(kind, KINDS, inputs)], list)
             keys = config.model | _from_data(make, config, job.tables)
             if not code:
                 size = tree_bytes(eqx.filter_eval_shape(dsmc.models.model_from_config, keys))
@@ -104,20 +105,6 @@ def as_trained(config: Config, job: Job, chosen: str | None) -> Config:
 
 def _chosen_so_far(checkpoint: Path) -> str | None:
     return (read_file(checkpoint)[1]["choice"] or {}).get("name")
-
-
-def _ready_made(config: Config) -> Callable:
-    if not isinstance(kind := config.model.get("kind"), str) or kind not in KINDS:
-        problem = "`kind` is missing" if kind is None else f"Unknown `kind` {kind!r}"
-        raise ValueError(
-            f'{problem}. Choose one of {", ".join(KINDS)}, or your own as "file.py:ClassName".'
-        )
-    if config.data.inputs and kind not in ("structural", "linear_gaussian", "neural_state_space"):
-        raise ValueError(
-            f"A {kind!r} model would ignore `data.inputs`. Remove them, or choose "
-            "'structural', 'linear_gaussian' or 'neural_state_space'."
-        )
-    return KINDS[kind]
 
 
 def _from_data(make: Callable, config: Config, tables: list[Table]) -> Keys:
