@@ -24,6 +24,7 @@ from .jumps import NOISELESS, SCORED, unscored
 from .tracing import Dependence, find_dependence
 
 _Scored = tuple[PyTree, Float[Array, "..."] | None]
+_SCALED = Normal, LogNormal, StudentT
 
 
 class AbstractScoredSampler(eqx.Module):
@@ -65,25 +66,37 @@ def draw_with_score(part: PyTree, key: PRNGKeyArray, by_density: bool = False) -
     if isinstance(part, AbstractDiscreteDistribution):
         return x, score_term(part.log_prob(x), invalid=x < 0)
     if isinstance(part, AbstractDistribution):
-        return _held_and_scored(part, x) if by_density else (x, None)
+        if not by_density:
+            return x, None
+        x = jax.lax.stop_gradient(x)
+        return with_noiseless_motion(part, x), derivative_only(_log_prob(noisy_part(part), x))
     try:
         return _with_foreign_score(part, jax.tree.map(jnp.asarray, x), by_density)
     except NotImplementedError:  # It has no density, so any random choice that it makes is a jump.
         return part.sample(key), None
 
 
-def _held_and_scored(part: AbstractDistribution, x: Array) -> _Scored:
-    """An element whose scale is 0 has no density, so it keeps its own derivative."""
-    held = jax.lax.stop_gradient(x)
-    if not isinstance(part, Normal | LogNormal | StudentT):
-        return held, derivative_only(_log_prob(part, held))
-    if not is_traced(part.scale) and not np.any(part.scale):
-        return x, None
-    is_exact = jnp.broadcast_to(part.scale == 0, x.shape)
-    spread = eqx.tree_at(lambda part: part.scale, part, jnp.where(is_exact, 1.0, part.scale))
-    with jax.named_scope(NOISELESS):
-        motion = jnp.where(is_exact, derivative_only(x), 0)
-    return held + motion, derivative_only(jnp.where(is_exact, 0, spread.log_prob(held)).sum())
+def is_noiseless(part: PyTree) -> Bool[Array, "..."]:
+    """The elements whose scale is 0. They have no density, and so no score."""
+    return jnp.equal(part.scale, 0) if isinstance(part, _SCALED) else jnp.array(False)
+
+
+def noisy_part(part: PyTree) -> PyTree:
+    """The same, but with a constant density for each noiseless element."""
+    fill = lambda parameter: jnp.where(is_noiseless(part), 1.0, parameter)
+    return jax.tree.map(fill, part) if isinstance(part, _SCALED) else part
+
+
+def with_noiseless_motion(part: PyTree, x: PyTree) -> PyTree:
+    """Gives the noiseless elements of a draw that is held fixed the derivative of their value."""
+    if not isinstance(part, _SCALED):
+        return x
+    # A scale that is always 0 makes a `PointMass`, which the search for jumps must see.
+    is_point = not is_traced(part.scale) and not np.any(part.scale)
+    with jax.named_scope("point" if is_point else NOISELESS):
+        motion = jnp.where(is_noiseless(part), derivative_only(jnp.asarray(part.loc, x.dtype)), 0)
+        motion = jnp.broadcast_to(motion, x.shape) * (x if isinstance(part, LogNormal) else 1)
+    return x + motion
 
 
 def _is_smooth_mixture(part: PyTree, by_density: bool) -> bool:

@@ -1,17 +1,23 @@
 """The filter that a state-space model gets by default."""
 
+import functools
 from collections.abc import Callable
 
+import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.context import Context, initial_context
+from .._core.particles import Particles
 from .._distributions.built_in import AbstractDistribution, PointMass
+from .._distributions.score import add_score, is_noiseless
 from .._distributions.trees import is_distribution
-from .base import Move
+from .._numerics.score import derivative_only
+from .base import CloudMove, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
 from .exact import exact_move
-from .marginal import BLOCK_SIZE, Marginal
+from .marginal import BLOCK_SIZE, Marginal, parents_of
 from .state_space import AbstractStateSpaceModel
 
 
@@ -41,6 +47,36 @@ class Adapted(AbstractStateSpaceFilter):
 
 class _AdaptedMarginal(Marginal):
     """The values of `Adapted`, whatever they are, with the gradient of `Marginal`."""
+
+    def init_cloud(
+        self, y: PyTree, ctx: Context, num_particles: int, *, key: PRNGKeyArray
+    ) -> CloudMove:
+        return Adapted(self.model).init_cloud(y, ctx, num_particles, key=key)
+
+    def step_cloud(
+        self,
+        ancestors: Particles,
+        previous: Particles,
+        y: PyTree,
+        ctx: Context,
+        *,
+        key: PRNGKeyArray,
+    ) -> CloudMove:
+        """A noiseless element has no density, so at such a step a particle has just one parent."""
+        averaged = functools.partial(super().step_cloud, ancestors, previous, y, ctx, key=key)
+
+        def alone() -> CloudMove:
+            assert ctx.ancestry is not None
+            parents = parents_of(ancestors, previous, *ctx.ancestry)
+            x, log_potentials = Adapted(self.model).step_cloud(parents, previous, y, ctx, key=key)
+            return x, add_score(log_potentials, derivative_only(parents.log_weights))
+
+        def lacks_noise(x: PyTree) -> Array:
+            parts = jax.tree.leaves(self.model.transition(x, ctx), is_leaf=is_distribution)
+            return jnp.stack([is_noiseless(part).any() for part in parts]).any()
+
+        is_singular = eqxi.unvmap_any(jax.vmap(lacks_noise)(ancestors.values).any())
+        return jax.lax.cond(is_singular, alone, averaged)
 
     def _checked(self, log_potentials: Array, log_density: Array) -> Float[Array, " n"]:
         return log_potentials

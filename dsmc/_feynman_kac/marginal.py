@@ -101,7 +101,7 @@ class Marginal(AbstractStateSpaceFilter):
         fixed = held_fixed((ancestors, previous, y, ctx))
         moves = self._sampler(held_fixed).step_cloud(*fixed, key=key)
         x, log_potentials = jax.lax.stop_gradient(moves)
-        parents = None if ctx.ancestry is None else _parents(ancestors, previous, *ctx.ancestry)
+        parents = None if ctx.ancestry is None else parents_of(ancestors, previous, *ctx.ancestry)
         model = self.model
         if parents is not None and model.has_after_observation:
             keep = lambda old, new: keep_fixed(self.model.transition(old, ctx), new)
@@ -165,7 +165,7 @@ def _unreachable(parts: PyTree) -> PyTree:
     )
 
 
-def _parents(
+def parents_of(
     ancestors: Particles, previous: Particles, index: Int[Array, " n"], chosen_by: Array
 ) -> Particles:
     """The ancestors as a sample of the last filtering distribution, and with its derivative."""

@@ -161,3 +161,33 @@ def test_a_filter_counts_each_score_once(model):
     ratios = np.exp(values - exact)
     expected = [(forward_algorithm(at + h) - exact) / 1e-7 for h in 1e-7 * np.eye(3)]
     assert_mean_is(ratios[:, None] * slopes.model.chances, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.lenient
+def test_a_model_that_jumps_and_has_a_noiseless_element_has_the_right_gradient():
+    class Switch(dsmc.AbstractStateSpaceModel):
+        push: jax.Array
+
+        def initial(self, ctx):
+            return dsmc.Normal(jnp.zeros(2), jnp.array([1.0, 0.0]))
+
+        def transition(self, x, ctx):
+            loc = jnp.stack([jnp.where(x[0] > 0, self.push, -1.0), x[1] + self.push])
+            return dsmc.Normal(loc, jnp.array([0.5, 0.0]))
+
+        def observation(self, x, ctx):
+            return dsmc.Normal(x.sum(), 1.0)
+
+    ys, grid = np.array([0.2, -0.5, 1.4, 2.0]), np.arange(-6, 6, 0.01) + 0.005
+
+    def exact(push):
+        kernel = np.exp(-2 * (grid - np.where(grid > 0, push, -1)[:, None]) ** 2)
+        mass = np.exp(-(grid**2) / 2)
+        for t, y in enumerate(ys):
+            mass = (mass @ kernel if t else mass) * np.exp(-((y - grid - t * push) ** 2) / 2)
+        return np.log(mass.sum())
+
+    run = lambda push, key: dsmc.smc(Switch(push), ys, num_particles=2000, key=key).log_likelihood
+    slopes = over_keys(lambda key: jax.grad(run)(0.3, key), 32)
+    assert_mean_is(slopes, (exact(0.3001) - exact(0.2999)) / 2e-4)
