@@ -18,7 +18,7 @@ from ._core.supports import Simplex as Simplex
 from ._core.warnings import ConvergenceWarning as ConvergenceWarning
 from ._core.warnings import DiscreteStateWarning as DiscreteStateWarning
 from ._core.warnings import PrecisionWarning as PrecisionWarning
-from ._diagnostics.gradients import GradientReport as GradientReport
+from ._diagnostics.gradient_report import GradientReport as GradientReport
 from ._diagnostics.gradients import diagnose_gradients as diagnose_gradients
 from ._diagnostics.likelihood import LikelihoodEstimate as LikelihoodEstimate
 from ._diagnostics.likelihood import likelihood_error as likelihood_error
@@ -112,11 +112,15 @@ from ._training.bhhh import bhhh as bhhh
 from ._training.data import Series as Series
 from ._training.fit import fit as fit
 from ._training.likelihood import AbstractLikelihood as AbstractLikelihood
+from ._training.likelihood import AbstractParticleLikelihood as AbstractParticleLikelihood
 from ._training.likelihood import KalmanLikelihood as KalmanLikelihood
+from ._training.likelihood import LikelihoodRun as LikelihoodRun
 from ._training.likelihood import ParticleLikelihood as ParticleLikelihood
+from ._training.likelihood import Segment as Segment
 from ._training.optimisers import optimiser_from_config as optimiser_from_config
 from ._training.panel import Panel as Panel
 from ._training.parameters import named_parameters as named_parameters
+from ._training.parameters import split_parameters as split_parameters
 from ._training.predicting import FreeRunError as FreeRunError
 from ._training.predicting import MultiStepLikelihood as MultiStepLikelihood
 from ._training.result import BiasedLikelihoodWarning as BiasedLikelihoodWarning

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import textwrap
+from typing import Any
 
 import numpy as np
 
-from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
 from .._training.likelihood import AbstractLikelihood
-from .._training.measurement import GradientRow
+from .measurement import GradientRow
 
 _MOST_COMPONENTS = 8
 
@@ -18,8 +18,8 @@ _MOST_COMPONENTS = 8
 class GradientReport:
     """The result of [`dsmc.diagnose_gradients`][]. Print it to see a table and advice.
 
-    All gradients are of the log-likelihood, with respect to the unconstrained parameters that
-    [`dsmc.fit`][] trains.
+    All gradients are of the log-likelihood less any penalty, with respect to the unconstrained
+    parameters that [`dsmc.fit`][] trains.
 
     **Attributes:**
 
@@ -48,8 +48,6 @@ class GradientReport:
     - `exploding`: whether the gradients are so heavy-tailed as to be useless.
     - `num_failed`: how many keys gave no finite gradient.
     - `seconds`: the time for one value and gradient.
-
-    A field with `spread` in its name is an older name for the matching `std`. Use the `std` name.
     """
 
     rows: dict[str, GradientRow]
@@ -63,7 +61,7 @@ class GradientReport:
         return tuple(name for name, row in self.rows.items() if row.exploding)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         return self._chosen().model
 
     @property

@@ -4,48 +4,47 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, typechecked
+from .._core.checks import Count, typechecked
 from .._core.errors import FilterError
-from .._feynman_kac.base import AbstractFeynmanKac, Model, supplies_gradient
+from .._core.warnings import ConvergenceWarning
+from .._feynman_kac.base import Model
 from .._feynman_kac.marginal import Marginal
-from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._feynman_kac.twisting.twisted import FELL_BACK
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
 from .._resampling.stop_gradient import StopGradientResampler
-from .._training.choosing import by_default, choose_at, first_choice, using
-from .._training.comparison import Rows, compare, is_consistent
-from .._training.estimators import candidates, with_sampler
-from .._training.likelihood import AbstractLikelihood, ParticleLikelihood, as_likelihood
-from .._training.measurement import measure
-from .._training.objective import Objective, make_objective
+from .._training.choosing import choose_at, first_choice
+from .._training.estimators import DOES_NOT_APPLY, Choice, candidates
+from .._training.job import until_interrupted
+from .._training.likelihood import (
+    AbstractLikelihood,
+    AbstractParticleLikelihood,
+    by_default,
+    with_filter,
+)
+from .._training.objective import Objective
+from .._training.panel import Panel
 from .._training.parameters import Free
-from .gradient_report import GradientReport as GradientReport
+from .._training.problem import Subject, check_counts, pose
+from .comparison import Rows, compare, is_consistent, supplies_gradient
+from .gradient_report import GradientReport
+from .measurement import measure
 
-_Estimator = tuple[Model, AbstractResampler | AbstractLikelihood]
+_Estimator = tuple[Model | Panel, AbstractResampler | AbstractLikelihood]
 
 
 @typechecked
 def diagnose_gradients(
-    model: Model,
-    ys: PyTree,
+    model: Subject,
+    ys: PyTree = None,
     *,
-    num_particles: Count | None = None,
-    likelihood: AbstractLikelihood | None = None,
     key: PRNGKeyArray,
     estimators: Mapping[str, object] | Sequence[object] | None = None,
     num_keys: Count = 64,
-    ess_threshold: float = 1.0,
-    inputs: PyTree = None,
-    times: PyTree = None,
-    initial_time: ArrayLike | None = None,
-    checkpoint_steps: bool = False,
-    constraints: Mapping | None = None,
-    frozen: Collection[str] = (),
-    unfrozen: Collection[str] = (),
+    **settings: Any,
 ) -> GradientReport:
     """Compares gradient estimators on a model and its data, and recommends one.
 
@@ -66,29 +65,26 @@ def diagnose_gradients(
     - `estimators`: the estimators to try instead, as a list or as a dict keyed by name. Each is a
         resampler, a likelihood such as `dsmc.KalmanLikelihood()`, or a pair of a model and one of
         those, such as `(dsmc.Marginal(model), dsmc.SystematicResampler())`.
-    - `likelihood`: a [`dsmc.ParticleLikelihood`][] supplies the filter's settings, such as the
-        number of particles. If it names a resampler, or is another kind of likelihood, and
-        `estimators` is not given, then this likelihood is the only estimator reported.
     - `num_keys`: how many gradients to draw from each estimator. It must be at least 8.
-    - The other arguments are as in [`dsmc.fit`][].
+    - `model`, `ys`, `settings`: as in [`dsmc.fit`][], so a fit's result stands for them all. If the
+        `settings` name a resampler or a likelihood with no particles, and `estimators` is not
+        given, then that is the only estimator reported.
 
     **Returns:** a [`dsmc.GradientReport`][]. Print it to see a table and advice.
     """
-    check_count("num_keys", num_keys, minimum=8)
-    filtering = {"ess_threshold": ess_threshold, "checkpoint_steps": checkpoint_steps}
-    base = as_likelihood("diagnose_gradients", likelihood, num_particles=num_particles, **filtering)
-    options = {"inputs": inputs, "times": times, "initial_time": initial_time}
-    options |= {"constraints": constraints, "frozen": frozen, "unfrozen": unfrozen}
-    has_particles = isinstance(base, ParticleLikelihood)
+    problem = pose("diagnose_gradients", model, ys, settings, suits=lambda resampler: False)
+    check_counts(8, num_keys=num_keys)
+    model, base = problem.model, problem.likelihood
+    has_particles = isinstance(base, AbstractParticleLikelihood)
 
-    def trial(model: Model, how: AbstractResampler | AbstractLikelihood) -> tuple[Objective, Free]:
+    def trial(model: Model | Panel, how: Any) -> tuple[Objective, Free]:
         if isinstance(how, AbstractResampler):
             if not has_particles:
                 raise TypeError("To compare resamplers, give `num_particles`, not a `likelihood`.")
-            how = dataclasses.replace(base, resampler=how)
-        objective, free = make_objective(model, ys, how, key, **options)
-        choice = first_choice(objective, free)
-        return using(objective, choice and choose_at(objective, free, choice, True)), free
+            how = with_filter(base, resampler=how)
+        objective, free = dataclasses.replace(problem, model=model, likelihood=how).objective(key)
+        choice = choose_at(objective, free, first_choice(objective, free), gradient=True)
+        return objective.using(choice), free
 
     if estimators is None and not by_default(base):
         estimators = [base]
@@ -97,16 +93,16 @@ def diagnose_gradients(
     # Stop-gradient runs on any model, so it serves as a reference if no other can.
     objective, free = yardstick = trial(model, StopGradientResampler() if has_particles else base)
     usual = {} if given else candidates(objective.num_particles)
-    trials |= {name: (using(objective, choice), free) for name, choice in usual.items()}
-    shown = list(trials)
-    if has_particles and given and not any(is_consistent(*one) for one in given.values()):
+    trials |= {name: (objective.using(choice), free) for name, choice in usual.items()}
+    shown, consistent = list(trials), [is_consistent(*one) for one in given.values()]
+    if has_particles and given and not any(consistent):
         trials["stop_gradient (as a yardstick)"] = yardstick
     rows, not_applicable, failure = _measure_all(trials, free, int(num_keys), bool(given))
     if failure and all(math.isnan(row.log_likelihood) for row in rows.values()):
         raise failure
     found = compare(rows, int(num_keys), shown)
     # The measured models have been through their constraints and back, which rounds them.
-    own = lambda name: with_sampler(given[name][0] if given else model, trials[name][0].sampler)
+    own = lambda x: Choice(x, sampler=trials[x][0].sampler).wrap(given[x][0] if given else model)
     rows = {x: row._replace(model=own(x)) for x, row in found.rows.items() if x in shown}
     left_out = [f"{name!r} does not apply. {why}" for name, why in not_applicable.items()]
     advice = "\n".join(found.advice + left_out)
@@ -124,23 +120,24 @@ def _measure_all(
     An error is raised if it is the first trial's, or if `strict`.
     """
     rows, not_applicable, failure = {}, {}, None
-    for name, trial in trials.items():
-        twisted = trial[0].sampler == "twisted"
-        try:
-            with warnings.catch_warnings():
-                if twisted:  # The measurement will show a poor guess.
-                    warnings.filterwarnings("ignore", FELL_BACK)
-                rows[name], error = measure(*trial, names, num_keys)
-            failure = failure or error
-        except Exception as error:
-            # A twist takes more derivatives of the model than the others, at more points.
-            if strict or not rows or not (twisted or isinstance(error, TypeError | ValueError)):
-                raise
-            not_applicable[name] = str(error)
+    with until_interrupted(rows):
+        for name, trial in trials.items():
+            try:
+                with warnings.catch_warnings():
+                    if trial[0].sampler == "twisted":  # The measurement will show a poor guess.
+                        warnings.simplefilter("ignore", ConvergenceWarning)
+                    rows[name], error = measure(*trial, names, num_keys)
+                failure = failure or error
+            except DOES_NOT_APPLY as error:
+                if strict or not rows:
+                    raise
+                not_applicable[name] = str(error)
     return rows, not_applicable, failure
 
 
-def _named(model: Model, given: Mapping[str, object] | Sequence[object]) -> dict[str, _Estimator]:
+def _named(
+    model: Model | Panel, given: Mapping[str, object] | Sequence[object]
+) -> dict[str, _Estimator]:
     if not given or isinstance(given, str):
         raise ValueError("Set `estimators` to a list or a dict of resamplers, or leave it out.")
     if isinstance(given, Mapping):
@@ -153,15 +150,14 @@ def _named(model: Model, given: Mapping[str, object] | Sequence[object]) -> dict
     return named
 
 
-def _as_estimator(model: Model, item: object) -> _Estimator:
+def _as_estimator(model: Model | Panel, item: object) -> _Estimator:
     match item:
         case AbstractResampler() | AbstractLikelihood():
             return model, item
         case Marginal():
             return item, SystematicResampler()
-        case (
-            AbstractFeynmanKac() | AbstractStateSpaceModel() as own,
-            AbstractResampler() | AbstractLikelihood() as how,
+        case (own, AbstractResampler() | AbstractLikelihood() as how) if isinstance(
+            own, Model | Panel
         ):
             return own, how
     raise TypeError(

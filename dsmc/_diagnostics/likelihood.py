@@ -9,13 +9,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, typechecked
+from .._core.checks import Count, typechecked
 from .._core.warnings import warn
-from .._feynman_kac.base import Model
-from .._training.bias import bias_warning, pool
-from .._training.choosing import by_default, choose, may_move
-from .._training.estimators import DEFAULT, Choice, Sampler, with_sampler
-from .._training.likelihood import AbstractLikelihood, take_likelihood
+from .._numerics.random import as_key
+from .._training.checks import bias_warning, noise_warning
+from .._training.choosing import MOST_NOISE, choose, may_move, pool
+from .._training.estimators import DEFAULT, Choice, Sampler
+from .._training.job import until_interrupted
+from .._training.likelihood import by_default, copying, resampler_of
+from .._training.problem import Subject, check_counts, pose
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,11 +36,9 @@ class LikelihoodEstimate:
         is unbiased. It is 0 if the chosen resampler's likelihood is unbiased too.
     - `bias_error`: the standard error of `bias`, or 0 if no comparison was needed.
     - `choice`: the filter that was chosen, as in [`dsmc.FitResult`][], or `None` if you named one.
-    - `spread`: an older name for `std`. Use `std`.
     """
 
-    spread: float = dataclasses.field(repr=False)
-    std: float = dataclasses.field(init=False)
+    std: float
     log_likelihood: float
     standard_error: float
     runs: Float[np.ndarray, " keys"] = dataclasses.field(repr=False)
@@ -46,21 +46,10 @@ class LikelihoodEstimate:
     bias_error: float = 0.0
     choice: Choice | None = dataclasses.field(default=None, repr=False)
 
-    def __post_init__(self):
-        object.__setattr__(self, "std", self.spread)
-
 
 @typechecked
 def likelihood_error(
-    model: Model,
-    ys: PyTree,
-    *,
-    num_particles: Count | None = None,
-    likelihood: AbstractLikelihood | None = None,
-    num_keys: Count | None = None,
-    num_repeats: Count = 32,
-    key: PRNGKeyArray,
-    **options: Any,
+    model: Subject, ys: PyTree = None, *, num_keys: Count = 32, key: PRNGKeyArray, **settings: Any
 ) -> LikelihoodEstimate:
     """Estimates the log-likelihood and its Monte Carlo error, from independent runs of a filter.
 
@@ -76,52 +65,48 @@ def likelihood_error(
 
     **Arguments:**
 
-    - `model`, `ys`, `likelihood`, `exact`: as in [`dsmc.fit`][].
-    - `num_keys`: how many times to run the filter. The default is 32.
-    - `num_repeats`: an older name for `num_keys`. Use `num_keys`.
-    - The other arguments, such as `num_particles`, `resampler`, `inputs` and `times`, are as in
-        [`dsmc.smc`][].
+    - `model`, `ys`, `settings`: as in [`dsmc.fit`][], so a fit's result stands for them all. With
+        other `ys`, it scores those by the fit's filter. No penalty is included.
+    - `num_keys`: how many times to run the filter.
+    - `length`, `mesh`, `throw`: as in [`dsmc.smc`][].
 
     **Returns:** a [`dsmc.LikelihoodEstimate`][].
     """
-    name, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
-    check_count(name, count, minimum=2)
-    keys = jr.split(key, int(count))
+    options = {name: settings.pop(name) for name in ("length", "mesh", "throw") if name in settings}
+    problem = pose("likelihood_error", model, ys, settings)
+    check_counts(2, num_keys=num_keys)
+    likelihood, keys = problem.likelihood, jr.split(as_key(key), int(num_keys))
 
-    given = {"likelihood": likelihood, "num_particles": num_particles}
-    likelihood = take_likelihood("likelihood_error", options, **given)
+    @functools.cache
+    def run(sampler: Sampler | None, index: int) -> float:
+        own_key = keys[index] if index < num_keys else jr.fold_in(keys[0], index)
+        wrapped = Choice("", sampler=sampler).wrap(problem.model)
+        return float(likelihood(wrapped, problem.series, key=own_key, **options))
 
-    if by_default(likelihood):
-        plain = dataclasses.replace(likelihood, resampler=None)
-
-        @functools.cache
-        def run(sampler: Sampler | None, index: int) -> float:
-            own_key = keys[index] if index < count else jr.fold_in(keys[0], index)
-            return float(plain(with_sampler(model, sampler), ys, key=own_key, **options))
-
-        choice = DEFAULT
-        if may_move(model, likelihood):
-            # The trial's runs count too. It leaves out the first, which gives any warnings.
-            choice = choose(DEFAULT, lambda choice, index: run(choice.sampler, index + 1))
-        own = _estimate([run(choice.sampler, index) for index in range(count)])
-        return dataclasses.replace(own, choice=choice)
-
-    def estimate(likelihood: AbstractLikelihood, **options: Any) -> LikelihoodEstimate:
-        return _estimate([float(likelihood(model, ys, key=key, **options)) for key in keys])
-
-    own, other = estimate(likelihood, **options), likelihood._copying()
-    if likelihood.has_unbiased_likelihood or other is likelihood:
+    choice = problem.choice or (DEFAULT if by_default(likelihood) else None)
+    if movable := may_move(problem.model, likelihood):
+        # The trial's runs count too. It leaves out the first, which gives any warnings.
+        choice = problem.choice or choose(DEFAULT, lambda x, index: run(x.sampler, index + 1))
+    runs: list[float] = []
+    with until_interrupted(runs, 2):
+        runs.extend(run(choice and choice.sampler, index) for index in range(num_keys))
+    own = _estimate(runs, choice)
+    if warning := movable and noise_warning(own.std, 4 * MOST_NOISE):
+        warn(warning)
+    if likelihood.has_unbiased_likelihood or not resampler_of(likelihood) or len(runs) < num_keys:
         return own
     # It may lose every particle where the other did not.
+    options["throw"] = False
+    copied = functools.partial(copying(likelihood), problem.model, problem.series, **options)
     with np.errstate(invalid="ignore"):
-        copying = estimate(other, **options | {"throw": False})
-    if warning := bias_warning(own.runs, copying.runs):
+        other = _estimate([float(copied(key=key)) for key in keys], None)
+    if warning := bias_warning(own.runs, other.runs):
         warn(warning)
-    bias = own.log_likelihood - copying.log_likelihood
-    error = math.hypot(own.standard_error, copying.standard_error)
+    bias = own.log_likelihood - other.log_likelihood
+    error = math.hypot(own.standard_error, other.standard_error)
     return dataclasses.replace(own, bias=bias, bias_error=error)
 
 
-def _estimate(values: list[float]) -> LikelihoodEstimate:
-    runs = np.array(values)
-    return LikelihoodEstimate(float(runs.std(ddof=1)), *map(float, pool(runs)), runs)  # pyright: ignore[reportCallIssue]
+def _estimate(values: list[float], choice: Choice | None) -> LikelihoodEstimate:
+    value, error = map(float, pool(runs := np.array(values)))
+    return LikelihoodEstimate(float(runs.std(ddof=1)), value, error, runs, choice=choice)

@@ -10,7 +10,7 @@ import jax.random as jr
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, typechecked
+from .._core.checks import typechecked
 from .._core.context import Context, initial_context
 from .._core.particles import Particles, per_particle
 from .._core.series import float_dtype
@@ -18,20 +18,15 @@ from .._core.solution import Solution
 from .._distributions import trees
 from .._distributions.base import Distribution
 from .._distributions.built_in import LogNormal, MultivariateNormal, Normal
-from .._feynman_kac.base import Model
 from .._feynman_kac.observing import observe
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
-from .._feynman_kac.twisting.twisted import for_filtering
-from .._inference.guards import state_space_model, successful
+from .._feynman_kac.state_space import AbstractStateSpaceModel, draw_state
+from .._inference.guards import state_space_model, successful, without_future
 from .._inference.kalman import kalman_filter
 from .._inference.smc import smc
-from .._training.data import as_series
-from .._training.likelihood import (
-    AbstractLikelihood,
-    KalmanLikelihood,
-    ParticleLikelihood,
-    take_likelihood,
-)
+from .._training.estimators import DEFAULT
+from .._training.likelihood import AbstractParticleLikelihood, KalmanLikelihood
+from .._training.panel import for_series
+from .._training.problem import Subject, pose
 
 
 class PredictiveCheck(eqx.Module):
@@ -53,13 +48,7 @@ class PredictiveCheck(eqx.Module):
 
 @typechecked
 def predictive_check(
-    model: Model,
-    ys: PyTree,
-    *,
-    num_particles: Count | None = None,
-    likelihood: AbstractLikelihood | None = None,
-    key: PRNGKeyArray | None = None,
-    **options: Any,
+    model: Subject, ys: PyTree = None, *, key: PRNGKeyArray | None = None, **settings: Any
 ) -> PredictiveCheck:
     """Checks a model by comparing each observation with its one-step-ahead prediction.
 
@@ -74,33 +63,37 @@ def predictive_check(
 
     **Arguments:**
 
-    - `model`: the fitted model.
-    - `ys`: one series of observations, or one [`dsmc.Series`][].
-    - `likelihood`, `exact`: choose the filter, as in [`dsmc.fit`][]. With `exact=True`, neither
-        `num_particles` nor `key` is needed.
-    - The other arguments, such as `num_particles`, `resampler`, `inputs` and `times`, are as in
-        [`dsmc.smc`][].
+    - `model`, `ys`, `settings`: as in [`dsmc.fit`][], so a fit's result stands for them all. The
+        checks of several series are joined end to end.
+    - `key`: the source of randomness. With `exact=True`, none is needed.
+    - `length`, `mesh`: as in [`dsmc.smc`][].
 
     **Returns:** a [`dsmc.PredictiveCheck`][].
     """
-    inner = state_space_model(model, "predictive_check")
-    given = {"likelihood": likelihood, "num_particles": num_particles}
-    likelihood = take_likelihood("predictive_check", options, **given)
-    timing = {name: options.pop(name, None) for name in ("inputs", "times", "initial_time")}
-    series, *others = as_series("ys", ys, **timing)
-    if others:
-        raise ValueError("`predictive_check` takes one series. Call it for each.")
-    likelihood.check(model)
-    if isinstance(likelihood, KalmanLikelihood):
-        exact = kalman_filter(model, **vars(series), **options)
-        pit = jax.tree.map(ndtr, exact.residuals)
-        return PredictiveCheck(pit, exact.residuals, exact.contexts.time)
-    if key is None or not isinstance(likelihood, ParticleLikelihood):
-        raise TypeError("`predictive_check` needs a particle filter and a `key`, or `exact=True`.")
-    filter_key, check_key = jr.split(key)
-    options |= likelihood._options | {"save_history": True}
-    solution = smc(for_filtering(model), **vars(series), key=filter_key, **options)
-    return _check(inner, successful(solution), check_key)
+    options = {name: settings.pop(name) for name in ("length", "mesh", "throw") if name in settings}
+    problem = pose("predictive_check", model, ys, settings)
+    likelihood, count = problem.likelihood, len(problem.series)
+
+    def one(index: int) -> PredictiveCheck:
+        model, series = for_series(problem.model, index), vars(problem.series[index])
+        inner = state_space_model(model, "predictive_check")
+        likelihood.check(model)
+        if isinstance(likelihood, KalmanLikelihood):
+            exact = kalman_filter(model, **series, **options)
+            pit = jax.tree.map(ndtr, exact.residuals)
+            return PredictiveCheck(pit, exact.residuals, exact.contexts.time)
+        if key is None or not isinstance(likelihood, AbstractParticleLikelihood):
+            raise TypeError(
+                "`predictive_check` needs `num_particles` and a `key`, or `exact=True`."
+            )
+        filter_key, check_key = jr.split(key if count == 1 else jr.fold_in(key, index))
+        names = "num_particles", "resampler", "ess_threshold"
+        filtering = {name: getattr(likelihood, name) for name in names} | options
+        model = without_future((problem.choice or DEFAULT).wrap(model), "predictive_check")
+        solution = smc(model, **series, **filtering, save_history=True, key=filter_key)
+        return _check(inner, successful(solution), check_key)
+
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *map(one, range(count)))
 
 
 @eqx.filter_jit
@@ -111,16 +104,15 @@ def _check(
 
     def tails(particles: Particles | None, y: PyTree, ctx: Context) -> tuple[PyTree, PyTree]:
         move_key, rank_key, start_key = jr.split(jr.fold_in(key, ctx.index), 3)
-        keys, name = jr.split(move_key, n), method_name(model, "transition")
-        move = lambda x, key: trees.sample(model.transition(x, ctx), key, name, like=x)
+        keys = jr.split(move_key, n)
+        move = jax.vmap(lambda x, key: draw_state(model, x, ctx, key)[0])
         if particles is None:
-            prior, source = model.initial(initial_context(ctx)), method_name(model, "initial")
-            start_keys = jr.split(start_key, n) if ctx.starts_earlier else keys
-            values = jax.vmap(lambda key: trees.sample(prior, key, source))(start_keys)
-            values = jax.vmap(move)(values, keys) if ctx.starts_earlier else values
+            first = jax.vmap(lambda key: draw_state(model, None, initial_context(ctx), key)[0])
+            values = first(jr.split(start_key, n))
+            values = move(values, keys) if ctx.starts_earlier else values
             particles = Particles(values, jnp.full(n, -math.log(n), ctx.time.dtype))
         else:
-            particles = Particles(jax.vmap(move)(particles.values, keys), particles.log_weights)
+            particles = Particles(move(particles.values, keys), particles.log_weights)
         y = jax.tree.map(lambda y: jnp.where(ctx.index < solution.length, y, jnp.nan), y)
         return _tails(model, particles, y, ctx, rank_key)
 
@@ -172,11 +164,11 @@ def _tails(
 
 def _standardise(dist: Distribution, y: Array) -> Array | None:
     """How many standard deviations each element of `y` lies above its mean, for a Gaussian."""
-    if type(dist) is MultivariateNormal:
+    if isinstance(dist, MultivariateNormal):
         dist = Normal(dist.loc, jnp.sqrt(jnp.diag(dist.covariance)))
-    elif type(dist) is LogNormal:
+    elif isinstance(dist, LogNormal):
         dist, y = Normal(dist.loc, dist.scale), jnp.log(y)
-    if type(dist) is not Normal:
+    if not isinstance(dist, Normal):
         return None
     value, loc, scale = jnp.broadcast_arrays(y, dist.loc, dist.scale)
     return ((value - loc) / scale).reshape(y.shape)

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.random as jr
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.blocks import with_automatic_axes
-from .journal import Journal
+from .._training.devices import over_devices, over_rows
+from .._training.storage.migrations import Journal
 
 # How many particles to vectorise at once. Beyond this a CPU gains nothing, and needs more memory.
 _CPU_PARTICLES, _ACCELERATOR_PARTICLES = 2**12, 2**18
@@ -29,21 +30,15 @@ class Batches:
 
     @classmethod
     def plan(
-        cls,
-        num_rows: int,
-        particles_per_row: int,
-        mesh: Mesh | None,
-        journal: Journal | None = None,
+        cls, num_rows: int, particles: int, mesh: Mesh | None, journal: Journal | None = None
     ) -> "Batches":
+        """For rows that each filter this many `particles`."""
         devices = 1 if mesh is None else mesh.size
         limit = _CPU_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_PARTICLES
         each = math.ceil(num_rows / devices)
         # A divisor, so that no filter runs only as padding.
-        fitting = [
-            k for k in range(1, each + 1) if each % k == 0 and k * particles_per_row <= limit
-        ]
-        mesh = None if mesh is None else with_automatic_axes(mesh)
-        return cls(devices * max(fitting, default=1), mesh, journal)
+        fitting = [k for k in range(1, min(each, limit // particles) + 1) if each % k == 0]
+        return cls(devices * max(fitting, default=1), mesh and with_automatic_axes(mesh), journal)
 
     def map(self, function: Callable, shared: PyTree, rows: PyTree, key: PRNGKeyArray) -> PyTree:
         """Stacks `function(shared, row, key)` in NumPy. Each row has a key of its own."""
@@ -61,20 +56,8 @@ class Batches:
 def _run(
     function: Callable, shared: PyTree, batch: PyTree, key: PRNGKeyArray, mesh: Mesh | None
 ) -> PyTree:
-    arrays, static = eqx.partition((shared, key), eqx.is_array)
+    def share(given: tuple, batch: tuple) -> PyTree:
+        one = lambda row, index: (None, function(given[0], row, jr.fold_in(given[1], index)))
+        return over_rows(one, batch)
 
-    def local(arrays: PyTree, batch: PyTree) -> PyTree:
-        shared, key = eqx.combine(arrays, static)
-        one = lambda row, index: function(shared, row, jr.fold_in(key, index))
-        if len(batch[1]) == 1:
-            # Under `vmap`, adaptive resampling would pay for the resampler at every step.
-            return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], batch)))
-        return jax.vmap(one)(*batch)
-
-    if mesh is None:
-        return local(arrays, batch)
-    gathered = lambda *args: jax.lax.all_gather(local(*args), mesh.axis_names, tiled=True)
-    whole, own = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    return jax.shard_map(
-        gathered, mesh=mesh, in_specs=(whole, own), out_specs=whole, check_vma=False
-    )(arrays, batch)
+    return over_devices(share, (shared, key), batch, mesh)[1]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +13,9 @@ import numpy as np
 from blackjax.mcmc import hmc
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._feynman_kac.base import Model
-from .._training.probing import probe_axes
+from .._training.curvature import first_steps, probe
 from .batches import Batches
-from .surface import Point, Surface
+from .surface import Point, Points, Surface
 
 # Steps between two tunings of the proposal, and between two reports of progress.
 BLOCK = 20
@@ -31,7 +30,7 @@ class Target(eqx.Module):
     """The posterior of the unconstrained parameters."""
 
     surface: Surface
-    log_prior: Callable[[Model], PyTree]
+    log_prior: Callable[[PyTree], PyTree]
     use_gradient: bool
 
     def prior(self, point: Point) -> Float[Array, ""]:
@@ -59,6 +58,17 @@ class Steps(NamedTuple):
     undefined: PyTree
     log_size: PyTree
     jump: PyTree
+    proposal: PyTree
+
+    def pack(self) -> Float[np.ndarray, "chains block columns"]:
+        return np.concatenate(np.atleast_3d(*self), axis=2, dtype=self.position.dtype)
+
+    @classmethod
+    def unpack(cls, blocks: list[np.ndarray]) -> "Steps":
+        joined = np.concatenate(blocks, axis=1)
+        p = (joined.shape[2] - 4) // 3
+        position, gradient, numbers, proposal = np.split(joined, [p, 2 * p, 2 * p + 4], axis=2)
+        return cls._make((position, gradient, *np.moveaxis(numbers, 2, 0), proposal))
 
 
 def run_block(
@@ -73,7 +83,7 @@ def run_block(
     are, and however biased the gradient is.
     """
     target, root, jitter = shared
-    kernel, covariance = hmc.build_kernel(), root @ root.T
+    kernel: Any = hmc.build_kernel()
 
     def step(state: hmc.HMCState, key: PRNGKeyArray) -> tuple[hmc.HMCState, Steps]:
         filter_key, move_key, size_key = jr.split(key, 3)
@@ -89,50 +99,51 @@ def run_block(
         log_size = jitter * jr.uniform(size_key, (), jitter.dtype, -1, 1)
         # A chain starts with no estimate. It takes its first where it stands.
         size = jnp.where(state.logdensity == -jnp.inf, 0, jnp.exp(log_size))
-        new, info = kernel(move_key, state, log_density, size, covariance, 1)  # pyright: ignore[reportArgumentType]
-        move = jnp.linalg.solve(root, info.proposal.position - state.position)  # pyright: ignore[reportOperatorIssue]
+        new, info = kernel(move_key, state, log_density, size, root @ root.T, 1)
+        move = jnp.linalg.solve(root, info.proposal.position - state.position)
         jump = info.acceptance_rate * jnp.sum(move**2)
-        undefined = jnp.isnan(info.proposal.logdensity)
-        return new, Steps(
-            new.position, new.logdensity_grad, info.is_accepted, undefined, log_size, jump
-        )
+        outcome = info.is_accepted, jnp.isnan(info.proposal.logdensity), log_size, jump
+        return new, Steps(new.position, new.logdensity_grad, *outcome, info.proposal.position)
 
     return jax.lax.scan(step, state, jr.split(key, BLOCK))
 
 
-def join(blocks: list[Steps]) -> Steps:
-    return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *blocks)
+def set_out(
+    target: Target, points: Points, apart: bool, batches: Batches, key: PRNGKeyArray
+) -> tuple[Points, Root]:
+    """The chains' starts and a diagonal proposal, from each parameter's scale at the first point.
 
-
-def first_root(
-    target: Target, start: Float[np.ndarray, " p"], batches: Batches, key: PRNGKeyArray
-) -> Root:
-    """A diagonal proposal. An unconstrained value says little of its scale, so that is probed."""
-    surface, steps = target.surface, target.surface.first_steps
+    If `apart`, they move about two standard deviations from it, so that R-hat can tell if they mix.
+    """
+    surface, start, keys = target.surface, points[0], (jr.fold_in(key, i) for i in count())
     target = Target(surface.copying(surface.objective.num_particles), target.log_prior, False)
-    free, keys = np.flatnonzero(~surface.constrained), (jr.fold_in(key, i) for i in count())
+    at = lambda x: batches.map(Target.estimate, target, x.astype(start.dtype), next(keys))[0]
 
     def bend(axes: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        offsets = np.eye(len(start))[free[axes]] * reach[:, None]
-        points = np.concatenate([start + sign * offsets for sign in (-1, 0, 1)]).astype(start.dtype)
-        values, _ = batches.map(Target.estimate, target, points, next(keys))
-        below, centre, above = values.astype(float).reshape(3, -1)
-        return np.maximum(2 * centre - below - above, 0)
+        offsets = np.eye(len(start))[axes] * reach[:, None]
+        found = at(np.concatenate([start + sign * offsets for sign in (-1, 0, 1)])).astype(float)
+        return np.maximum([-1, 2, -1] @ found.reshape(3, -1), 0)
 
-    if len(free):
-        reach, bends = probe_axes(bend, steps[free], np.full(len(free), np.inf), _PROBE_BENDS)
-        steps[free] = np.abs(reach) / np.sqrt(np.fmax(bends, 1))
-    return np.diag(steps)
+    steps, bounded = first_steps(start, surface.constrained), surface.constrained
+    reach, bends = probe(bend, steps, np.where(bounded, 1, np.inf), _PROBE_BENDS)
+    scales = reach / np.sqrt(np.fmax(bends, 1))
+    offsets = 2 * apart * scales * np.asarray(jr.normal(next(keys), points.shape))
+    # A start that the prior or the filter rules out comes back towards the model.
+    for share in (0.5, 0.5, 0.25, 0.1, 0.01, 0) if apart else ():
+        if (finite := np.isfinite(at(points + offsets))).all():
+            break
+        offsets[~finite] *= share
+    return (points + offsets).astype(start.dtype), np.diag(np.where(bounded, steps, scales))
 
 
-def tune(root: Root, blocks: list[Steps], num_blocks: int, use_gradient: bool) -> Root:
+def tune(root: Root, blocks: list[np.ndarray], num_blocks: int, use_gradient: bool) -> Root:
     """The proposal's next root, after some of the warm-up's `num_blocks` blocks."""
     # No acceptance rate is a safe target, as the filter's noise caps it. So the size moves towards
     # those of the jittered sizes that carried the chains furthest.
-    jumps = np.nan_to_num(blocks[-1].jump.astype(float), posinf=0)
-    change = np.average(blocks[-1].log_size, weights=jumps) if jumps.any() else -1.0
+    last, recent = Steps.unpack(blocks[-1:]), Steps.unpack(blocks[len(blocks) // 3 :][-200:])
+    jumps = np.nan_to_num(last.jump.astype(float), posinf=0)
+    change = np.average(last.log_size, weights=jumps) if jumps.any() else -1.0
     gain = 2 / max(1, 1 + (len(blocks) - 0.6 * num_blocks) / 2)
-    recent = join(blocks[len(blocks) // 3 :])
     return math.exp(gain * change) * root @ _reshaping(root, recent, use_gradient)
 
 

@@ -1,35 +1,31 @@
 """Maximum likelihood from many starting values."""
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any
 
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy import sparse
 
-from .._core.checks import Count, check_choice, check_count, typechecked
-from .._feynman_kac.base import Model
+from .._core.checks import Count, check_choice, typechecked
 from .._numerics.random import as_key
-from .._resampling.base import AbstractResampler
-from .._training.likelihood import AbstractLikelihood
-from .._training.progress import show_progress
+from .._training.problem import Subject, check_counts, pose, ys_may_be_left_out
 from .._training.storage.atomic import FilePath
-from .ascent import Ascent, ascend, decaying_adam, score
-from .batches import Batches
+from .ascent import ascend, decaying_adam, score, score_particles
 from .results import MultistartResult, Named, warn
-from .study import Study
-from .surface import Points, Surface
+from .surface import Points, Surface, make_surface, passes_gradient, start_job
 
 
+@ys_may_be_left_out
 @typechecked
 def fit_multistart(
-    model: Model,
-    ys: PyTree,
+    model: Subject,
+    ys: PyTree = None,
     optimiser: optax.GradientTransformation | None = None,
     *,
     box: Mapping[str, PyTree] | None = None,
@@ -37,15 +33,12 @@ def fit_multistart(
     num_starts: Count = 16,
     num_kept: Count = 4,
     num_steps: Count = 200,
-    num_particles: Count | None = None,
     num_score_particles: Count | None = None,
-    resampler: AbstractResampler | Literal["auto"] | None = None,
-    likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
-    **options: PyTree,
+    **settings: Any,
 ) -> MultistartResult:
     """Fits a model from many starting values in parallel, and ranks the fits.
 
@@ -59,7 +52,6 @@ def fit_multistart(
 
     **Arguments:**
 
-    - `model`: supplies the starting value of every parameter that is not in `box` or `starts`.
     - `optimiser`: any Optax optimiser that does not use a line search. The default is Adam, with a
         learning rate that decays from 0.5 to 0.005. The optimiser sees all the parameters as one
         vector. In it, each parameter without a constraint is rescaled by the spread of its starting
@@ -67,63 +59,47 @@ def fit_multistart(
     - `box`: a dict from parameter names to `(low, high)`, in natural units. The starts are drawn
         uniformly within these bounds.
     - `starts`: a dict from parameter names to arrays, with one row for each start. Give either this
-        or `box`.
+        or `box`. Any parameter that is in neither starts at its value in `model`.
     - `num_starts`: how many starts to draw from `box`.
     - `num_kept`: how many starts are optimised to the end.
     - `num_steps`: how many optimiser steps those starts take.
     - `num_score_particles`: the number of particles for the final scores. The default is four times
         `num_particles`.
-    - `resampler`: as in [`dsmc.fit`][]. The classical resamplers are refused, because no gradient
-        passes through their choice of ancestors.
     - `mesh`: a `jax.sharding.Mesh` of devices to divide the starts among.
     - `checkpoint_file`: a file in which to save progress every few seconds. If it exists, repeating
-        the same call resumes from it, and gives the same result as an uninterrupted run.
-    - `ys`, `likelihood`, `num_particles`, `progress`, `key`: as in [`dsmc.fit`][].
-    - `options`: any of `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
-        `unfrozen`, `ess_threshold` and `checkpoint_steps`, as in [`dsmc.fit`][].
+        the same call resumes from it, and gives the same result as an uninterrupted run. Without
+        one, Ctrl-C scores and returns the work so far.
+    - `model`, `ys`, `progress`, `key`, `settings`: as in [`dsmc.fit`][]. The classical resamplers
+        are refused, because no gradient passes through their choice of ancestors.
 
     If the model has a proposal, the proposal's own parameters are not trained.
 
     **Returns:** a [`dsmc.MultistartResult`][], whose `model` is the best fit.
     """
-    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    study = Study("fit_multistart", model, ys, options, mesh, progress, checkpoint_file, **given)
-    surface, large = study.surface, study.score_particles(num_score_particles)
-    check_count("num_starts", num_starts)
-    check_count("num_kept", num_kept)
-    check_count("num_steps", num_steps)
+    problem = pose("fit_multistart", model, ys, settings, passes_gradient)
+    check_counts(num_starts=num_starts, num_kept=num_kept, num_steps=num_steps)
+    surface, (box_key, ascent_key, score_key) = make_surface(problem, key), jr.split(as_key(key), 3)
+    large = score_particles(surface, num_score_particles)
     surface.check_gradient()
-    box_key, ascent_key, score_key = jr.split(as_key(key), 3)
-    if box is not None and starts is None:
-        points = surface.locate("box", _draw(surface, box, int(num_starts), box_key))
-    elif starts is not None and box is None:
-        points = surface.locate("starts", starts)
-    else:
+    if (box is None) == (starts is None):
         raise ValueError("Give either `box` or `starts`.")
+    given = starts if box is None else _draw(surface, box, int(num_starts), box_key)
+    points = surface.locate("starts" if box is None else "box", given or {})
+    check_counts(num_starts=len(points))
 
-    surface = study.choose_filter()
-    schedule = _halving(len(points), int(num_kept), int(num_steps))
-    optimiser = optimiser or decaying_adam(int(num_steps), 0.005)
+    own = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
+    how = checkpoint_file, mesh, progress
+    job = start_job("fit_multistart", problem, surface, *how, starts=points, **own)
+    going_on = functools.partial(_halving, len(points), int(num_kept), int(num_steps))
+    steps = optimiser or decaying_adam(int(num_steps), 0.005), int(num_steps), going_on
     units = sparse.diags_array(_units(surface, points))
-
-    def search(surface: Surface, batches: Batches) -> tuple[Ascent, Int[np.ndarray, " kept"]]:
-        with show_progress(progress, "Searching", len(schedule)) as show:
-            ascent = ascend(surface, points, units, optimiser, schedule, batches, show, ascent_key)
-        kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
-        if not len(kept):
-            cause = surface.explain_failure(points[0])
-            raise ValueError(f"Every start failed. At the first: {cause}")
-        return ascent, kept
-
-    settings = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
-    with study.running(schedule[-1], key, starts=points, **settings) as batches:
-        ascent, kept = search(surface, batches)
-        # The filter may be noisy at the maximum, though it was not at the model that was given.
-        best = kept[np.nanmax(ascent.values[kept], axis=1).argmax()]
-        if found := surface.stronger_at(ascent.last[best]):
-            surface = found[0]
-            ascent, kept = search(surface, batches)
-        scores, errors = score(surface, ascent.last[kept], large, batches, score_key)
+    ascent = ascend(job, "Searching", surface, points, units, *steps, ascent_key)
+    kept = np.flatnonzero(ascent.kept & np.isfinite(ascent.values).any(axis=1))
+    if not len(kept):
+        raise ValueError(f"Every start failed. At the first: {surface.explain_failure(points[0])}")
+    if ascent.values.shape[1] < num_steps:  # Interrupted, so too many may be left to score.
+        kept = kept[np.argsort(-np.nanmax(ascent.values[kept], axis=1))[: int(num_kept)]]
+    scores, errors = score(job, surface, ascent.last, kept, large, score_key)
     rank = np.argsort(-scores)
     kept, scores, errors = kept[rank], scores[rank], errors[rank]
     if len(kept) > 1 and not scores[0] - scores[1] <= 2 + 3 * math.hypot(*errors[:2]):
@@ -133,12 +109,13 @@ def fit_multistart(
         )
     order = np.concatenate([kept, np.setdiff1d(np.arange(len(points)), kept)])
     return MultistartResult(
-        models=[surface.model(jnp.asarray(point)) for point in ascent.last[kept]],
+        models=[surface.model(point) for point in ascent.last[kept]],
         parameters=surface.natural(ascent.last[kept]),
         log_likelihoods=scores,
         standard_errors=errors,
         paths=surface.natural(ascent.points[order]),
         log_likelihood_paths=ascent.values[order],
+        problem=problem.ending_with(job.choice),
     )
 
 
@@ -158,11 +135,10 @@ def _draw(surface: Surface, box: Mapping[str, PyTree], count: int, key: PRNGKeyA
     return drawn
 
 
-def _halving(num_starts: int, num_kept: int, num_steps: int) -> list[int]:
-    """How many starts take each step. All take the first ten, which say little of their end."""
-    doublings = lambda step: math.ceil(math.log2(num_steps / step)) - 1
-    count = lambda step: num_starts if step < 10 else num_kept * 2 ** max(doublings(step), 0)
-    return [min(count(step), num_starts) for step in range(num_steps)]
+def _halving(num_starts: int, num_kept: int, num_steps: int, step: int) -> int:
+    """How many starts take a step. All take the first ten, which say little of their end."""
+    doublings = max(math.ceil(math.log2(num_steps / max(step, 1))) - 1, 0)
+    return num_starts if step < 10 else min(num_kept * 2**doublings, num_starts)
 
 
 def _units(surface: Surface, points: Points) -> Float[np.ndarray, " p"]:

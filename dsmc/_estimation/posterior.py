@@ -1,11 +1,11 @@
 """Exact posterior samples of a model's parameters."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from blackjax import diagnostics
@@ -14,23 +14,18 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_choice, check_count, typechecked
-from .._feynman_kac.base import Model
+from .._core.checks import Count, check_choice, typechecked
 from .._numerics.random import as_key
-from .._resampling.base import AbstractResampler
-from .._training.choosing import by_default
-from .._training.data import as_series
-from .._training.likelihood import AbstractLikelihood
+from .._training.job import Job
+from .._training.likelihood import by_default
 from .._training.objective import Objective
 from .._training.parameters import Free
-from .._training.progress import show_progress
+from .._training.problem import Subject, check_counts, pose, ys_may_be_left_out
 from .._training.storage.atomic import FilePath
-from .batches import Batches
-from .chains import BLOCK, Steps, Target, first_root, join, run_block, tune
+from .chains import BLOCK, Root, Steps, Target, run_block, set_out, tune
 from .posterior_paths import PathSampler
 from .results import Posterior, by_element, warn
-from .study import Study
-from .surface import Points, Surface
+from .surface import Points, Surface, at_each, make_surface, start_job
 
 Method = Literal["auto", "langevin", "random_walk"]
 
@@ -40,27 +35,25 @@ _LANGEVIN_FROM = 8
 _WARMUP_JITTER, _JITTER = 0.8, 0.3
 
 
+@ys_may_be_left_out
 @typechecked
 def sample_posterior(
-    model: Model,
-    ys: PyTree,
-    log_prior: Callable[[Model], PyTree],
+    model: Subject,
+    ys: PyTree = None,
+    log_prior: Callable[[Any], PyTree] | None = None,
     *,
     num_samples: Count,
-    num_particles: Count | None = None,
     num_warmup: Count = 500,
     num_chains: Count = 4,
     starts: Mapping[str, PyTree] | None = None,
     method: Method | str = "auto",
-    resampler: AbstractResampler | Literal["auto"] | None = None,
-    likelihood: AbstractLikelihood | None = None,
     num_paths: Count | None = None,
     forecast: Mapping[str, PyTree] | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
-    **options: PyTree,
+    **settings: Any,
 ) -> Posterior:
     """Samples the posterior of the trained parameters, exactly at any number of particles.
 
@@ -69,13 +62,15 @@ def sample_posterior(
 
     **Arguments:**
 
-    - `model`: where the chains start. A fitted model shortens the warm-up.
+    - `model`: the chains start apart, around it. A fitted model shortens the warm-up. With a fit's
+        result in its place, leave out `ys`: `sample_posterior(result, log_prior, ...)`.
     - `log_prior`: takes a model like `model`, and gives the log-density of its trained parameters
         in natural units, up to a constant. That of a covariance matrix is over its lower triangle.
+        It takes the place of a result's `penalty`, whose negative is the default.
     - `num_samples`: for each chain, after the warm-up.
     - `num_particles`: best where [`dsmc.likelihood_error`][] gives a `std` of 1 to 1.5.
     - `num_warmup`: the steps in which each chain finds the posterior, and the proposal is tuned.
-    - `starts`: arrays by name, with one row for each chain, in place of `num_chains` equal starts.
+    - `starts`: arrays by name, with one row for each chain, in place of `num_chains`.
     - `method`: `"langevin"` or `"random_walk"`. `"auto"` is the first for 8 or more scalars.
     - `resampler`: one whose likelihood is unbiased. A bias in its gradient costs only speed.
     - `num_paths`: also draw this many paths of the latent state, each at its own sample of the
@@ -86,80 +81,92 @@ def sample_posterior(
 
     **Returns:** a [`dsmc.Posterior`][].
     """
-    check_count("num_samples", num_samples, minimum=4)
-    check_count("num_warmup", num_warmup)
-    check_count("num_chains", num_chains)
+    problem = pose("sample_posterior", model, ys, settings, lambda x: x.has_unbiased_likelihood)
+    if log_prior is None and (penalty := problem.penalty) is not None:
+        log_prior = lambda model: -penalty(model)
+    elif log_prior is None or settings.get("penalty"):
+        raise TypeError("Give `sample_posterior` either a `log_prior` or a `penalty`.")
+    surface = make_surface(dataclasses.replace(problem, penalty=None), key)
+    if forecast is not None and num_paths is None:
+        raise ValueError("`forecast` needs `num_paths`, the number of forecasts to draw.")
+    draw_paths = None if num_paths is None else PathSampler(surface, problem.series, forecast)
+    check_counts(num_warmup=num_warmup, num_chains=num_chains, num_paths=num_paths)
+    check_counts(4, num_samples=num_samples)
     check_choice("method", method, get_args(Method))
-    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    study = Study("sample_posterior", model, ys, options, mesh, progress, checkpoint_file, **given)
-    surface = study.surface
     _check_unbiased(surface.objective)
     if method == "auto":
         method = "langevin" if len(surface.used) >= _LANGEVIN_FROM else "random_walk"
     points = np.tile(surface.origin, (int(num_chains), 1))
     points = points if starts is None else surface.locate("starts", starts)
+    check_counts(num_chains=len(points))
     _check_prior(surface, log_prior, points)
-    surface = study.choose_filter()
-    if method == "random_walk" and by_default(study.likelihood):
+
+    own = {"num_warmup": num_warmup, "method": method, "starts": points, "apart": starts is None}
+    own["log_prior"] = np.asarray(log_prior(surface.model(points[0] + 0.1)))
+    job = start_job("sample_posterior", problem, surface, checkpoint_file, mesh, progress, **own)
+    surface = surface.using(job.choice)
+    if method == "random_walk" and by_default(problem.likelihood):
         surface = surface.copying(surface.objective.num_particles)
     target = Target(surface, log_prior, method == "langevin")
-    draw_paths = None
-    if num_paths is not None:
-        check_count("num_paths", num_paths)
-        timing = (options.get(name) for name in ("inputs", "times", "initial_time"))
-        draw_paths = PathSampler(surface, as_series("ys", ys, *timing), forecast)
-    elif forecast is not None:
-        raise ValueError("`forecast` needs `num_paths`, the number of forecasts to draw.")
-
-    counts = math.ceil(num_warmup / BLOCK), math.ceil(num_samples / BLOCK)
-    settings = {"num_warmup": num_warmup, "num_samples": num_samples, "method": method}
-    # Away from the start, where a prior may well be 0.
-    settings["log_prior"] = np.asarray(log_prior(surface.model(jnp.asarray(points[0] + 0.1))))
-    with study.running(len(points), key, starts=points, **settings) as batches:
-        steps = _run(target, points, *counts, batches, progress, as_key(key))
-    steps = jax.tree.map(lambda x: x[:, :num_samples], steps)
-    samples = surface.natural(steps.position)
+    warming, sampling = math.ceil(num_warmup / BLOCK), math.ceil(num_samples / BLOCK)
+    blocks = _run(job, target, points, starts is None, warming, warming + sampling, as_key(key))
+    if len(blocks) <= warming:
+        warn("The chains were interrupted in their warm-up, so the samples are not yet valid.")
+    steps = jax.tree.map(lambda x: x[:, :num_samples], Steps.unpack(blocks[warming:] or blocks))
+    samples, paths = surface.natural(steps.position), []
     r_hat, ess = ({k: np.asarray(found[k]) for k in samples} for found in _diagnose(samples))
-    paths = []
     if draw_paths is not None and num_paths is not None:
-        # The chains fold small numbers into the same key.
-        paths_key = jr.fold_in(as_key(key), 2**31 - 1)
-        paths = draw_paths(steps.position.reshape(-1, points.shape[1]), int(num_paths), paths_key)
+        with job.interruptible():
+            paths = draw_paths(surface.objective.sampler, steps.position, int(num_paths), key)
     posterior = Posterior(samples, r_hat, ess, steps.accepted.mean(axis=1), method, *paths)
     _warn_of_trouble(posterior, steps)
     return posterior
 
 
+class _State(NamedTuple):
+    chains: tuple
+    root: Root
+
+
 def _run(
+    job: Job,
     target: Target,
     points: Points,
-    num_warmup_blocks: int,
-    num_blocks: int,
-    batches: Batches,
-    progress: bool,
+    apart: bool,
+    warming: int,
+    total: int,
     key: PRNGKeyArray,
-) -> Steps:
-    dtype, total = points.dtype, num_warmup_blocks + num_blocks
-    state = HMCState(points, np.full(len(points), -np.inf, dtype), np.zeros_like(points))  # pyright: ignore[reportArgumentType]
-    with show_progress(progress, "Sampling", BLOCK * total) as show:
-        root, blocks = first_root(target, points[0], batches, jr.fold_in(key, total)), []
-        for block in range(total):
-            warming = block < num_warmup_blocks
-            jitter = np.asarray(_WARMUP_JITTER if warming else _JITTER, dtype)
-            shared = target, root.astype(dtype), jitter
-            state, steps = batches.map(run_block, shared, state, jr.fold_in(key, block))
-            blocks.append(steps)
-            if not (finite := np.isfinite(state.logdensity)).all():
-                chain = np.argmin(finite)
-                cause = target.surface.explain_failure(points[chain])
-                raise ValueError(f"Chain {chain} has no finite likelihood at its start. {cause}")
-            if warming:
-                root = tune(root, blocks, num_warmup_blocks, target.use_gradient)
-            show(
-                BLOCK * (block + 1),
-                "warm-up" if warming else f"accepted {steps.accepted.mean():.0%}",
-            )
-    return join(blocks[num_warmup_blocks:])
+) -> list[np.ndarray]:
+    """The packed `Steps` of each of `total` blocks, of which the first `warming` tune the root."""
+    (n, p), dtype, batches = points.shape, points.dtype, target.surface.batches(len(points), job)
+
+    def audit(_: _State) -> dict[str, np.ndarray]:
+        """With the same prior at every proposal, the chains would take the same steps again."""
+        proposals = Steps.unpack(job.rows).proposal if job.rows else points
+        return {"log_prior": at_each(Target.prior, target, proposals.reshape(-1, p))}
+
+    def advance(state: _State, block: int) -> tuple[_State, np.ndarray]:
+        (position, *estimates), root = state
+        if not block:
+            position, root = set_out(target, points, apart, batches, jr.fold_in(key, 2**31 - 2))
+        jitter = np.asarray(_WARMUP_JITTER if block < warming else _JITTER, dtype)
+        shared, chains = (target, root.astype(dtype), jitter), HMCState(position, *estimates)
+        chains, steps = batches.map(run_block, shared, chains, jr.fold_in(key, block))
+        if not (finite := np.isfinite(chains.logdensity)).all():
+            cause = target.surface.explain_failure(position[chain := np.argmin(finite)])
+            raise ValueError(f"Chain {chain} has no finite likelihood at its start. {cause}")
+        if block < warming:
+            root = tune(root, [*blocks, steps.pack()], warming, target.use_gradient)
+        return _State(tuple(chains), root), steps.pack()
+
+    def report(_: _State) -> str:
+        share = Steps.unpack(blocks[-1:]).accepted.mean()
+        return "warm-up" if len(blocks) <= warming else f"accepted {share:.0%}"
+
+    fresh = _State((points, np.full(n, -np.inf, dtype), np.zeros_like(points)), np.eye(p))
+    state, blocks = job.begin("blocks", fresh, audit)
+    job.run(f"Sampling, {BLOCK} draws a step", total, state, advance, report)
+    return blocks
 
 
 def _check_unbiased(objective: Objective) -> None:
@@ -176,9 +183,9 @@ def _check_unbiased(objective: Objective) -> None:
         )
 
 
-def _check_prior(surface: Surface, log_prior: Callable[[Model], PyTree], points: Points) -> None:
+def _check_prior(surface: Surface, log_prior: Callable[[Any], PyTree], points: Points) -> None:
     for point in np.unique(points, axis=0):
-        density = np.asarray(log_prior(surface.model(jnp.asarray(point))))
+        density = np.asarray(log_prior(surface.model(point)))
         if density.dtype.kind not in "fiu":
             raise TypeError(f"`log_prior` returned {density}; expected a log-density. Return one.")
         if density.shape != ():

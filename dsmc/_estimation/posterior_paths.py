@@ -10,16 +10,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.checks import check_choice
-from .._feynman_kac.base import Model
 from .._inference.kalman import kalman_filter
 from .._inference.paths import Paths
 from .._inference.simulate import forecast
 from .._inference.smc import smc
 from .._inference.smooth import smooth_paths
+from .._numerics.random import as_key
 from .._training.data import Series
-from .._training.estimators import with_sampler
+from .._training.estimators import Sampler, with_sampler
 from .._training.likelihood import KalmanLikelihood, ParticleLikelihood
-from .surface import Points, Surface
+from .._training.panel import for_series
+from .surface import Point, Surface
 
 
 class PathSampler:
@@ -32,7 +33,7 @@ class PathSampler:
                 f"`num_paths` needs one series, and there are {len(series)}. Build a model from "
                 "each of `posterior.samples`, and call `dsmc.smooth_paths` on each series."
             )
-        if type(surface.objective.likelihood) not in (ParticleLikelihood, KalmanLikelihood):
+        if not isinstance(surface.objective.likelihood, ParticleLikelihood | KalmanLikelihood):
             raise TypeError(
                 "`num_paths` needs a `ParticleLikelihood` or a `KalmanLikelihood`, since only a "
                 "filter has states. Leave it out."
@@ -41,27 +42,31 @@ class PathSampler:
             check_choice("forecast", name, ("num_steps", "times", "inputs"))
         (self.series,) = series
         # A mistake is better found now than after the chains have run.
-        self._draw(self.surface.model(jnp.asarray(surface.origin)), jr.key(0))
+        self._draw(None, surface.origin, jr.key(0))
 
-    def __call__(self, points: Points, count: int, key: PRNGKeyArray) -> list[Paths | None]:
-        """The paths and the forecasts, at `count` evenly spaced ones of `points`."""
+    def __call__(
+        self, sampler: Sampler | None, chains: np.ndarray, count: int, key: PRNGKeyArray
+    ) -> list[Paths | None]:
+        """The paths and the forecasts, at `count` evenly spaced ones of the samples."""
+        # The chains fold small numbers into the same key.
+        points, key = np.concatenate(chains), jr.fold_in(as_key(key), 2**31 - 1)
         rows = (2 * np.arange(count) + 1) * len(points) // (2 * count)
-        draw = jax.jit(lambda point, i: self._draw(self.surface.model(point), jr.fold_in(key, i)))
+        draw = jax.jit(lambda point, i: self._draw(sampler, point, jr.fold_in(key, i)))
         drawn = [draw(points[row], i) for i, row in enumerate(rows)]
         return [_joined(paths) if paths[0] else None for paths in zip(*drawn, strict=True)]
 
-    def _draw(self, model: Model, key: PRNGKeyArray) -> tuple[Paths, Paths | None]:
+    def _draw(self, sampler: Sampler | None, point: Point, key: PRNGKeyArray) -> list[Paths | None]:
         likelihood, keys = self.surface.objective.likelihood, jr.split(key, 3)
+        model = for_series(self.surface.model(point), 0)
         if isinstance(likelihood, ParticleLikelihood):
-            options = vars(self.series) | likelihood._options
-            filtering = with_sampler(model, self.surface.objective.sampler)
-            solution = smc(filtering, **options, save_history=True, key=keys[0])
+            options: dict = vars(self.series) | vars(likelihood) | {"save_history": True}
+            solution = smc(with_sampler(model, sampler), **options, key=keys[0])
         else:
             solution = kalman_filter(model, **vars(self.series))
         past = smooth_paths(model, solution, num_paths=1, key=keys[1])
         if self.future is None:
-            return past, None
-        return past, forecast(model, solution, **self.future, num_paths=1, key=keys[2])
+            return [past, None]
+        return [past, forecast(model, solution, **self.future, num_paths=1, key=keys[2])]
 
 
 def _joined(paths: tuple[Paths, ...]) -> Paths:

@@ -1,48 +1,43 @@
 """Profile likelihoods, and confidence intervals from them."""
 
 import math
-from typing import Literal
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_choice, check_count, check_number, typechecked
-from .._feynman_kac.base import Model
+from .._core.checks import Count, check_choice, check_number, typechecked
 from .._numerics.random import as_key
-from .._resampling.base import AbstractResampler
-from .._training.likelihood import AbstractLikelihood
-from .._training.probing import central_differences
-from .._training.progress import show_progress
+from .._training.curvature import Matrix, by_gradients, first_steps, refine
+from .._training.job import Job
+from .._training.problem import Subject, check_counts, pose, ys_may_be_left_out
 from .._training.storage.atomic import FilePath
-from .ascent import Ascent, ascend, decaying_adam, score
-from .batches import Batches
+from .ascent import ascend, decaying_adam, score, score_particles
 from .interval import MIN_POINTS, confidence_set, smooth_profile
 from .results import Profile, by_element, warn
-from .study import Study
-from .surface import Points, Surface
+from .surface import Points, Surface, make_surface, passes_gradient, start_job
 
 
+@ys_may_be_left_out
 @typechecked
 def profile_likelihood(
-    model: Model,
-    ys: PyTree,
-    name: str,
-    values: PyTree,
+    model: Subject,
+    ys: PyTree = None,
+    name: str | None = None,
+    values: PyTree = None,
     *,
     level: float = 0.95,
     num_steps: Count = 50,
-    num_particles: Count | None = None,
     num_score_particles: Count | None = None,
-    resampler: AbstractResampler | Literal["auto"] | None = None,
-    likelihood: AbstractLikelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint_file: FilePath | None = None,
     key: PRNGKeyArray,
-    **options: PyTree,
+    **settings: Any,
 ) -> Profile:
     """Computes the profile likelihood of one parameter, and a confidence interval from it.
 
@@ -59,7 +54,8 @@ def profile_likelihood(
 
     **Arguments:**
 
-    - `model`: a fitted model, at or near the maximum of the likelihood.
+    - `model`: a fitted model, at or near the maximum of the likelihood. With a fit's result in its
+        place, leave out `ys`: `profile_likelihood(result, name, values, key=key)`.
     - `name`: the name of a trained parameter, or of one of its elements, such as `"rates[2]"`.
     - `values`: seven or more values of that parameter, in natural units. They should extend past
         both ends of the interval.
@@ -69,38 +65,32 @@ def profile_likelihood(
 
     **Returns:** a [`dsmc.Profile`][].
     """
-    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    study = Study(
-        "profile_likelihood", model, ys, options, mesh, progress, checkpoint_file, **given
-    )
-    surface, large = study.surface, study.score_particles(num_score_particles)
-    check_count("num_steps", num_steps, minimum=8)
-    check_number("level", level, 0, 1, "()")
+    problem = pose("profile_likelihood", model, ys, settings, passes_gradient)
+    if name is None or values is None:
+        raise TypeError("`profile_likelihood` needs a parameter's `name`, and `values` for it.")
     values = np.unique(np.asarray(values, float))
     if len(values) < MIN_POINTS:
         raise ValueError(f"Give at least {MIN_POINTS} different `values`, not {len(values)}.")
-    points, axis = _grid(surface, name, values)
-
+    check_counts(8, num_steps=num_steps)
+    check_counts(num_starts=len(values))
+    check_number("level", level, 0, 1, "()")
     scale_key, ascent_key, score_key = jr.split(as_key(key), 3)
-    settings = {"name": name, "values": values, "num_steps": num_steps}
-    gains, has_others = np.zeros(len(points)), len(surface.used) > 1
-    if has_others:
+    surface = make_surface(problem, key)
+    points, axis = _grid(surface, name, values)
+    large = score_particles(surface, num_score_particles)
+    if has_others := len(surface.used) > 1:
         surface.check_gradient()
-    surface = study.choose_filter()
-    with study.running(len(points), key, num_score_particles=large, **settings) as batches:
-        if has_others:
-            schedule, optimiser = (
-                [len(points)] * int(num_steps),
-                decaying_adam(int(num_steps), 0.03),
-            )
-            with show_progress(progress, "Profiling", len(schedule)) as show:
-                root = _covariance_root(surface, batches, scale_key)
-                points, units = _condition(root, surface.origin, points, axis)
-                ascent = ascend(
-                    surface, points, units, optimiser, schedule, batches, show, ascent_key
-                )
-            points, gains = ascent.last, _remaining_gains(ascent)
-        scores, errors = score(surface, points, large, batches, score_key)
+
+    own = {"name": name, "values": values, "num_steps": num_steps, "num_score_particles": large}
+    job = start_job("profile_likelihood", problem, surface, checkpoint_file, mesh, progress, **own)
+    gains = np.zeros(len(values))
+    if has_others:
+        root = _covariance_root(job, surface.using(job.choice), len(values), scale_key)
+        points, units = _condition(root, surface.origin, points, axis)
+        steps = decaying_adam(int(num_steps), 0.03), int(num_steps), lambda _: len(values)
+        ascent = ascend(job, "Profiling", surface, points, units, *steps, ascent_key)
+        points, gains = ascent.last, _remaining_gains(ascent.gradients @ units)
+    scores, errors = score(job, surface, points, np.arange(len(points)), large, score_key)
 
     finite = np.isfinite(scores)
     if finite.sum() < MIN_POINTS:
@@ -151,18 +141,13 @@ def profile_likelihood(
 
 def _grid(surface: Surface, name: str, values: Float[np.ndarray, " n"]) -> tuple[Points, int]:
     """The model with one element set to each of `values`, and that element's coordinate."""
-    arrays = {
-        k: x.copy() for k, x in surface.natural(np.tile(surface.origin, (len(values), 1))).items()
-    }
+    arrays = jax.tree.map(np.array, surface.natural(np.tile(surface.origin, (len(values), 1))))
     check_choice("name", name, by_element(arrays, 1))
     whole = next(k for k, x in arrays.items() if name in by_element({k: x}, 1))
     # Away from the origin, where an off-diagonal derivative may happen to be 0.
     generic = jnp.asarray(surface.origin + 0.5)
     mixed = np.count_nonzero(np.asarray(surface.jacobian(generic)), axis=1) > 1
-    own = np.asarray(
-        surface.flatten({k: jnp.full(x.shape, k == whole) for k, x in surface.free.items()})
-    )
-    if np.any(mixed & own):
+    if np.any(mixed & surface.per_name(lambda name: name == whole)):
         raise ValueError(
             f"The constraint on {whole!r} ties its elements together, so one cannot be held fixed. "
             "Write the model in terms of the quantity to profile."
@@ -172,30 +157,20 @@ def _grid(surface: Surface, name: str, values: Float[np.ndarray, " n"]) -> tuple
     return points, int(np.ptp(points, axis=0).argmax())
 
 
-def _covariance_root(
-    surface: Surface, batches: Batches, key: PRNGKeyArray
-) -> Float[np.ndarray, "p p"]:
-    """A rough square root of the inverse curvature, refined along its own columns."""
+def _covariance_root(job: Job, surface: Surface, num_rows: int, key: PRNGKeyArray) -> Matrix:
     origin, constrained = surface.origin, surface.constrained
-    root = np.diag(surface.first_steps)
+    batches = surface.batches(num_rows, job)
+    (_, roots), first = job.begin("roots"), np.diag(first_steps(origin, constrained))
 
-    def gradients(points: Points) -> Points:
-        points, own_key = points.astype(origin.dtype), jr.fold_in(key, attempt)
-        return batches.map(Surface.value_and_grad, surface, points, own_key)[1]
+    def advance(_: None, step: int) -> tuple[None, Matrix]:
+        at = lambda x: batches.map(Surface.value_and_grad, surface, x, jr.fold_in(key, step))[1]
+        measure = by_gradients(lambda points: at(points.astype(origin.dtype)), origin)
+        return None, refine(measure, roots[-1] if step else first, constrained.astype(float))
 
-    for attempt in range(5):  # noqa: B007
-        with np.errstate(all="ignore"):
-            rows = central_differences(gradients, origin, root.T)[0] @ root
-        failed = ~np.isfinite(rows).all(axis=1)
-        if failed.any():
-            root = root * np.where(failed, 0.1, 1)
-            continue
-        # A unit Gaussian keeps a flat direction of a constrained parameter within reason.
-        curvatures, axes = np.linalg.eigh((rows + rows.T) / 2 + root.T * constrained @ root)
-        # A Hessian is symmetric, so the rest is error.
-        floor = np.clip(np.linalg.norm(rows - rows.T, 2) / 2, 0.01, 1)
-        root = root @ axes / np.sqrt(np.maximum(np.abs(curvatures), floor))
-    return root
+    job.run(None, 5, None, advance)
+    if len(roots) < 5:  # There is no profile to hand back yet.
+        raise KeyboardInterrupt
+    return roots[-1]
 
 
 def _condition(
@@ -208,9 +183,9 @@ def _condition(
     return mean + np.outer(points[:, axis] - mean[axis], slope), across
 
 
-def _remaining_gains(ascent: Ascent) -> Float[np.ndarray, " n"]:
+def _remaining_gains(gradients: Float[np.ndarray, "n steps q"]) -> Float[np.ndarray, " n"]:
     """What a Newton step would add to each fit, beyond the noise of its last gradients."""
-    last = np.ma.masked_invalid(ascent.gradients[:, -(ascent.values.shape[1] // 4) :].astype(float))
+    last = np.ma.masked_invalid(gradients[:, -max(gradients.shape[1] // 4, 2) :])
     excess = last.mean(axis=1) ** 2 - 4 * last.var(axis=1, ddof=1) / last.count(axis=1)
     return np.ma.filled(excess.sum(axis=1) / 2, np.nan)
 

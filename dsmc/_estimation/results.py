@@ -1,6 +1,7 @@
 """What a search, a profile and a posterior sample return, and their warning."""
 
 import dataclasses
+import importlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from jaxtyping import Float
 from .._core import warnings
 from .._feynman_kac.base import Model
 from .._inference.paths import Paths
+from .._training.panel import Panel
+from .._training.problem import AbstractResult
 
 Named = dict[str, Float[np.ndarray, "..."]]
 
@@ -29,21 +32,24 @@ def by_element(arrays: Mapping[str, np.ndarray], axes: int) -> Named:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MultistartResult:
+class MultistartResult(AbstractResult):
     """What [`dsmc.fit_multistart`][] returns. The starts that were kept are ranked, best first.
+
+    Like a [`dsmc.FitResult`][], it stands for its model, data and settings in any analysis.
 
     **Attributes:**
 
     - `model`: the best fit.
     - `models`: all that were kept.
     - `parameters`: their trained parameters by name, with one row for each.
-    - `log_likelihoods`, `standard_errors`: their final scores, and the Monte Carlo error of each.
+    - `log_likelihoods`, `standard_errors`: their final scores, less any penalty, and the Monte
+        Carlo error of each.
     - `paths`: each parameter at every step, with shape (starts, steps, ...). The ranked starts
         come first, and then the dropped ones. NaN after a start was dropped, or where it failed.
     - `log_likelihood_paths`: the estimates along those paths.
     """
 
-    models: list[Model]
+    models: list[Model | Panel]
     parameters: Named
     log_likelihoods: Float[np.ndarray, " kept"]
     standard_errors: Float[np.ndarray, " kept"]
@@ -51,7 +57,7 @@ class MultistartResult:
     log_likelihood_paths: Float[np.ndarray, "starts steps"]
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Model | Panel:
         return self.models[0]
 
     def summary(self) -> pd.DataFrame:
@@ -64,8 +70,10 @@ class MultistartResult:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class IteratedFilteringResult:
+class IteratedFilteringResult(AbstractResult):
     """What [`dsmc.iterated_filtering`][] returns.
+
+    Like a [`dsmc.FitResult`][], it stands for its model, data and settings in a fit or an analysis.
 
     **Attributes:**
 
@@ -145,8 +153,7 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The samples as ArviZ's own data. It needs `pip install arviz`."""
-        import arviz  # pyright: ignore[reportMissingImports]
-
+        arviz = importlib.import_module("arviz")
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.samples)
         return arviz.from_dict({"posterior": self.samples})

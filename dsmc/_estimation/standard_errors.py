@@ -1,57 +1,62 @@
 """Standard errors of fitted parameters."""
 
 import dataclasses
-from collections.abc import Collection
-from typing import Literal
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, typechecked
-from .._core.series import Times, as_arrays
-from .._feynman_kac.base import Model
+from .._core.checks import Count, typechecked
+from .._feynman_kac.bootstrap import as_feynman_kac
 from .._numerics.blocks import with_automatic_axes
 from .._numerics.random import as_key
-from .._resampling.base import AbstractResampler
 from .._resampling.projected import ProjectedResampler
-from .._training.comparison import is_consistent
-from .._training.data import Series, as_series
-from .._training.likelihood import AbstractLikelihood, take_likelihood
-from .._training.parameters import Constraints
+from .._training.choosing import choose_at
+from .._training.curvature import (
+    Matrix,
+    Measure,
+    by_gradients,
+    by_values,
+    first_steps,
+    probe_gradients,
+    refine,
+)
+from .._training.job import until_interrupted
+from .._training.problem import Subject, check_counts, pose
 from .batches import Batches
-from .curvature import delta_method, is_settled, measure_curvature
-from .quadratic import fit_quadratics
+from .delta import TARGET_ERROR, Estimate, delta_method, is_settled, monte_carlo_error
 from .results import warn
-from .surface import Points, Surface, make_surface
+from .surface import Points, Surface, make_surface, passes_gradient
 
 # Each parameter costs 20 or more gradients of the filter.
 _MAX_PARAMETERS = 200
 # A quadratic through values costs some 20 runs of the filter for each pair of parameters.
 _MAX_FOR_QUADRATIC = 24
+# A filter's gradient has heavy tails, so one round of repeats is sometimes an outlier.
+_MOST_ROUNDS = 4
+# The logarithm of an unbiased estimate is too low by half its variance, which must not bend it.
+_WANTED_NOISE = 0.4
+_MOST_GROWTH, _MOST_PARTICLES = 64, 2**16
 
 
 @typechecked
 def standard_errors(
-    model: Model,
-    ys: PyTree,
+    model: Subject,
+    ys: PyTree = None,
     *,
-    num_particles: Count | None = None,
-    num_keys: Count | None = None,
-    num_repeats: Count = 8,
-    resampler: AbstractResampler | Literal["auto"] | None = None,
-    likelihood: AbstractLikelihood | None = None,
-    inputs: PyTree = None,
-    times: Times | None = None,
-    initial_time: ArrayLike | None = None,
-    constraints: Constraints | None = None,
-    frozen: Collection[str] = (),
-    unfrozen: Collection[str] = (),
+    num_keys: Count = 8,
+    mesh: Mesh | None = None,
     key: PRNGKeyArray | None = None,
-    **options: PyTree,
+    **settings: Any,
 ) -> dict[str, Float[Array, "..."]]:
     """Estimates the standard errors of a fitted model's parameters.
 
@@ -70,106 +75,131 @@ def standard_errors(
 
     **Arguments:**
 
-    - `model`: a fitted model. If it has a proposal, the proposal's own parameters are left out.
-    - `num_keys`: how many estimates of the curvature to average. The default is 8. Each costs two
-        gradients per parameter. While the Monte Carlo error is above 4%, up to three more rounds of
-        estimates are added.
-    - `num_repeats`: an older name for `num_keys`. Use `num_keys`.
-    - `resampler`: as in [`dsmc.fit`][]. A resampler that declares a biased gradient is replaced by
-        the default, with a warning, and the classical resamplers are refused.
-    - `ys`, `likelihood`, `exact`, `inputs`, `times`, `initial_time`, `constraints`, `frozen`,
-        `unfrozen`: pass the values that you gave to [`dsmc.fit`][].
+    - `model`: the result of a fit, which stands for its model, data and settings. Or else give a
+        fitted model, with the `ys` and `settings` that you gave to [`dsmc.fit`][]. A penalty counts
+        in the curvature, and a proposal's own parameters are left out.
+    - `num_keys`: how many estimates of the curvature to average. Each costs two gradients per
+        parameter. While the Monte Carlo error is above 4%, up to three more rounds are added.
+    - `mesh`: devices to shard the particles over, as in [`dsmc.smc`][].
     - `key`: the source of randomness. An exact likelihood does not need one.
-    - The other arguments are as in [`dsmc.smc`][].
+
+    A resampler that declares a biased gradient is replaced by the default, with a warning.
 
     **Returns:** a dict from the name of each trained parameter to its standard error, in the
     parameter's own shape and natural units.
     """
-    argument, count = ("num_repeats", num_repeats) if num_keys is None else ("num_keys", num_keys)
-    check_count(argument, count, minimum=3)
-    given = {"likelihood": likelihood, "num_particles": num_particles, "resampler": resampler}
-    likelihood = take_likelihood("standard_errors", options, **given)
-    if key is None and not likelihood.is_exact:
+    problem = pose("standard_errors", model, ys, settings, passes_gradient)
+    check_counts(3, num_keys=num_keys)
+    if key is None and not problem.likelihood.is_exact:
         raise TypeError("`standard_errors` needs a `key`, unless the likelihood is exact.")
-    series = as_series("ys", ys, inputs, times, initial_time)
-    if (length := options.pop("length", None)) is not None:
-        series = [_head(one, int(length)) for one in series]
-    mesh = options.pop("mesh", None)
-    options = {name: x for name, x in options.items() if name not in ("throw", "save_history")}
-    options |= {"constraints": constraints, "frozen": frozen, "unfrozen": unfrozen}
-    surface, _ = make_surface(
-        "standard_errors",
-        model,
-        series,
-        likelihood,
-        options,
-        particle_mesh=mesh and with_automatic_axes(mesh),
-    )
-    surface.check_gradient()
-    surface, origin = consistent(surface), surface.origin
+    key = jr.key(0) if key is None else as_key(key)
+    surface = make_surface(problem, key, particle_mesh=mesh and with_automatic_axes(mesh))
     if (size := sum(x.size for x in surface.free.values())) > _MAX_PARAMETERS:
         raise ValueError(
             f"The model has {size} trained scalars, and the limit is {_MAX_PARAMETERS}. "
             "Name the parts that you need no errors for, such as networks, in `frozen`."
         )
-    if found := surface.stronger_at(origin, gradient=True):
-        surface = found[0]
-    objective = surface.objective
-    if error := objective.value_and_grad(surface.free, np.int32(0))[2].error(len(series)):
+    surface, free = consistent(surface), surface.free
+    choice = problem.first_choice(surface.objective, free)
+    surface = surface.using(choose_at(surface.objective, free, choice, gradient=True))
+    objective, origin = surface.objective, surface.origin
+    if error := objective.error(objective.value_and_grad(free, np.int32(0))[2].first_failure()):
         raise error
 
-    def gradients(points: Points, key: PRNGKeyArray) -> Points:
-        at = lambda point: surface.value_and_grad(jnp.asarray(point, origin.dtype), key)
-        return np.array(
-            [np.where(np.isfinite(value), grad, np.nan) for value, grad in map(at, points)]
-        )
-
-    key, count = (jr.key(0), 2) if key is None or likelihood.is_exact else (as_key(key), int(count))
-    curvature = measure_curvature(gradients, origin.astype(float), surface.constrained, count, key)
-    zero = (curvature.score == 0).all(axis=0) & ~curvature.information.any(axis=(0, 1))
-    surface.warn_of_zero_gradient(zero)
-    particles = getattr(likelihood, "num_particles", None)
-    affordable = len(origin) <= _MAX_FOR_QUADRATIC and not (likelihood.is_exact or zero.any())
-    if affordable and np.isfinite(curvature.information).all() and not is_settled(curvature):
-
-        def values(points: Points, num_particles: int, key: PRNGKeyArray) -> np.ndarray:
-            copying = surface.copying(num_particles)
-            batches = Batches.plan(1 if mesh else 4, copying.total_particles, None)
-            return batches.map(Surface.value, copying, points.astype(origin.dtype), key).astype(
-                float
-            )
-
-        start = origin.astype(float), surface.constrained, objective.num_particles
-        curvature, used = fit_quadratics(values, *start, count, jr.fold_in(key, 1))
-        particles = particles and used
+    count = 2 if problem.likelihood.is_exact else int(num_keys)
+    estimates, particles = _measure(surface, count, key)
     natural = lambda point: ravel_pytree(objective.rebuild.natural(surface.unflatten(point)))[0]
     jacobian = np.asarray(jax.jacfwd(natural)(jnp.asarray(origin)), float)
-    # `ravel_pytree` lays a dict out in sorted order.
-    names = [name for name in sorted(surface.free) for _ in range(surface.free[name].size)]
-    errors = delta_method(curvature, jacobian, [names[i] for i in surface.used], particles)
-    by_name = ravel_pytree(surface.free)[1](jnp.asarray(errors, origin.dtype))
+    errors = delta_method(estimates, jacobian, surface.per_name(str).tolist(), particles)
+    by_name = ravel_pytree(free)[1](jnp.asarray(errors, origin.dtype))
     return {name: by_name[name] for name in surface.names}
 
 
-def _head(series: Series, length: int) -> Series:
-    rows = as_arrays("ys", series.ys), as_arrays("inputs", series.inputs)
-    ys, inputs = jax.tree.map(lambda x: x[:length], rows)
-    times = None if series.times is None else np.asarray(series.times)[:length]
-    return Series(ys, inputs=inputs, times=times, initial_time=series.initial_time)
+def _measure(surface: Surface, count: int, key: PRNGKeyArray) -> tuple[list[Estimate], int | None]:
+    """Independent estimates of the curvature, and the number of particles that they used."""
+    point, bounded = surface.origin.astype(float), surface.constrained
+    likelihood, keys = surface.objective.likelihood, (jr.fold_in(key, i) for i in itertools.count())
+    particles = getattr(likelihood, "num_particles", None)
+
+    def gradients(key: PRNGKeyArray, points: Points) -> Points:
+        pairs = (surface.value_and_grad(x, key) for x in points.astype(surface.origin.dtype))
+        return np.array([np.where(np.isfinite(value), grad, np.nan) for value, grad in pairs])
+
+    def values(num_particles: int, points: Points) -> np.ndarray:
+        copying, points = surface.copying(num_particles), points.astype(surface.origin.dtype)
+        rows = 1 if surface.objective.particle_mesh else 4
+        batches = Batches.plan(rows, num_particles * surface.objective.num_runs, None)
+        return batches.map(Surface.value, copying, points, next(keys)).astype(float)
+
+    # Both sides of a difference share their random numbers.
+    keyed = lambda: functools.partial(gradients, next(keys))
+    root = np.diag(first_steps(point, bounded))
+    root *= probe_gradients(keyed(), point, root, bounded)[0]
+    estimates: list[Estimate] = []
+    with until_interrupted(estimates, 3):
+        repeat(lambda root: by_gradients(keyed(), point)(root), root, count, estimates, 2)
+        information, score = map(np.array, zip(*estimates, strict=True))
+        surface.check_zero_gradient(zero := ~np.any([*score, np.diag(information[0])], axis=0))
+        affordable = len(point) <= _MAX_FOR_QUADRATIC and not (likelihood.is_exact or zero.any())
+        if affordable and np.isfinite(information).all() and not is_settled(information):
+            rng, given = np.random.default_rng(np.asarray(jr.key_data(key))), particles or 1
+            measure, root, used = quadratic(values, point, 2 * root, bounded, given, rng)
+            particles, estimates[:] = particles and used, []
+            repeat(measure, root, count, estimates, math.inf)
+    return estimates, particles
+
+
+def repeat(measure: Measure, root: Matrix, count: int, found: list[Estimate], hope: float) -> None:
+    """Adds rounds of estimates until their error is small, or would stay `hope` times too large."""
+    back = np.linalg.inv(root)
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        for _ in range(count):
+            information, score = measure(root)
+            with np.errstate(invalid="ignore"):
+                found.append((_back(back, (information + information.T) / 2), _back(back, score)))
+        excess = monte_carlo_error(np.array([x for x, _ in found])) / TARGET_ERROR
+        if not 1 < excess < hope * math.sqrt(_MOST_ROUNDS / rounds):
+            return
+
+
+def _back(back: Matrix, x: np.ndarray) -> np.ndarray:
+    """Out of the root's coordinates. One that is NaN spoils only the parameters that it moves."""
+    change = lambda back, x: back.T @ x @ back if x.ndim == 2 else back.T @ x
+    bad = ~np.isfinite(x)
+    return np.where(change(np.abs(back), bad) > 0, np.nan, change(back, np.where(bad, 0, x)))
+
+
+def quadratic(
+    values: Callable[[int, Points], np.ndarray],
+    point: Float[np.ndarray, " p"],
+    root: Matrix,
+    constrained: np.ndarray,
+    num_particles: int,
+    rng: np.random.Generator,
+) -> tuple[Measure, Matrix, int]:
+    """A measure by values alone, the region to use it over, and the particles that it needs."""
+    with np.errstate(invalid="ignore"):
+        growth = values(num_particles, np.tile(point, (16, 1))).var(ddof=1) / _WANTED_NOISE**2
+    growth = 2 ** math.ceil(math.log2(max(np.fmin(growth, _MOST_GROWTH), 1)))
+    count = max(min(num_particles * growth, _MOST_PARTICLES), num_particles)
+    # In standard errors: near enough for a quadratic, and far enough for it to stand out.
+    radius = max(1.2, 0.6 * math.sqrt(len(point)))
+    scaled = by_values(lambda points: values(count, points) / radius**2, point, rng)
+    for _ in range(4):
+        root = refine(scaled, root, constrained.astype(float), least=1 / 9)
+    return by_values(functools.partial(values, count), point, rng), root, count
 
 
 def consistent(surface: Surface) -> Surface:
     """With the default resampler in place of one that declares a biased gradient."""
+    surface.check_gradient()
     objective, given = surface.objective, surface.objective.resampler
-    if objective.likelihood.has_consistent_gradient is not False:
+    if objective.likelihood.has_consistent_gradient is not False or given == ProjectedResampler():
         return surface
     if given is None:
-        warn(
-            f"The gradient of `{type(objective.likelihood).__name__}` is biased, so these are too."
-        )
-    if given is None or is_consistent(objective.model(surface.free), given):
-        return surface
-    if given == ProjectedResampler():
+        name = type(objective.likelihood).__name__
+        raise ValueError(f"The gradient of `{name}` is biased. Use `dsmc.profile_likelihood`.")
+    if as_feynman_kac(objective.model(surface.free)).supplies_gradient:
         return surface
     warn(
         f"The gradient of this `{type(given).__name__}` is biased, so the standard errors use the "

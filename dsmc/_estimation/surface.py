@@ -1,36 +1,33 @@
 """The log-likelihood as a function of one unconstrained vector, at many points at once."""
 
 import dataclasses
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
 from .._core.checks import check_choice
 from .._core.warnings import warn
-from .._feynman_kac.base import Model, layers
-from .._training.checks import biased_gradient, explain_zero_gradient
-from .._training.choosing import by_default, choose_at, using
-from .._training.estimators import DEFAULT, Choice
-from .._training.likelihood import AbstractLikelihood
-from .._training.objective import Objective, make_objective
-from .._training.parameters import Free, Rebuild, named_leaves
-from .._training.storage.atomic import FilePath
-from .._training.storage.checkpoints import as_begun
+from .._resampling.base import AbstractResampler
+from .._resampling.classical import AbstractDiscreteResampler
+from .._training import checks
+from .._training.estimators import Choice
+from .._training.job import Job
+from .._training.likelihood import copying
+from .._training.objective import Objective
+from .._training.parameters import Free, Rebuild
+from .._training.problem import Problem
+from .batches import Batches
 from .results import Named
 
-Point = Float[Array, " p"]
+Point = Float[Array | np.ndarray, " p"]
 Points = Float[np.ndarray, "n p"]
 
-_OPTIONS = {"inputs", "times", "initial_time", "constraints", "frozen", "unfrozen"}
+_AUDITED_AT_ONCE = 256
 
 
 class Surface(eqx.Module):
@@ -46,7 +43,7 @@ class Surface(eqx.Module):
 
     def unflatten(self, point: Point) -> Free:
         flat, unravel = ravel_pytree(self.free)
-        return unravel(flat.at[np.array(self.used)].set(point))
+        return unravel(flat.at[np.array(self.used)].set(point.astype(flat.dtype)))
 
     @property
     def origin(self) -> Float[np.ndarray, " p"]:
@@ -55,20 +52,15 @@ class Surface(eqx.Module):
 
     @property
     def constrained(self) -> Bool[np.ndarray, " p"]:
-        constraints = self.objective.rebuild.constraints
-        flags = {k: np.full(x.shape, constraints[k] is not None) for k, x in self.free.items()}
-        return np.asarray(self.flatten(flags))
+        return self.per_name(lambda name: self.objective.rebuild.constraints[name] is not None)
 
-    @property
-    def first_steps(self) -> Float[np.ndarray, " p"]:
-        """A guess at a small change in each coordinate."""
-        return 0.1 * np.where(self.constrained | (self.origin == 0), 1, np.abs(self.origin))
+    def per_name(self, value: Callable[[str], object]) -> Shaped[np.ndarray, " p"]:
+        """For each coordinate, the `value` of its parameter's name."""
+        names = sorted(self.free)  # as `ravel_pytree` lays them out
+        sizes = [self.free[name].size for name in names]
+        return np.repeat(np.array([*map(value, names)]), sizes)[np.array(self.used)]
 
-    @property
-    def total_particles(self) -> int:
-        return self.objective.num_particles * len(self.objective.data.lengths)
-
-    def model(self, point: Point) -> Model:
+    def model(self, point: Point) -> PyTree:
         return self.objective.rebuild(self.unflatten(point))
 
     @eqx.filter_jit
@@ -111,83 +103,78 @@ class Surface(eqx.Module):
         loss, grad, _ = self._keyed(key).value_and_grad(self.unflatten(point), np.int32(0))
         return -loss, -self.flatten(grad)
 
-    def explain_failure(self, point: Float[np.ndarray, " p"]) -> str:
-        free = self.unflatten(jnp.asarray(point, self.origin.dtype))
-        failure = self.objective.value(free, np.int32(0))[1]
-        error = failure.error(len(self.objective.data.lengths))
+    def penalty(self, point: Point) -> Float[Array, ""]:
+        return self.objective.penalty_of(self.unflatten(point))
+
+    def audit(self, points: Points) -> dict[str, np.ndarray]:
+        has_one = self.objective.penalty is not None
+        return {"penalty": at_each(Surface.penalty, self, points)} if has_one else {}
+
+    def explain_failure(self, point: Point) -> str:
+        failure = self.objective.value(self.unflatten(point), np.int32(0))[1].first_failure()
+        error = self.objective.error(failure)
         return str(error or "The filter runs there, so look for NaN in the gradient.")
+
+    def batches(self, num_rows: int, job: Job) -> Batches:
+        particles = self.objective.num_particles * self.objective.num_runs
+        journal = job.checkpoint and job.checkpoint.journal
+        return Batches.plan(num_rows, particles, job.mesh, journal)
+
+    def using(self, choice: Choice | None) -> "Surface":
+        return dataclasses.replace(self, objective=self.objective.using(choice))
 
     def copying(self, num_particles: int) -> "Surface":
         """The same likelihood, from a filter that is unbiased and needs no gradient."""
         # Resampling only when it is needed can halve the variance.
-        threshold = min(getattr(self.objective.likelihood, "ess_threshold", 1), 0.5)
-        own = self.objective.likelihood._copying(
-            num_particles=num_particles, ess_threshold=threshold
-        )
-        objective = dataclasses.replace(self.objective, likelihood=own)
-        return dataclasses.replace(self, objective=objective)
-
-    def stronger_at(
-        self, point: Float[np.ndarray, " p"], gradient: bool = False
-    ) -> tuple["Surface", Choice] | None:
-        """A surface with a stronger filter, if this has the default and that is too noisy here."""
-        if not by_default(self.objective.likelihood):
-            return None
-        choice = choose_at(self.objective, self.unflatten(jnp.asarray(point)), DEFAULT, gradient)
-        stronger = dataclasses.replace(self, objective=using(self.objective, choice))
-        return (stronger, choice) if choice.sampler else None
+        likelihood = self.objective.likelihood
+        threshold = min(getattr(likelihood, "ess_threshold", 1), 0.5)
+        own = copying(likelihood, num_particles=num_particles, ess_threshold=threshold)
+        return eqx.tree_at(lambda surface: surface.objective.likelihood, self, own)
 
     def check_gradient(self) -> None:
-        if cause := biased_gradient(self.objective, self.free):
+        if cause := checks.biased_gradient(self.objective, self.free):
             raise ValueError(cause)
 
-    def warn_of_zero_gradient(self, zero: Bool[np.ndarray, " p"]) -> None:
+    def check_zero_gradient(self, zero: Bool[np.ndarray, " p"]) -> None:
         """`zero` marks the coordinates in which every gradient so far was exactly 0."""
-        if not zero.any():
-            return
-        marked = jax.tree.map(jnp.zeros_like, self.free)
-        marked = dataclasses.replace(self, free=marked).unflatten(
-            jnp.asarray(zero, self.origin.dtype)
-        )
-        masks = {name: np.asarray(x != 0) for name, x in marked.items() if x.any()}
-        if warning := explain_zero_gradient(self.objective, self.free, masks):
+        marked = self.unflatten(np.where(zero, np.nan, self.origin))
+        masks = {name: np.asarray(np.isnan(x)) for name, x in marked.items()}
+        if warning := checks.check_zero_gradient(self.objective, self.free, masks):
             warn(warning)
 
     def _keyed(self, key: PRNGKeyArray) -> Objective:
         return eqx.tree_at(lambda objective: objective.key, self.objective, key)
 
 
-def make_surface(
-    caller: str,
-    model: Model,
-    ys: PyTree,
-    likelihood: AbstractLikelihood,
-    options: Mapping[str, Any],
-    *,
-    particle_mesh: Mesh | None = None,
-    checkpoint_file: FilePath | None = None,
-) -> tuple[Surface, Choice | None]:
+def make_surface(problem: Problem, key: PRNGKeyArray, **fields: PyTree) -> Surface:
     """Leaves out the parameters of proposals and look-aheads, which the likelihood ignores."""
-    if unknown := sorted(options.keys() - _OPTIONS):
-        raise TypeError(f"`{caller}` got an unexpected keyword argument {unknown[0]!r}.")
-    frozen = options.get("frozen", ())
-    frozen = frozen if isinstance(frozen, str) else [*frozen, *sampler_parameters(model)]
-    options = {**options, "frozen": frozen, "particle_mesh": particle_mesh}
-    objective, free = make_objective(model, ys, likelihood, jr.key(0), **options)
-    path = None if checkpoint_file is None else Path(checkpoint_file)
-    objective, choice = as_begun(objective, free, path)
+    objective, free = problem.without_sampler().objective(key, **fields)
     used = np.flatnonzero(_has_effect(objective.rebuild, free))
-    return Surface(using(objective, choice), free, tuple(free), tuple(used.tolist())), choice
+    return Surface(objective, free, tuple(free), tuple(used.tolist()))
 
 
-def sampler_parameters(model: Model) -> list[str]:
-    def parts(model: Model) -> list[PyTree]:
-        pairs = ((x, name) for x in layers(model) for name in getattr(x, "_sampler_fields", ()))
-        return [leaf for layer, name in pairs for leaf in jax.tree.leaves(getattr(layer, name))]
+def start_job(caller: str, problem: Problem, surface: Surface, *how: PyTree, **own: object) -> Job:
+    """A job whose filter suits the model as it was given. Resumed work keeps its own."""
+    job = Job(caller, problem, (surface.objective, surface.free), *how, **own)
+    if not (job.checkpoint and job.checkpoint.notes):
+        job.reconsider(surface.objective, surface.free, False)
+    return job
 
-    leaves = named_leaves(model)
-    positions = parts(jax.tree.structure(model).unflatten(range(len(leaves))))
-    return [leaves[i].name for i in positions if eqx.is_inexact_array(leaves[i].value)]
+
+def passes_gradient(resampler: AbstractResampler) -> bool:
+    return not isinstance(resampler, AbstractDiscreteResampler)
+
+
+def at_each(function: Callable, shared: PyTree, points: Points) -> Float[np.ndarray, " n"]:
+    """`function(shared, point)` for any number of points, by one compiled program."""
+    size, count = _AUDITED_AT_ONCE, len(points)
+    rows = np.resize(points, (-(-count // size), size, points.shape[1]))
+    return np.array([_mapped(function, shared, x) for x in rows], float).ravel()[:count]
+
+
+@eqx.filter_jit
+def _mapped(function: Callable, shared: PyTree, points: PyTree) -> Float[Array, " n"]:
+    return jax.lax.map(lambda point: function(shared, point), points)
 
 
 @eqx.filter_jit

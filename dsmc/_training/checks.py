@@ -1,18 +1,27 @@
 """Looks for the faults that would let a fit finish with a wrong answer."""
 
 import dataclasses
+import math
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._feynman_kac.base import supplies_gradient
+from .._core.warnings import ConvergenceWarning
+from .._feynman_kac.bootstrap import as_feynman_kac
 from .._resampling.classical import AbstractDiscreteResampler
-from .bias import NEGLIGIBLE, bias_warning
+from .likelihood import copying
 from .objective import Objective, fresh_steps
-from .parameters import Free
-from .result import BiasedLikelihoodWarning, ZeroGradientWarning
+from .panel import for_series
+from .parameters import Free, sampler_parameters
+from .result import BiasedLikelihoodWarning, ExplodingGradientWarning, ZeroGradientWarning
 
-_FIRST_LOOK, _NUM_KEYS = 4, 20
+# A log-likelihood that is off by less than this changes no conclusion.
+_NEGLIGIBLE = 1.0
+_FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
 _MOST_TRIED = 8
+_NEIGHBOURS = 7
+
+Draws = Float[np.ndarray, " n"]
 
 
 def biased_gradient(objective: Objective, free: Free) -> str | None:
@@ -20,7 +29,7 @@ def biased_gradient(objective: Objective, free: Free) -> str | None:
     if (
         isinstance(objective.resampler, AbstractDiscreteResampler)
         and not objective.likelihood.has_consistent_gradient
-        and not supplies_gradient(objective.model(free))
+        and not as_feynman_kac(objective.model(free)).supplies_gradient
     ):
         return (
             f"The gradient through `{type(objective.resampler).__name__}` is biased, and the "
@@ -29,67 +38,143 @@ def biased_gradient(objective: Objective, free: Free) -> str | None:
     return None
 
 
+def noise_warning(noise: float, most: float) -> ConvergenceWarning | None:
+    message = (
+        f"The filter's log-likelihood has a standard deviation of {noise:.3g}, so the result may "
+        "be biased. Use more particles or a better proposal."
+    )
+    return ConvergenceWarning(message) if noise > most else None
+
+
 def check_likelihood(objective: Objective, free: Free) -> BiasedLikelihoodWarning | None:
     """Runs the filter with a copying resampler too, on the same batches."""
     if objective.resampler is None or objective.resampler.has_unbiased_likelihood:
         return None
     if objective.num_particles == 1 or getattr(objective.likelihood, "ess_threshold", 1) == 0:
         return None
-    other = dataclasses.replace(objective, likelihood=objective.likelihood._copying())
-    penalty, own, copying = objective.penalty_at(free), [], []
+    other = dataclasses.replace(objective, likelihood=copying(objective.likelihood))
+    own, copied = [], []
     for step in fresh_steps(_NUM_KEYS):
         # The gradient's program is already compiled, and the value's alone is not.
-        own.append(penalty - float(np.asarray(objective.value_and_grad(free, step)[0])))
-        copying.append(-float(np.asarray(other.value(free, step)[0])))
-        if len(own) == _FIRST_LOOK and abs(sum(own) - sum(copying)) < len(own) * NEGLIGIBLE / 2:
+        own.append(-objective.attempt(free, step, gradient=True)[0])
+        copied.append(-other.attempt(free, step, gradient=False)[0])
+        if len(own) == _FIRST_LOOK and abs(sum(own) - sum(copied)) < len(own) * _NEGLIGIBLE / 2:
             return None
-    return bias_warning(np.array(own), np.array(copying))
+    return bias_warning(np.array(own), np.array(copied))
 
 
-def explain_zero_gradient(
-    objective: Objective, free: Free, masks: dict[str, np.ndarray]
-) -> ZeroGradientWarning | None:
-    """Moves the masked elements at a fixed key, to see if the loss or its gradient responds."""
-    (step,) = fresh_steps(1)
-    loss = np.asarray(objective.value_and_grad(free, step)[0])
-    names = sorted(masks, key=lambda name: not masks[name].all())
-    found, unexplained = [], [name for name in names[_MOST_TRIED:] if masks[name].all()]
-    causes: dict[tuple[str, str], list[str]] = {}
-    for name in names[:_MOST_TRIED]:
-        mask, shift = masks[name], np.asarray(0.7 * masks[name], free[name].dtype)
-        moved, grad, _ = objective.value_and_grad(free | {name: free[name] + shift}, step)
-        if (np.abs(np.asarray(grad[name])[mask]) > 0).any():
-            cause = _STATIONARY
-        else:
-            cause = _UNUSED if np.asarray(moved) == loss else _NOT_DIFFERENTIABLE
-        # Part of an array is often idle by design, as a covariance's upper triangle is.
-        if mask.all() or (cause is _NOT_DIFFERENTIABLE and np.isfinite(moved)):
-            found.append(name)
-            causes.setdefault(cause, []).append(("" if mask.all() else "part of ") + repr(name))
-    if not found:
+def is_biased(difference: float, standard_error: float, copying_std: float) -> bool:
+    """Whether a log-likelihood's excess over a copying filter's is beyond Monte Carlo error."""
+    # The log of an unbiased estimate is itself too low, by about half its variance, which is
+    # known only roughly.
+    allowance = copying_std**2 if difference > 0 else 0
+    return abs(difference) > max(4 * standard_error + allowance, _NEGLIGIBLE)
+
+
+def bias_warning(own: Draws, copied: Draws) -> BiasedLikelihoodWarning | None:
+    """From pairs of log-likelihoods, one with the resampler in question and one with copying."""
+    ran = np.isfinite(own) & np.isfinite(copied)
+    if ran.sum() < _FEWEST_PAIRS:
         return None
-    sentences = [
-        f"The gradient of {', '.join(named)} has been exactly 0 at every step: {why}."
-        for (why, _), named in causes.items()
-    ]
-    if unexplained:
-        sentences.append(f"So has that of {', '.join(map(repr, unexplained))}.")
-    warning = ZeroGradientWarning(" ".join(sentences), " ".join(advice for _, advice in causes))
-    warning.names = (*found, *unexplained)
+    differences = own[ran] - copied[ran]
+    bias, error = float(differences.mean()), float(differences.std(ddof=1) / math.sqrt(ran.sum()))
+    if not is_biased(bias, error, float(copied[ran].std(ddof=1))):
+        return None
+    warning = BiasedLikelihoodWarning(
+        f"The log-likelihood is biased: it differs by {bias:.3g} ± {error:.2g} from that of a "
+        "resampler that copies particles. Moving particles does that if the state holds angles, "
+        "whole numbers, bounded values or narrow modes, or if there are too few.",
+        "Declare the model's `state_support`, use more particles, or keep the default resampler, "
+        "whose likelihood is unbiased.",
+    )
+    warning.bias, warning.standard_error = bias, error
     return warning
 
 
-_STATIONARY = (
-    "the likelihood is flat at the starting value, though not elsewhere",
-    "Unless that value is the maximum, start from another.",
-)
-_UNUSED = (
-    "the likelihood of these data does not depend on it",
-    "Use it in the model, or name it in `frozen`.",
-)
-_NOT_DIFFERENTIABLE = (
-    "it acts only through something with no derivative, such as a discrete draw, a rounding or a "
-    "comparison",
-    "Draw from a distribution that has a `log_prob`, or have the `dsmc.Simulator` return the "
-    "log-probability of its discrete draws. `dsmc.Marginal` does not train a proposal.",
-)
+def check_zero_gradient(
+    objective: Objective, free: Free, masks: dict[str, np.ndarray]
+) -> ZeroGradientWarning | None:
+    """Moves the masked elements at a fixed key. If only the loss responds, they are refused."""
+    if not (masks := {name: mask for name, mask in masks.items() if mask.any()}):
+        return None
+    (step,) = fresh_steps(1)
+    loss = np.asarray(objective.value_and_grad(free, step)[0])
+    proposal, causes = sampler_parameters(for_series(objective.rebuild(free), 0)), {}
+    for index, name in enumerate(sorted(masks, key=lambda name: not masks[name].all())):
+        mask, x, cause = masks[name], np.asarray(free[name]), "it is not trained"
+        # Each shift crosses a rounding, and one of them is likely to stay in the valid range.
+        for shift in (1.1, -1.1) if index < _MOST_TRIED and name not in proposal else ():
+            there = (x + shift * mask * np.maximum(np.abs(x) / 10, 1)).astype(x.dtype)
+            moved, grad, _ = objective.value_and_grad(free | {name: free[name] * 0 + there}, step)
+            if (np.abs(np.asarray(grad[name])[mask]) > 0).any():
+                cause = "the likelihood is flat at its start, though not elsewhere"
+                break
+            if np.isfinite(moved - loss) and moved != loss:
+                raise ValueError(
+                    f"{'' if mask.all() else 'Part of '}{name!r} acts only through something with "
+                    "no derivative, such as a rounding, a comparison or a discrete draw, so no "
+                    "gradient can move it. Use it smoothly or as a parameter of a distribution, "
+                    "name it in `frozen`, or estimate it with `dsmc.iterated_filtering`."
+                )
+            cause = "the likelihood of these data does not depend on it"
+        # Part of an array is often idle by design, as a covariance's upper triangle is.
+        if mask.all():
+            causes.setdefault(cause, []).append(name)
+    sentences = [
+        f"The gradient of {', '.join(map(repr, names))} has been exactly 0 at every step: {why}."
+        for why, names in causes.items()
+    ]
+    advice = "Start it from another value, use it in the model, or name it in `frozen`."
+    warning = ZeroGradientWarning(" ".join(sentences), advice)
+    warning.names = tuple(name for names in causes.values() for name in names)
+    return warning if causes else None
+
+
+def check_explosion(history: list[np.ndarray]) -> ExplodingGradientWarning | None:
+    losses, norms, _ = np.array(history[-40:]).T
+    if not keeps_spiking(losses, norms):
+        return None
+    return ExplodingGradientWarning(
+        f"The gradients are exploding: by step {len(history)} their norm has a median of "
+        f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit may not "
+        "converge.",
+        "`dsmc.diagnose_gradients` can find a steadier estimator, such as `dsmc.Marginal`.",
+    )
+
+
+def has_heavy_tails(losses: Draws, norms: Draws) -> bool:
+    """Whether gradients explode, from independent draws of a finite loss and its gradient's norm.
+
+    Chaos multiplies a derivative by a random factor at every step, so its size varies over orders
+    of magnitude from key to key while the loss stays put. Noise that only adds up does not do that.
+    """
+    excess = _excess(norms, np.median(norms))
+    return bool(np.mean(excess, where=~_lost_track(losses, np.median(losses))) > 0.08)
+
+
+def keeps_spiking(losses: Draws, norms: Draws) -> bool:
+    """The same for a fit's last 40 steps, whose level may drift as it converges."""
+    taken = np.isfinite(norms)
+    if taken.sum() <= _NEIGHBOURS:
+        return False
+    # Below the floor lies the rounding noise of a fit that has converged.
+    losses, norms = losses[taken], np.maximum(norms[taken], 0.01)
+    excess = _excess(norms, _running_median(norms))
+    return bool(np.sum(excess, where=~_lost_track(losses, _running_median(losses))) > 5)
+
+
+def _running_median(x: Draws) -> Draws:
+    # At an end, reflecting takes a steep fall for a spike, and repeating trusts one low value.
+    padded = [np.pad(x, _NEIGHBOURS, mode="reflect"), np.pad(x, _NEIGHBOURS, mode="edge")]
+    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
+    return np.median(around, axis=2).max(axis=0)
+
+
+def _excess(norms: Draws, usual: Draws | np.floating) -> Draws:
+    """The log of how far each is past five times the usual, capped so that no one draw decides."""
+    return np.log(np.clip(norms / np.maximum(5 * usual, 1e-30), 1, 20))
+
+
+def _lost_track(losses: Draws, usual: Draws | np.floating) -> Bool[np.ndarray, " n"]:
+    """A filter that loses the state has a huge loss, and rightly a huge gradient to go with it."""
+    return losses - usual > 10 + 5 * np.median(np.abs(losses - usual))

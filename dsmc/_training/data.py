@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +11,11 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count, shapes
+from .._core.checks import check_count, shapes
 from .._core.context import Context
-from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
+from .._core.series import Times, as_arrays
+from .._inference.times import as_rows
+from .panel import check_num_series, for_series
 
 Keys = Key[Array, " runs"]
 
@@ -38,7 +41,7 @@ class Runs(eqx.Module):
     """Segments of the data to filter, one for each member of a batch.
 
     A run starts at row `start` of its series. Its rows from `first` up to `last` are scored.
-    With `carry_state`, it may go on from the particles that an earlier run `carried`.
+    With `carry_state`, it may go on from what an earlier run `carried`.
     """
 
     series: Int[Array, "*batch"]
@@ -60,7 +63,13 @@ class Dataset(eqx.Module):
     longest: int = eqx.field(static=True)
 
     def __init__(self, series: Sequence[Series], model: PyTree):
-        rows = [_rows(one, model, index, len(series)) for index, one in enumerate(series)]
+        rows, model = [], for_series(model, 0)
+        try:
+            rows.extend(rows_of(one, model) for one in series)
+        except ValueError as error:
+            if len(series) == 1:
+                raise
+            raise ValueError(f"In series {len(rows)}: {error}") from None
         first, *others = (_layout(*one) for one in rows)
         for index, layout in enumerate(others, 1):
             if layout != first:
@@ -95,17 +104,17 @@ class Dataset(eqx.Module):
         return ys, contexts, length if ragged or self.shortest < size else None
 
 
-def plain(count: Count | None) -> int | None:
+def count_field(**options: Any) -> Any:
     """`jit` would trace a NumPy integer, and these set shapes."""
-    return int(count) if isinstance(count, np.integer) else count
+    return eqx.field(converter=lambda x: int(x) if isinstance(x, np.integer) else x, **options)
 
 
 class Batching(eqx.Module):
     """Chooses a step's runs. Their weighted sum counts every row once, on average."""
 
-    batch_size: int | None = eqx.field(default=None, converter=plain)
-    window: int | None = eqx.field(default=None, converter=plain)
-    burn_in: int = 0
+    batch_size: Any = count_field(default=None)
+    window: Any = count_field(default=None)
+    burn_in: Any = count_field(default=0)
     carry_state: bool = False
 
     def check(self, data: Dataset) -> None:
@@ -214,6 +223,7 @@ def as_series(
 def validation_data(validation: PyTree, training: Dataset, model: PyTree) -> Dataset:
     """Refuses held-out data that have lost the inputs or the times of the training data."""
     series = as_series("validation", validation)
+    check_num_series(model, len(series))
     data = Dataset(series, model)
     layout, expected = (_layout(one.ys, one.contexts) for one in (data, training))
     if layout != expected:
@@ -236,16 +246,8 @@ def validation_data(validation: PyTree, training: Dataset, model: PyTree) -> Dat
     return data
 
 
-def _rows(series: Series, model: PyTree, index: int, count: int) -> tuple[PyTree, Context]:
-    try:
-        ys = as_arrays("ys", series.ys)
-        steps = series_length("ys", ys)
-        dtype = float_dtype(model, ys)
-        return ys, make_contexts(steps, series.times, series.inputs, dtype, series.initial_time)
-    except ValueError as error:
-        if count == 1:
-            raise
-        raise ValueError(f"In series {index}: {error}") from None
+def rows_of(series: Series, model: PyTree) -> tuple[PyTree, Context]:
+    return as_rows(model, series.ys, series.inputs, series.times, series.initial_time)
 
 
 def _layout(ys: PyTree, contexts: Context) -> dict[str, PyTree]:

@@ -11,34 +11,37 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._numerics.random import is_key
-from .data import Keys, Runs
 
 
-def sum_over_devices(
-    function: Callable[[PyTree, Runs, Keys], tuple[PyTree, PyTree]],
+def over_devices(
+    function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
     shared: PyTree,
-    runs: Runs,
-    keys: Keys,
+    rows: PyTree,
     mesh: Mesh | None,
 ) -> tuple[PyTree, PyTree]:
-    """Calls `function` on each device's own runs. Sums its first outputs and joins its second."""
+    """Calls `function` on each device's own rows. Sums its first outputs and joins its second."""
     if mesh is None:
-        return function(shared, runs, keys)
-    count = len(keys)
-    # Copies of the last run, of no weight, fill the devices evenly.
-    index = np.arange(count + -count % mesh.size)
-    runs, keys = jax.tree.map(lambda x: x[np.minimum(index, count - 1)], (runs, keys))
-    runs = eqx.tree_at(lambda r: r.weight, runs, jnp.where(index < count, runs.weight, 0))
+        return function(shared, rows)
     arrays, static = eqx.partition(shared, eqx.is_array)
     axes = mesh.axis_names
 
-    def local(arrays: PyTree, runs: Runs, keys: Keys) -> tuple[PyTree, PyTree]:
-        total, each = function(eqx.combine(arrays, static), runs, keys)
+    def local(arrays: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        total, each = function(eqx.combine(arrays, static), rows)
         return jax.lax.psum(total, axes), jax.lax.all_gather(each, axes, tiled=True)
 
     whole, own = PartitionSpec(), PartitionSpec(axes)
-    shard = jax.shard_map(in_specs=(whole, own, own), out_specs=whole, mesh=mesh, check_vma=False)
-    return shard(local)(arrays, runs, keys)
+    shard = jax.shard_map(in_specs=(whole, own), out_specs=whole, mesh=mesh, check_vma=False)
+    return shard(local)(arrays, rows)
+
+
+def over_rows(function: Callable, rows: tuple) -> tuple[PyTree, PyTree]:
+    """Calls `function(*row)` on each row. Sums its first outputs and stacks its second."""
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        # Under `vmap`, adaptive resampling would pay for the resampler at every step.
+        total, each = function(*jax.tree.map(lambda x: x[0], rows))
+        return total, jax.tree.map(lambda x: x[None], each)
+    terms, each = jax.vmap(function)(*rows)
+    return jax.tree.map(lambda x: x.sum(axis=0), terms), each
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
@@ -80,4 +83,5 @@ def from_numpy(array: np.ndarray, like: PyTree, put: Callable = jnp.asarray) -> 
 
 
 def _move(tree: PyTree, put: Callable[[np.ndarray], Array]) -> PyTree:
-    return jax.tree.map(lambda x: from_numpy(to_numpy(x), x, put) if eqx.is_array(x) else x, tree)
+    one = lambda x: from_numpy(to_numpy(x), x, put) if isinstance(x, jax.Array) else x
+    return jax.tree.map(one, tree)

@@ -1,6 +1,6 @@
-"""The gradient estimators that `fit` chooses from, and that `diagnose_gradients` tries."""
+"""The one list of gradient estimators, from which fits choose and which diagnostics compare."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax
 from .._feynman_kac.base import Model
 from .._feynman_kac.bootstrap import AbstractStateSpaceFilter, as_feynman_kac
 from .._feynman_kac.guided import Guided
-from .._feynman_kac.marginal import Marginal
+from .._feynman_kac.marginal import BLOCK_SIZE, Marginal
 from .._feynman_kac.twisting.twisted import Twisted
 from .._inference.settings import scalable
 from .._resampling.base import AbstractResampler
@@ -16,80 +16,72 @@ from .._resampling.classical import SystematicResampler
 from .._resampling.diffusion.resampler import DiffusionResampler
 from .._resampling.projected import ProjectedResampler
 from .._resampling.stop_gradient import StopGradientResampler
+from .panel import Panel
 
-_BLOCK_SIZE = 8
 # A twist has a d × d matrix for each row. With more numbers than this, it must be asked for.
 _MOST_TWISTED = 10**6
+# How dsmc and JAX refuse an estimator that needs a density or a derivative which the model lacks,
+# how a wrapper fails around another filter, and a model at the further points that a twist tries.
+DOES_NOT_APPLY = TypeError, ValueError, NotImplementedError, AttributeError, eqx.EquinoxRuntimeError
 
-# What stands round the state-space model: its own filter, `Marginal` or `Twisted`.
-Sampler = Literal["own", "marginal", "twisted"]
+# What stands round the state-space model: its own proposal, `Marginal`, `Twisted` or nothing.
+Sampler = Literal["own", "marginal", "twisted", "bare"]
 
 
 class Choice(NamedTuple):
-    """A resampler (`None` is the default), and whether `Marginal` or `Twisted` wraps the model."""
+    """A resampler and a sampler. `None` stands for the default, and for the model as given."""
 
     name: str
-    resampler: AbstractResampler | None
-    marginal: bool = False
+    resampler: AbstractResampler | None = None
+    sampler: Sampler | None = None
     reason: str = ""
+    # Whether a job must stay with it to the end.
+    final: bool = False
 
-    @property
-    def sampler(self) -> Sampler | None:
-        if self.name == DEFAULT.name:
-            return None
-        if self.name == "Twisted":
-            return "twisted"
-        return "marginal" if self.marginal else "own"
-
-    def wrap(self, model: Model) -> Model:
+    def wrap(self, model: Model | Panel) -> Any:
         """The model to filter with `resampler`."""
+        if isinstance(model, Panel):
+            return eqx.tree_at(lambda x: x.model, model, with_sampler(model.model, self.sampler))
         return with_sampler(model, self.sampler)
 
 
-DEFAULT = Choice("default", None, reason="Use the default filter.")
-
-
-def twisted(plain: Choice) -> Choice:
-    """Its weights are nearly equal, so stop-gradient resampling adds little noise and no bias."""
-    return Choice("Twisted", plain.resampler or StopGradientResampler())
+DEFAULT = Choice("default", reason="Use the default filter.")
+# Its weights are nearly equal, so stop-gradient resampling adds little noise and no bias.
+TWISTED = Choice("Twisted", StopGradientResampler(), "twisted")
 
 
 def candidates(num_particles: int) -> dict[str, Choice]:
     """The first runs on any model, so its errors are the model's."""
     diffusion = lambda x: scalable(DiffusionResampler(gradient_discount=x), num_particles)
     choices = [
-        Choice("stop_gradient", StopGradientResampler()),
-        Choice("stop_gradient 0.9", StopGradientResampler(gradient_discount=0.9)),
-        Choice("projected", ProjectedResampler()),
-        Choice("diffusion", diffusion(1.0)),
-        Choice("diffusion 0.1", diffusion(0.1)),
-        Choice("Marginal", SystematicResampler(), marginal=True),
-        Choice("Twisted", StopGradientResampler()),
+        Choice("stop_gradient", StopGradientResampler(), "own"),
+        Choice("stop_gradient 0.9", StopGradientResampler(gradient_discount=0.9), "own"),
+        Choice("projected", ProjectedResampler(), "own"),
+        Choice("diffusion", diffusion(1.0), "own"),
+        Choice("diffusion 0.1", diffusion(0.1), "own"),
+        Choice("Marginal", SystematicResampler(), "marginal"),
+        TWISTED,
     ]
     return {choice.name: choice for choice in choices}
 
 
 def with_sampler(model: Model, sampler: Sampler | None) -> Model:
-    """The same filter, with `Marginal`'s gradient, with a twist, or with neither added."""
-    if sampler is None:
-        return model
-
     def build(old: AbstractStateSpaceFilter) -> Model:
         inner, proposal = old.model, getattr(old, "proposal", None)
         if sampler == "marginal":
-            return Marginal(inner, proposal, block_size=_BLOCK_SIZE)
+            return Marginal(inner, proposal, block_size=BLOCK_SIZE)
         if sampler == "twisted":
             if isinstance(old, Twisted):
                 raise TypeError("The model is twisted already.")
             if any(map(eqx.is_inexact_array, jax.tree.leaves(proposal))):
                 raise TypeError("It would leave the proposal untrained.")
             return Twisted(inner, _most_numbers=_MOST_TWISTED)
-        if isinstance(old, Twisted):
+        if sampler == "own" and isinstance(old, Twisted):
             return old
-        return inner if proposal is None else Guided(inner, proposal)
+        return inner if proposal is None or sampler == "bare" else Guided(inner, proposal)
 
-    rebuilt = as_feynman_kac(model)._with_sampler(build)
-    if rebuilt is None and sampler != "own":
+    rebuilt = None if sampler is None else as_feynman_kac(model).replace_filter(build)
+    if rebuilt is None and sampler in ("marginal", "twisted"):
         given = type(model).__name__
         raise TypeError(f"`{sampler.title()}` takes a state-space model, not `{given}`.")
     return model if rebuilt is None else rebuilt

@@ -1,23 +1,23 @@
-"""Newton's method for an exact loss. It runs in NumPy, and compiles nothing."""
+"""Minimises an exact loss by SciPy's L-BFGS, in coordinates where its curvature is about 1."""
 
 from collections.abc import Callable, Collection
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy import optimize, sparse
 
+from .curvature import Vector, by_gradients, first_steps, probe_gradients, refine
 from .parameters import Free
-from .probing import probe_axes
-from .quasi_newton import quasi_newton_step
 
-_Vector = Float[np.ndarray, " n"]
-# In nats. A step that promises less moves no parameter by more than 0.03 of a standard error.
+# In nats. A step that gains less moves no parameter by more than 0.05 of a standard error.
 _TOLERANCE = 1e-3
 # A constrained parameter is held as a logarithm or the like, where the loss is far from quadratic.
-_LONGEST_STEP = 2.0
-_LONGEST_PROBE = 0.01
-# Numbers of parameters. The Hessian costs a gradient or more for each.
+_LONGEST_STEP = 4.0
+# Numbers of parameters. The Hessian costs several gradients for each.
 _MOST_FOR_EVERY_STEP, _MOST_FOR_LAST_STEPS = 32, 128
+# A step keeps nothing from the one before, so that a checkpoint needs no more than the parameters.
+_LBFGS = {"maxiter": 30, "maxcor": 30, "maxls": 10, "ftol": 0, "gtol": 3e-3}
 
 
 def newton_step(
@@ -29,85 +29,59 @@ def newton_step(
 ) -> Free | None:
     """Parameters with a lower loss, or `None` if these are at a minimum.
 
-    `evaluate` gives the loss and its gradient. A step measures the Hessian by differences, then
-    follows it with BFGS updates, in a few calls for each parameter. With many parameters, it is a
-    run of L-BFGS instead, and Newton's method only finishes the fit if that is affordable.
+    `evaluate` gives the loss and its gradient. With few parameters the coordinates come from the
+    Hessian, so L-BFGS starts along Newton's step. With many, each array only gets its own scale.
     """
     flatten = lambda tree: np.concatenate([np.asarray(tree[name], float).ravel() for name in free])
-    start, slope, loss = flatten(free), flatten(grad), np.asarray(loss)
-    bounded = flatten({name: np.full(x.shape, name in constrained) for name, x in free.items()}) > 0
+    start, slope, sizes = flatten(free), flatten(grad), [x.size for x in free.values()]
+    bounded = np.repeat([name in constrained for name in free], sizes)
+    steps, best = first_steps(start, bounded), (float(np.asarray(loss)), start)
+    enough = best[0] - max(_TOLERANCE, float(np.spacing(np.abs(np.asarray(loss)))))
 
-    def moved(step: _Vector) -> Free:
-        parts = np.split(start + step, np.cumsum([x.size for x in free.values()])[:-1])
-        pairs = zip(free.items(), parts, strict=True)
-        return jax.device_put(
-            {name: new.reshape(x.shape).astype(x.dtype) for (name, x), new in pairs}
-        )
+    def unflatten(point: Vector) -> Free:
+        pairs = zip(free.items(), np.split(point, np.cumsum(sizes)[:-1]), strict=True)
+        return jax.device_put({k: new.reshape(x.shape).astype(x.dtype) for (k, x), new in pairs})
 
+    def at(point: Vector) -> tuple[float, Vector]:
+        with np.errstate(over="ignore"):
+            value, grad = evaluate(unflatten(point))
+        return float(np.asarray(value)), flatten(grad)
+
+    def descend(root: np.ndarray | sparse.dia_array) -> None:
+        def scaled(x: Vector) -> tuple[float, Vector]:
+            nonlocal best
+            move = root @ x
+            value, grad = at(start + move) if x.any() else (float(np.asarray(loss)), slope)
+            if not np.isfinite(value + grad.sum()) or np.abs(move * bounded).max() > _LONGEST_STEP:
+                # A wall, from which the line search steps back.
+                return enough + 1 + abs(float(slope @ move)), np.zeros_like(x)
+            best = (value, start + move) if value < best[0] else best
+            return value, root.T @ grad
+
+        optimize.minimize(scaled, np.zeros_like(start), jac=True, method="L-BFGS-B", options=_LBFGS)
+
+    gradients = lambda points: -np.array([at(point)[1] for point in points])
     if len(start) > _MOST_FOR_EVERY_STEP:
-
-        def at(step: _Vector) -> tuple[float, _Vector]:
-            value, grad = evaluate(moved(step))
-            return float(np.asarray(value)), flatten(grad)
-
-        arrays = np.repeat(np.arange(len(free)), [x.size for x in free.values()])
-        step, new_loss = quasi_newton_step(at, start, float(loss), slope, arrays, bounded)
-        if loss - new_loss > _TOLERANCE * len(start) / 4:
-            return moved(step)
+        # One move of random signs measures the mean curvature of a whole array.
+        members = np.repeat(np.eye(len(sizes)), sizes, axis=1)
+        steps = members @ steps / np.maximum(sizes, 1) @ members
+        moves = members * steps * np.random.default_rng(0).choice([-0.1, 0.1], len(start))
+        lengths, bends = probe_gradients(gradients, start, moves, bounded, 1e3)
+        units = lengths * np.sqrt(np.maximum(members @ (slope != 0), 1) / np.fmax(bends, 0.01))
+        descend(sparse.diags_array(units @ np.abs(moves)))
+        if best[0] < enough - _TOLERANCE * len(start) / 4:
+            return unflatten(best[1])
         if len(start) > _MOST_FOR_LAST_STEPS:
             return None
-
-    units, changes = np.zeros(len(start)), np.zeros((len(start),) * 2)
-
-    def bend(axis: int, length: float) -> float:
-        """Keeps the step that is left after rounding, and the change in the gradient."""
-        there = moved(length * (np.arange(len(start)) == axis))
-        step, change = (flatten(there) - start)[axis], flatten(evaluate(there)[1]) - slope
-        if not np.isfinite(change).all():
-            return np.nan
-        if step:
-            units[axis], changes[axis] = step, change
-        return step * change[axis]
-
-    # Steps of about a tenth of each parameter's standard error.
-    first = np.where(bounded, _LONGEST_PROBE, 1e-3 * np.where(start == 0, 1, np.abs(start)))
-    longest, each = np.where(bounded, _LONGEST_PROBE, np.inf), np.vectorize(bend, [float])
-    probe_axes(each, first, longest, wanted=(1e-3, 0.5), most_growth=1e3)
-    # In units of the probes the problem is well scaled, whatever the parameters' own units.
-    hessian, slope = changes * units, slope * units
-    # Absolute curvatures lead away from a saddle.
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    hessian = axes * np.abs(curvatures) @ axes.T
-    best, here, fraction, sizes = None, np.zeros_like(start), 1.0, np.abs(units) * bounded
-    for _ in range(3 * len(start) + 10):
-        step = fraction * _direction(hessian, slope, sizes)
-        if -slope @ step < max(_TOLERANCE, np.spacing(np.abs(loss))):
-            break
-        new_loss, new_grad = evaluate(trial := moved(units * (here + step)))
-        change, expected = flatten(new_grad) * units - slope, hessian @ step
-        if not (np.asarray(new_loss) < loss and np.isfinite(change).all()):
-            fraction /= 4
-            continue
-        best, here, loss, slope = trial, here + step, np.asarray(new_loss), slope + change
-        fraction = min(4 * fraction, 1)
-        if np.abs(here * sizes).max() > _LONGEST_STEP / 2:
-            break
-        if change @ step > 0 and expected @ step > 0:
-            hessian += np.outer(change, change) / (change @ step)
-            hessian -= np.outer(expected, expected) / (expected @ step)
-    if best is None:
-        # The loss is flat in the logarithm of a variance that is far too small, so look further.
-        for i in np.flatnonzero(bounded & (np.abs(np.diag(changes)) < 0.1 * _LONGEST_PROBE)):
-            for length in 2, 4, 8, 16:
-                trial = moved(-np.sign(slope[i] * units[i]) * length * (np.arange(len(start)) == i))
-                if (new_loss := np.asarray(evaluate(trial)[0])) < loss - 10 * _TOLERANCE:
-                    best, loss = trial, new_loss
-    return best
-
-
-def _direction(hessian: Float[np.ndarray, "n n"], slope: _Vector, sizes: _Vector) -> _Vector:
-    """Newton's, damped until no element times its size is too long. Flat directions give first."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    dampings = 10.0 ** np.arange(-9, 30, 0.25)[:, None]
-    steps = -(slope @ axes) / (np.abs(curvatures) + dampings) @ axes.T
-    return steps[np.argmax(np.abs(steps * sizes).max(axis=1) <= _LONGEST_STEP)]
+    lengths, bends = probe_gradients(gradients, start, np.diag(steps), bounded, 1e3)
+    root = np.diag(lengths * steps * ((bends > 0) | (slope != 0)))
+    for _ in range(2):
+        root = refine(by_gradients(gradients, start), root, bounded.astype(float))
+    descend(root)
+    # The loss is flat in the logarithm of a variance that is far too small, so look further.
+    for axis in np.flatnonzero(bounded & (bends < 0.05) & (best[0] >= enough)):
+        for length in 2, 4, 8, 16:
+            trial = start - np.sign(slope) * length * (np.arange(len(start)) == axis)
+            if (value := at(trial)[0]) < min(best[0], enough - 10 * _TOLERANCE):
+                best = value, trial
+    return unflatten(best[1]) if best[0] < enough else None

@@ -1,9 +1,9 @@
 """The loss of one training step and its gradient, on one device or many."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,22 +13,25 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import overrides
-from .._core.context import Context
 from .._core.errors import FilterError, filter_error
-from .._core.particles import Particles
 from .._core.results import RESULTS
 from .._feynman_kac.base import Model
 from .._numerics import random
 from .._numerics.compiling import call_small
-from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
-from .data import Batching, Dataset, Keys, Runs, as_series
-from .devices import sum_over_devices
-from .estimators import Sampler, with_sampler
-from .likelihood import AbstractLikelihood, Length, ParticleLikelihood
-from .panel import check_num_series, for_series
-from .parameters import Free, Rebuild, split_parameters
+from .data import Batching, Dataset, Keys, Runs
+from .devices import over_devices, over_rows
+from .estimators import Choice, Sampler, with_sampler
+from .likelihood import (
+    AbstractLikelihood,
+    Segment,
+    checked_run,
+    resampler_of,
+    spoilt_if_failed,
+    with_filter,
+)
+from .panel import for_series
+from .parameters import Free, Rebuild
 
 # An array, since `jit` would compile afresh for each Python number.
 Step = Array | np.int32
@@ -58,20 +61,13 @@ class Ending(eqx.Module):
     result: RESULTS
     series: Int[ArrayLike, "*batch"]
     row: Int[ArrayLike, "*batch"]
-    particles: Particles | None = None
+    carry: PyTree = None
 
-    def error(self, num_series: int) -> FilterError | None:
-        """The error of the first run that failed, if any did."""
+    def first_failure(self) -> list[int] | None:
+        """The code, the row and the series of the first run that failed, if any did."""
         (codes,), (success,) = jax.tree.leaves(self.result), jax.tree.leaves(RESULTS.successful)
-        if not (failed := np.asarray(codes) != success).any():
-            return None
-        first = jax.tree.map(lambda x: np.asarray(np.asarray(x)[failed.argmax()]), self)
-        error = filter_error(first.result, int(first.row))
-        if num_series > 1:
-            error.series = int(first.series)
-            place = f"step {error.step} of series {error.series}"
-            error.args = (f"The filter failed at {place}. {RESULTS[first.result]}",)
-        return error
+        columns = np.stack([codes, self.row, self.series], axis=1)
+        return next((run.tolist() for run in columns if run[0] != success), None)
 
 
 class Objective(eqx.Module):
@@ -92,41 +88,32 @@ class Objective(eqx.Module):
     schedule: Callable[[Model, Array], Model] | None = None
     # Whether dropout is on.
     training: bool = False
-    # With `carry_state`: each run's last particles at the step before. NaN weights mean none.
-    carried: Particles | None = None
+    # With `carry_state`: what each run left at the step before. An array of NaN means nothing.
+    carried: PyTree = None
 
     @property
     def resampler(self) -> AbstractResampler | None:
-        """The particle filter's, if the likelihood is one's and it is not left to the default."""
-        if isinstance(self.likelihood, ParticleLikelihood):
-            return self.likelihood._options["resampler"]
-        return None
+        return resampler_of(self.likelihood)
 
     @property
     def num_particles(self) -> int:
         return getattr(self.likelihood, "num_particles", 1)
 
-    def with_filter(self, **changes: object) -> "Objective":
-        return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, **changes))
+    @property
+    def num_runs(self) -> int:
+        return self.batching.size(self.data) * self.num_keys
 
-    def check(self, free: Free) -> None:
-        """Refuses bad settings before anything is compiled."""
-        check_num_series(self.rebuild(free), len(self.data.lengths))
-        self.likelihood.check(self.model(free))
-        self.batching.check(self.data)
-        if self.batching.carry_state and (self.fixed_key or not can_carry(self.likelihood)):
-            raise ValueError(
-                "`carry_state` needs a particle filter's likelihood, and a new window at each "
-                "step, so no `fixed_key`."
-            )
-        if self.penalty is not None and jnp.shape(self.penalty(self.rebuild(free))) != ():
-            raise ValueError("`penalty` must return a scalar. Sum it over its elements.")
-        alone = self.batching.size(self.data) * self.num_keys == 1
-        if alone and self.batch_mesh is not None and self.batch_mesh.size > 1:
-            raise ValueError(
-                f"One series and one key leave nothing for {self.batch_mesh.size} devices to "
-                "share. Give more series, raise `num_keys`, or pass `shard='particles'`."
-            )
+    def with_filter(self, **changes: object) -> "Objective":
+        return dataclasses.replace(self, likelihood=with_filter(self.likelihood, **changes))
+
+    def using(self, choice: Choice | None) -> "Objective":
+        if choice is None:
+            return self
+        changed = self.with_filter(resampler=choice.resampler)
+        return dataclasses.replace(changed, sampler=choice.sampler)
+
+    def carrying(self, carried: PyTree) -> "Objective":
+        return self if carried is None else dataclasses.replace(self, carried=carried)
 
     def model(self, free: Free, series: int | Int[Array, ""] = 0, step: Step = _LATE) -> Model:
         """The model that filters one series. The checks of a fit see the end of any schedule."""
@@ -137,32 +124,19 @@ class Objective(eqx.Module):
                 raise TypeError(f"`schedule` returned a {type(model).__name__}; expected a model.")
         return with_sampler(model, self.sampler)
 
-    def carrying(self, carried: Particles | None) -> "Objective":
-        return self if carried is None else dataclasses.replace(self, carried=carried)
+    def penalty_of(self, free: Free) -> Float[Array, ""]:
+        found = 0 if self.penalty is None else self.penalty(self.rebuild(free))
+        return jnp.asarray(found, next(iter(free.values())).dtype)
 
-    def nothing_carried(self, free: Free) -> Particles | None:
-        """Particles of the right shape, which no run will take up."""
-        if not self.batching.carry_state:
-            return None
-        count = self.batching.size(self.data) * self.num_keys
-        like = eqx.filter_eval_shape(self.value, free, np.int32(0))[1].particles
-        blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), like)
-        return dataclasses.replace(blank, log_weights=jnp.full_like(blank.log_weights, jnp.nan))
-
-    def left_by(self, ending: Ending) -> Particles | None:
-        """The particles to carry on with, less those of runs that only filled the devices."""
-        count = self.batching.size(self.data) * self.num_keys
-        return jax.tree.map(lambda x: x[:count], ending.particles)
-
-    def penalty_at(self, free: Free) -> float:
-        return 0.0 if self.penalty is None else float(np.sum(self.penalty(self.rebuild(free))))
-
-    def rows(self, run: Runs, key: PRNGKeyArray) -> tuple[PyTree, Context, Length]:
+    def segment(self, run: Runs, key: PRNGKeyArray) -> Segment:
         size = self.batching.rows(self.data)
         ys, contexts, length = self.data.cut(run, size, ragged=self.batching.carry_state)
         # The filter folds small numbers into the same key.
         keys = random.split(random.fold_in(key, 2**31 - 1), size) if self.training else None
-        return ys, dataclasses.replace(contexts, mesh=self.particle_mesh, dropout_key=keys), length
+        contexts = dataclasses.replace(contexts, mesh=self.particle_mesh, dropout_key=keys)
+        spoilt = [jnp.isnan(x).all() for x in jax.tree.leaves(run.carried) if x.size]
+        continues = bool(spoilt) and (run.start > 0) & ~jnp.stack(spoilt).any()
+        return Segment(ys, contexts, length, run.carried, continues)
 
     def draw(self, step: Step) -> tuple[Runs, Keys]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
@@ -172,138 +146,93 @@ class Objective(eqx.Module):
         runs = self.batching.draw(self.data, batch, batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
         runs = jax.tree.map(lambda x: jnp.repeat(x, self.num_keys), runs)
-        if self.carried is not None:
-            runs = dataclasses.replace(runs, carried=self.carried)
-        return runs, jr.split(jr.fold_in(filter_key, step), len(runs.series))
+        runs = dataclasses.replace(runs, carried=self.carried)
+        return runs, jr.split(jr.fold_in(filter_key, step), self.num_runs)
+
+    def losses(self, free: Free, step: Step, run: Runs, key: PRNGKeyArray) -> tuple[Array, Ending]:
+        """Each row's part of the loss."""
+        segment, model = self.segment(run, key), self.model(free, run.series, step)
+        found, index = checked_run(self.likelihood, model, segment, key), segment.contexts.index
+        terms = jnp.where((run.first <= index) & (index < run.last), found.increments, 0)
+        carry = found.carry if self.batching.carry_state else None
+        ending = Ending(found.result, run.series, run.start + found.failed_step, carry)
+        return -run.weight.astype(terms.dtype) * spoilt_if_failed(terms, found), ending
+
+    def sum_over_batch(self, function: Callable, free: Free, step: Step) -> tuple[PyTree, Ending]:
+        """Sums `function(objective, free, step, (runs, keys))` over the devices' shares."""
+        (runs, keys), count, mesh = self.draw(step), self.num_runs, self.batch_mesh
+        if mesh is not None:
+            # Copies of the last run, of no weight, fill the devices evenly.
+            index = np.arange(count + -count % mesh.size)
+            runs, keys = jax.tree.map(lambda x: x[np.minimum(index, count - 1)], (runs, keys))
+            runs = eqx.tree_at(lambda r: r.weight, runs, jnp.where(index < count, runs.weight, 0))
+        share = lambda shared, rows: function(*shared, rows)
+        total, ending = over_devices(share, (self, free, step), (runs, keys), mesh)
+        return total, jax.tree.map(lambda x: x[:count], ending)
 
     def value(self, free: Free, step: Step) -> tuple[Float[Array, ""], Ending]:
-        """The loss without its penalty."""
-        return self._call(Objective._value, free, step)
+        return self._call(_value, free, step)
 
     def value_and_grad(self, free: Free, step: Step) -> tuple[Float[Array, ""], Free, Ending]:
-        return self._call(Objective._value_and_grad, free, step)
+        return self._call(_value_and_grad, free, step)
 
     def attempt(self, free: Free, step: Step, gradient: bool) -> tuple[float, Ending]:
         """The loss, by the program that the caller needs anyway."""
-        if not gradient:
-            loss, ending = self.value(free, step)
-            return float(np.asarray(loss)), ending
-        loss, grad, ending = self.value_and_grad(free, step)
+        loss, *grad, ending = (self.value_and_grad if gradient else self.value)(free, step)
         # A stronger filter is of no use without a gradient. The plain one is judged by its value.
-        useless = self.sampler is not None and not math.isfinite(gradient_norm(grad))
+        useless = self.sampler and grad and not math.isfinite(gradient_norm(*grad))
         return math.nan if useless else float(np.asarray(loss)), ending
 
-    def _call(self, method: Callable, *arguments: PyTree) -> PyTree:
-        at_once = self.num_particles * self.batching.size(self.data) * self.num_keys
-        small = at_once <= _FEW_PARTICLES
-        return call_small(method, self, *arguments) if small else method(self, *arguments)
+    def _call(self, function: Callable, *arguments: PyTree) -> PyTree:
+        small = self.num_particles * self.num_runs <= _FEW_PARTICLES
+        return call_small(function, self, *arguments) if small else function(self, *arguments)
 
-    @eqx.filter_jit
-    def _value(self, free: Free, step: Step) -> tuple[Float[Array, ""], Ending]:
-        return sum_over_devices(_loss, (free, self, step), *self.draw(step), self.batch_mesh)
-
-    @eqx.filter_jit
-    def _value_and_grad(self, free: Free, step: Step) -> tuple[Float[Array, ""], Free, Ending]:
-        shared = free, self, step
-        total = sum_over_devices(_loss_and_grad, shared, *self.draw(step), self.batch_mesh)
-        (loss, grad), failure = total
-        if (penalty := self.penalty) is not None:
-            extra = jax.value_and_grad(lambda free: penalty(self.rebuild(free)))(free)
-            loss, grad = jax.tree.map(lambda a, b: a + b.astype(a.dtype), (loss, grad), extra)
-        return loss, grad, failure
+    def error(self, failure: list[int] | None) -> FilterError | None:
+        """The error for an `Ending.first_failure`."""
+        if failure is None:
+            return None
+        code, row, series = failure
+        result = jax.tree.map(lambda x: np.asarray(code, x.dtype), RESULTS.successful)
+        error = filter_error(result, row)
+        if len(self.data.lengths) > 1:
+            error.series = series
+            error.args = (f"The filter failed at step {row} of series {series}. {RESULTS[result]}",)
+        return error
 
     def locate_nan(self, free: Free, step: Step) -> str:
         """Which method of the model returned NaN in the step's first failed run, if one did."""
-        failure = self.value_and_grad(free, step)[2]
-        failed = np.asarray(failure.result == RESULTS.nan_from_model)
+        ending = self.value_and_grad(free, step)[2]
+        failed = np.asarray(ending.result == RESULTS.nan_from_model)
         if self.batch_mesh or self.batching.carry_state or not failed.any():
             return ""
-        pick = lambda tree, index: jax.tree.map(lambda x: x[index], tree)
-        (run, key), row = pick((self.draw(step), failure.row), failed.argmax())
+        (run, key), row = jax.tree.map(lambda x: x[failed.argmax()], (self.draw(step), ending.row))
         model = self.model(free, run.series, step)
-        return self.likelihood._explain(model, self.rows(run, key), key, int(row - run.start))
+        return self.likelihood.explain(model, self.segment(run, key), key, int(row - run.start))
 
 
-def make_objective(
-    model: Model,
-    ys: PyTree,
-    likelihood: AbstractLikelihood,
-    key: PRNGKeyArray,
-    *,
-    inputs: PyTree = None,
-    times: PyTree = None,
-    initial_time: ArrayLike | None = None,
-    constraints: Mapping | None = None,
-    frozen: Collection[str] = (),
-    unfrozen: Collection[str] = (),
-    **fields: Any,
-) -> tuple[Objective, Free]:
-    """The checked objective for the keywords that every entry point shares, and its start."""
-    free, rebuild = split_parameters(model, constraints, frozen, unfrozen)
-    data = Dataset(as_series("ys", ys, inputs, times, initial_time), model)
-    objective = Objective(rebuild, data, as_key(key), likelihood, **fields)
-    objective.check(free)
-    return objective, free
+def _loss(objective: Objective, free: Free, step: Step, rows: tuple) -> tuple[Array, Ending]:
+    losses, ending = over_rows(functools.partial(objective.losses, free, step), rows)
+    return losses.sum(), ending
 
 
-def _loss(shared: tuple[Free, Objective, Step], runs: Runs, keys: Keys) -> tuple[Array, Ending]:
-    free, objective, step = shared
-
-    def one(run: Runs, key: PRNGKeyArray) -> tuple[Array, Ending]:
-        losses, ending = losses_of_run(objective, free, step, run, key)
-        return losses.sum(), ending
-
-    return sum_over_runs(one, runs, keys)
-
-
-def sum_over_runs(one: Callable, runs: Runs, keys: Keys) -> tuple[PyTree, Ending]:
-    """Calls `one(run, key)` for each run. Sums its first outputs and stacks its second."""
-    if len(keys) == 1:
-        # Under `vmap`, adaptive resampling would pay for the resampler at every step.
-        total, ending = one(*jax.tree.map(lambda x: x[0], (runs, keys)))
-        return total, jax.tree.map(lambda x: x[None], ending)
-    terms, ending = jax.vmap(one)(runs, keys)
-    return jax.tree.map(lambda x: x.sum(axis=0), terms), ending
-
-
-def losses_of_run(
-    objective: Objective, free: Free, step: Step, run: Runs, key: PRNGKeyArray
-) -> tuple[Array, Ending]:
-    """Each row's part of the loss."""
-    ys, contexts, length = objective.rows(run, key)
-    model = objective.model(free, run.series, step)
-    likelihood, particles = objective.likelihood, None
-    if objective.batching.carry_state and isinstance(likelihood, ParticleLikelihood):
-        start = None if run.carried is None else eqx.Partial(_take_up, run)
-        attempt, particles = likelihood._run(model, (ys, contexts), length, key, start)
-    else:
-        attempt = likelihood.attempt(model, ys, contexts, length=length, key=key)
-    increments, result, failed_step = attempt
-    scored = (run.first <= contexts.index) & (contexts.index < run.last)
-    losses = -run.weight.astype(increments.dtype) * jnp.where(scored, increments, 0)
-    return losses, Ending(result, run.series, run.start + failed_step, particles)
-
-
-def _take_up(run: Runs, fresh: Particles) -> Particles:
-    goes_on = (run.start > 0) & ~jnp.isnan(run.carried.log_weights).any()
-    return jax.tree.map(lambda old, new: jnp.where(goes_on, old, new), run.carried, fresh)
-
-
-def can_carry(likelihood: AbstractLikelihood) -> bool:
-    return isinstance(likelihood, ParticleLikelihood) and not overrides(
-        likelihood, ParticleLikelihood, "increments", "attempt"
-    )
-
-
-def _loss_and_grad(
-    shared: tuple[Free, Objective, Step], runs: Runs, keys: Keys
-) -> tuple[PyTree, Ending]:
-    free, objective, step = shared
-
+def _loss_and_grad(objective: Objective, free: Free, step: Step, rows: tuple) -> tuple:
     def loss(free: Free) -> tuple[Array, tuple[Array, Ending]]:
-        value, failure = _loss((free, objective, step), runs, keys)
-        return value, (value, failure)
+        found = _loss(objective, free, step, rows)
+        return found[0], found
 
     differentiate = jax.jacfwd if objective.likelihood.needs_forward_mode else jax.grad
-    grad, (value, failure) = differentiate(loss, has_aux=True)(free)
-    return (value, jax.tree.map(lambda g, x: g.astype(x.dtype), grad, free)), failure
+    grad, (value, ending) = differentiate(loss, has_aux=True)(free)
+    return (value, jax.tree.map(lambda g, x: g.astype(x.dtype), grad, free)), ending
+
+
+@eqx.filter_jit
+def _value(objective: Objective, free: Free, step: Step) -> tuple[Float[Array, ""], Ending]:
+    loss, ending = objective.sum_over_batch(_loss, free, step)
+    return loss + objective.penalty_of(free).astype(loss.dtype), ending
+
+
+@eqx.filter_jit
+def _value_and_grad(objective: Objective, free: Free, step: Step) -> tuple[Array, Free, Ending]:
+    total, ending = objective.sum_over_batch(_loss_and_grad, free, step)
+    extra = jax.value_and_grad(objective.penalty_of)(free)
+    return *jax.tree.map(lambda a, b: a + b.astype(a.dtype), total, extra), ending

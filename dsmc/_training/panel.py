@@ -1,35 +1,28 @@
 """Many series that share some parameters, and each have their own of others."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._core.checks import Count, is_traced, shapes
-from .._core.context import Context
-from .._feynman_kac.base import AbstractFeynmanKac, Model, Move
-from .._feynman_kac.bootstrap import as_feynman_kac
+from .._feynman_kac.base import Model
 from .parameters import named_leaves, names_under
 
-_NOT_ONE_MODEL = (
-    "A `Panel` holds one model for each series. Filter series `i` with `panel[i]`, and apply "
-    "wrappers such as `Marginal` to the models, before making the panel."
-)
 
-
-class Panel(AbstractFeynmanKac):
+class Panel(eqx.Module):
     """A model for several series that share some parameters, but have their own values of others.
 
     For example, `Panel([model] * 5, per_series=["scale"])` fits a separate `scale` to each of five
     series, and one value of every other parameter.
 
-    Pass it as the model, with a list of [`dsmc.Series`][] in the same order, to [`dsmc.fit`][],
-    [`dsmc.fit_multistart`][], [`dsmc.standard_errors`][], [`dsmc.profile_likelihood`][] or
-    [`dsmc.sample_posterior`][]. Parameters keep their names, and each one in `per_series` gains a
-    first axis that indexes the series. `panel.model` holds them in that stacked form.
+    Pass it as the model, with a list of [`dsmc.Series`][] in the same order, to [`dsmc.fit`][] or
+    to an analysis. Parameters keep their names, and each one in `per_series` gains a first axis
+    that indexes the series. `panel.model` holds them in that stacked form.
 
     `panel[i]` is the ordinary model of series `i`. Use that to filter, smooth or forecast.
 
@@ -42,7 +35,7 @@ class Panel(AbstractFeynmanKac):
     """
 
     model: Model
-    stacked_leaves: tuple[int, ...] = eqx.field(static=True)
+    per_series: tuple[str, ...] = eqx.field(static=True)
     num_series: int = eqx.field(static=True)
 
     def __init__(self, models: Sequence[Model], per_series: Collection[str]):
@@ -64,8 +57,14 @@ class Panel(AbstractFeynmanKac):
                 )
         leaves = [jnp.stack(x) if name in own else x[0] for name, x in columns.items()]
         self.model = jax.tree.structure(models[0]).unflatten(leaves)
-        self.stacked_leaves = tuple(map(names.index, own))
+        self.per_series = tuple(own)
         self.num_series = len(models)
+
+    @property
+    def state_space_model(self) -> NoReturn:
+        raise TypeError(
+            "A `Panel` holds one model for each series. Pass `panel[i]` for series `i`."
+        )
 
     def __len__(self) -> int:
         return self.num_series
@@ -74,29 +73,16 @@ class Panel(AbstractFeynmanKac):
         if not is_traced(series):
             # JAX would clamp an index that is out of range.
             series = range(self.num_series)[series]
-        leaves, structure = jax.tree.flatten(self.model)
-        for position in self.stacked_leaves:
-            leaves[position] = jnp.asarray(leaves[position])[series]
-        return structure.unflatten(leaves)
-
-    def init(self, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        raise TypeError(_NOT_ONE_MODEL)
-
-    def step(self, x: PyTree, y: PyTree, ctx: Context, *, key: PRNGKeyArray) -> Move:
-        raise TypeError(_NOT_ONE_MODEL)
-
-    def _with_sampler(self, build: Callable) -> Model | None:
-        models = [as_feynman_kac(self[i])._with_sampler(build) for i in range(len(self))]
-        names = [named_leaves(self)[position].name for position in self.stacked_leaves]
-        return None if models[0] is None else Panel(models, names)  # pyright: ignore[reportArgumentType]
+        own = lambda x: jnp.asarray(x.value)[series] if x.name in self.per_series else x.value
+        return jax.tree.structure(self.model).unflatten(map(own, named_leaves(self.model)))
 
 
-def for_series(model: Model, series: Count | Int[Array, ""]) -> Model:
+def for_series(model: Model | Panel, series: Count | Int[Array, ""]) -> Model:
     """The model that describes one series."""
     return model[series] if isinstance(model, Panel) else model
 
 
-def check_num_series(model: Model, count: int) -> None:
+def check_num_series(model: Model | Panel, count: int) -> None:
     if isinstance(model, Panel) and len(model) != count:
         raise ValueError(
             f"The panel has {len(model)} models, but the data have {count} series. Give a list "

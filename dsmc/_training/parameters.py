@@ -1,6 +1,7 @@
 """Names a model's arrays, and splits off the ones to train as unconstrained values."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -13,7 +14,8 @@ from jaxtyping import Array, Float, PyTree
 from .._core.bijections import AbstractBijection
 from .._core.checks import is_traced
 from .._core.supports import Support, as_constraint
-from .._feynman_kac.base import AbstractFeynmanKac
+from .._feynman_kac.base import AbstractFeynmanKac, Model
+from .._feynman_kac.bootstrap import as_feynman_kac
 
 Free = dict[str, Float[Array, "..."]]
 Constraints = Mapping[str, Support | None]
@@ -28,6 +30,7 @@ class Leaf(NamedTuple):
     value: PyTree
     constraint: Support | None = None
     frozen: bool = False
+    meant_as_floats: bool = False
 
 
 class PerSeries(AbstractBijection):
@@ -82,12 +85,19 @@ def split_parameters(
     frozen: Collection[str] = (),
     unfrozen: Collection[str] = (),
 ) -> tuple[Free, Rebuild]:
-    """The trainable parameters, unconstrained and by name, and the way back to a model.
+    """Splits a model into unconstrained parameters and the rest, for a training loop of your own.
 
-    A name covers everything below it, and the longest name that matches a parameter wins.
+    **Arguments:**
+
+    - `model`: any PyTree, with its parameters at their starting values.
+    - `constraints`, `frozen`, `unfrozen`: as in [`dsmc.fit`][].
+
+    **Returns:** a pair `(free, rebuild)`. `free` is a dict of the trained parameters by name, in
+    which any real values are valid, so an optimiser can update it. `rebuild(free)` is the model
+    with those values, and works under `jax.jit` and `jax.grad`.
     """
     leaves = named_leaves(model)
-    parameters = [leaf for leaf in leaves if eqx.is_inexact_array(leaf.value)]
+    parameters = [x for x in leaves if eqx.is_inexact_array(x.value) or x.meant_as_floats]
     names = [leaf.name for leaf in parameters]
     constraints = constraints or {}
     _check_names(names, constraints=constraints, frozen=frozen, unfrozen=unfrozen)
@@ -97,12 +107,11 @@ def split_parameters(
     freezing = dict.fromkeys(frozen, True) | dict.fromkeys(unfrozen, False)
 
     free, used = {}, {}
-    stacked = {leaves[position].name for position in getattr(model, "stacked_leaves", ())}
+    stacked = getattr(model, "per_series", ()) if _is_wrapper(model) else ()
     for leaf in parameters:
         if not _setting_for(leaf.name, freezing, leaf.frozen):
-            constraint = as_constraint(
-                leaf.name, _setting_for(leaf.name, constraints, leaf.constraint)
-            )
+            constraint = _setting_for(leaf.name, constraints, leaf.constraint)
+            constraint = as_constraint(leaf.name, constraint)
             if constraint is not None and leaf.name in stacked:
                 constraint = PerSeries(constraint)
             used[leaf.name], free[leaf.name] = constraint, _unconstrain(leaf, constraint)
@@ -138,13 +147,44 @@ def _walk(parent: Leaf) -> Iterator[Leaf]:
         return
     fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
     metadata = {field.name: field.metadata for field in fields}
+    types = {field.name: field.type for field in fields}
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
         part = jax.tree_util.keystr(path, simple=True)
         declared = metadata.get(part, {})
-        is_wrapped = part == "model" and isinstance(node, AbstractFeynmanKac)
-        name = parent.name if is_wrapped else dotted(parent.name, part)
+        name = parent.name if part == "model" and _is_wrapper(node) else dotted(parent.name, part)
         constraint = declared.get("constraint") or parent.constraint
-        yield from _walk(Leaf(name, child, constraint, declared.get("frozen") or parent.frozen))
+        frozen = declared.get("frozen") or parent.frozen
+        in_list = parent.meant_as_floats and isinstance(node, list | tuple)
+        floats = in_list or _is_meant_as_floats(types.get(part), child)
+        yield from _walk(Leaf(name, child, constraint, frozen, floats))
+
+
+def _is_meant_as_floats(annotation: object, value: PyTree) -> bool:
+    """A bare `Array` may rightly hold an array of integers, but not a Python number."""
+    text = getattr(annotation, "__name__", str(annotation))
+    if re.fullmatch(r"(\w+\.)*Float\d*\[(\w+\.)*Array,[^|]*\]", text):
+        return value is not None
+    is_plain = isinstance(value, int | float | list) and not isinstance(value, bool)
+    return is_plain and bool(re.fullmatch(r"(\w+\.)*(Array|ndarray)", text))
+
+
+def _is_wrapper(node: object) -> bool:
+    """Whether it is a filter or a panel, whose field `model` adds nothing to a name."""
+    around = isinstance(node, AbstractFeynmanKac) or hasattr(node, "per_series")
+    return around and isinstance(getattr(node, "model", None), Model)
+
+
+def innermost(model: PyTree) -> PyTree:
+    """The model whose fields give the names, which is the one that a stored file describes."""
+    return innermost(model.model) if _is_wrapper(model) else model
+
+
+def sampler_parameters(model: Model) -> list[str]:
+    """Those of proposals and look-aheads, which do not change what the filter estimates."""
+    leaves = named_leaves(model)
+    numbered = jax.tree.structure(model).unflatten(range(len(leaves)))
+    positions = jax.tree.leaves(as_feynman_kac(numbered).sampler_parts)
+    return [leaves[i].name for i in positions if eqx.is_inexact_array(leaves[i].value)]
 
 
 def names_under(argument: str, prefixes: Collection[str], names: list[str]) -> list[str]:
@@ -174,6 +214,12 @@ def _check_names(names: list[str], **arguments: Collection[str]) -> None:
 
 
 def _unconstrain(leaf: Leaf, constraint: AbstractBijection | None) -> Array:
+    if not eqx.is_inexact_array(leaf.value):
+        raise ValueError(
+            f"The field {leaf.name!r} is annotated as an array, but holds {leaf.value!r}, which "
+            "cannot be trained. Give it a float array, declare it with `dsmc.parameter()`, or name "
+            "it in `frozen`."
+        )
     value = jnp.asarray(leaf.value)
     free = value if constraint is None else constraint.unconstrain(value)
     if not is_traced(free) and not np.isfinite(free).all():

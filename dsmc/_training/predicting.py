@@ -3,39 +3,32 @@
 import abc
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_count
+from .._core.checks import check_count
 from .._core.context import Context
 from .._core.particles import Particles
-from .._core.results import RESULTS, fail_if, first_failure
-from .._distributions import trees
 from .._distributions.score import add_score
 from .._feynman_kac.base import Model
 from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import fold, observe
-from .._feynman_kac.rao_blackwellised import own_particles
-from .._feynman_kac.state_space import AbstractStateSpaceModel, method_name
-from .._feynman_kac.twisting.twisted import for_filtering
-from .._inference.guards import state_space_model
-from .._inference.scan import Rows, Start, prepare_rows, scan_rows
+from .._feynman_kac.state_space import AbstractStateSpaceModel, draw_state
+from .._inference.guards import state_space_model, without_future
 from .._numerics import random
-from .data import plain
-from .likelihood import Attempt, Length, ParticleLikelihood
+from .data import count_field
+from .likelihood import AbstractParticleLikelihood, Increments, LikelihoodRun, Segment
 
 
-class AbstractPrediction(ParticleLikelihood):
+class AbstractPrediction(AbstractParticleLikelihood):
     """Scores each observation by particles that left the filter at an earlier step."""
-
-    has_unbiased_likelihood = False  # pyright: ignore[reportAssignmentType]
 
     def check(self, model: Model) -> None:
         state_space_model(model, type(self).__name__)
-        super().check(model)
+        super().check(without_future(model, type(self).__name__))
 
     @abc.abstractmethod
     def _origins(self, contexts: Context, key: PRNGKeyArray) -> Bool[Array, " time"]:
@@ -44,29 +37,21 @@ class AbstractPrediction(ParticleLikelihood):
     @abc.abstractmethod
     def _score(
         self, model: AbstractStateSpaceModel, run: Particles, drawn: PyTree, y: PyTree, ctx: Context
-    ) -> Float[Array, ""]:
-        """A step's term, from the particles before its observation, and their draws of that."""
+    ) -> Array:
+        """From the particles before a step's observation, and their draws of that."""
 
-    def _finish(self, filtered: Array, ahead: Array, contexts: Context, length: Array) -> Array:
-        # The first row has no earlier particles.
-        return jnp.where(contexts.index == 0, filtered, ahead)
+    @abc.abstractmethod
+    def _terms(self, filtered: Increments, scores: Array, segment: Segment) -> Increments:
+        """From the filter's increments, and the scores of every row but the first."""
 
-    def _run(
-        self, model: Model, rows: Rows, length: Length, key: PRNGKeyArray, start: Start | None
-    ) -> tuple[Attempt, Particles]:
+    def run(self, model: Model, segment: Segment, *, key: PRNGKeyArray) -> LikelihoodRun:
         inner = state_space_model(model, type(self).__name__)
-        pf = self._filter(for_filtering(model), rows[1])
         filter_key, origin_key, run_key = jr.split(key, 3)
-        ys, contexts = prepare_rows(pf, *rows, length)
-        draw_key = lambda state: random.fold_in(state.key, state.index)
-        record = lambda x: (x.increment, own_particles(model, x.particles, draw_key(x)))
-        last, (filtered, history) = scan_rows(
-            pf, (ys, contexts), length, filter_key, self.checkpoint_steps, record, start
-        )
+        found, history = self.filter(model, segment, lambda own, _: own, key=filter_key)
 
         def step(run: Particles, row: PyTree) -> tuple[Particles, Array]:
             y, ctx, is_origin, fresh = row
-            keys = random.split(random.fold_in(run_key, ctx.index), pf.num_particles)
+            keys = random.split(random.fold_in(run_key, ctx.index), self.num_particles)
             move = lambda x, key: _move(inner, x, y, ctx, key)
             moved, folded, drawn, (scores, later) = jax.vmap(move)(run.values, keys)
             run = dataclasses.replace(run, log_weights=add_score(run.log_weights, scores))
@@ -74,18 +59,10 @@ class AbstractPrediction(ParticleLikelihood):
             run = Particles(folded, add_score(run.log_weights, later), run.support)
             return jax.tree.map(lambda a, b: jnp.where(is_origin, a, b), fresh, run), score
 
-        rest = ys, contexts, self._origins(contexts, origin_key), history
+        rest = segment.ys, segment.contexts, self._origins(segment.contexts, origin_key), history
         first, rest = jax.tree.map(lambda x: x[0], history), jax.tree.map(lambda x: x[1:], rest)
-        ahead = jnp.pad(jax.lax.scan(step, first, rest)[1], (1, 0)).astype(filtered.dtype)
-        length = jnp.asarray(len(ahead), "int32") if length is None else length
-        found = self._finish(filtered, ahead, contexts, length)
-        found = jnp.where(contexts.index < length, found, 0)
-        failed = ~jnp.isfinite(found)
-        result = first_failure(last.result, fail_if(failed.any(), RESULTS.nan_from_model))
-        failed_step = jnp.where(failed.any(), failed.argmax(), -1).astype("int32")
-        failed_step = jnp.where(last.failed_step < 0, failed_step, last.failed_step)
-        found = jnp.where(last.failed_step < 0, found, jnp.nan)
-        return (found, result, failed_step), last.particles
+        scores = jax.lax.scan(step, first, rest)[1].astype(found.increments.dtype)
+        return dataclasses.replace(found, increments=self._terms(found.increments, scores, segment))
 
 
 def _move(
@@ -93,8 +70,7 @@ def _move(
 ) -> PyTree:
     """A step that never sees `y`: the state, that state after its own draw of y, and the draw."""
     move_key, draw_key = random.split(key)
-    method = method_name(model, "transition")
-    x, score = trees.sample_scored(model.transition(x, ctx), move_key, method, like=x)
+    x, score = draw_state(model, x, ctx, move_key)
     drawn, later = observe(model, x, ctx, y, draw_key)
     folded = fold(model, x, jax.tree.map(lambda a, b: a.astype(b.dtype), drawn, y), ctx)
     return x, folded, drawn, (score, later if folded is not x else jnp.zeros_like(later))
@@ -117,7 +93,7 @@ class MultiStepLikelihood(AbstractPrediction):
     - The other arguments are as in [`dsmc.ParticleLikelihood`][].
     """
 
-    horizon: Count = eqx.field(kw_only=True, converter=plain)  # pyright: ignore[reportGeneralTypeIssues]
+    horizon: int = count_field(kw_only=True)
 
     def __check_init__(self):
         check_count("horizon", self.horizon)
@@ -131,6 +107,9 @@ class MultiStepLikelihood(AbstractPrediction):
         densities = jax.vmap(lambda x: Bootstrap(model).log_observation(x, y, ctx))(run.values)
         return jax.nn.logsumexp(run.log_weights + densities.astype(run.log_weights.dtype))
 
+    def _terms(self, filtered: Increments, scores: Array, segment: Segment) -> Increments:
+        return jnp.concatenate([filtered[:1], scores])
+
 
 class FreeRunError(AbstractPrediction):
     """An objective that scores a simulation driven only by the inputs, by its squared error.
@@ -141,7 +120,8 @@ class FreeRunError(AbstractPrediction):
 
     The value is the negative of the squared error, so that larger is better. As the
     `validation_likelihood` of [`dsmc.fit`][], it makes the validation loss per time step equal to
-    the mean squared error, summed over the elements of an observation.
+    the mean squared error, summed over the elements of an observation. Each element's mean is over
+    the rows in which it is not missing.
 
     **Arguments:**
 
@@ -149,7 +129,7 @@ class FreeRunError(AbstractPrediction):
     - The other arguments are as in [`dsmc.ParticleLikelihood`][].
     """
 
-    warm_up: Count = eqx.field(default=1, kw_only=True, converter=plain)  # pyright: ignore[reportGeneralTypeIssues]
+    warm_up: int = count_field(default=1, kw_only=True)
 
     def __check_init__(self):
         check_count("warm_up", self.warm_up)
@@ -164,17 +144,19 @@ class FreeRunError(AbstractPrediction):
 
     def _score(
         self, model: AbstractStateSpaceModel, run: Particles, drawn: PyTree, y: PyTree, ctx: Context
-    ) -> Float[Array, ""]:
+    ) -> Float[Array, " elements"]:
         def squares(mean: Array, y: Array) -> Array:
             y = y.astype(mean.dtype)
-            return jnp.sum((mean - jnp.where(jnp.isnan(y), mean, y)) ** 2)
+            return (mean - jnp.where(jnp.isnan(y), mean, y)) ** 2
 
-        means = Particles(drawn, run.log_weights).mean
-        return -jnp.stack(jax.tree.leaves(jax.tree.map(squares, means, y))).sum()
+        return ravel_pytree(jax.tree.map(squares, Particles(drawn, run.log_weights).mean, y))[0]
 
-    def _finish(self, filtered: Array, ahead: Array, contexts: Context, length: Array) -> Array:
+    def _terms(self, filtered: Increments, scores: Array, segment: Segment) -> Increments:
+        index = segment.contexts.index
+        length = jnp.asarray(len(index) if segment.length is None else segment.length, "int32")
+        missing = jax.vmap(lambda y: ravel_pytree(jax.tree.map(jnp.isnan, y))[0])(segment.ys)
+        scored = (~missing & ((self.warm_up <= index) & (index < length))[:, None])[1:]
         # So that the sum over the number of rows is the mean over those that are scored.
-        factor = length.astype(ahead.dtype) / jnp.maximum(length - self.warm_up, 1).astype(
-            ahead.dtype
-        )
-        return jnp.where(contexts.index < self.warm_up, 0, factor * ahead)
+        counts = jnp.maximum(scored.sum(axis=0, keepdims=True), 1).astype(scores.dtype)
+        means = jnp.where(scored, scores, 0) / counts
+        return jnp.pad(-length.astype(scores.dtype) * means.sum(axis=1), (1, 0))

@@ -12,8 +12,9 @@ from jaxtyping import Float, Int
 from .._core.errors import FilterError
 from .._resampling.base import AbstractResampler
 from .estimators import Choice
+from .problem import AbstractResult
 
-StopReason = Literal["finished", "early_stopping", "callback", "failed", "converged"]
+StopReason = Literal["finished", "early_stopping", "callback", "failed", "converged", "interrupted"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +47,12 @@ class FitStep:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FitResult:
+class FitResult(AbstractResult):
     """The result of [`dsmc.fit`][]: the fitted model, and a record of the training.
+
+    It also remembers the data, the likelihood, the frozen names, the constraints and the penalty.
+    Pass it to any analysis in place of the model and all of those, as in
+    `dsmc.standard_errors(result, key=key)`.
 
     **Attributes:**
 
@@ -62,8 +67,8 @@ class FitResult:
     - `validation_losses`: the negative log-likelihood of the validation data at each validation.
     - `validation_losses_per_time_step`: `validation_losses` divided by the number of rows of
         validation data.
-    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"` or `"failed"`. Newton's method
-        can also stop with `"converged"`.
+    - `stop_reason`: `"finished"`, `"early_stopping"`, `"callback"`, `"interrupted"` or `"failed"`.
+        Newton's method can also stop with `"converged"`.
     - `failure`: a message that says why the last skipped step was skipped, or `None`.
     - `error`: the [`dsmc.FilterError`][] behind that message, if the filter failed.
     - `resampler`: the resampler that was used, or `None` if the likelihood was not a particle

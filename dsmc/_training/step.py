@@ -1,26 +1,23 @@
-"""One step of training, and all that is carried from it to the next."""
+"""One update of the parameters, and all that a fit carries from it to the next."""
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.errors import FilterError
-from .._core.particles import Particles
 from .._numerics.random import is_key
-from .bhhh import Bhhh, Information, loss_and_information
-from .estimators import Choice
+from .bhhh import Bhhh, Information, loss_and_information, shorten
 from .newton import newton_step
 from .objective import Objective, Step, gradient_norm
 from .parameters import Free
-from .storage.replay import environment
+from .storage.description import sketch
 
 Optimiser = optax.GradientTransformation
 
@@ -28,130 +25,99 @@ Optimiser = optax.GradientTransformation
 _LEAD_IN = 16
 
 
-@dataclasses.dataclass(frozen=True)
-class State:
-    """A fit's state. It is replaced whole, so an interrupt always finds one that can be saved."""
-
+class State(NamedTuple):
     free: Free
     optimiser: PyTree
     last_good: Free
-    best: Free | None = None
-    # With `carry_state`: the particles for the next step, and those that `last_good` started from.
-    carried: Particles | None = None
-    last_carried: Particles | None = None
+    best: Free | None
+    carried: PyTree
     step: int = 0
     failures_in_a_row: int = 0
-    failure: str | None = None
-    error: FilterError | None = None
     converged: bool = False
-    # The filter in use, if the user named none.
-    choice: Choice | None = None
-    # Where the last finite step was computed.
-    environment: str | None = None
-    # Which elements of which parameters have had a gradient of exactly 0 at every step.
-    without_gradient: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    validation_steps: tuple[int, ...] = ()
-    validation_losses: tuple[float, ...] = ()
-    # A loss and a gradient norm for each step. States share the list: only `step` rows count.
-    history: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+    first_validation: float = math.inf
+    best_validation: float = math.inf
+    validations_since_best: int = 0
 
     @property
     def fitted(self) -> Free:
         return self.best or (self.last_good if self.failures_in_a_row else self.free)
 
-    @property
-    def validations_since_best(self) -> int:
-        losses = np.nan_to_num(self.validation_losses, nan=np.inf, posinf=np.inf)
-        return len(losses) - 1 - int(losses.argmin()) if len(losses) else 0
 
-    def map_arrays(self, function: Callable[[PyTree], PyTree]) -> "State":
-        names = ("free", "optimiser", "last_good", "best", "carried", "last_carried")
-        return dataclasses.replace(self, **{name: function(getattr(self, name)) for name in names})
-
-
-def first_state(free: Free, optimiser: Optimiser | None, carried: Particles | None) -> State:
-    moments = () if optimiser is None else _initialise(optimiser, free)
-    return State(
-        free,
-        moments,
-        free,
-        None,
-        carried,
-        carried,
-        without_gradient=dict.fromkeys(free, np.asarray(True)),
-    )
+def first_state(
+    objective: Objective, free: Free, optimiser: Optimiser | None, validates: bool
+) -> State:
+    # A weak type would change at the first update, and the update would compile twice.
+    strong = lambda x: x if is_key(x) else jnp.asarray(x, jnp.asarray(x).dtype)
+    moments = () if optimiser is None else jax.tree.map(strong, optimiser.init(free))
+    carried = None
+    if objective.batching.carry_state:
+        like = eqx.filter_eval_shape(objective.value, free, np.int32(0))[1].carry
+        carried = _spoilt(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like))
+    return State(free, moments, free, free if validates else None, carried)
 
 
 def lead_in(state: State, objective: Objective, gradient: bool) -> State:
     """Filters the windows before the first step's, so that no run starts cold in mid-series."""
-    batching, data = objective.batching, objective.data
+    batching, data, carried = objective.batching, objective.data, state.carried
     size, rows = batching.size(data), batching.rows(data)
-    if state.carried is None or size == 1 or rows == data.longest:
+    if carried is None or size == 1 or rows == data.longest:
         return state
-    carried = state.carried
     for step in range(-min(math.ceil(len(data.contexts.index) / (size * rows)), _LEAD_IN), 0):
         loss, ending = objective.carrying(carried).attempt(state.free, np.int32(step), gradient)
-        carried = objective.left_by(ending) if math.isfinite(loss) else state.carried
-    return dataclasses.replace(state, carried=carried, last_carried=carried)
+        carried = ending.carry if math.isfinite(loss) else state.carried
+    return state._replace(carried=carried)
 
 
-def take_step(state: State, objective: Objective, optimiser: Optimiser | None) -> State:
-    """Updates the parameters, by Newton's method if there is no optimiser.
+def take_step(
+    state: State, objective: Objective, optimiser: Optimiser | None, notes: dict[str, Any]
+) -> tuple[State, float, float, Free]:
+    """The new state, the loss, the gradient's norm and the gradient.
 
-    Nothing is updated if anything on the way is not finite.
+    With no optimiser it takes Newton's step. If anything on the way is not finite, nothing is
+    updated, and `notes` says why.
     """
     # The filter is compiled apart from the update, so that a new optimiser does not recompile it.
-    step, objective = np.int32(state.step), objective.carrying(state.carried)
-    if isinstance(optimiser, Bhhh):
-        loss, grad, information, failure = loss_and_information(objective, state.free, step)
-        update = functools.partial(_update, optimiser, information=information)
+    step, objective, free = np.int32(state.step), objective.carrying(state.carried), state.free
+    is_bhhh = isinstance(optimiser, Bhhh)
+    differentiate = loss_and_information if is_bhhh else Objective.value_and_grad
+    loss, grad, ending, *information = differentiate(objective, free, step)
+    if optimiser is None:
+        new, moments, norm = free, (), gradient_norm(grad)
+        if finite := math.isfinite(float(np.asarray(loss)) + norm):
+            bounded = [name for name, x in objective.rebuild.constraints.items() if x is not None]
+            evaluate = lambda free: objective.value_and_grad(free, step)[:2]
+            new = newton_step(evaluate, free, loss, grad, bounded)
     else:
-        loss, grad, failure = objective.value_and_grad(state.free, step)
-        update = _newton_update if optimiser is None else functools.partial(_update, optimiser)
-    free, moments, norm, finite = update(objective, state.free, state.optimiser, loss, grad, step)
+        found = _update(optimiser, objective, free, state.optimiser, loss, grad, step, *information)
+        new, moments, norm, finite = found
+    loss, norm, state = float(np.asarray(loss)), float(norm), state._replace(step=state.step + 1)
+    if is_bhhh and new and math.isfinite(loss + norm):
+        new, finite = shorten(objective, free, new, loss, step), True
     if np.asarray(finite):
-        record = float(np.asarray(loss)), float(np.asarray(norm))
-        state = dataclasses.replace(
-            state,
-            free=free or state.free,
-            optimiser=moments,
-            last_good=state.free,
-            carried=objective.left_by(failure),
-            last_carried=state.carried,
-            failures_in_a_row=0,
-            converged=free is None,
-            environment=environment(objective),
-            without_gradient=_still_zero(state.without_gradient, grad),
-        )
-    else:
-        record = math.nan, math.nan
-        error = failure.error(len(objective.data.lengths))
-        changes = {"error": error, "failure": str(error or _explain_numbers(loss, grad))}
-        changes["carried"] = state.carried and jax.tree.map(_spoil, state.carried)
-        state = dataclasses.replace(state, failures_in_a_row=state.failures_in_a_row + 1, **changes)
-    state.history[state.step :] = [record]
-    return dataclasses.replace(state, step=state.step + 1)
+        moved = {"free": new or free, "optimiser": moments, "carried": ending.carry}
+        state = state._replace(last_good=free, failures_in_a_row=0, converged=not new, **moved)
+        return state, loss, norm, grad
+    notes["error"] = ending.first_failure()
+    notes["failure"] = str(objective.error(notes["error"]) or _explain_numbers(loss, grad))
+    skipped = {"failures_in_a_row": state.failures_in_a_row + 1, "carried": _spoilt(state.carried)}
+    return state._replace(**skipped), math.nan, math.nan, grad
 
 
-def validate(state: State, validation: Objective) -> State:
+def validate(state: State, validation: Objective) -> tuple[State, float]:
     """Scores the parameters, always with the same keys, and keeps them if they are the best."""
-    loss = float(np.asarray(validation.value(state.free, np.int32(0))[0]))
-    better = math.isfinite(loss) and not any(old <= loss for old in state.validation_losses)
-    return dataclasses.replace(
-        state,
-        best=state.free if better else state.best,
-        validation_steps=(*state.validation_steps, state.step),
-        validation_losses=(*state.validation_losses, loss),
-    )
+    loss = validation.attempt(state.free, np.int32(0), gradient=False)[0]
+    if -math.inf < loss < state.best_validation:
+        return state._replace(best=state.free, best_validation=loss, validations_since_best=0), loss
+    return state._replace(validations_since_best=state.validations_since_best + 1), loss
 
 
 def propose(
     optimiser: Optimiser,
-    free: Free,
+    free: PyTree,
     moments: PyTree,
     loss: Float[Array, ""],
-    grad: Free,
-    value_fn: Callable[[Free], Float[Array, ""]],
+    grad: PyTree,
+    value_fn: Callable[[PyTree], Float[Array, ""]],
     information: Information | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Calls the optimiser with all that line searches and plateau schedules ask for."""
@@ -162,13 +128,33 @@ def propose(
         return update(grad, moments, free, value=loss, grad=grad, value_fn=value_fn, **extra)
 
 
-def _spoil(x: Array) -> Array:
-    """After a skipped window, the next starts afresh."""
-    return x * jnp.nan if eqx.is_inexact_array(x) else x
+def next_moves(optimiser: Optimiser | None, free: PyTree, moments: PyTree) -> list[float]:
+    """An optimiser is a pair of closures, so a checkpoint knows it by what it would do next."""
+    slopes = np.array([1e-3, 1e3], "float32")
+    moves = [_on_a_quadratic(optimiser, free, moments, x) for x in slopes] if optimiser else []
+    return [number for move in moves for number in sketch(move)]
 
 
-def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
-    if not np.isfinite(np.asarray(loss)):
+@eqx.filter_jit
+def _on_a_quadratic(optimiser: Optimiser, free: PyTree, moments: PyTree, slope: PyTree) -> PyTree:
+    def loss(point: PyTree) -> Array:
+        offset = jax.tree.map(lambda x, centre: x - centre + 1, point, free)
+        squares = optax.tree.norm(offset, squared=True)
+        return slope.astype(squares.dtype) * squares / 2
+
+    # Any curvature but 1 tells a Newton step from a plain one.
+    is_newton = isinstance(optimiser, Bhhh)
+    information = jnp.diag(jnp.full_like(ravel_pytree(free)[0], 2)) if is_newton else None
+    return propose(optimiser, free, moments, *jax.value_and_grad(loss)(free), loss, information)[0]
+
+
+def _spoilt(carried: PyTree) -> PyTree:
+    """The next window then starts afresh."""
+    return jax.tree.map(lambda x: x * jnp.nan if eqx.is_inexact_array(x) else x, carried)
+
+
+def _explain_numbers(loss: float, grad: Free) -> str:
+    if not math.isfinite(loss):
         return f"The loss is {loss}, though the filter succeeded. Check the penalty."
     if bad := [name for name, g in grad.items() if not np.isfinite(np.asarray(g)).all()]:
         return (
@@ -180,28 +166,6 @@ def _explain_numbers(loss: Float[Array, ""], grad: Free) -> str:
         "The loss and its gradient are finite, but the optimiser's update is not. Lower the "
         "learning rate, or clip the gradient."
     )
-
-
-def _still_zero(masks: dict[str, np.ndarray], grad: Free) -> dict[str, np.ndarray]:
-    masks = {name: np.asarray(old & (np.asarray(grad[name]) == 0)) for name, old in masks.items()}
-    return {name: mask for name, mask in masks.items() if mask.any()}
-
-
-def _initialise(optimiser: Optimiser, free: Free) -> PyTree:
-    # A weak type would change at the first update, and the update would compile twice.
-    strong = lambda x: x if is_key(x) else jnp.asarray(x, jnp.asarray(x).dtype)
-    return jax.tree.map(strong, optimiser.init(free))
-
-
-def _newton_update(
-    objective: Objective, free: Free, moments: PyTree, loss: Array, grad: Free, step: Step
-) -> tuple[Free | None, PyTree, float, bool]:
-    norm = gradient_norm(grad)
-    if not math.isfinite(float(np.asarray(loss)) + norm):
-        return free, moments, norm, False
-    evaluate = lambda free: objective.value_and_grad(free, step)[:2]
-    constrained = [name for name, x in objective.rebuild.constraints.items() if x is not None]
-    return newton_step(evaluate, free, loss, grad, constrained), moments, norm, True
 
 
 @eqx.filter_jit

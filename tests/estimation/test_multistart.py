@@ -8,7 +8,7 @@ from scipy import optimize
 import dsmc
 from dsmc._estimation.batches import Batches
 from dsmc._estimation.multistart import _halving
-from dsmc._estimation.surface import sampler_parameters
+from dsmc._training.parameters import sampler_parameters
 
 from .helpers import Wave, exact, simulate
 
@@ -45,8 +45,10 @@ def test_a_start_that_fails_is_left_out_and_a_lone_best_is_reported():
 
 
 def test_halving_leaves_the_kept_starts_half_of_the_steps():
-    assert _halving(16, 2, 160) == [16] * 20 + [8] * 20 + [4] * 40 + [2] * 80
-    assert _halving(3, 4, 20) == [3] * 20
+    assert [_halving(16, 2, 160, step) for step in range(160)] == [16] * 20 + [8] * 20 + [
+        4
+    ] * 40 + [2] * 80
+    assert _halving(3, 4, 20, 19) == 3
 
 
 def _noisy(shift, row, key):
@@ -69,6 +71,7 @@ def test_neither_the_batch_size_nor_a_mesh_changes_a_row():
         ({"box": {"q": (1, 2)}}, "Choose one of 'frequency', 'r'"),
         ({"box": {"r": (2, 1)}}, "finite bounds"),
         ({"box": {"r": (-2, 1)}}, "strictly inside"),
+        ({"box": {"r": (1, 2)}, "num_starts": 10**9}, "`num_starts`"),
         ({"starts": {"r": 1.0}}, "leading axis"),
         ({"starts": {"r": [1.0], "frequency": [1.0, 2.0]}}, "as many values"),
     ],

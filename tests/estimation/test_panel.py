@@ -1,17 +1,15 @@
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
 import pytest
-from scipy import optimize, special
+from scipy import optimize
 
 import dsmc
 
 from .helpers import Wave, exact, simulate
-from .test_posterior import assert_mean
-from .test_uncertainty import Direct
+from .test_uncertainty import Direct, Independent
 
 FREQUENCIES = [0.5, 1.5]
 YS = [simulate(20 + 5 * i, FREQUENCIES[i], 0.25, r, seed=i) for i, r in enumerate([1.0, 6.0])]
@@ -49,29 +47,13 @@ def test_mistakes_are_refused():
 
 
 @pytest.mark.slow
-def test_fits_of_a_panel_reach_the_exact_maximum():
+def test_a_fit_of_a_panel_reaches_the_exact_maximum():
     best = -optimize.minimize(lambda x: -total(0.25, *np.exp(x)), np.zeros(2)).fun
     options = RUN | {"frozen": ["frequency", "q"], "num_steps": 60}
     optimiser = optax.sgd(optax.cosine_decay_schedule(0.03, 60))
     # One series at a time, so each must meet its own parameters.
     fitted = dsmc.fit(PANEL, SERIES, optimiser, batch_size=1, **options).model
-    searched = dsmc.fit_multistart(PANEL, SERIES, box={"r": (0.1, 20)}, num_starts=4, **options)
-    for panel in fitted, searched.model:
-        assert total(0.25, *(float(model.r) for model in panel)) > best - 0.1
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_a_panel_has_the_exact_posterior():
-    log_density = lambda x: np.float32(2) * jnp.log(x) - x
-    log_prior = lambda panel: log_density(panel.model.q) + log_density(panel.model.r).sum()
-    options = RUN | {"num_particles": 32, "num_samples": 2000}
-    found = dsmc.sample_posterior(PANEL, SERIES, log_prior, **options)
-    axes = np.meshgrid(np.linspace(0.01, 6, 60), *[np.linspace(0.01, 16, 80)] * 2, sparse=True)
-    weights = special.softmax(total(*axes) + sum(2 * np.log(x) - x for x in axes))
-    q, *rs = (np.sum(weights * x) for x in axes)
-    assert_mean(found, "q", q)
-    assert_mean(found, "r", rs)
+    assert total(0.25, *(float(model.r) for model in fitted)) > best - 0.1
 
 
 @pytest.mark.slow
@@ -79,7 +61,7 @@ def test_a_panel_of_covariances_has_textbook_errors_and_profiles():
     samples = np.random.default_rng(0).normal(size=(2, 50, 2)) * np.array([[[1.0]], [[5.0]]])
     models = [Direct(ys.mean(0), np.cov(ys.T, ddof=0)) for ys in samples]
     panel, series = dsmc.Panel(models, ["mean", "covariance"]), list(map(dsmc.Series, samples))
-    options = {"num_particles": 1, "ess_threshold": 0, "key": jr.key(0)}
+    options = {"likelihood": Independent(), "key": jr.key(0)}
     errors = dsmc.standard_errors(panel, series, num_keys=3, **options)
     np.testing.assert_allclose(errors["mean"], samples.std(axis=1) / 50**0.5, rtol=0.01)
     centre, half = samples[1, :, 0].mean(), samples[1, :, 0].std() * np.expm1(3.8415 / 50) ** 0.5

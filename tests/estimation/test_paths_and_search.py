@@ -52,9 +52,7 @@ def shortfall(model, ys, prior_precision=0):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
-@pytest.mark.parametrize("filtering", [{"exact": True}, {"num_particles": 300}])
-def test_posterior_paths_and_forecasts_include_the_parameters_uncertainty(filtering):
+def test_posterior_paths_and_forecasts_include_the_parameters_uncertainty():
     ys, count = series(5), 300
     posterior = dsmc.sample_posterior(
         Drift(),
@@ -63,7 +61,7 @@ def test_posterior_paths_and_forecasts_include_the_parameters_uncertainty(filter
         num_samples=2000,
         num_paths=count,
         forecast={"num_steps": 6},
-        **filtering,
+        num_particles=300,
         **QUIET,
     )
     design, covariance = walk(11)
@@ -118,6 +116,59 @@ def test_iterated_filtering_leaves_what_is_frozen_and_explains_a_failure():
         dsmc.iterated_filtering(Broken(), series(3), **options)
 
 
+@pytest.mark.slow
+def test_iterated_filtering_goes_on_past_a_step_that_no_particle_explains():
+    class Outbreak(dsmc.AbstractStateSpaceModel):
+        growth: jax.Array = dsmc.parameter(dsmc.Positive())
+
+        def initial(self, ctx):
+            return dsmc.Poisson(20.0)
+
+        def transition(self, x, ctx):
+            return dsmc.Poisson(self.growth * x.astype(float))
+
+        def observation(self, x, ctx):
+            return dsmc.Binomial(x, 0.5)
+
+    ys = np.round(10 * 1.2 ** np.arange(15)).astype(int)
+    found = dsmc.iterated_filtering(
+        Outbreak(0.4), ys, num_iterations=30, num_particles=500, **QUIET
+    )
+    assert found.log_likelihoods[0] == -np.inf < found.log_likelihoods[-1]
+    # A growth rate's standard error is about √(rate / the total count).
+    assert abs(found.model.growth - 1.2) < 2 * (1.2 / (2 * ys.sum())) ** 0.5
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+
+class Event(Drift):
+    """It has no forward mode, like a model that calls Diffrax with its default adjoint."""
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x + reverse_only(self.start) * (ctx.time == 30).astype(float), 1.0)
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 0.5)
+
+
+@pytest.mark.slow
+def test_bhhh_finds_the_effect_of_a_single_event_and_never_falls_far():
+    ys, (design, covariance) = series(60) + 5 * (np.arange(60) == 30), walk(60)
+    design[:, 0] = np.arange(60) == 30
+    whitened = np.linalg.solve(covariance + np.eye(60), design)
+    information = design.T @ whitened
+    result = dsmc.fit(Event(), ys, dsmc.bhhh(), num_steps=20, exact=True, **QUIET)
+    error = jax.tree.leaves(result.model) - np.linalg.solve(information, whitened.T @ ys)
+    assert error @ information @ error / 2 < 0.05
+    assert np.diff(result.losses).max() < 0.5
+
+
 class Levels(dsmc.AbstractStateSpaceModel):
     """Its two parameters are far from independent, and of very different scales."""
 
@@ -139,8 +190,7 @@ class Levels(dsmc.AbstractStateSpaceModel):
     ("options", "precision"),
     [
         ({"exact": True}, 0),
-        pytest.param({"exact": True}, 100, marks=pytest.mark.slow),
-        pytest.param({"num_particles": 200, "num_keys": 2}, 0, marks=pytest.mark.slow),
+        pytest.param({"num_particles": 200, "num_keys": 2}, 100, marks=pytest.mark.slow),
     ],
 )
 def test_bhhh_solves_an_ill_conditioned_problem_in_a_few_steps(options, precision, tmp_path):

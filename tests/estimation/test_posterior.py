@@ -10,7 +10,7 @@ from dsmc._estimation.posterior import _warn_of_trouble
 
 from .helpers import Wave, exact, simulate
 from .test_profile import DIRECT, SAMPLE
-from .test_uncertainty import Direct
+from .test_uncertainty import Direct, Independent
 
 YS = simulate(10)
 RUN = {"progress": False, "key": jr.key(0)}
@@ -28,12 +28,9 @@ def assert_mean(posterior, name, expected):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize(
-    "method", [pytest.param("random_walk", marks=pytest.mark.slow), "langevin"]
-)
 @pytest.mark.slow
-def test_four_particles_give_the_exact_posterior(method):
-    options = {"frozen": ["frequency"], "method": method, "num_particles": 4} | RUN
+def test_four_particles_and_their_noisy_gradient_give_the_exact_posterior():
+    options = {"frozen": ["frequency"], "method": "langevin", "num_particles": 4} | RUN
     found = dsmc.sample_posterior(Wave(), YS, log_prior, num_samples=10_000, **options)
     assert list(found.samples) == ["q", "r"]
     assert found.samples["q"].shape == (4, 10_000)
@@ -55,7 +52,7 @@ def test_four_particles_give_the_exact_posterior(method):
 def test_a_covariance_matrix_in_any_units_has_its_conjugate_posterior():
     # Under Jeffreys' prior, the covariance is inverse Wishart with n - 1 degrees of freedom.
     jeffreys = lambda model: -1.5 * jnp.linalg.slogdet(model.covariance)[1]
-    options = {"num_particles": 1, "ess_threshold": 0, "method": "langevin"} | RUN
+    options = {"method": "langevin", "likelihood": Independent()} | RUN
     found = dsmc.sample_posterior(DIRECT, SAMPLE, jeffreys, num_samples=3000, **options)
     assert_mean(found, "mean", SAMPLE.mean(axis=0))
     assert_mean(found, "covariance", np.cov(SAMPLE.T) * 49 / 46)
@@ -66,7 +63,7 @@ def toy(accepted, r_hat=1.0, ess=1000.0, undefined=0.0):
     accepted, named = np.array([accepted], bool), lambda x: {"a": np.array(x)}
     samples = named(accepted.cumsum(axis=1, dtype=float))
     posterior = dsmc.Posterior(samples, named(r_hat), named(ess), accepted.mean(1), "langevin")
-    return posterior, Steps(None, None, accepted, np.array(undefined), None, None)
+    return posterior, Steps(None, None, accepted, np.array(undefined), None, None, None)
 
 
 @pytest.mark.slow
@@ -76,7 +73,7 @@ def test_parameters_mix_whatever_their_values_are_beside_their_spreads():
     means = np.array([1e-5, 1e4, 1e-4, 1.0, -1e-3, 0.3, 2e-5, -500.0])
     noise = np.random.default_rng(1).normal(size=(25, 8))
     model, ys = Direct(means, np.eye(8)), means + noise - noise.mean(axis=0)
-    options = {"num_particles": 1, "ess_threshold": 0, "frozen": ["covariance"]} | RUN
+    options = {"likelihood": Independent(), "frozen": ["covariance"]} | RUN
     found = dsmc.sample_posterior(
         model, ys, lambda _: 0.0, num_samples=1000, num_warmup=100, **options
     )
@@ -101,12 +98,11 @@ def test_trouble_is_reported_with_its_remedy(trouble, message):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_chains_in_separate_modes_disagree():
     # The likelihood has the period 2π in the frequency.
     options = {"starts": {"frequency": [1, 1 + 2 * np.pi]}, "num_warmup": 20} | RUN
     run = lambda ys: dsmc.sample_posterior(
-        Wave(), ys, log_prior, num_samples=200, num_particles=32, **options
+        Wave(), ys, log_prior, num_samples=200, exact=True, **options
     )
     with pytest.warns(dsmc.ConvergenceWarning, match="disagree"):
         assert run(YS).r_hat["frequency"] > 1.5
@@ -128,6 +124,7 @@ def test_the_result_opens_in_arviz():
         ({"resampler": dsmc.DiffusionResampler()}, "is biased"),
         ({"log_prior": lambda model: jnp.zeros(2)}, "scalar"),
         ({"log_prior": lambda model: -jnp.inf}, "-inf at the start"),
+        ({"num_chains": 10**9}, "`num_chains`"),
         ({"method": "nuts"}, "Unknown `method`"),
     ],
 )

@@ -7,7 +7,7 @@ import dsmc
 from dsmc._estimation.interval import smooth_profile
 
 from .helpers import Wave, exact, simulate
-from .test_uncertainty import Direct
+from .test_uncertainty import Direct, Independent
 
 YS = simulate(100, q=2.0, r=2.0)
 RUN = {"num_particles": 128, "progress": False, "key": jr.key(0)}
@@ -49,7 +49,7 @@ def test_the_cutoff_makes_up_for_monte_carlo_error():
 
 SAMPLE = np.random.default_rng(0).normal(size=(50, 2)) @ np.array([[1e3, 1e-3], [0, 3e-4]])
 DIRECT = Direct(SAMPLE.mean(0), np.cov(SAMPLE.T, ddof=0))
-EXACT = RUN | {"num_particles": 1, "ess_threshold": 0}
+EXACT = RUN | {"num_particles": None, "likelihood": Independent()}
 
 
 @pytest.mark.slow

@@ -1,16 +1,19 @@
-"""Searches, profiles and posteriors resume from a checkpoint to the same result."""
+"""Every long job resumes from a checkpoint to the same result, or hands back its work so far."""
 
 import shutil
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
 import pytest
+import safetensors.numpy
 
 import dsmc
-from dsmc._estimation import batches, journal
+from dsmc._estimation import batches, iterated
+from dsmc._training import job
 
 from .helpers import Wave, simulate
 
@@ -37,61 +40,89 @@ def posterior(log_prior=PRIOR, **changes):
     return dsmc.sample_posterior(Wave(), YS, log_prior, **options | changes)
 
 
+def iterate(**changes):
+    options = OPTIONS | {"exact": False, "num_particles": 8, "num_iterations": 14}
+    return dsmc.iterated_filtering(Wave(), YS, **options | changes)
+
+
 @pytest.fixture
 def runs(monkeypatch):
-    """Lists the batches that are computed. It calls `runs.stop` before the fifth."""
+    """Lists the batches of filters that are computed. It calls `runs.stop` before one of them."""
 
     class Runs(list):
-        stop = None
+        stop, at = None, 10
 
-    def run(*arguments):
-        if len(found) == 4 and found.stop:
-            found.stop()
-        found.append(arguments[0].__name__)
-        return compute(*arguments)
+    def counted(compute):
+        def run(*arguments):
+            if len(found) == found.at and found.stop:
+                stop, found.stop = found.stop, None
+                stop()
+            found.append(None)
+            return compute(*arguments)
 
-    found, compute = Runs(), batches._run
-    monkeypatch.setattr(batches, "_run", run)
+        return run
+
+    found = Runs()
+    monkeypatch.setattr(batches, "_run", counted(batches._run))
+    monkeypatch.setattr(iterated, "_iterate", counted(iterated._iterate))
     return found
+
+
+def interrupt():
+    raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(
     ("work", "figures"),
     [
         (search, lambda x: (x.paths, x.log_likelihoods)),
+        pytest.param(iterate, lambda x: (x.paths, x.log_likelihoods), marks=pytest.mark.slow),
         pytest.param(profile, lambda x: (x.parameters, x.curve), marks=pytest.mark.slow),
         pytest.param(posterior, lambda x: x.samples, marks=pytest.mark.slow),
     ],
 )
-def test_ctrl_c_or_a_kill_loses_nothing(work, figures, runs, tmp_path):
+def test_ctrl_c_or_a_kill_loses_nothing(work, figures, runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(job, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(job, "time", type("Still", (), {"monotonic": lambda: 0}))
     expected, total = figures(work()), len(runs)
     stopped, killed = tmp_path / "stopped", tmp_path / "killed"
-
-    def stop():
-        shutil.copy(stopped, killed)
-        raise KeyboardInterrupt
-
     runs.clear()
-    runs.stop = stop
+    runs.at, runs.stop = total - 2, lambda: shutil.copy(stopped, killed) and interrupt()
     with pytest.raises(KeyboardInterrupt):
         work(checkpoint_file=stopped)
-    runs.stop = None
-    # One batch of each kind is computed again, as a check of the code.
-    for path, most in (stopped, total - 3), (killed, total), (stopped, 2):
+    for path, left in (stopped, 2), (killed, 2), (stopped, 0):
         runs.clear()
         jax.tree.map(np.testing.assert_array_equal, figures(work(checkpoint_file=path)), expected)
-        assert len(runs) <= most
+        assert len(runs) == left
 
 
-def test_progress_is_saved_as_it_is_made(runs, tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(journal, "time", type("Still", (), {"monotonic": lambda: 0}))
-    runs.stop = lambda: shutil.copy(tmp_path / "file", tmp_path / "killed")
-    search(checkpoint_file=tmp_path / "file")
-    total, runs.stop = len(runs), None
+@pytest.mark.parametrize(
+    ("work", "count", "figures"),
+    [
+        (search, 10, lambda x: x.log_likelihood_paths[np.argsort(x.paths["q"][:, 0])].T),
+        pytest.param(iterate, 2, lambda x: x.paths["q"], marks=pytest.mark.slow),
+        pytest.param(posterior, 2, lambda x: x.samples["q"].T, marks=pytest.mark.slow),
+    ],
+)
+def test_with_no_checkpoint_ctrl_c_hands_back_the_work_so_far(work, count, figures, runs):
+    whole = figures(work())
+    runs.at, runs.stop = len(runs) - count, interrupt
     runs.clear()
-    search(checkpoint_file=tmp_path / "killed")
-    assert len(runs) == total - 3
+    with pytest.warns(dsmc.ConvergenceWarning, match="Interrupted"):
+        part = figures(work())
+    assert len(whole) / 2 < len(part) < len(whole)
+    np.testing.assert_array_equal(part, whole[: len(part)])
+
+
+@pytest.mark.slow
+def test_a_prior_that_differs_only_in_its_tail_is_refused_and_more_samples_are_not(tmp_path):
+    below = lambda most: lambda model: jnp.where(model.q < most, PRIOR(model), -jnp.inf)
+    first = posterior(prior := below(2.5), checkpoint_file=tmp_path / "file").samples["q"]
+    for most in np.quantile(first, 0.97), 3.0:
+        with pytest.raises(dsmc.StorageError, match="`log_prior` has changed"):
+            posterior(below(most), checkpoint_file=tmp_path / "file")
+    longer = posterior(prior, checkpoint_file=tmp_path / "file", num_samples=140).samples["q"]
+    np.testing.assert_array_equal(longer[:, :100], first)
 
 
 def test_a_checkpoint_of_other_work_is_refused_and_left_alone(tmp_path):
@@ -102,7 +133,7 @@ def test_a_checkpoint_of_other_work_is_refused_and_left_alone(tmp_path):
         "`key` is": lambda: search(key=jr.key(1), checkpoint_file=path),
         "`num_steps` is 12": lambda: search(num_steps=13, checkpoint_file=path),
         "another optimiser": lambda: search(optimiser=optax.sgd(0.1), checkpoint_file=path),
-        "not written by `profile_likelihood`": lambda: profile(checkpoint_file=path),
+        "not a checkpoint of `profile_likelihood`": lambda: profile(checkpoint_file=path),
         "progress of `fit_multistart`, not a fitted": lambda: dsmc.load_model(path, Wave()),
         "not a checkpoint of `fit`": lambda: dsmc.fit(Wave(), YS, checkpoint_file=path, **OPTIONS),
     }
@@ -112,8 +143,11 @@ def test_a_checkpoint_of_other_work_is_refused_and_left_alone(tmp_path):
     assert path.read_bytes() == before
 
 
-def test_a_stored_search_resumes(runs, tmp_path):
+def test_a_stored_search_resumes(tmp_path):
     path = shutil.copy(STORED / "journal-1.safetensors", tmp_path)
-    resumed, count = search(checkpoint_file=path), len(runs)
+    with pytest.raises(dsmc.StorageError, match="another optimiser"):
+        search(checkpoint_file=path, optimiser=optax.sgd(0.1))
+    stored = safetensors.numpy.load_file(path)["value_and_grad/1"]
+    resumed = search(checkpoint_file=path)
+    assert set(stored.ravel()) == set(resumed.log_likelihood_paths[:, :2].ravel())
     np.testing.assert_allclose(resumed.log_likelihoods, search().log_likelihoods, rtol=1e-5)
-    assert count == len(runs) - count - 3

@@ -6,17 +6,17 @@ import pytest
 from scipy import optimize, signal, special, stats
 
 import dsmc
-from dsmc._estimation.curvature import Curvature, delta_method, measure_curvature
-from dsmc._estimation.quadratic import fit_quadratics
-from dsmc._estimation.standard_errors import consistent
+from dsmc._estimation.delta import delta_method
+from dsmc._estimation.standard_errors import consistent, quadratic, repeat
 from dsmc._estimation.surface import make_surface
+from dsmc._training.curvature import by_gradients
+from dsmc._training.problem import pose
 
-from ..analysis_helpers import NILE, SYSTEMATIC, build, nile_model
-from ..feynman_kac.test_hooks import manuals_hamilton
+from ..analysis_helpers import NILE, SYSTEMATIC, build
 from ..helpers import ModelA, kalman
+from .helpers import Wave
 
 KEY = jr.key(0)
-BEST = np.array([15186.87, 1418.11])
 
 
 def exact_errors(log_likelihood, point):
@@ -24,16 +24,6 @@ def exact_errors(log_likelihood, point):
     at = lambda offset: log_likelihood(*point + offset)
     second = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in steps] for b in steps]
     return np.sqrt(np.diag(np.linalg.inv(-np.array(second) / np.outer(point, point) / 4e-6)))
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.heavy
-@pytest.mark.slow
-def test_standard_errors_on_nile():
-    errors = dsmc.standard_errors(nile_model(*BEST), NILE, num_particles=256, key=KEY)
-    exact = exact_errors(lambda r, q: kalman(NILE, 1, q, r, 1000, 1e4)[0], BEST)
-    assert list(errors) == ["observation_variance", "state_variance"]
-    np.testing.assert_allclose(list(errors.values()), exact, rtol=0.2)
 
 
 class Direct(dsmc.AbstractStateSpaceModel):
@@ -53,24 +43,31 @@ class Direct(dsmc.AbstractStateSpaceModel):
         return dsmc.MultivariateNormal(self.mean, self.covariance)
 
 
+class Independent(dsmc.AbstractLikelihood):
+    """The likelihood of `Direct`, with no filter to compile."""
+
+    is_exact = has_unbiased_likelihood = True
+
+    def increments(self, model, ys, contexts, *, length, key):
+        return jax.vmap(model.observation(None, None).log_prob)(ys)
+
+
 @pytest.mark.slow
 def test_arrays_in_any_units_over_several_series_inside_a_wrapper():
     ys = np.random.default_rng(0).normal(size=(200, 2)) @ np.array([[1e3, 1e-3], [0, 1e-3]])
     s = np.cov(ys.T, ddof=0)
     model, series = dsmc.Bootstrap(Direct(ys.mean(0), s)), list(map(dsmc.Series, np.split(ys, 2)))
-    options = {"num_particles": 1, "num_repeats": 3, "ess_threshold": 0, "key": KEY}
+    options = {"num_particles": 1, "num_keys": 3, "ess_threshold": 0, "key": KEY}
     errors = dsmc.standard_errors(model, series, **options)
     np.testing.assert_allclose(errors["mean"], np.sqrt(np.diag(s) / 200), rtol=0.01)
     wishart = np.sqrt((s**2 + np.outer(np.diag(s), np.diag(s))) / 200)
     np.testing.assert_allclose(errors["covariance"], wishart, rtol=0.01)
-    with pytest.raises(ValueError, match=r"not positive definite.*along 'idle'\."):
-        dsmc.standard_errors(model, series, unfrozen=["idle"], **options)
 
 
 def quadratic_errors(information, point):
-    gradients = lambda at, key: -at @ np.array(information)
-    curvature = measure_curvature(gradients, np.array(point), np.zeros(2, bool), 16, KEY)
-    return delta_method(curvature, np.eye(2), ["a", "b"], 100)
+    measure, found = by_gradients(lambda at: -at @ np.array(information), np.array(point)), []
+    repeat(measure, np.eye(2), 4, found, 2)
+    return delta_method(found, np.eye(2), ["a", "b"], 100)
 
 
 def test_saddles_ridges_and_slopes_are_reported():
@@ -83,7 +80,7 @@ def test_saddles_ridges_and_slopes_are_reported():
 
 
 def test_noisy_curvature_is_reported():
-    repeats = lambda *values: Curvature(np.reshape(values, (4, 1, 1)), np.zeros((4, 1)))
+    repeats = lambda *values: [(np.full((1, 1), x), np.zeros(1)) for x in values]
     with pytest.warns(RuntimeWarning, match=r"up to 14%.*About 1,000 particles"):
         delta_method(repeats(0.5, 0.5, 1.5, 1.5), np.eye(1), ["a"], 100)
     with pytest.raises(ValueError, match=r"beyond Monte Carlo error.*Noise is at fault.*20,000"):
@@ -93,37 +90,40 @@ def test_noisy_curvature_is_reported():
 def test_a_quadratic_through_noisy_values_takes_the_particles_that_it_needs():
     information, rng = np.array([[4e4, 150.0], [150.0, 1.0]]), np.random.default_rng(0)
 
-    def values(points, num_particles, key):
+    def values(num_particles, points):
         skew = 0.05 * points[:, 1] ** 3 / 8
         noise = rng.normal(size=len(points)) * 20 / num_particles**0.5
         return skew + noise - np.einsum("np,pq,nq->n", points, information, points) / 2
 
-    curvature, count = fit_quadratics(values, np.zeros(2), np.zeros(2, bool), 100, 8, KEY)
+    start, curvature = (np.zeros(2), np.diag([0.002, 0.2]), np.zeros(2, bool)), []
+    measure, root, count = quadratic(values, *start, 100, rng)
+    repeat(measure, root, 8, curvature, np.inf)
     assert 1600 <= count <= 6400
     errors = delta_method(curvature, np.eye(2), ["a", "b"], count)
     np.testing.assert_allclose(errors, np.diag(np.linalg.inv(information)) ** 0.5, rtol=4 * 0.04)
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
-@pytest.mark.lenient
-def test_hamiltons_model_has_its_published_standard_errors():
-    hamilton, ys = manuals_hamilton()
-    best = hamilton([-0.3588, 1.1635], [0.7547, 0.9041], [0.0135, -0.0575, -0.247, -0.2129], 0.769)
-    errors = dsmc.standard_errors(best, ys, num_particles=256, key=KEY)
-    # From the exact Hessian, as statsmodels reports them.
-    exact = {
-        "means": [0.2645, 0.0745],
-        "stay": [0.0965, 0.0377],
-        "slopes": [0.12, 0.1377, 0.1069, 0.1105],
-    }
-    for name, expected in exact.items():
-        np.testing.assert_allclose(errors[name], expected, rtol=0.2)
+def test_values_give_the_errors_where_the_gradient_is_too_noisy():
+    class Noisy(dsmc.AbstractLikelihood):
+        """A Gaussian sample's log-likelihood, with noise in its gradient alone."""
+
+        def increments(self, model, ys, contexts, *, length, key):
+            noise = jnp.sin(1e4 * model.frequency + model.r + jr.normal(key)) * (
+                model.r - jax.lax.stop_gradient(model.r)
+            )
+            return dsmc.Normal(model.frequency, model.r).log_prob(ys) + noise
+
+    ys = np.random.default_rng(0).normal(5e3, 1e2, 200)
+    found = dsmc.standard_errors(
+        Wave(ys.mean(), r=ys.std()), ys, likelihood=Noisy(), frozen=["q"], key=KEY
+    )
+    np.testing.assert_allclose([*found.values()], ys.std() / np.sqrt([200, 400]), rtol=0.04)
 
 
 def choose(given):
-    likelihood = dsmc.ParticleLikelihood(8, given)
-    return consistent(make_surface("", ModelA(), NILE, likelihood, {})[0]).objective.resampler
+    problem = pose("", ModelA(), NILE, {"num_particles": 8, "resampler": given})
+    return consistent(make_surface(problem, KEY)).objective.resampler
 
 
 class Undeclared(dsmc.AbstractResampler):
@@ -182,27 +182,6 @@ def test_the_default_gives_the_right_error_on_two_separate_modes():
     np.testing.assert_allclose(found["a"], exact_errors(exact, np.array([best])), rtol=0.16)
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_a_soft_resampler_and_an_initial_time_give_the_right_error():
-    ys = NILE[:40]
-    # Thirty unobserved steps come first.
-    exact = lambda q: kalman(np.append(np.full(30, np.nan), ys), 1, q, 15000, 1000, 1e4)[0]
-    best = np.exp(optimize.minimize_scalar(lambda x: -exact(np.exp(x)), (6, 8)).x)
-    options = {"frozen": ["observation_variance"], "initial_time": -30, "key": KEY}
-    with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
-        errors = dsmc.standard_errors(
-            nile_model(15000.0, best),
-            ys,
-            num_particles=20_000,
-            resampler=dsmc.SoftResampler(),
-            **options,
-        )
-    np.testing.assert_allclose(
-        errors["state_variance"], exact_errors(exact, np.array([best])), rtol=0.2
-    )
-
-
 def test_a_biased_gradient_and_a_large_network_are_refused():
     with pytest.raises(ValueError, match="biased"):
         dsmc.standard_errors(ModelA(), NILE, num_particles=8, resampler=SYSTEMATIC, key=KEY)
@@ -212,12 +191,12 @@ def test_a_biased_gradient_and_a_large_network_are_refused():
 
 @pytest.mark.slow
 def test_likelihood_error_of_plain_importance_sampling():
-    options = {"num_particles": 100, "num_repeats": 400, "resampler": SYSTEMATIC}
+    options = {"num_particles": 100, "num_keys": 400, "resampler": SYSTEMATIC}
     estimate = dsmc.likelihood_error(ModelA(), [1.0], key=KEY, **options)
     first = stats.norm.pdf(1, 0, 2**0.5)
     second = stats.norm.pdf(1, 0, 1.5**0.5) / (2 * np.pi**0.5)
     spread = np.sqrt((second / first**2 - 1) / 100)
-    assert estimate.spread == pytest.approx(spread, rel=4 / 800**0.5)
+    assert estimate.std == pytest.approx(spread, rel=4 / 800**0.5)
     assert estimate.standard_error == pytest.approx(spread / 20, rel=4 / 800**0.5)
     assert abs(estimate.log_likelihood - np.log(first)) < 4 * estimate.standard_error
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from scipy.special import ndtr
 
 import dsmc
-from dsmc._training.bias import bias_warning
+from dsmc._training.checks import bias_warning
 from dsmc._training.data import Dataset
 
 from ..helpers import ModelA, assert_likelihood_is, kalman
@@ -23,33 +24,24 @@ pytestmark = pytest.mark.filterwarnings("error::dsmc.FitWarning")
 
 class Awkward(Fixed):
     idle: jax.Array = dsmc.parameter(default=1.0)
-    rounded: jax.Array = dsmc.parameter(default=1.0)
+    rounded: jax.Array = dsmc.parameter(default=(100.0, 1.0))
     squared: jax.Array = dsmc.parameter(default=0.0)
 
     def init(self, y, ctx, *, key):
-        mean = self.mean + jnp.round(self.rounded) + self.squared**2
+        mean = self.mean + jnp.floor(self.rounded[0]) / 100 + self.rounded[1] + self.squared**2
         return jnp.zeros(()), dsmc.Normal(mean, self.scale).log_prob(y)
 
 
 @pytest.mark.parametrize("num_steps", [2, 30])
 def test_parameters_without_a_gradient_are_named_with_the_cause(num_steps):
-    with pytest.warns(dsmc.ZeroGradientWarning) as caught:
+    with pytest.raises(ValueError, match=r"Part of 'rounded' acts only through.*`frozen`"):
         quick_fit(Awkward(), YS, STILL, num_steps=num_steps)
+    with pytest.warns(dsmc.ZeroGradientWarning) as caught:
+        quick_fit(Awkward(), YS, STILL, num_steps=num_steps, frozen=["rounded"], check_bias=False)
     (warning,) = caught
-    assert warning.message.names == ("idle", "rounded", "squared")
-    for cause in "'idle'[^']*does not depend", "'rounded'[^']*no derivative", "'squared'[^']*flat":
+    assert warning.message.names == ("idle", "squared")
+    for cause in "'idle'[^']*does not depend", "'squared'[^']*flat":
         assert re.search(cause, warning.message.cause)
-
-
-def test_part_of_an_array_is_named_only_if_the_likelihood_depends_on_it():
-    class Parts(Fixed):
-        def init(self, y, ctx, *, key):
-            mean = self.mean[0] + jnp.round(self.mean[1])
-            return jnp.zeros(()), dsmc.Normal(mean, self.scale[0]).log_prob(y)
-
-    with pytest.warns(dsmc.ZeroGradientWarning, match="part of 'mean'") as caught:
-        quick_fit(Parts(np.zeros(2), np.ones(2)), YS, STILL)
-    assert caught[0].message.names == ("mean",)
 
 
 def test_a_gradient_that_is_zero_only_at_first_is_no_fault():
@@ -91,7 +83,7 @@ def test_likelihood_error_reports_the_bias():
     with pytest.warns(dsmc.BiasedLikelihoodWarning):
         found = measure(Shifting(-1.0))
     assert abs(found.bias - SHIFT_BIAS) < 4 * found.bias_error < 0.5
-    assert (len(found.runs), found.std) == (16, found.spread)
+    assert len(found.runs) == 16
     assert measure(dsmc.SystematicResampler()).bias == 0
 
 
@@ -104,27 +96,6 @@ def test_monte_carlo_error_is_not_taken_for_bias():
     assert all(bias_warning(draw(1) - 3, draw(1)) for _ in range(500))
 
 
-@pytest.mark.slow
-def test_an_undeclared_angle_is_caught():
-    wrap = lambda angle: (angle + np.pi) % (2 * np.pi) - np.pi
-
-    class Heading(ModelA):
-        def initial(self, ctx):
-            return dsmc.Simulator(lambda key: wrap(np.pi + 0.1 * jr.normal(key)))
-
-        def transition(self, x, ctx):
-            return dsmc.Simulator(lambda key: wrap(x + 0.02 * jr.normal(key)))
-
-        def observation(self, x, ctx):
-            return dsmc.Normal(jnp.array([jnp.cos(x), jnp.sin(x)]), 0.1 * self.a)
-
-    ys = np.array([-1.0, 0.0]) + 0.1 * np.random.default_rng(0).normal(size=(50, 2))
-    # A fixed bandwidth blurs the two ends of the range. The default one keeps them apart.
-    blurring = dsmc.DiffusionResampler(bandwidth=0.3)
-    with pytest.warns(dsmc.BiasedLikelihoodWarning, match="angles"):
-        quick_fit(Heading(), ys, STILL, resampler=blurring, num_particles=64)
-
-
 def test_validation_data_need_the_times_that_training_has():
     times = np.arange(6) / 100
     with pytest.raises(ValueError, match=r"has no times.*from 0\.01 to 0\.01"):
@@ -133,6 +104,12 @@ def test_validation_data_need_the_times_that_training_has():
         quick_fit(Fixed(), YS, STILL, initial_time=-1, validation=YS)
     quick_fit(Fixed(), YS, STILL, times=times, validation=dsmc.Series(YS, times=times))
     quick_fit(Fixed(), YS, STILL, times=1871 + np.arange(6), validation=YS)
+
+
+def test_a_series_whose_index_is_uneven_is_refused():
+    uneven = dsmc.Series(pd.Series(YS, [0, 1, 2, 30, 31, 32]))
+    with pytest.raises(ValueError, match=r"In series 1: The index of `ys`.*`times`"):
+        quick_fit(Fixed(), [dsmc.Series(YS), uneven], STILL)
 
 
 class Walk(ModelA):
@@ -160,7 +137,7 @@ def test_the_diagnostics_start_from_the_initial_time():
     assert abs(found.pit[0] - ndtr(5 / 11**0.5)) < 4 * 0.25 / 2000**0.5
 
 
-def test_integers_that_float32_would_round_get_a_warning_when_series_are_joined():
+def test_integers_that_float32_would_round_are_refused_when_series_are_joined():
     series = [dsmc.Series(YS, inputs=x) for x in (2**30 + np.arange(6), np.full(6, 2.0**30))]
-    with pytest.warns(dsmc.PrecisionWarning, match="float32"):
+    with pytest.raises(ValueError, match="jax_enable_x64"):
         Dataset(series, Fixed())

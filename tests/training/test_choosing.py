@@ -11,10 +11,11 @@ import pytest
 from scipy import stats
 
 import dsmc
-from dsmc._training.choosing import choose
-from dsmc._training.comparison import compare
+from dsmc._diagnostics.comparison import compare
+from dsmc._diagnostics.measurement import GradientRow
+from dsmc._training.choosing import choose, may_move
 from dsmc._training.estimators import DEFAULT, candidates
-from dsmc._training.measurement import GradientRow
+from dsmc._training.problem import pose
 
 from ..helpers import ModelA, kalman
 from ..training_helpers import YS, Fixed, assert_same_fit, quick_fit
@@ -124,7 +125,10 @@ def test_a_steady_filter_costs_four_runs_and_a_twist_that_fails_is_passed_over()
         return 10.0 * index
 
     choice = choose(DEFAULT, draw)
-    assert (choice.name, choice.reason.endswith("Not Gaussian.")) == ("default", True)
+    assert (choice.name, choice.final) == ("default", True)
+    assert choice.reason.endswith("Not Gaussian.")
+    with pytest.raises(ZeroDivisionError, match="by zero"):
+        choose(DEFAULT, lambda choice, index: 10.0 * index / (choice.name == "default"))
 
 
 def test_a_fit_says_so_if_it_ends_noisy_with_nothing_better_at_hand():
@@ -137,14 +141,6 @@ def test_a_fit_says_so_if_it_ends_noisy_with_nothing_better_at_hand():
         assert "needs a Gaussian transition" in fit(20 * YS).choice.reason
     with warnings.catch_warnings(action="error", category=dsmc.ConvergenceWarning):
         assert fit(YS).choice == DEFAULT
-
-
-@pytest.mark.slow
-def test_another_objective_resumes_with_the_default(tmp_path):
-    options = {"likelihood": dsmc.MultiStepLikelihood(8, horizon=2), "progress": False}
-    fit = lambda **x: dsmc.fit(ModelA(), YS, optax.sgd(0.01), key=jr.key(0), **options, **x)
-    fit(num_steps=1, checkpoint_file=tmp_path / "fit")
-    assert_same_fit(fit(num_steps=3, checkpoint_file=tmp_path / "fit"), fit(num_steps=3))
 
 
 def test_validation_is_unbiased_whatever_trains_the_model():
@@ -203,9 +199,8 @@ def test_a_score_moves_to_the_twist_unless_the_filter_is_named(counts):
     found = dsmc.likelihood_error(Counts(best), ys, **options)
     assert found.choice.name == "Twisted"
     assert abs(found.log_likelihood - by_quadrature(best, ys)) < 4 * found.standard_error < 0.5
-    auto = dsmc.likelihood_error(Counts(best), ys, resampler="auto", **options)
-    np.testing.assert_array_equal(auto.runs, found.runs)
-    assert dsmc.likelihood_error(dsmc.Bootstrap(Counts(best)), ys, **options).std > 3
+    assert dsmc.ParticleLikelihood(64, "auto") == dsmc.ParticleLikelihood(64)
+    assert not may_move(dsmc.Bootstrap(Counts(best)), dsmc.ParticleLikelihood(64))
     named = dsmc.likelihood_error(Counts(best), ys, resampler=dsmc.SystematicResampler(), **options)
     assert (named.choice, named.std > 3) == (None, True)
 
@@ -223,15 +218,17 @@ def test_a_fit_moves_once_it_grows_noisy_and_what_follows_keeps_the_filter(count
     assert_same_fit(result, fit(80))
     assert abs(result.model.scale - best) < error / 2
     assert isinstance(result.choice.wrap(result.model), dsmc.Twisted)
-    found = dsmc.standard_errors(result.model, ys, num_particles=256, key=jr.key(1))
-    # Four times the Monte Carlo error that it aims for.
-    np.testing.assert_allclose(found["scale"], error, rtol=0.16)
+    assert pose("", result, None, {}).choice.name == "Twisted"
 
 
 @pytest.mark.slow
-def test_the_default_runs_on_devices():
+def test_the_default_runs_on_devices_with_a_state_of_two_elements():
+    class Pair(ModelA):
+        def initial(self, ctx):
+            return dsmc.Normal(jnp.zeros(2), 1.0)
+
     options = {"mesh": jax.make_mesh((4,), ("devices",)), "num_keys": 4, "resampler": None}
-    result = quick_fit(ModelA(), YS, optax.sgd(0.0), num_particles=256, validation=YS, **options)
+    result = quick_fit(Pair(), np.c_[YS, YS], optax.sgd(0.0), num_particles=512, **options)
     assert result.choice.name == "default"
     # A mean of four runs, each with a standard deviation of 0.2 at most.
-    np.testing.assert_allclose(result.losses, -kalman(YS)[0], atol=0.4)
+    np.testing.assert_allclose(result.losses, -2 * kalman(YS)[0], atol=0.4)

@@ -88,6 +88,13 @@ def test_each_step_has_a_fresh_key_unless_it_is_fixed():
 
 
 @pytest.mark.slow
+def test_more_keys_average_the_noise_away():
+    one, many = (quick_fit(ModelA(), YS, STILL, num_steps=300, num_keys=k).losses for k in (1, 16))
+    assert_mean_is(one - many, 0.0)
+    assert 2.5 < one.std() / many.std() < 6
+
+
+@pytest.mark.slow
 def test_the_forward_adjoint_trains_as_the_scan_does():
     def train(adjoint):
         resampler = dsmc.DiffusionResampler(num_steps=2, adjoint=adjoint)
@@ -224,7 +231,7 @@ def test_a_particle_fit_needs_its_settings():
         ({"batch_size": 2}, "only 1 series"),
         ({"burn_in": 2}, "Set `window`"),
         ({"window": 2, "burn_in": 2}, "`window`.*at least 3"),
-        ({"spread": "keys"}, "Unknown `spread`"),
+        ({"num_steps": 10**12}, "`num_steps`"),
         ({"penalty": lambda model: jnp.ones(2)}, "`penalty`.*scalar"),
         ({"ys": [dsmc.Series(YS), dsmc.Series([])]}, "In series 1.*empty"),
         ({"ys": [dsmc.Series(YS), dsmc.Series(np.ones((2, 2)))]}, "differ only in length"),

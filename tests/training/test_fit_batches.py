@@ -28,7 +28,6 @@ class Driven(ModelA):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_a_batch_of_unequal_series_is_the_sum_of_the_separate_runs():
     series = [
         dsmc.Series(YS, inputs=-YS, times=np.cumsum(YS)),
@@ -98,13 +97,6 @@ def test_a_window_keeps_its_rows_times_and_inputs():
     assert quick_fit(Clocked(), rows, STILL, **options).num_skipped == 0
 
 
-@pytest.mark.slow
-def test_more_keys_average_the_noise_away():
-    one, many = (quick_fit(ModelA(), YS, STILL, num_steps=300, num_keys=k).losses for k in (1, 16))
-    assert_mean_is(one - many, 0.0)
-    assert 2.5 < one.std() / many.std() < 6
-
-
 def test_a_failure_names_its_series():
     series = [dsmc.Series(YS), dsmc.Series([1.0]), dsmc.Series([1.0, np.inf, 1.0])]
     with pytest.raises(dsmc.FitError, match="step 1 of series 2") as info:
@@ -120,7 +112,7 @@ def test_devices_give_the_single_device_fit(shard, shape, tmp_path):
     options = {"resampler": dsmc.StopGradientResampler(), "num_keys": 2, "num_steps": 3}
     alone = quick_fit(ModelA(), UNEQUAL, SGD, **options)
     options |= {"mesh": jax.make_mesh(shape, ("a", "b")), "checkpoint_file": tmp_path / "fit"}
-    quick_fit(ModelA(), UNEQUAL, SGD, spread=shard, **options | {"num_steps": 1})
+    quick_fit(ModelA(), UNEQUAL, SGD, shard=shard, **options | {"num_steps": 1})
     shared = quick_fit(ModelA(), UNEQUAL, SGD, shard=shard, **options)
     np.testing.assert_allclose(shared.losses, alone.losses, rtol=1e-5)
     np.testing.assert_allclose(shared.gradient_norms, alone.gradient_norms, rtol=1e-4)

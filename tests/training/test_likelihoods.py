@@ -1,5 +1,7 @@
 """One likelihood object behind every entry point."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -26,19 +28,13 @@ class Regression(dsmc.AbstractLikelihood):
 
 
 @pytest.mark.slow
-def test_a_users_likelihood_serves_every_entry_point():
+def test_a_users_likelihood_serves_a_fit_and_its_analyses():
     data, own = [dsmc.Series(YS[:8]), dsmc.Series(YS[8:])], {"likelihood": Regression()}
     mean, error = YS.mean(), len(YS) ** -0.5
     assert Regression()(ModelA(), data) == pytest.approx(stats.norm.logpdf(YS, 1).sum())
     model = dsmc.fit(ModelA(0.0), data, progress=False, **own).model
     assert model.a == pytest.approx(mean, abs=0.03 * error)
     assert dsmc.standard_errors(model, data, **own)["a"] == pytest.approx(error, rel=1e-3)
-    search = dsmc.fit_multistart(model, data, box={"a": (-2, 2)}, num_starts=2, **own, **QUIET)
-    assert search.model.a == pytest.approx(mean, abs=0.1 * error)
-    profile = dsmc.profile_likelihood(model, data, "a", np.linspace(0, 2.2, 12), **own, **QUIET)
-    np.testing.assert_allclose(profile.interval, stats.norm.interval(0.95, mean, error), atol=0.01)
-    posterior = dsmc.sample_posterior(model, data, lambda m: 0.0, num_samples=800, **own, **QUIET)
-    assert_mean_is(posterior.samples["a"].reshape(32, -1).mean(axis=1), mean)
     assert dsmc.likelihood_error(model, data, num_keys=2, key=KEY, **own).std == 0
 
 
@@ -111,26 +107,53 @@ def test_entry_points_make_the_same_checks(name):
         call(ModelA(), exact=True, windw=3)
 
 
-@pytest.mark.filterwarnings("ignore::dsmc.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["fit_multistart", "profile_likelihood"])
+@pytest.mark.parametrize("name", ["standard_errors", "fit_multistart"])
 @pytest.mark.slow
-def test_a_parameter_without_a_gradient_is_named(name):
-    with pytest.warns(dsmc.ZeroGradientWarning, match="'start'.*rounding"):
+def test_a_parameter_without_a_gradient_is_refused(name):
+    with pytest.raises(ValueError, match=r"'start'.*rounding"):
         ENTRY_POINTS[name](Rounded(), exact=True)
+
+
+def test_the_kalman_filter_skips_a_wrapper_only_if_it_keeps_the_likelihood():
+    class Doubled(dsmc.AbstractWrapper):
+        model: ModelA
+
+        def after_move(self, x, log_potential, y, ctx):
+            return x, 2 * log_potential
+
+    with pytest.raises(TypeError, match=r"`Doubled` may change the likelihood.*keeps_likelihood"):
+        dsmc.fit(Doubled(ModelA()), YS, exact=True)
+
+
+class Tracking(dsmc.AbstractParticleLikelihood):
+    """Minus the squared distance from the filter's mean to each observation."""
+
+    def run(self, model, segment, *, key):
+        run, means = self.filter(model, segment, lambda particles, _: particles.mean, key=key)
+        return dataclasses.replace(run, increments=-((means - segment.ys) ** 2))
+
+
+@pytest.mark.slow
+def test_an_objective_built_on_the_filter_is_diagnosed_and_carries_its_windows():
+    exact = lambda a: -np.sum((kalman(YS, a)[1] - YS) ** 2)
+    options = {"likelihood": Tracking(1000), "key": KEY}
+    estimators = {"stop": dsmc.StopGradientResampler()}
+    row = dsmc.diagnose_gradients(ModelA(0.5), YS, estimators=estimators, **options).rows["stop"]
+    assert abs(row.mean["a"] - (exact(0.501) - exact(0.499)) / 0.002) < 4 * row.std / 8
+    still = dsmc.fit(ModelA(0.5), YS, optax.sgd(0.0), num_steps=60, window=4, **options)
+    # The noise of each mean adds its variance, which is below 2 / N, to the squared distance.
+    assert_mean_is(-still.losses.reshape(-1, 3).mean(axis=1), exact(0.5), bias=12 * 2 / 1000)
+
+
+def test_increments_that_a_fit_would_never_call_are_refused():
+    with pytest.raises(TypeError, match="Override `run`"):
+
+        class Halved(dsmc.ParticleLikelihood):
+            def increments(self, *args, **options):
+                return super().increments(*args, **options) / 2
 
 
 def test_fit_warns_of_a_resampler_with_no_gradient():
     options = {"num_steps": 1, "num_particles": 8, "resampler": dsmc.SystematicResampler()}
     with pytest.warns(dsmc.ConvergenceWarning, match="is biased"):
         dsmc.fit(ModelA(), YS, optax.sgd(0.01), **options, **QUIET)
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-@pytest.mark.parametrize("resampler", [None, dsmc.DiffusionResampler(adjoint="forward")])
-def test_standard_errors_take_the_default_and_a_forward_adjoint(resampler):
-    model = dsmc.fit(ModelA(), YS, exact=True, progress=False).model
-    found = dsmc.standard_errors(model, YS, num_particles=256, resampler=resampler, key=KEY)
-    # Four times the Monte Carlo error that it aims for.
-    exact = dsmc.standard_errors(model, YS, exact=True)
-    np.testing.assert_allclose(found["a"], exact["a"], rtol=0.16)

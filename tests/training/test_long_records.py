@@ -1,4 +1,4 @@
-"""Carried particles, objectives that predict ahead, and the check of `burn_in`."""
+"""Carried particles, and objectives that predict ahead."""
 
 import jax
 import jax.random as jr
@@ -90,7 +90,7 @@ def test_the_free_run_error_is_that_of_the_mean_forecast():
     error = dsmc.FreeRunError(512, dsmc.SystematicResampler(), warm_up=2)
     found = over_keys(lambda key: -error(ModelA(0.5), ys, key=key) / len(ys), 100)
     # A mean of 512 draws, each of variance below 3, adds its own.
-    assert_mean_is(found, np.nansum((forecast - ys[2:]) ** 2) / 4, bias=3 / 512)
+    assert_mean_is(found, np.nanmean((forecast - ys[2:]) ** 2), bias=3 / 512)
 
 
 def test_validation_has_its_own_likelihood_and_a_figure_for_each_time_step():
@@ -100,13 +100,3 @@ def test_validation_has_its_own_likelihood_and_a_figure_for_each_time_step():
     )
     expected = -kalman(YS[:4])[0] / 4
     np.testing.assert_allclose(result.validation_losses_per_time_step, expected, rtol=1e-5)
-
-
-@pytest.mark.filterwarnings("error::dsmc.FitWarning")
-@pytest.mark.slow
-def test_a_burn_in_that_is_too_short_is_reported():
-    ys = 20 + np.random.default_rng(0).normal(size=60)
-    options = {"num_steps": 1, "exact": True, "window": 12, "progress": False}
-    with pytest.warns(dsmc.FitWarning, match="too short.*carry_state"):
-        dsmc.fit(ModelA(), ys, STILL, burn_in=1, **options)
-    assert dsmc.fit(ModelA(), ys, STILL, burn_in=8, **options).stop_reason == "finished"

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxtyping import Array, Float
 
 import dsmc
-from dsmc._training.parameters import split_parameters
+from dsmc import split_parameters
 
 from ..helpers import ModelA
 
@@ -96,6 +97,23 @@ def test_splitting_and_rebuilding_changes_nothing(rate):
 def test_refusals(model, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         split_parameters(model, **options)
+
+
+class Plain(eqx.Module):
+    a: jax.Array = dsmc.parameter(default=1.0)
+    bare: jax.Array = np.arange(2)[0]
+    shaped: Float[Array, " n"] = None
+    quoted: "jax.Array" = None
+    number: float = 2.0
+
+
+@pytest.mark.parametrize(
+    "given", [{"bare": 1.5}, {"bare": 2}, {"shaped": np.arange(2)}, {"quoted": [0.5, 1.0]}]
+)
+def test_a_number_in_an_arrays_field_is_refused_unless_it_is_frozen(given):
+    with pytest.raises(ValueError, match=f"'{min(given)}.*float array.*`frozen`"):
+        split_parameters(Plain(**given))
+    assert list(split_parameters(Plain(**given), frozen=[*given])[0]) == ["a"]
 
 
 def test_shares_stay_on_the_simplex_and_have_a_multinomials_errors():

@@ -1,5 +1,6 @@
 """Saved models and checkpoints."""
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -23,7 +24,6 @@ from hypothesis import strategies as st
 
 import dsmc
 from dsmc._training.storage import files as storage
-from dsmc._training.storage import replay
 
 from ..helpers import ModelA
 from ..training_helpers import YS, Fixed, assert_same_fit, quick_fit
@@ -143,31 +143,62 @@ def test_a_penalty_that_is_the_same_at_the_start_is_told_apart(tmp_path):
 
 
 @functools.cache
-def with_code(shift):
-    """Models of one name and the same fields."""
+def with_code(shift=0.0, late=0.0, noise=1.0, bits=0):
+    """Models of one name and the same fields. Other `bits` stand for an upgraded sampler."""
 
     class Edited(ModelA):
+        def transition(self, x, ctx):
+            return dsmc.Simulator(lambda key: self.a * x + noise * jr.normal(jr.fold_in(key, bits)))
+
         def observation(self, x, ctx):
-            return dsmc.Normal(x + shift, 1.0)
+            return dsmc.Normal(x + shift + jnp.where(ctx.index == 4, late, 0), 1.0)
 
     return Edited()
 
 
-@pytest.mark.filterwarnings("error::dsmc.FitWarning")
-def test_changed_code_is_refused_here_and_gets_a_warning_on_another_machine(tmp_path, monkeypatch):
-    path = tmp_path / "fit"
-    resume = lambda shift: quick_fit(with_code(shift), YS, ADAM, num_steps=2, checkpoint_file=path)
-    resume(0.0)
-    content = path.read_bytes()
-    with pytest.raises(dsmc.StorageError, match=r"other code.*the loss at step 2"):
-        resume(0.01)
+def test_edited_code_is_refused_but_other_random_bits_are_not(tmp_path):
+    path, options = tmp_path / "fit", {"num_steps": 2, "check_bias": False}
+    resume = lambda **edit: quick_fit(with_code(**edit), YS, ADAM, checkpoint_file=path, **options)
+    first, content = resume(), path.read_bytes()
+    for edit in {"shift": 0.01}, {"late": 0.1}, {"noise": 1.1}:
+        with pytest.raises(dsmc.StorageError, match="other code"):
+            resume(**edit)
     assert path.read_bytes() == content
-    monkeypatch.setattr(replay, "_machine", lambda: ["another"])
-    # Rounding could explain this one. Opening the file must not claim it for this machine.
-    resume(0.01)
-    resume(0.01)
-    with pytest.warns(dsmc.FitWarning, match="has changed"):
-        resume(30.0)
+    assert_same_fit(resume(bits=1), first)
+
+
+def test_an_edited_wrapper_or_schedule_is_refused(tmp_path):
+    def fit(power, rate):
+        class Powered(dsmc.AbstractWrapper):
+            model: Fixed
+
+            def after_move(self, x, log_potential, y, ctx):
+                return x, power * log_potential
+
+        schedule = lambda model, step: dsmc.Tempered(
+            model.model, jnp.minimum(rate * step.astype(float), 1)
+        )
+        options = {"checkpoint_file": tmp_path / "fit", "schedule": schedule}
+        return quick_fit(Powered(Fixed()), YS, ADAM, **options)
+
+    fit(1.0, 0.5)
+    with pytest.raises(dsmc.StorageError, match="other code"):
+        fit(1.01, 0.5)
+    with pytest.raises(dsmc.StorageError, match="model at step 1"):
+        fit(1.0, 0.4)
+
+
+def test_ctrl_c_with_no_checkpoint_returns_the_fit_so_far():
+    def interrupt(step):
+        if step.step == 7:
+            raise KeyboardInterrupt
+
+    with pytest.warns(dsmc.ConvergenceWarning, match="Interrupted"):
+        result = busy_fit(None, callbacks=[interrupt])
+    assert result.stop_reason == "interrupted"
+    assert_same_fit(
+        dataclasses.replace(result, stop_reason="finished"), busy_fit(None, num_steps=7)
+    )
 
 
 def test_a_failure_is_data_after_resuming_too(tmp_path):
@@ -311,7 +342,6 @@ def test_a_version_3_checkpoint_resumes_with_its_particles(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::dsmc.FitWarning")
-@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 def test_a_version_1_checkpoint_keeps_the_default_resampler_of_its_release(tmp_path):
     path = shutil.copy(STORED / "checkpoint-1-default.safetensors", tmp_path)
     options = {"times": 1.7e9 + np.arange(4), "num_particles": 600, "check_bias": False}

@@ -1,255 +1,140 @@
-"""Saves a fit's state, and resumes it only in the fit that it belongs to."""
+"""The one kind of checkpoint. It resumes only the job that it belongs to."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NoReturn
+from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from ..._core.errors import FilterError, filter_error
-from ..._core.results import RESULTS
 from ..._resampling.block import BlockResampler
 from ..._resampling.diffusion.resampler import DiffusionResampler
-from ..bhhh import Bhhh, loss_and_information
-from ..choosing import by_default, first_choice, using
-from ..devices import from_numpy, to_numpy
-from ..estimators import DEFAULT, Choice, candidates, twisted
-from ..likelihood import KalmanLikelihood, ParticleLikelihood
+from ..devices import to_numpy
+from ..estimators import Choice, candidates
+from ..likelihood import by_default
 from ..objective import Objective
 from ..parameters import Free
-from ..result import FitWarning
-from ..step import Optimiser, State, propose
-from . import files as storage
-from .description import Description, are_close, describe, digest, first_difference, sketch
-from .replay import changed_figure, environment, is_implausible
+from . import files
+from .description import Description, are_close, describe, digest, first_difference
+from .migrations import Journal
+from .witness import testify, was_edited
+
+# By the name of one of the user's functions, what it gives at points that the job has stored.
+Audit = Mapping[str, Any]
 
 
-@dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """A file, and the fit that it serves. `identity` has a description for each part of that."""
+    """A file's contents, once they are known to be this job's. `settings` are the caller's own."""
 
-    path: Path
-    identity: dict[str, Description]
-    optimiser: Optimiser | None
-    penalty: Callable[[Free], float]
+    def __init__(
+        self, path: Path, caller: str, model: PyTree, objective: Objective, free: Free, **settings
+    ):
+        self.path, self.arrays = path, {}
+        identity = _identify(model, free, objective, settings)
+        self.info: files.Info = {"kind": "checkpoint", "caller": caller, "identity": identity}
+        self.notes: files.Info = {}
+        if path.exists():
+            self.arrays, self.notes = files.read_file(path)
+            if (writer := self.notes.get("caller")) != caller:
+                held = f"the progress of `{writer}`" if writer else "a saved model"
+                raise files.belongs_elsewhere(path, f"holds {held}, not a checkpoint of `{caller}`")
+            for part, description in identity.items():
+                if problem := first_difference(self.notes["identity"][part], description):
+                    other = "another model" if part == "model" else f"other {part}"
+                    raise self.refusal(f"{other}: {problem}")
+        stored = files.section(self.arrays, "witness")
+        found = testify(objective, free, stored)
+        if was_edited(stored, found):
+            raise self.refusal("other code in the model or the likelihood")
+        self.arrays |= {f"witness/{name}": x for name, x in (found | stored).items()}
+        self.journal = Journal(self.arrays, self.refusal)
+        self.arrays = {k: x for k, x in self.arrays.items() if not k.startswith("journal/")}
 
-    def save(self, state: State, model: PyTree) -> None:
-        """`model` is there for `load_model`. Resuming does not read it."""
-        arrays = {}
-        for prefix, group in _groups(state).items():
-            arrays |= {f"{prefix}/{name}": to_numpy(x) for name, x in group.items()}
-        arrays["history"] = np.array(state.history[: state.step], float).reshape(-1, 2)
-        arrays["validation_steps"] = np.array(state.validation_steps, np.int64)
-        arrays["validation_losses"] = np.array(state.validation_losses, float)
-        info = {
-            "kind": "checkpoint",
-            "identity": self.identity,
-            "probe": self._probe(state),
-            "failures_in_a_row": state.failures_in_a_row,
-            "failure": state.failure,
-            "error": state.error and _error_as_json(state.error),
-            "converged": state.converged,
-            "environment": state.environment,
-            "penalty": sketch(self.penalty(state.free)),
-            "choice": state.choice and {"name": state.choice.name, "reason": state.choice.reason},
-        }
-        storage.write_file(self.path, model, arrays, info)
-
-    def load(self, fresh: State) -> State:
-        """The saved state, laid out like `fresh`."""
-        arrays, info = storage.read_file(self.path)
-        if info["kind"] != "checkpoint":
-            held = f"the progress of `{info['caller']}`" if "caller" in info else "a saved model"
-            self._refuse(f"holds {held}, not a checkpoint of `fit`")
-        if problem := other_identity(info["identity"], self.identity):
-            self._refuse(f"is from a fit with {problem}")
-        state = self._state(arrays, info, fresh)
-        if not are_close(info["probe"], self._probe(state)):
-            self._refuse("is from a fit with another optimiser, learning rate or schedule")
-        # The identity has the penalty only at the start, where a prior may well be 0.
-        if info["penalty"] and not are_close(info["penalty"], sketch(self.penalty(state.free))):
-            self._refuse("is from a fit with other settings: `penalty` has changed")
-        return state
-
-    def check_code(self, state: State, objective: Objective) -> FitWarning | None:
-        """Takes the last finite step again. A doubt that is short of proof is only a warning."""
-        step = state.step - 1 - state.failures_in_a_row
-        if step < 0:
+    def choice(self, num_particles: int) -> Choice | None:
+        """The filter that the job had moved to, or that an earlier release began it with."""
+        if not (stored := self.notes.get("choice")):
             return None
-        stored, objective = state.history[step], objective.carrying(state.last_carried)
-        differentiate = objective.value_and_grad
-        if isinstance(self.optimiser, Bhhh):  # forward mode rounds differently
-            differentiate = functools.partial(loss_and_information, objective)
-        if problem := changed_figure(differentiate, state.last_good, step, stored):
-            if state.environment is not None and state.environment == environment(objective):
-                self._refuse(f"is from a fit with other code in the model or penalty: {problem}")
-            if is_implausible(objective, state.last_good, stored[0]):
-                return FitWarning(
-                    f"The model, the penalty or a library has changed since {self.path} was "
-                    f"written: {problem}.",
-                    "The fit goes on from there. To start afresh, remove the file or name another.",
-                )
-        return None
+        listed = (choice.resampler for choice in candidates(num_particles).values())
+        for resampler in None, DiffusionResampler(), BlockResampler(DiffusionResampler()), *listed:
+            if not first_difference(stored["resampler"], describe(resampler, "resampler")):
+                return Choice(**stored | {"resampler": resampler})
+        raise self.refusal(f"other settings: its `resampler` is {stored['resampler']['resampler']}")
 
-    def _state(self, arrays: storage.Arrays, info: storage.Info, fresh: State) -> State:
-        if storage.section(arrays, "best"):
-            fresh = dataclasses.replace(fresh, best=fresh.free)
-        groups = {}
-        for prefix, expected in _groups(fresh).items():
-            saved = storage.section(arrays, prefix)
-            if problem := storage.mismatch(saved, expected):
-                other = "another optimiser" if prefix == "optimiser" else "other parameters"
-                self._refuse(f"is from a fit with {other}: in its state, {problem}")
-            groups[prefix] = {name: from_numpy(saved[name], x) for name, x in expected.items()}
-        layout = jax.tree.structure(fresh.carried)
-        return State(
-            free=groups["free"],
-            optimiser=jax.tree.structure(fresh.optimiser).unflatten(groups["optimiser"].values()),
-            last_good=groups["last_good"],
-            best=groups["best"] or None,
-            carried=layout.unflatten(groups["carried"].values()),
-            last_carried=layout.unflatten(groups["last_carried"].values()),
-            step=len(arrays["history"]),
-            failures_in_a_row=info["failures_in_a_row"],
-            failure=info["failure"],
-            error=info["error"] and _error_from_json(info["failure"], *info["error"]),
-            converged=info["converged"],
-            choice=fresh.choice,
-            environment=info["environment"],
-            without_gradient={} if len(arrays["history"]) else fresh.without_gradient,
-            validation_steps=tuple(arrays["validation_steps"].tolist()),
-            validation_losses=tuple(arrays["validation_losses"].tolist()),
-            history=[(loss, norm) for loss, norm in arrays["history"].tolist()],
-        )
+    def restore(self, fresh: Any) -> Any:
+        """The stored state, laid out like the named tuple `fresh`."""
+        fields = {}
+        for name, like in fresh._asdict().items():
+            fields[name] = files.unpack(self.arrays, name, like)
+            if fields[name] is None and like is not None:
+                raise self.refusal(f"another {name}, whose state has other shapes")
+        return fresh._replace(**fields)
 
-    def _probe(self, state: State) -> list[float]:
-        """An optimiser is a pair of closures, so it is known by what it would do next."""
-        if self.optimiser is None:
-            return []
-        update = functools.partial(_quadratic_update, self.optimiser, state.free, state.optimiser)
-        return [number for slope in (1e-3, 1e3) for number in sketch(update(np.float32(slope)))]
+    def check(self, audit: Audit) -> None:
+        for name, found in audit.items():
+            if not are_close(self.arrays.get(f"audit/{name}", found), found):
+                rate = "another optimiser, learning rate or schedule"
+                changed = f"other settings: `{name}` has changed"
+                raise self.refusal(rate if name == "optimiser" else changed)
 
-    def _refuse(self, problem: str) -> NoReturn:
-        raise storage.belongs_elsewhere(self.path, problem)
+    def save(
+        self, state: Any, history: Mapping[str, list], audit: Audit, model: PyTree, **notes: Any
+    ) -> None:
+        """`model` is there for `load_model`. Resuming does not read it."""
+        if self.journal:  # The file still has more work than this job.
+            return
+        for name, tree in ({} if state is None else state._asdict()).items():
+            self.arrays |= files.pack(name, tree)
+        self.arrays |= {phase: np.array(rows) for phase, rows in history.items()}
+        self.arrays |= {f"audit/{name}": np.asarray(x) for name, x in audit.items()}
+        if (choice := notes["choice"]) is not None:
+            notes["choice"] = choice._asdict() | {"resampler": describe(choice[1], "resampler")}
+        files.write_file(self.path, model, self.arrays, self.info | notes)
+
+    def refusal(self, problem: str) -> files.StorageError:
+        return files.belongs_elsewhere(self.path, f"is from a run with {problem}")
 
 
-def other_identity(saved: dict[str, Description], given: dict[str, Description]) -> str | None:
-    for part, description in given.items():
-        if problem := first_difference(saved.get(part, {}), description):
-            return f"{'another model' if part == 'model' else f'other {part}'}: {problem}"
-    return None
-
-
-def as_begun(
-    objective: Objective, free: Free, path: Path | None
-) -> tuple[Objective, Choice | None]:
-    """The objective with its plain filter, and the filter in use. Resumed work keeps its own."""
-    info, n = _stored_info(path), objective.num_particles
-    if "identity" not in info or not by_default(objective.likelihood):
-        choice = first_choice(objective, free)
-        return using(objective, choice), choice
-    # Each of these has been put in for a user who named none, by one release or another.
-    diffusion = DiffusionResampler()
-    known = diffusion, BlockResampler(diffusion), *(x.resampler for x in candidates(n).values())
-    settings = info["identity"]["settings"]
-    field = "resampler" if "resampler" in settings else "likelihood.resampler"
-    resampler = next((x for x in known if not first_difference(settings, describe(x, field))), None)
-    objective = objective.with_filter(resampler=resampler)
-    if info["choice"] is None:
-        return objective, None
-    plain, name = DEFAULT._replace(resampler=resampler), info["choice"]["name"]
-    choice = twisted(plain) if name == "Twisted" else plain._replace(marginal=name == "Marginal")
-    return objective, choice._replace(**info["choice"])
-
-
-def stored_carry_state(path: Path | None) -> bool | None:
+def stored_carry_state(path: files.FilePath | None) -> bool | None:
     """Whether the windows of the fit that wrote this file carry their state, if it has any."""
-    settings = _stored_info(path).get("identity", {}).get("settings", {})
+    info = files.read_file(path)[1] if path is not None and Path(path).exists() else {}
+    settings = info.get("identity", {}).get("settings", {})
     return None if settings.get("window", "None") == "None" else settings["carry_state"] == "True"
 
 
-def _stored_info(path: Path | None) -> storage.Info:
-    return storage.read_file(path)[1] if path is not None and path.exists() else {}
-
-
-def identify(
-    model: PyTree,
-    free: Free,
-    objective: Objective,
-    validation: Objective | None,
-    **settings: object,
+def _identify(
+    model: PyTree, free: Free, objective: Objective, settings: dict[str, Any]
 ) -> dict[str, Description]:
-    """All that decides the course of a fit, but for its optimiser. The devices do not."""
+    """All that decides the course of a job, but for the user's functions. The devices do not."""
     data: Description = {"validation": "None"}
-    for name, one in {"data": objective, "validation": validation}.items():
+    for name, one in {"data": objective.data, "validation": settings.pop("held_out", None)}.items():
         if one is not None:
-            contexts = one.data.contexts
-            data[name] = f"{len(one.data.lengths)} series of {len(contexts.time)} rows in all"
-            data[f"checksum of {name}"] = digest(
-                (one.data.ys, contexts.inputs, contexts.time, contexts.dt, one.data.lengths)
-            )
+            ctx = one.contexts
+            data[name] = f"{len(one.lengths)} series of {len(ctx.time)} rows in all"
+            arrays = one.ys, ctx.inputs, ctx.time, ctx.dt, one.lengths
+            data[f"checksum of {name}"] = digest(arrays)
     settings |= dataclasses.asdict(objective.batching)
-    likelihood = objective.likelihood
-    settings |= {"num_keys": objective.num_keys, "fixed_key": objective.fixed_key}
-    # Under the names of `fit`'s keywords, which older files have.
-    settings["exact"] = isinstance(likelihood, KalmanLikelihood)
-    if type(likelihood) is ParticleLikelihood:
-        names = "num_particles", "resampler", "ess_threshold"
-        settings |= {name: getattr(likelihood, name) for name in names}
-        settings["likelihood"] = None
-    else:
-        settings["likelihood"] = likelihood
+    settings |= {name: getattr(objective, name) for name in ("num_keys", "fixed_key", "likelihood")}
+    settings["default filter"] = by_default(objective.likelihood)
     settings["constraints"] = objective.rebuild.constraints
     settings["penalty"] = objective.penalty and jnp.asarray(objective.penalty(model))
     settings["scheduled"] = objective.schedule is not None
-    precision = ", ".join(sorted({x.dtype.name for x in free.values()}))
-    key = to_numpy(objective.key).tolist()
-    described: Description = {"trained": ", ".join(sorted(free)), "key": str(key)}
+    for step in (0, 1, 10, 100, 1000) if objective.schedule else ():
+        settings[f"model at step {step}"] = objective.model(free, 0, np.int32(step))
+    described: Description = {"trained": ", ".join(sorted(free))}
+    described["key"] = str(to_numpy(objective.key).tolist())
     for name, value in settings.items():
         described |= describe(value, name)
+    described.pop("likelihood.checkpoint_steps", None)
+    if settings["default filter"]:
+        del described["likelihood.resampler"]
+    # The filter's settings go under the names of `fit`'s keywords.
+    prefix = r"^likelihood\.(?=num_particles|resampler|ess_threshold)"
+    precision = ", ".join(sorted({x.dtype.name for x in free.values()}))
     return {
         "model": describe(model, "model") | {"precision": precision},
         "data": data,
-        "settings": described,
+        "settings": {re.sub(prefix, "", name): value for name, value in described.items()},
     }
-
-
-def _error_as_json(error: FilterError) -> list[int | None]:
-    return [int(jax.tree.leaves(error.result)[0]), error.step, error.series]
-
-
-def _error_from_json(message: str, code: int, step: int, series: int | None) -> FilterError:
-    result = jax.tree.map(lambda x: np.asarray(code, x.dtype), RESULTS.successful)
-    error = filter_error(result, step)
-    error.args, error.series = (message,), series
-    return error
-
-
-def _groups(state: State) -> dict[str, dict[str, PyTree]]:
-    # By position, since the names of an optimiser's fields are Optax's to change.
-    names = "optimiser", "carried", "last_carried"
-    numbered = lambda tree: {str(index): x for index, x in enumerate(jax.tree.leaves(tree))}
-    groups = {"free": state.free, "last_good": state.last_good, "best": state.best or {}}
-    return groups | {name: numbered(getattr(state, name)) for name in names}
-
-
-@eqx.filter_jit
-def _quadratic_update(optimiser: Optimiser, free: Free, moments: PyTree, slope: PyTree) -> PyTree:
-    def loss(point: Free) -> jax.Array:
-        offset = jax.tree.map(lambda x, centre: x - centre + 1, point, free)
-        squares = optax.tree.norm(offset, squared=True)
-        return slope.astype(squares.dtype) * squares / 2
-
-    # Any curvature but 1 tells a Newton step from a plain one.
-    information = (
-        jnp.diag(jnp.full_like(ravel_pytree(free)[0], 2)) if isinstance(optimiser, Bhhh) else None
-    )
-    return propose(optimiser, free, moments, *jax.value_and_grad(loss)(free), loss, information)[0]

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._feynman_kac.base import Model, unwrap
 from ..devices import to_numpy
-from ..parameters import dotted
+from ..parameters import dotted, innermost
 
 # A string must match exactly. Numbers need only be close, as another machine would round them.
 Description = dict[str, str | list[float]]
@@ -25,8 +24,7 @@ def describe(node: PyTree, name: str, values: bool = True) -> Description:
 
 def describe_model(model: PyTree) -> Description:
     """All but the arrays of the model inside any wrappers."""
-    inner = unwrap(model) if isinstance(model, Model) else model
-    return describe(inner, "model", values=False)
+    return describe(innermost(model), "model", values=False)
 
 
 def first_difference(saved: Description, given: Description) -> str | None:
@@ -52,8 +50,12 @@ def sketch(tree: PyTree) -> list[float]:
     return sums.tolist()
 
 
-def are_close(saved: list[float], given: list[float]) -> bool:
-    return len(saved) == len(given) and np.allclose(saved, given, rtol=1e-5, atol=0)
+def are_close(saved: PyTree, given: PyTree) -> bool:
+    """Up to another machine's rounding, which is relative to a usual value and not to each."""
+    saved, given = np.asarray(saved, float), np.asarray(given, float)
+    sizes = np.abs(saved[np.isfinite(saved)])
+    usual = float(np.median(sizes)) if sizes.size else 0
+    return saved.shape == given.shape and np.allclose(saved, given, 1e-5, 1e-5 * usual, True)
 
 
 def digest(tree: PyTree) -> str:

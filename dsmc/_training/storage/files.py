@@ -7,7 +7,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -21,13 +21,11 @@ from ..devices import from_numpy, to_numpy
 from ..parameters import named_leaves
 from .atomic import FilePath, write_atomically
 from .description import describe_model, first_difference
+from .migrations import Arrays, Info, as_stored, migrate
 
 # The newest that can be read, of each kind of file.
-_VERSIONS = {"model": 1, "checkpoint": 4, "journal": 2}
+_VERSIONS = {"model": 1, "checkpoint": 4, "journal": 1}
 FORMAT_VERSION = max(_VERSIONS.values())
-
-Arrays = dict[str, np.ndarray]
-Info = dict[str, Any]  # JSON
 
 _Model = TypeVar("_Model")
 
@@ -72,17 +70,14 @@ def load_model(path: FilePath, like: _Model) -> _Model:
     **Returns:** a copy of `like` that holds the saved values, converted to the precision of `like`.
     """
     arrays, info = read_file(path)
-    if info["kind"] == "journal":
+    if info.get("caller", "fit") != "fit":
         raise StorageError(
             f"{path} holds the progress of `{info['caller']}`, not a fitted model. Call that again "
             "with this `checkpoint_file`."
         )
-    migrates = lambda node: hasattr(node, "_as_stored")
-    like = jax.tree.map(
-        lambda x: x._as_stored(info["model"]) if migrates(x) else x, like, is_leaf=migrates
-    )
+    like = as_stored(like, info["model"])
     saved, expected = section(arrays, "model"), _named_arrays(like)
-    problem = first_difference(info["model"], describe_model(like)) or mismatch(saved, expected)
+    problem = first_difference(info["model"], describe_model(like)) or _mismatch(saved, expected)
     if problem:
         raise StorageError(f"{path} holds another model: {problem}. Build `like` to match it.")
     load = lambda x: from_numpy(saved[x.name], x.value) if x.name in saved else x.value
@@ -98,7 +93,23 @@ def section(arrays: Arrays, prefix: str) -> Arrays:
     return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}
 
 
-def mismatch(saved: Arrays, expected: Mapping[str, PyTree]) -> str | None:
+def pack(name: str, tree: PyTree) -> Arrays:
+    """By position, since the names of an optimiser's fields are Optax's to change."""
+    return {f"{name}/{index}": to_numpy(x) for index, x in enumerate(jax.tree.leaves(tree))}
+
+
+def unpack(arrays: Arrays, name: str, like: PyTree) -> PyTree:
+    """Undoes `pack`, or gives `None` if the arrays do not fit `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    saved = section(arrays, name)
+    if _mismatch(saved, {str(index): x for index, x in enumerate(leaves)}):
+        return None
+    on_host = lambda x: x if x.ndim else x.item()
+    load = lambda x, like: from_numpy(x, like) if isinstance(like, jax.Array) else on_host(x)
+    return structure.unflatten(load(saved[str(index)], x) for index, x in enumerate(leaves))
+
+
+def _mismatch(saved: Arrays, expected: Mapping[str, PyTree]) -> str | None:
     """Why the saved arrays cannot stand in for the expected ones, if they cannot."""
     if extra := sorted(saved.keys() - expected.keys()):
         return f"only the file has an array {extra[0]!r}"
@@ -143,22 +154,7 @@ def read_file(path: FilePath) -> tuple[Arrays, Info]:
         raise StorageError(f"{path} is damaged: its checksum is wrong. Restore it from a copy.")
     info = json.loads(metadata["info"])
     _check_version(path, metadata["dsmc_format"], _VERSIONS.get(info["kind"], 0))
-    if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) == 1:
-        info = _migrate_to_version_2(info)
-    if info["kind"] == "checkpoint" and int(metadata["dsmc_format"]) <= 2:
-        absent = {"carry_state": "False", "scheduled": "False", "validation_likelihood": "None"}
-        settings = info["identity"]["settings"]
-        settings |= absent | {
-            "likelihood": "KalmanLikelihood" if settings["exact"] == "True" else "None"
-        }
-    return arrays, info
-
-
-def _migrate_to_version_2(info: Info) -> Info:
-    info["identity"]["settings"] |= {"auto": "False", "exact": "False"}
-    return (
-        info | dict.fromkeys(("choice", "environment", "error", "penalty")) | {"converged": False}
-    )
+    return migrate(int(metadata["dsmc_format"]), arrays, info)
 
 
 def _check_version(path: FilePath, version: str, newest: int) -> None:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._feynman_kac.base import Model, supplies_gradient
+from .._feynman_kac.base import Model
+from .._feynman_kac.bootstrap import as_feynman_kac
 from .._resampling.base import AbstractResampler
 from .._resampling.projected import ProjectedResampler
-from .bias import is_biased
-from .likelihood import AbstractLikelihood
+from .._training.checks import is_biased
+from .._training.likelihood import AbstractLikelihood
+from .._training.panel import Panel, for_series
 from .measurement import GradientRow
 
 # An optimiser averages noise away over about this many steps, but keeps all of a bias.
@@ -35,15 +37,18 @@ def compare(rows: Rows, num_keys: int, eligible: Collection[str]) -> Comparison:
     reference = _reference({n: row for n, row in usable.items() if n not in flawed}, num_keys)
     budget = _STEPS_AVERAGED * min(row.seconds for row in (usable or rows).values())
     rows = {n: _scored(row, rows.get(reference or ""), budget, num_keys) for n, row in rows.items()}
-    ranked = sorted(
-        (n for n in eligible if n in usable), key=lambda n: (n in flawed, rows[n].error)
-    )
+    ranked = [name for name in eligible if name in usable]
+    ranked.sort(key=lambda name: (name in flawed, rows[name].error))
     advice = [_verdict(rows, ranked, reference, num_keys)]
     advice += [why for name, why in (unusable | flawed).items() if name in eligible]
     return Comparison(rows, ranked[0] if ranked else None, reference, advice)
 
 
-def is_consistent(model: Model, method: AbstractResampler | AbstractLikelihood) -> bool:
+def supplies_gradient(model: Model | Panel) -> bool:
+    return as_feynman_kac(for_series(model, 0)).supplies_gradient
+
+
+def is_consistent(model: Model | Panel, method: AbstractResampler | AbstractLikelihood) -> bool:
     by_model = isinstance(method, AbstractResampler) and supplies_gradient(model)
     return by_model or bool(method.has_consistent_gradient)
 
@@ -87,9 +92,8 @@ def _reference(rows: Rows, num_keys: int) -> str | None:
     """The most trusted estimator, or a less noisy one that agrees with it or filters better."""
     # Where no density is known, the consistent estimators are often too noisy to show a discount's
     # bias. The projected one is not, and its own bias is small unless they show otherwise.
-    trusted = [
-        n for n, r in rows.items() if _is_consistent(r) or type(r.resampler) is ProjectedResampler
-    ]
+    is_trusted = lambda row: _is_consistent(row) or isinstance(row.resampler, ProjectedResampler)
+    trusted = [name for name, row in rows.items() if is_trusted(row)]
     trusted.sort(key=lambda name: _assumptions(rows[name]))
     reference = trusted[0] if trusted else None
     for name in trusted[1:]:

@@ -1,70 +1,21 @@
-"""A log-likelihood's curvature from its noisy gradient, and standard errors from that."""
+"""Standard errors from repeated estimates of the curvature, or the reason why there are none."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax.random as jr
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from .._training.probing import central_differences, probe_axes
+from .._training.curvature import Matrix, Vector
 from .results import warn
 
-Gradients = Callable[[Float[np.ndarray, "n p"], PRNGKeyArray], Float[np.ndarray, "n p"]]
+# Minus the Hessian, and the gradient.
+Estimate = tuple[Matrix, Vector]
+_Repeats = Float[np.ndarray, "repeats p p"]
 
-# A step of half a standard deviation of each parameter given the others is long enough to step over
-# the estimate's roughness, and short enough that the likelihood is still quadratic.
-_SQUARED_STEPS = 0.25**2, 1.0
-# A constrained parameter is on a scale like the logarithm's, where a longer step is not local.
-_MAX_CONSTRAINED_STEP = 0.5
-# A filter's gradient has heavy tails, so one round of repeats is sometimes an outlier.
-_MAX_ROUNDS, TARGET_ERROR = 4, 0.04
+TARGET_ERROR = 0.04
 # Rounding in float32 leaves about this much of a standardised curvature that should be 0.
 _ROUNDING = 1e-4
 
 
-class Curvature(NamedTuple):
-    """Independent estimates of minus the Hessian, and of the gradient."""
-
-    information: Float[np.ndarray, "repeats p p"]
-    score: Float[np.ndarray, "repeats p"]
-
-
-def measure_curvature(
-    gradients: Gradients,
-    point: Float[np.ndarray, " p"],
-    constrained: Bool[np.ndarray, " p"],
-    num_keys: int,
-    key: PRNGKeyArray,
-) -> Curvature:
-    """Central differences, with common random numbers."""
-    pilot_key, *keys = jr.split(key, _MAX_ROUNDS * num_keys + 1)
-
-    def bend(axes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        offsets = np.eye(len(point))[axes] * steps[:, None]
-        rows, _ = central_differences(lambda x: gradients(x, pilot_key), point, offsets)
-        return rows[np.arange(len(axes)), axes] * steps
-
-    def estimate(key: PRNGKeyArray) -> Curvature:
-        rows, score = central_differences(lambda x: gradients(x, key), point, np.diag(steps))
-        rows = rows / steps[:, None]
-        return Curvature((rows + rows.T) / 2, score)
-
-    first = np.where(constrained, 0.1, 0.03 * np.where(point == 0, 1, np.abs(point)))
-    longest = np.where(constrained, _MAX_CONSTRAINED_STEP, np.inf)
-    steps, _ = probe_axes(bend, first, longest, _SQUARED_STEPS)
-    estimates: list[Curvature] = []
-    while True:
-        estimates += map(estimate, keys[len(estimates) : len(estimates) + num_keys])
-        curvature = Curvature(*map(np.array, zip(*estimates, strict=True)))
-        # All the rounds together halve the first's error. Beyond that, gradients will not do.
-        error, rounds = monte_carlo_error(curvature.information), len(estimates) / num_keys
-        hopeless = error * (rounds / _MAX_ROUNDS) ** 0.5 > 2 * TARGET_ERROR
-        if len(estimates) == len(keys) or hopeless or not error > TARGET_ERROR:
-            return curvature
-
-
-def monte_carlo_error(information: Float[np.ndarray, "repeats p p"]) -> float:
+def monte_carlo_error(information: _Repeats) -> float:
     """The largest relative one in a standard error. NaN if the curvature is not finite."""
     if not np.isfinite(information).all():
         return np.nan
@@ -72,21 +23,19 @@ def monte_carlo_error(information: Float[np.ndarray, "repeats p p"]) -> float:
     return _relative_error(scaled, np.linalg.pinv(scaled.mean(axis=0)))
 
 
-def is_settled(curvature: Curvature) -> bool:
+def is_settled(information: _Repeats) -> bool:
     """Whether it is positive definite, with a small Monte Carlo error."""
-    error = monte_carlo_error(curvature.information)
-    return bool(error <= 1.5 * TARGET_ERROR) and not _flat_directions(curvature.information)[0].size
+    error = monte_carlo_error(information)
+    return bool(error <= 1.5 * TARGET_ERROR) and not _flat_directions(information)[0].size
 
 
-def _standardised(
-    information: Float[np.ndarray, "repeats p p"],
-) -> Float[np.ndarray, "repeats p p"]:
+def _standardised(information: _Repeats) -> _Repeats:
     diagonal = np.abs(np.diag(information.mean(axis=0)))
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     return information / np.outer(scales, scales)
 
 
-def _flat_directions(information: Float[np.ndarray, "repeats p p"]) -> tuple[np.ndarray, ...]:
+def _flat_directions(information: _Repeats) -> tuple[np.ndarray, ...]:
     """Where the curvature is not surely positive: its values, their errors, and the directions."""
     scaled = _standardised(information)
     values, vectors = np.linalg.eigh(scaled.mean(axis=0))
@@ -95,9 +44,7 @@ def _flat_directions(information: Float[np.ndarray, "repeats p p"]) -> tuple[np.
     return values[flat], errors[flat], vectors[:, flat]
 
 
-def _relative_error(
-    information: Float[np.ndarray, "repeats p p"], through: Float[np.ndarray, "k p"]
-) -> float:
+def _relative_error(information: _Repeats, through: Float[np.ndarray, "k p"]) -> float:
     """The largest among k standard errors. `through` is their Jacobian times the covariance."""
     # To first order, each repeat's own variances are linear in its information.
     each = np.einsum("ap,rpq,aq->ra", through, information, through)
@@ -106,19 +53,20 @@ def _relative_error(
 
 
 def delta_method(
-    curvature: Curvature,
+    estimates: list[Estimate],
     jacobian: Float[np.ndarray, "all p"],
     names: list[str],
     num_particles: int | None,
 ) -> Float[np.ndarray, " all"]:
     """Standard errors in natural units, given their Jacobian in the unconstrained parameters."""
-    _check_positive_definite(curvature.information, names, num_particles)
-    covariance = np.linalg.inv(curvature.information.mean(axis=0))
+    information, scores = map(np.array, zip(*estimates, strict=True))
+    _check_positive_definite(information, names, num_particles)
+    covariance = np.linalg.inv(information.mean(axis=0))
     through = jacobian @ covariance
-    if (noise := _relative_error(curvature.information, through)) > 0.1:
+    if (noise := _relative_error(information, through)) > 0.1:
         remedy = _more_effort(num_particles, noise / TARGET_ERROR)
         warn(f"Monte Carlo error is up to {noise:.0%} of these standard errors. {remedy}")
-    score = curvature.score.mean(axis=0)
+    score = scores.mean(axis=0)
     if (distance := np.sqrt(score @ covariance @ score)) > 1:
         warn(
             f"The model is about {distance:.1f} standard errors from the likelihood's maximum, "
@@ -136,7 +84,7 @@ def _more_effort(num_particles: int | None, excess: float) -> str:
 
 
 def _check_positive_definite(
-    estimates: Float[np.ndarray, "repeats p p"], names: list[str], num_particles: int | None
+    estimates: _Repeats, names: list[str], num_particles: int | None
 ) -> None:
     listed = lambda chosen: ", ".join(dict.fromkeys(map(repr, np.array(names)[chosen].tolist())))
     if not np.isfinite(estimates).all():

@@ -3,42 +3,37 @@
 import math
 import time
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._core.errors import FilterError
-from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
-from .explosion import has_heavy_tails
-from .likelihood import AbstractLikelihood
-from .objective import Objective, fresh_steps
-from .parameters import Free
+from .._training.checks import has_heavy_tails
+from .._training.likelihood import AbstractLikelihood
+from .._training.objective import Objective, fresh_steps
+from .._training.parameters import Free
 
 
 class GradientRow(NamedTuple):
     """One estimator's line in a [`dsmc.GradientReport`][], which describes the fields."""
 
-    model: Model
+    model: Any
     resampler: AbstractResampler | AbstractLikelihood
     log_likelihood: float
-    likelihood_spread: float
+    likelihood_std: float
     mean: dict[str, Float[np.ndarray, "..."]]
-    spread: float
+    std: float
     clipped_mean: Float[np.ndarray, " parameters"]
-    clipped_spread: float
+    clipped_std: float
     tail: float
     exploding: bool
     num_failed: int
     seconds: float
     bias: float = math.nan
     error: float = math.nan
-    # The tuple keeps its released field names.
-    likelihood_std = property(lambda self: self.likelihood_spread)
-    std = property(lambda self: self.spread)
-    clipped_std = property(lambda self: self.clipped_spread)
 
 
 def measure(
@@ -56,7 +51,7 @@ def measure(
         seconds.append(time.perf_counter() - start)
         losses.append(loss)
         gradients.append(grad)
-        error = error or failure.error(len(objective.data.lengths))
+        error = error or objective.error(failure.first_failure())
     stacked = {name: -np.array([grad[name] for grad in gradients], float) for name in names}
     flat = np.hstack([x.reshape(num_keys, -1) for x in stacked.values()])
     losses = np.array(losses, float)
@@ -70,17 +65,17 @@ def measure(
         distances = np.maximum(np.linalg.norm(flat - centre, axis=1, keepdims=True), 1e-30)
         tail = float(distances.max() / np.median(distances))
         clipped = centre + (flat - centre) * np.minimum(np.quantile(distances, 0.9) / distances, 1)
-    log_likelihood, likelihood_std = _moments(-losses[ran])
+    log_likelihood, likelihood_std = _moments(float(objective.penalty_of(free)) - losses[ran])
     clipped_mean, clipped_std = _moments(clipped)
     row = GradientRow(
         objective.model(free),
         objective.resampler or objective.likelihood,
         log_likelihood=float(log_likelihood),
-        likelihood_spread=float(likelihood_std),
+        likelihood_std=float(likelihood_std),
         mean={name: _moments(x[good])[0] for name, x in stacked.items()},
-        spread=float(np.linalg.norm(_moments(flat)[1])),
+        std=float(np.linalg.norm(_moments(flat)[1])),
         clipped_mean=clipped_mean,
-        clipped_spread=float(np.linalg.norm(clipped_std)),
+        clipped_std=float(np.linalg.norm(clipped_std)),
         tail=tail,
         exploding=exploding,
         num_failed=int((~good).sum()),
