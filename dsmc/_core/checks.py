@@ -102,12 +102,6 @@ def leaf_name(root: str, path: tuple) -> str:
     return f"`{root}{jax.tree_util.keystr(path)}`"
 
 
-def overrides(instance: object, base: type, *methods: str) -> bool:
-    """Whether the class of `instance` replaces any of these methods of `base`."""
-    own = lambda cls, name: inspect.getattr_static(cls, name)
-    return any(own(type(instance), name) is not own(base, name) for name in methods)
-
-
 def defined_after(cls: type, name: str, other: str) -> bool:
     """Whether `cls` gets `name` from a class that is more derived than any that defines `other`."""
     first = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {name, other})

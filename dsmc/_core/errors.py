@@ -42,9 +42,6 @@ class FilterError(RuntimeError, ValueError):
         self.result, self.step, self.series = result, step, series
 
 
-TimesError = FilterError  # SHIM
-
-
 def throw_if_failed(
     tree: _Tree,
     result: RESULTS,

@@ -105,15 +105,6 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
-def as_rows(  # SHIM
-    model: PyTree, ys: PyTree, inputs: PyTree, times: Times | None, initial_time: ArrayLike | None
-) -> tuple[PyTree, Context]:
-    """A series' observations and contexts, each with time first."""
-    ys = as_arrays("ys", ys)
-    steps, dtype = series_length("ys", ys), float_dtype(model, ys)
-    return ys, make_contexts(steps, times, inputs, dtype, initial_time)
-
-
 def make_contexts(
     length: int,
     times: Times | None,

@@ -44,7 +44,6 @@ class Auxiliary(AbstractWrapper):
     model: AbstractFeynmanKac | AbstractStateSpaceModel
     look_ahead: Callable[[PyTree, PyTree, Context], ArrayLike] | None = None
     keeps_likelihood = True
-    _sampler_fields = ("look_ahead",)  # SHIM
     tilt_floor = property(lambda self: 0.5 if self.look_ahead is None else 0.0)
 
     @property

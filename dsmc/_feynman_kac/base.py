@@ -292,9 +292,6 @@ class AbstractFeynmanKac(eqx.Module):
         """
         return [None] * len(jax.tree.leaves(x))
 
-    def _with_sampler(self, build: Callable) -> "Model | None":  # SHIM
-        return self.replace_filter(build)
-
 
 Model = AbstractFeynmanKac | AbstractStateSpaceModel
 _IMPLIED = {
@@ -342,21 +339,3 @@ def checked_log(value: PyTree, method: str, what: str = "a value") -> Real[Array
             "Sum it over the elements of the observation."
         )
     return jnp.asarray(value)
-
-
-# SHIM
-def layers(model: Model) -> list[Model]:
-    inner = wrapped(model) if isinstance(model, AbstractFeynmanKac) else None
-    return [model] if inner is None else [model, *layers(inner)]
-
-
-def unwrap(model: Model) -> Model:
-    return layers(model)[-1]
-
-
-def supplies_gradient(model: Model) -> bool:
-    return getattr(model, "supplies_gradient", False)
-
-
-def needs_ancestry(model: Model) -> bool:
-    return getattr(model, "needs_ancestry", False)

@@ -61,7 +61,6 @@ class Guided(AbstractStateSpaceFilter):
     keeps_likelihood = property(lambda self: self.kl_weight is None)
     sees_future = property(lambda self: self.proposal.sees_future)
     interacts = False
-    _sampler_fields = ("proposal",)  # SHIM
 
     def __check_init__(self):
         check_proposal(self.proposal)

@@ -61,7 +61,6 @@ class Marginal(AbstractStateSpaceFilter):
     supplies_gradient = True
     needs_ancestry = property(lambda self: self.block_size is not None)
     sees_future = property(lambda self: self.proposal is not None and self.proposal.sees_future)
-    _sampler_fields = ("proposal",)  # SHIM
 
     def __check_init__(self):
         if self.proposal is not None:

@@ -21,10 +21,6 @@ from .missing import any_nan, can_be_missing
 from .state_space import AbstractStateSpaceModel, blank_state, method_name
 
 
-def observers(model: Model) -> bool:  # SHIM
-    return model.has_after_observation
-
-
 def observer_name(model: Model) -> str:
     inner = model.state_space_model
     owner = inner if inner is not None and inner.has_after_observation else model

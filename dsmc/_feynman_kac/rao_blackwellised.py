@@ -22,7 +22,7 @@ from .._distributions.score import add_score
 from .._numerics import random
 from .._numerics.factors import lower_root
 from .._numerics.score import held_fixed
-from .base import AbstractFeynmanKac, CloudMove, Model, Move
+from .base import AbstractFeynmanKac, CloudMove, Move
 from .bootstrap import Bootstrap
 from .conditional import Split, positions, split
 from .missing import observation_context
@@ -233,10 +233,6 @@ class RaoBlackwellised(AbstractFeynmanKac):
     def _draw(self, state: dict, belief: Gaussian, key: PRNGKeyArray) -> dict:
         noise = random.normal(key, belief.loc.shape, belief.loc.dtype)
         return self._with_linear(state, belief.colour(noise))
-
-
-def own_particles(model: Model, particles: Particles, key: PRNGKeyArray) -> Particles:  # SHIM
-    return model.marginals(particles, key=key) if hasattr(model, "marginals") else particles
 
 
 def _means(particles: Particles) -> Particles:

@@ -73,10 +73,6 @@ class Filter(eqx.Module):
         self.follows_ancestors = copies and (save_history or reads_ancestors)
 
 
-def with_float_counts(pf: Filter) -> Filter:  # SHIM
-    return pf
-
-
 def scalable(resampler: AbstractResampler, num_particles: int) -> AbstractResampler:
     """A resampler of quadratic cost, in blocks where there are many particles."""
     return resampler if num_particles <= _MOST_DENSE else BlockResampler(resampler)

@@ -16,7 +16,7 @@ from ..._distributions.gaussians import Gaussian, unflatten
 from ..._numerics import random
 from ..._numerics.fixed_point import follow
 from ..._numerics.score import held_fixed
-from ..base import CloudMove, Model, Move
+from ..base import CloudMove, Move
 from ..bootstrap import AbstractStateSpaceFilter, Bootstrap
 from ..held import hold
 from ..state_space import AbstractStateSpaceModel, prior_of
@@ -122,10 +122,6 @@ class Twisted(AbstractStateSpaceFilter):
     def _psi(self, ctx: Context) -> Quadratic:
         preview = ctx.preview(self)
         return preview.ahead if self.sees_future else preview.now
-
-
-def for_filtering(model: Model) -> Model:  # SHIM
-    return model.for_filtering() if getattr(model, "sees_future", False) else model
 
 
 def _draw(prior: Gaussian, psi: Quadratic, like: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
