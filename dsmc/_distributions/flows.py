@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._core import loops
 from .._numerics.score import derivative_only
 from . import samplers
 
@@ -68,7 +69,8 @@ def draw_exits(chances: dict[Flow, Chance], counts: Counts, key: PRNGKeyArray) -
         return moved
     # A scan compiles the sampler's twin once, however many flows there are.
     stacked = lax.stop_gradient(jax.tree.map(lambda *x: jnp.stack(x), *rows))
-    return dict(zip(chances, lax.scan(draw, left, stacked)[1], strict=True))
+    taken = loops.scan(draw, loops.varying_with(left, key), stacked)[1]
+    return dict(zip(chances, taken, strict=True))
 
 
 def derivatives(

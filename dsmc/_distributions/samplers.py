@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._core import loops
 from .._native.kernel import Kernel, can_run
 from .._numerics import random
 from .saddle_point import deviance, log_binomial, log_poisson
@@ -212,4 +213,4 @@ def _rejection(
     # One test for a whole batch spares `vmap` a select over the carry.
     pending = lambda carry: eqxi.unvmap_any(jnp.isnan(carry[1]).any()) & (carry[0] < _MOST_UNIFORMS)
     start = jnp.where(wanted, jnp.nan, jnp.ones_like(like))
-    return lax.while_loop(pending, attempt, (jnp.int32(0), start))[1]
+    return loops.while_loop(pending, attempt, (jnp.int32(0), loops.varying_with(start, key)))[1]

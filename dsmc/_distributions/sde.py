@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.checks import check_count, shapes
 from .._core.context import Context
 
@@ -107,7 +108,7 @@ def scan_solve(terms: PyTree, solver: dfx.AbstractSolver, grid: Array, y0: Array
         return (y, state), None
 
     carry = y0, solver.init(terms, grid[0], grid[1], y0, None)
-    return jax.lax.scan(step, carry, (grid[:-1], grid[1:]))[0][0]
+    return loops.scan(step, loops.varying_with(carry, terms), (grid[:-1], grid[1:]))[0][0]
 
 
 _AREAS = {

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.checks import Count, check_count, check_number, is_traced
 from .._core.context import Context
 from .._core.supports import NonNegative, Support
@@ -112,7 +113,7 @@ class Substeps(AbstractScoredSampler):
             """The gradient keeps one state for each row, and recomputes the rest."""
             skip = lambda carry, _: carry
             one = lambda carry, row: (jax.lax.cond(row[0] < most, body, skip, carry, row), None)
-            return jax.lax.scan(recomputed(one), carry, rows)[0]
+            return loops.scan(recomputed(one), carry, rows)[0]
 
         def one_round(carry: tuple[PyTree, Array], first: tuple[Array]) -> tuple[PyTree, Array]:
             return loop(advance, carry, self._rows(*first, count))

@@ -6,13 +6,12 @@ second derivative would then meet the bare foreign call.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
@@ -30,7 +29,6 @@ class Kernel:
     - `attributes`: the handler's static arguments.
     - `reverse`: the kernel from the operands, the later results and the first result's cotangent to
         the cotangents of the leading operands. Other operands and results have no derivative.
-    - `seconds`: roughly how long a call takes, if that is far more than writing its results.
     """
 
     name: str | None
@@ -39,7 +37,6 @@ class Kernel:
     results: Sequence[jax.ShapeDtypeStruct]
     attributes: Mapping[str, object] = dataclasses.field(default_factory=dict)
     reverse: "Kernel | None" = None
-    seconds: float = 0.0
 
     def __call__(self, *operands: Array) -> Sequence[Array]:
         if (found := [jnp.shape(x) for x in operands]) != list(self.shapes):
@@ -68,8 +65,7 @@ def differentiable(kernel: Kernel, num_differentiated: int, *operands: Array) ->
         return jax.vjp(varied, *given[:num_differentiated])[1](given[-1])
 
     cotangents = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[:num_differentiated]]
-    name, seconds = f"{kernel.name}_reverse", 2 * kernel.seconds
-    reverse = Kernel(name, backward, (), cotangents, kernel.attributes, seconds=seconds)
+    reverse = Kernel(f"{kernel.name}_reverse", backward, (), cotangents, kernel.attributes)
     return dataclasses.replace(kernel, twin=forward, reverse=reverse)(*operands)[0]
 
 
@@ -80,14 +76,6 @@ def can_run(*operands: PyTree) -> bool:
 
 _call = Primitive("dsmc_kernel")
 _call.multiple_results = True
-
-
-def hidden_seconds(equation: JaxprEqn) -> float:
-    """The time that a kernel takes, which the shapes in its equation do not show."""
-    if equation.primitive is not _call:
-        return 0.0
-    batch = equation.outvars[0].aval.shape[: equation.params["rank"]]  # pyright: ignore[reportAttributeAccessIssue]
-    return math.prod(batch) * equation.params["kernel"].seconds
 
 
 def _apply(operands: Sequence[PyTree], kernel: Kernel, rank: int) -> Sequence[Array]:

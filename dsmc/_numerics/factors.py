@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
+from .._core import loops
 from .roots import safe_sqrt
 
 # A difference within this many roundings of its terms is taken to be exactly 0.
@@ -114,8 +115,8 @@ def _orthogonalise(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
         v = jnp.where(jnp.all((jnp.abs(v) <= rounding) | (weights == 0)), 0, v)
         return (basis.at[index].set(v), norms.at[index].set(v @ (weights * v))), first + second
 
-    empty = jnp.zeros_like(rows), jnp.zeros(n, rows.dtype)
-    (basis, norms), below = jax.lax.scan(step, empty, (jnp.arange(n), rows))
+    empty = loops.varying_with((jnp.zeros_like(rows), jnp.zeros(n, rows.dtype)), weights)
+    (basis, norms), below = loops.scan(step, empty, (jnp.arange(n), rows))
     return below + jnp.eye(n, dtype=rows.dtype), norms, basis
 
 

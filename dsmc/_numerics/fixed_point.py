@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from .._core import loops
+
 _MOST_ROUNDS, _TOLERANCE = 80, 2e-5
 # A change below this that damping cannot shrink is taken for rounding.
 NEARLY = 0.05
@@ -35,8 +37,8 @@ def iterate(round_: Round, start: PyTree) -> tuple[PyTree, Float[Array, ""]]:
         kept = jax.tree.map(choose, (trial, beyond, new_size), (here, ahead, size))
         return count + 1, *kept, jnp.minimum(share * factor, 1)
 
-    first = 0, start, start, jnp.asarray(jnp.inf, dtype), jnp.ones((), dtype)
-    _, here, ahead, size, _ = jax.lax.while_loop(goes_on, attempt, first)
+    first = jnp.int32(0), start, start, jnp.asarray(jnp.inf, dtype), jnp.ones((), dtype)
+    _, here, ahead, size, _ = loops.while_loop(goes_on, attempt, first)
     return jax.tree.map(lambda a, b: jnp.where(size < NEARLY, b, a), here, ahead), size
 
 

@@ -18,6 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from .._core import loops
 from .._numerics.attention import attend
 
 Potential = Float[Array, " n"]
@@ -58,7 +59,7 @@ def solve_unrolled(problem: Problem, tolerance: float, max_steps: int) -> Solved
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def solve_implicit(problem: Problem, tolerance: float, max_steps: int) -> Solved:
     """Differentiated at the fixed point, by one linear solve."""
-    return _iterate(problem, tolerance, max_steps, jax.lax.while_loop)
+    return _iterate(problem, tolerance, max_steps, loops.while_loop)
 
 
 class _Iterate(NamedTuple):
@@ -91,7 +92,8 @@ def _iterate(problem: Problem, tolerance: float, max_steps: int, loop: Callable)
 
     zero = jnp.zeros((), weights.dtype)
     first = _Iterate(problem.guess, jnp.zeros_like(weights), zero, zero + jnp.inf, jnp.int32(0))
-    last = loop(lambda now: (now.error > tolerance) & (now.steps < max_steps), step, first)
+    goes_on = lambda now: (now.error > tolerance) & (now.steps < max_steps)
+    last = loop(goes_on, step, loops.varying_with(first, problem))
     return last.g, last.error
 
 

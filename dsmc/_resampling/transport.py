@@ -42,7 +42,7 @@ class OptimalTransportResampler(AbstractResampler):
         coordinate is standardised, and the cost is the mean squared difference over coordinates. If
         `False`, it is the plain squared distance.
     - `gradient`: `"implicit"` differentiates the converged solution by a linear solve. `"unrolled"`
-        differentiates through the Sinkhorn steps.
+        differentiates through the Sinkhorn steps, and in `jax.shard_map` needs `check_vma=False`.
     - `tolerance`: stop when the plan misplaces less than this fraction of the mass.
     - `max_steps`: the maximum number of Sinkhorn steps.
     - `gradient_discount`: a factor in [0, 1] that multiplies the derivative at each resampling. A

@@ -27,7 +27,6 @@ _SIGNIFICANT = 14
 _MOST_GROUPED = 256
 # As `kMost` in native/pairs.h.
 _MOST_COORDINATES = 16
-_SECONDS_AN_OPERATION = 1e-11
 
 
 class Narrowing(NamedTuple):
@@ -96,6 +95,5 @@ def pair_sums(
     if z.dtype not in (np.float32, np.float64):
         return twin(z, weights)[0]
     results = [jax.ShapeDtypeStruct((len(rates), d * d + 1), z.dtype)]
-    seconds = n * n * len(rates) * (d * d + 12) * _SECONDS_AN_OPERATION
-    kernel = Kernel("pairs", twin, [(n, d), (n,)], results, {"rates": rates}, seconds=seconds)
+    kernel = Kernel("pairs", twin, [(n, d), (n,)], results, {"rates": rates})
     return differentiable(kernel, 2, z, weights)

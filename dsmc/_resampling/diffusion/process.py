@@ -24,7 +24,6 @@ from .tableau import follow, has_tableau, tableau
 _GROUP = 32
 # With fewer particles than coordinates, and more coordinates than this, the span is faster.
 _MOST_WIDE = 128
-_SECONDS_AN_OPERATION = 2e-11
 
 
 class AbstractProcess(eqx.Module):
@@ -72,8 +71,7 @@ def _solve_natively(
     saved = (n + -n % _GROUP) * len(table) * (d + 2)
     results = [jax.ShapeDtypeStruct(shape, start.dtype) for shape in ((n, d), (saved,))]
     shapes = [(n, d), (n,), (n, d), (len(table), 7, d), (0 if path is None else len(table), n, d)]
-    seconds = n * n * len(table) * (2 * d + 11) * _SECONDS_AN_OPERATION
-    kernel = Kernel("flow", lambda *given: [follow(*given)], shapes, results, seconds=seconds)
+    kernel = Kernel("flow", lambda *given: [follow(*given)], shapes, results)
     return differentiable(kernel, 4, ensemble.z, ensemble.log_weights, start, table, kicks)
 
 

@@ -6,11 +6,11 @@ a step is a linear recurrence. The Diffrax solvers define it, and tests hold thi
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._core import loops
 from .ensemble import Ensemble
 from .schedule import Schedule
 from .solvers import (
@@ -100,4 +100,4 @@ def follow(
         return (u if kick is None else u + kick, drift), None
 
     stages = table, kicks if len(kicks) else None
-    return jax.lax.scan(advance, (start, jnp.zeros_like(start)), stages)[0][0]
+    return loops.scan(advance, loops.varying_with((start, 0 * start), ensemble), stages)[0][0]

@@ -14,6 +14,8 @@ import jax.scipy.linalg as jsl
 from jax.scipy.special import log_ndtr, logsumexp, ndtri
 from jaxtyping import Array, Float
 
+from ...._core import loops
+
 # Much further into a tail, the derivative of `log_ndtr` is lost to rounding in float32.
 _TAIL = 40.0
 
@@ -51,7 +53,7 @@ class Mixture(NamedTuple):
             jnp.broadcast_to(self.log_shares[:, None], (k, n)),
             jnp.broadcast_to(self.means[..., None], (k, d, n)),
         )
-        return jax.lax.scan(coordinate, start, (jnp.arange(d), u.T))[1].T
+        return loops.scan(coordinate, start, (jnp.arange(d), u.T))[1].T
 
     def _residuals(self, x: Float[Array, "n d"]) -> tuple[Float[Array, "k d n"], ...]:
         """Each coordinate's standard score and log-density, given the coordinates before it."""
