@@ -89,6 +89,13 @@ class AbstractStateSpaceModel(eqx.Module):
         """
         return x
 
+    def check_data(self, ys: PyTree) -> None:
+        """Raises an error if a setting that is not trained cannot suit these observations.
+
+        A fit calls it once, with the first series, unless it has an `initial_time` or trains a
+        field that is frozen by default. The default accepts anything.
+        """
+
     def state_support(self) -> PyTree:
         """Declares where the state lies, so that resampling keeps the particles there.
 

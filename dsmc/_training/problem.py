@@ -34,6 +34,7 @@ from .parameters import Constraints, Free, sampler_parameters, split_parameters
 _TIMING = "inputs", "times", "initial_time"
 _FILTER = "num_particles", "resampler", "ess_threshold", "checkpoint_steps"
 _TRAINING = "constraints", "frozen", "unfrozen", "penalty"
+_ESTIMATORS = "fit", "fit_multistart", "iterated_filtering", "sample_posterior"
 # Far above real use. Keys are derived from a step's number, which must fit in 32 bits.
 _LIMITS = {"num_starts": 10**5, "num_chains": 10**4, "num_keys": 10**6, "num_paths": 10**6}
 _MOST_STEPS = 5 * 10**7
@@ -119,6 +120,10 @@ def pose(
     else:
         raise TypeError(f"`{caller}` needs the data `ys`, unless it takes them all from a result.")
     check_num_series(model, len(series))
+    may_move = settings.get("unfrozen") or series[0].initial_time is not None
+    inner = getattr(for_series(model, 0), "state_space_model", None)
+    if caller in _ESTIMATORS and old is None and inner is not None and not may_move:
+        inner.check_data(series[0].ys)
     inherited = old and old.likelihood
     if inherited and (resampler := resampler_of(inherited)) and not suits(resampler):
         inherited = with_filter(inherited, resampler=None)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.bijections import AbstractBijection, Interval, Positive
 from .._core.checks import is_traced
@@ -50,6 +50,43 @@ def _test(
     x = x / np.outer(scales, scales)
     holds = np.allclose(x, x.T, atol=1e-4) and np.linalg.eigvalsh(x).min() > -1e-6 * closed
     return holds, f"symmetric and positive definite{', or singular' * closed}"
+
+
+def check_start(ys: PyTree, centre: ArrayLike, variance: ArrayLike, remedy: str) -> None:
+    """Refuses a first state that the first rows rule out, since a fit cannot move it."""
+    rows = columns(ys)
+    if rows.shape[1] != np.size(centre):
+        return  # The filter says what is wrong with the shape.
+    noise = (np.ma.diff(rows, axis=0).var(axis=0) / 2).filled(0)
+    # The nearest of three rows, since one may be an outlier.
+    distances = np.abs(rows[:3] - np.asarray(centre)).min(axis=0).filled(0)
+    if np.any(distances > 5 * np.sqrt(np.maximum(np.asarray(variance), noise))):
+        raise ValueError(
+            f"The model starts near {_shown(centre)}, and the data near {_shown(rows[:3].mean(0))}"
+            f". The first state is not trained, so a fit would take the gap for noise. {remedy}"
+        )
+
+
+def check_scale(ys: PyTree, data_mean: Array, data_scale: Array) -> None:
+    """Refuses data that would reach a network as numbers far from the order of 1."""
+    if (rows := columns(ys)).shape[1] != len(data_mean):
+        return
+    sizes = np.sqrt((((rows - np.asarray(data_mean)) / np.asarray(data_scale)) ** 2).mean(axis=0))
+    if np.any(((sizes > 20) | ((sizes > 0) & (sizes < 0.01))).filled(False)):
+        raise ValueError(
+            "The networks cannot learn data this far from `data_mean` and `data_scale`, which are "
+            f"not trained. Set `data_mean={_shown(rows.mean(axis=0))}` and "
+            f"`data_scale={_shown(rows.std(axis=0))}`."
+        )
+
+
+def columns(ys: PyTree) -> np.ma.MaskedArray:
+    leaves = [np.asarray(x, float).reshape(len(x), -1) for x in jax.tree.leaves(ys)]
+    return np.ma.masked_invalid(np.hstack(leaves))
+
+
+def _shown(x: ArrayLike) -> str:
+    return np.array2string(np.squeeze(x), separator=", ", formatter={"all": "{:.4g}".format})
 
 
 def input_vector(ctx: Context, size: int, setting: str) -> Float[Array, " size"]:

@@ -1,15 +1,17 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.checks import check_count, check_number
 from .._core.context import Context
 from .._distributions.base import Distribution
 from .._distributions.built_in import Normal
 from .._feynman_kac.dropout import dropout
 from .._feynman_kac.guided import Guided
-from .._feynman_kac.state_space import AbstractModelProposal, AbstractStateSpaceModel
+from .._feynman_kac.proposals.base import AbstractProposal
+from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import Numbers, input_vector
 from ._emission import Emission, Kind, gaussian
 from ._weights import initialise
@@ -70,6 +72,9 @@ class DeepMarkov(AbstractStateSpaceModel):
         """Wraps the model in [`dsmc.Guided`][], with a new, untrained `DeepMarkovProposal`."""
         return Guided(self, DeepMarkovProposal(self, key=key))
 
+    def check_data(self, ys: PyTree) -> None:
+        self.emission.check_data(ys)
+
     def initial(self, ctx: Context) -> Normal:
         return Normal(jnp.zeros(self.decoder.in_size, self.emission.data_mean.dtype), 1.0)
 
@@ -83,7 +88,7 @@ class DeepMarkov(AbstractStateSpaceModel):
         return self.emission(self.decoder(x))
 
 
-class DeepMarkovProposal(AbstractModelProposal):
+class DeepMarkovProposal(AbstractProposal):
     """A proposal for [`DeepMarkov`][dsmc.models.DeepMarkov] that sees all future observations.
 
     A gated recurrent unit (GRU) reads the series backwards before the filter starts, so its output
@@ -108,7 +113,7 @@ class DeepMarkovProposal(AbstractModelProposal):
         )
         self.encoder, self.combiner = initialise(layers, key)
 
-    def preview_series(  # pyright: ignore[reportIncompatibleMethodOverride]
+    def preview_series(
         self, model: DeepMarkov, ys: Array, contexts: Context, length: Int[Array, ""]
     ) -> Float[Array, "time width"]:
         def read(summary: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -117,9 +122,10 @@ class DeepMarkovProposal(AbstractModelProposal):
             return summary, summary
 
         blank = jnp.zeros(self.encoder.hidden_size, model.emission.data_mean.dtype)
-        return jax.lax.scan(read, blank, (ys, contexts.index < length), reverse=True)[1]
+        rows = ys, contexts.index < length
+        return loops.scan(read, loops.varying_with(blank, self), rows, reverse=True)[1]
 
-    def propose(  # pyright: ignore[reportIncompatibleMethodOverride]
+    def propose(
         self, model: DeepMarkov, prior: Normal, x: State | None, y: Array, ctx: Context
     ) -> Normal:
         summary = dropout(ctx.preview(self), model.dropout, ctx, "summary")

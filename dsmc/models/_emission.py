@@ -5,14 +5,14 @@ from typing import Literal, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import Positive
 from .._core.checks import check_choice, check_count
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._distributions.discrete import Bernoulli, Poisson
-from ._checks import Numbers, as_vector, check_parameters
+from ._checks import Numbers, as_vector, check_parameters, check_scale
 
 Kind = Literal["binary", "count", "real"]
 # Keeps every density finite, however far training pushes a network's output.
@@ -43,6 +43,10 @@ class Emission(eqx.Module):
     @property
     def num_outputs(self) -> int:
         return len(self.data_mean) * (2 if self.kind == "real" else 1)
+
+    def check_data(self, ys: PyTree) -> None:
+        if self.kind == "real":
+            check_scale(ys, self.data_mean, self.data_scale)
 
     def features(self, y: Array) -> Float[Array, " e"]:
         """`y` near 0, and 0 where it is missing."""

@@ -6,7 +6,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.bijections import Interval, Positive
 from .._core.checks import check_choice, check_count, check_number
@@ -18,7 +18,7 @@ from .._distributions.discrete import NegativeBinomial
 from .._distributions.flows import Flow
 from .._distributions.substeps import Substeps
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import check_parameters
+from ._checks import check_parameters, columns
 
 Counts = dict[str, Array]
 
@@ -49,6 +49,15 @@ class AbstractEpidemic(AbstractStateSpaceModel):
     @abc.abstractmethod
     def _rates(self, force: ArrayLike) -> dict[Flow, ArrayLike]:
         """Each flow's rate, given the force of infection."""
+
+    def check_data(self, ys: PyTree) -> None:
+        first = columns(ys).filled(0)[0, 0]
+        most = self.initial_infected * (self.observed == "prevalence")
+        if first > 10 * (most + 1):
+            raise ValueError(
+                f"The first report is {first:g}, of an initial count of {most}, which is not "
+                "trained. Give an earlier `initial_time`, or set `initial_infected`."
+            )
 
     def initial(self, ctx: Context) -> PointMass:
         counts = {str(name): 0 for flow in self._rates(0.0) for name in flow} | {"cases": 0}

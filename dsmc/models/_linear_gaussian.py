@@ -1,7 +1,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import PositiveDefinite
 from .._core.checks import check_count
@@ -10,7 +10,7 @@ from .._core.parameters import parameter
 from .._core.series import float_dtype
 from .._distributions.built_in import MultivariateNormal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import Numbers, check_parameters, input_vector
+from ._checks import Numbers, check_parameters, check_start, input_vector
 
 
 class LinearGaussian(AbstractStateSpaceModel):
@@ -88,6 +88,12 @@ class LinearGaussian(AbstractStateSpaceModel):
             initial_covariance=(d, d),
             input_matrix=(d, self.input_matrix.shape[1]),
         )
+
+    def check_data(self, ys: PyTree) -> None:
+        h = self.observation_matrix
+        covariance = h @ self.initial_covariance @ h.T + self.observation_covariance
+        remedy = "Set `initial_mean` and `initial_covariance` to cover the first observations."
+        check_start(ys, h @ self.initial_mean, jnp.diag(covariance), remedy)
 
     def initial(self, ctx: Context) -> MultivariateNormal:
         return MultivariateNormal(self.initial_mean, self.initial_covariance)

@@ -1,13 +1,13 @@
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import Positive
 from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._numerics.factors import safe_sqrt
-from ._checks import check_parameters
+from .._numerics.roots import safe_sqrt
+from ._checks import check_parameters, check_start
 
 
 class LocalLevel(AbstractStateSpaceModel):
@@ -32,6 +32,11 @@ class LocalLevel(AbstractStateSpaceModel):
 
     def __check_init__(self):
         check_parameters(self, ["initial_variance"])
+
+    def check_data(self, ys: PyTree) -> None:
+        variance = max(float(self.initial_variance), float(self.observation_variance))
+        remedy = "Set `initial_mean` and `initial_variance` to cover the first observations."
+        check_start(ys, self.initial_mean, variance, remedy)
 
     def initial(self, ctx: Context) -> Normal:
         return Normal(self.initial_mean, safe_sqrt(self.initial_variance))

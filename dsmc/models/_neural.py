@@ -1,7 +1,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.bijections import Interval, Positive
 from .._core.checks import check_count
@@ -9,7 +9,7 @@ from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import Numbers, as_vector, check_parameters, input_vector
+from ._checks import Numbers, as_vector, check_parameters, check_scale, input_vector
 from ._reverting import revert
 
 
@@ -81,6 +81,9 @@ class NeuralStateSpace(AbstractStateSpaceModel):
         check_parameters(
             self, persistence=d, state_scale=d, observation_scale=e, data_mean=e, data_scale=e
         )
+
+    def check_data(self, ys: PyTree) -> None:
+        check_scale(ys, self.data_mean, self.data_scale)
 
     def initial(self, ctx: Context) -> Normal:
         return Normal(jnp.zeros_like(self.state_scale), 1.0)

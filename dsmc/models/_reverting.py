@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._distributions.built_in import Normal
-from .._numerics.factors import safe_sqrt
+from .._numerics.roots import safe_sqrt
 
 
 def stationary_scale(persistence: Array, scale: Array) -> Array:

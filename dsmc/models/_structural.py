@@ -16,9 +16,9 @@ from .._distributions.base import Distribution
 from .._distributions.built_in import LogNormal, Normal, StudentT
 from .._distributions.discrete import NegativeBinomial, Poisson
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from .._numerics.factors import safe_sqrt
+from .._numerics.roots import safe_sqrt
 from .._numerics.structure import NOISES, Noise, default_harmonics, find_structure, frequencies
-from ._checks import Numbers, check_parameters, input_vector
+from ._checks import Numbers, check_parameters, check_start, columns, input_vector
 from ._reverting import revert, stationary_scale
 from ._trend import move_trend
 
@@ -206,7 +206,21 @@ class Structural(AbstractStateSpaceModel):
         object.__setattr__(stored := copy.copy(self), "time_step", 1.0)
         return stored
 
-    def initial(self, ctx: Context) -> dict[str, Normal]:
+    def check_data(self, ys: PyTree) -> None:
+        if self.coefficients is not None:
+            return  # The regression may account for any gap.
+        ys, first = columns(ys).filled(np.nan), self.initial(None)
+        if self.noise not in ("gaussian", "student_t"):
+            # A small count says little about the logarithm of its mean.
+            ys = np.log(np.where(ys > (0 if self.noise == "lognormal" else 5), ys, np.nan))
+        first.pop("slope", None)
+        # A season's first element is the one that is observed.
+        centre = sum(np.ravel(x.loc)[::2].sum() for x in first.values())
+        variance = sum(np.ravel(x.loc)[::2].size * np.square(x.scale) for x in first.values())
+        remedy = "Build the model with `Structural.from_data`, or set `initial_level`."
+        check_start(ys, centre, variance, remedy)
+
+    def initial(self, ctx: Context | None) -> dict[str, Normal]:
         parts = {
             "level": (self.initial_level, self.initial_level_scale),
             "slope": (self.initial_slope, self.initial_slope_scale),

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._distributions.built_in import Normal
 from .._distributions.coupled import CoupledNormals
-from .._numerics.factors import safe_sqrt
+from .._numerics.roots import safe_sqrt
 from ._reverting import revert
 
 _Scalar = Float[Array, ""]

@@ -1,12 +1,12 @@
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.bijections import Interval, Positive
 from .._core.context import Context
 from .._core.parameters import parameter
 from .._distributions.built_in import Normal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
-from ._checks import check_parameters
+from ._checks import check_parameters, columns
 from ._reverting import revert, stationary_scale
 
 
@@ -34,6 +34,15 @@ class StochasticVolatility(AbstractStateSpaceModel):
 
     def __check_init__(self):
         check_parameters(self)
+
+    def check_data(self, ys: PyTree) -> None:
+        y = columns(ys)
+        slack = y.std() * (0.5 + 5 / y.size**0.5)
+        if y.count() >= 10 and abs(y.mean() - float(self.observation_mean)) > slack:
+            raise ValueError(
+                f"The data's mean is {y.mean():.4g}, far from `observation_mean`, which is not "
+                "trained. Set it. If these are prices, pass the differences of their logarithms."
+            )
 
     def initial(self, ctx: Context) -> Normal:
         return Normal(0.0, stationary_scale(self.persistence, self.state_scale))

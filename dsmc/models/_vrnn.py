@@ -1,7 +1,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.checks import check_count, check_number
 from .._core.context import Context
@@ -9,7 +9,8 @@ from .._distributions.base import Distribution
 from .._distributions.built_in import Normal, PointMass
 from .._feynman_kac.dropout import dropout
 from .._feynman_kac.guided import Guided
-from .._feynman_kac.state_space import AbstractModelProposal, AbstractStateSpaceModel
+from .._feynman_kac.proposals.base import AbstractProposal
+from .._feynman_kac.state_space import AbstractStateSpaceModel
 from ._checks import Numbers, input_vector
 from ._emission import Emission, Kind, gaussian
 from ._weights import initialise
@@ -84,6 +85,9 @@ class VRNN(AbstractStateSpaceModel):
         """Wraps the model in [`dsmc.Guided`][], with a new, untrained `VRNNProposal`."""
         return Guided(self, VRNNProposal(self, key=key))
 
+    def check_data(self, ys: PyTree) -> None:
+        self.emission.check_data(ys)
+
     def initial(self, ctx: Context) -> Distribution:
         memory = jnp.zeros(self.cell.hidden_size, self.cell.weight_hh.dtype)
         return self.transition({"memory": memory}, ctx)
@@ -108,7 +112,7 @@ class VRNN(AbstractStateSpaceModel):
         return jnp.concatenate([*vectors, input_vector(ctx, size, "input_size")])
 
 
-class VRNNProposal(AbstractModelProposal):
+class VRNNProposal(AbstractProposal):
     """A proposal for the latent variable of a [`VRNN`][dsmc.models.VRNN], given the observation.
 
     A multilayer perceptron reads the memory and the model's own embedding of the observation, and
@@ -128,7 +132,7 @@ class VRNNProposal(AbstractModelProposal):
         network = lambda key: eqx.nn.MLP(size + width, model.prior.out_size, width, 1, key=key)
         self.network = initialise(network, key)
 
-    def propose(  # pyright: ignore[reportIncompatibleMethodOverride]
+    def propose(
         self, model: VRNN, prior: dict, x: State | None, y: Array, ctx: Context
     ) -> Distribution:
         own = gaussian(self.network(model.with_inputs(ctx, prior["memory"].value, model.embed(y))))

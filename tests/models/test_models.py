@@ -1,3 +1,5 @@
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -166,3 +168,29 @@ def test_the_neural_model_learns_dynamics():
     without_dynamics = -stats.norm.logpdf(ys, ys.mean(), ys.std()).sum()
     assert result.losses[-10:].mean() < without_dynamics - 30
     assert (result.model.data_mean, result.model.data_scale) == (50, 10)
+
+
+RIVER = 1000 + 100 * np.sin(np.arange(40.0) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "suited", "message"),
+    [
+        (models.LocalLevel, {"initial_mean": 900}, "Set `initial_mean` and `initial_variance`"),
+        (models.LinearGaussian, {"initial_covariance": 1e6}, "`initial_covariance`"),
+        (models.Structural, {"initial_level": 900}, "from_data"),
+        (
+            partial(models.Structural, noise="lognormal", periods=4, initial_season_scale=0.1),
+            {"initial_level": 7},
+            "near 0, .* near 6.9",
+        ),
+        (partial(models.SIR, population=10**4), {"initial_infected": 900}, "`initial_time`"),
+        (models.StochasticVolatility, {"observation_mean": 1000}, "far from `observation_mean`"),
+        (partial(models.NeuralStateSpace, key=jr.key(0)), {"data_scale": 1e3}, "data_mean=989.9"),
+        (partial(models.VRNN, 1, key=jr.key(0)), {"data_scale": 1e3}, "data_mean=989.9"),
+    ],
+)
+def test_a_fit_refuses_an_untrained_start_or_scale_that_the_data_rule_out(make, suited, message):
+    with pytest.raises(ValueError, match=message):
+        dsmc.fit(make(), RIVER, optax.sgd(0.1), num_steps=1, num_particles=8, key=jr.key(0))
+    make(**suited).check_data(np.r_[np.nan, RIVER])

@@ -76,7 +76,6 @@ def test_rows_left_out_are_the_same_as_missing_rows():
     np.testing.assert_allclose(found.log_likelihood, whole.log_likelihood, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::dsmc.PrecisionWarning")
 @pytest.mark.parametrize("step", [1 / 8766, 86400, 604800, 2629800])
 def test_the_unit_of_time_does_not_matter(step):
     ys = np.cumsum(1 + 0.1 * np.random.default_rng(0).normal(size=60))
