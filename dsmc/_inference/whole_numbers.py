@@ -1,4 +1,4 @@
-"""Notices counts held as floats that a resampler would move, or that grow too large to hold."""
+"""Notices counts held as floats that a resampler would move."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,32 +6,28 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from .._core.checks import is_traced, leaf_name
 from .._core.errors import throw_if_failed
 from .._core.particles import Particles
 from .._core.solution import Solution
-from .._core.supports import MovingCounts, has
-from .._core.warnings import DiscreteStateWarning, PrecisionWarning, warn
+from .._core.warnings import DiscreteStateWarning, warn
 from .settings import Filter
 from .state import FilterState
 
 # With fewer particles or larger values, real numbers can all be whole by chance.
 _FEWEST, _LARGEST = 8, 2**20
-# Half of the range in which float32 holds every whole number.
-LARGE_COUNT = 2**23
+_MOVED_OFF = (
+    "{} holds whole numbers as floats. The resampler moves particles off them, which biases the "
+    "result. Leave `resampler` out, since the default copies particles."
+)
 
 _Outcome = TypeVar("_Outcome", FilterState, Solution)
 
 
 def whole_numbers_at_risk(pf: Filter, particles: Particles) -> Bool[Array, " leaf"] | None:
-    """For each leaf, whether some element is whole in every particle, and not the same in all.
-
-    Counts that are known as such are only ever copied, so their risk is their size.
-    """
-    if has(MovingCounts, particles.support):
-        return large_counts(particles)
+    """For each leaf, whether some element is whole in every particle, and not the same in all."""
     if pf.ess_threshold == 0 or pf.resampler.copies_particles is not False:
         return None
 
@@ -44,23 +40,6 @@ def whole_numbers_at_risk(pf: Filter, particles: Particles) -> Bool[Array, " lea
     return jnp.stack([find(x) for x in jax.tree.leaves(jax.lax.stop_gradient(particles.values))])
 
 
-def large_counts(particles: Particles) -> Bool[Array, " leaf"] | None:
-    """For each leaf, whether it is a count that float32 may soon be unable to hold."""
-    if particles.support is None or not has(MovingCounts, particles.support):
-        return None
-    pairs = zip(jax.tree.leaves(particles.values), particles.support, strict=True)
-    narrow = lambda x, support: x.dtype == jnp.float32 and has(MovingCounts, support)
-    return jnp.stack([(x > LARGE_COUNT).any() if narrow(x, s) else False for x, s in pairs])
-
-
-def running_out(state: PyTree, found: Bool[np.ndarray, "*batch leaf"]) -> PrecisionWarning:
-    return PrecisionWarning(
-        f"{_listed(state, found)} is above {LARGE_COUNT:,}. float32 holds every whole number only "
-        f"up to {2 * LARGE_COUNT:,}, and the filter will fail on a count that it cannot hold. Call "
-        '`jax.config.update("jax_enable_x64", True)` first, or hold the counts as integers.'
-    )
-
-
 def report(
     outcome: _Outcome,
     whole: Bool[Array, " leaf"] | None,
@@ -68,12 +47,11 @@ def report(
     explain: Callable[[int], str],
 ) -> _Outcome:
     """Warns of whole numbers, and raises any failure of the filter, in one callback."""
-    state = jax.tree.map(lambda _: 0, outcome.particles.values)
-    describe = running_out if has(MovingCounts, outcome.particles.support) else _moved_off
+    paths = [path for path, _ in jax.tree.leaves_with_path(outcome.particles.values)]
 
-    def warn_of(found: np.ndarray) -> None:
-        if found.any():
-            warn(describe(state, found))
+    def warn_of(found: Bool[np.ndarray, "*batch leaf"]) -> None:
+        if names := [leaf_name("state", x) for i, x in enumerate(paths) if found[..., i].any()]:
+            warn(DiscreteStateWarning(_MOVED_OFF.format(", ".join(names))))
 
     notify = None if whole is None else warn_of
     if throw:
@@ -82,15 +60,3 @@ def report(
     if notify is not None and not is_traced(whole):
         notify(np.asarray(whole))
     return outcome
-
-
-def _moved_off(state: PyTree, found: Bool[np.ndarray, "*batch leaf"]) -> DiscreteStateWarning:
-    return DiscreteStateWarning(
-        f"{_listed(state, found)} holds whole numbers as floats. The resampler moves particles off "
-        "them, which biases the result. Leave `resampler` out, since the default copies particles."
-    )
-
-
-def _listed(state: PyTree, found: Bool[np.ndarray, "*batch leaf"]) -> str:
-    leaves = enumerate(jax.tree.leaves_with_path(state))
-    return ", ".join(leaf_name("state", path) for i, (path, _) in leaves if found[..., i].any())

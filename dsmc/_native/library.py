@@ -57,18 +57,6 @@ def select(most: str) -> str:
     return names[library.dsmc_select_instruction_set(names.index(most))]
 
 
-def identity() -> tuple[str | None, int, int] | None:
-    """What decides the kernels' rounding: the instruction set, the source and the compiler."""
-    library = _load() if status().in_use else None
-    if library is None:
-        return None
-    return (
-        status().instruction_set,
-        library.dsmc_source_digest(),
-        Path(library._name).stat().st_size,
-    )
-
-
 def source_digest() -> str:
     """As in setup.py."""
     sources = sorted(path for path in _SOURCE.iterdir() if path.suffix in (".cc", ".h"))

@@ -5,7 +5,6 @@ from typing import Any
 
 from .._core.bijections import Interval, Positive
 from .._core.checks import check_keys, split_kind
-from .._core.warnings import warn
 from . import classical
 from .base import AbstractResampler
 from .block import BlockResampler
@@ -61,9 +60,6 @@ def resampler_from_config(config: Mapping[str, Any]) -> AbstractResampler:
     kind, arguments = split_kind("resampler", config, RESAMPLERS)
     if kind == "diffusion" and isinstance(arguments.get("reference"), Mapping):
         arguments["reference"] = _reference(arguments["reference"])
-    if kind == "diffusion" and arguments.pop("sharpening", None) is not None:
-        # A stored run's config may have it, and the run must still resume.
-        warn(FutureWarning("`sharpening` is ignored, since the bandwidth narrows itself. Drop it."))
     check_keys(f"the resampler {kind!r}", arguments, RESAMPLERS[kind])
     return RESAMPLERS[kind](**arguments)
 

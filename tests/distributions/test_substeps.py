@@ -10,7 +10,6 @@ import pytest
 import dsmc
 from dsmc._core.supports import MovingCounts
 from dsmc._distributions import trees
-from dsmc._training.parameters import split_parameters
 
 from ..helpers import assert_mean_is
 
@@ -85,7 +84,9 @@ def test_covariates_interpolate_within_their_grid_and_are_not_trained():
     np.testing.assert_array_equal(
         at(interpolation="constant")["rain"][:-1], [np.nan, 1, 1, 3, 3, -2]
     )
-    trained, _ = split_parameters({"table": dsmc.Covariates(grid, table), "slope": jnp.ones(())})
+    trained, _ = dsmc.split_parameters(
+        {"table": dsmc.Covariates(grid, table), "slope": jnp.ones(())}
+    )
     assert list(trained) == ["slope"]
 
 

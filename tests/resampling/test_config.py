@@ -26,12 +26,6 @@ def test_a_toml_table_names_a_solver_and_nested_references():
     assert config == before
 
 
-def test_a_stored_config_with_sharpening_still_builds():
-    with pytest.warns(FutureWarning, match="`sharpening` is ignored"):
-        built = dsmc.resampler_from_config({"kind": "diffusion", "sharpening": 0.5})
-    assert built == dsmc.DiffusionResampler()
-
-
 @pytest.mark.parametrize("solver", DIFFRAX_SOLVERS)
 def test_each_named_diffrax_solver_is_accepted(solver):
     config = {"kind": "diffusion", "solver": solver, "horizon": 2, "stochastic": solver == "shark"}
