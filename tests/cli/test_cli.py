@@ -271,7 +271,8 @@ def test_a_noisy_default_moves_to_the_twist_and_later_commands_keep_it():
 def test_train_warns_of_a_resampler_that_spoils_the_likelihood_and_of_a_trend():
     config = SMALL.replace("marginal = true\nnum_particles = 8", "num_particles = 64")
     # At this temperature every new particle is the mean of the old ones.
-    config += "[resampler]\nkind = 'gumbel'\ntemperature = 1000.0"
+    config += "[resampler]\nkind = 'gumbel'\ntemperature = 1000.0\n"
+    config += "[evaluation]\nnum_particles = 256"
     data = "t,y\n" + "".join(f"{t},{4 * np.sin(t / 4):.3f}\n" for t in range(60))
     result = invoke("train", write(config, data), "--json")
     assert "remove the table [resampler]" in result.stderr
