@@ -14,7 +14,6 @@ import dsmc
 
 from ..._feynman_kac.base import Model
 from ..._tables import Table, read_series
-from ..._training.parameters import split_parameters
 from ..config import build
 from ..config.overrides import WHOLE_DATA
 from ..errors import Advice
@@ -173,7 +172,7 @@ def _note_the_end(job: Job, run: folders.Run, error: BaseException, has_progress
 def _report_parameters(report: Report, folder: Path, setup: Setup, fitted: Model) -> None:
     before, training = dsmc.named_parameters(setup.model), setup.config.training
     after = {name: np.asarray(x) for name, x in dsmc.named_parameters(fitted).items() if x.size}
-    trained, _ = split_parameters(setup.model, None, training.frozen, training.unfrozen)
+    trained, _ = dsmc.split_parameters(setup.model, None, training.frozen, training.unfrozen)
     rows = [(k, _show(before[k]), _show(x) if k in trained else "frozen") for k, x in after.items()]
     listed = {name: x for name, x in after.items() if x.size <= 10_000}
     report.add(table(("parameter", "start", "fitted"), rows), "", parameters=listed)

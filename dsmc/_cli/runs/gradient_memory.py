@@ -3,7 +3,8 @@
 import jax
 import jax.random as jr
 
-from ..._training.parameters import split_parameters
+import dsmc
+
 from ..config import build
 from ..config.schema import Config
 from ..errors import within
@@ -16,7 +17,7 @@ def check_gradient(setup: Setup, config: Config, task: str, *, measure: bool) ->
     training, size, longest = config.training, config.filter.num_particles, len(setup.longest.ys)
     model = build.build_filter(config, setup.model, training=True)
     with within("training"):
-        free, rebuild = split_parameters(model, None, training.frozen, training.unfrozen)
+        free, rebuild = dsmc.split_parameters(model, None, training.frozen, training.unfrozen)
     rows = min(longest, training.burn_in + (training.window or longest))
     batch = training.batch_size or (1 if training.window else len(setup.tables))
     ways = {
