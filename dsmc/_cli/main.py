@@ -14,7 +14,8 @@ import typer
 from typer import Argument, Option
 from typer.core import TyperCommand, TyperGroup
 
-from .. import __version__
+import dsmc
+
 from .._native import library
 from . import process
 from .errors import handle_signals
@@ -55,7 +56,7 @@ _command = app.command(cls=_plain_flags(TyperCommand))
 def _print_version(asked: bool) -> bool:
     if asked:
         jax, jaxlib = map(importlib.import_module, ("jax", "jaxlib"))
-        print(f"dsmc {__version__}, on Python {platform.python_version()}")
+        print(f"dsmc {dsmc.__version__}, on Python {platform.python_version()}")
         print(f"jax {jax.__version__}, jaxlib {jaxlib.__version__}, on {jax.default_backend()}")
         try:
             print(library.status().description)
