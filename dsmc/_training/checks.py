@@ -18,7 +18,7 @@ from .result import BiasedLikelihoodWarning, ExplodingGradientWarning, ZeroGradi
 # A log-likelihood that is off by less than this changes no conclusion.
 _NEGLIGIBLE = 1.0
 _FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
-_MOST_TRIED = 8
+_MOST_TRIED = 32
 _NEIGHBOURS = 7
 
 Draws = Float[np.ndarray, " n"]
@@ -98,7 +98,8 @@ def check_zero_gradient(
     if not (masks := {name: mask for name, mask in masks.items() if mask.any()}):
         return None
     (step,) = fresh_steps(1)
-    loss = np.asarray(objective.value_and_grad(free, step)[0])
+    # On a GPU, a loss may not repeat even itself. A change then proves nothing.
+    loss, again = (np.asarray(objective.value_and_grad(free, step)[0]) for _ in range(2))
     proposal, causes = sampler_parameters(for_series(objective.rebuild(free), 0)), {}
     for index, name in enumerate(sorted(masks, key=lambda name: not masks[name].all())):
         mask, x, cause = masks[name], np.asarray(free[name]), "it is not trained"
@@ -109,7 +110,7 @@ def check_zero_gradient(
             if (np.abs(np.asarray(grad[name])[mask]) > 0).any():
                 cause = "the likelihood is flat at its start, though not elsewhere"
                 break
-            if np.isfinite(moved - loss) and moved != loss:
+            if np.isfinite(moved - loss) and moved != loss == again:
                 raise ValueError(
                     f"{'' if mask.all() else 'Part of '}{name!r} acts only through something with "
                     "no derivative, such as a rounding, a comparison or a discrete draw, so no "

@@ -36,7 +36,8 @@ def newton_step(
     start, slope, sizes = flatten(free), flatten(grad), [x.size for x in free.values()]
     bounded = np.repeat([name in constrained for name in free], sizes)
     steps, best = first_steps(start, bounded), (float(np.asarray(loss)), start)
-    enough = best[0] - max(_TOLERANCE, float(np.spacing(np.abs(np.asarray(loss)))))
+    rounding = float(np.spacing(np.abs(np.asarray(loss))))
+    enough = best[0] - max(_TOLERANCE, rounding)
 
     def unflatten(point: Vector) -> Free:
         pairs = zip(free.items(), np.split(point, np.cumsum(sizes)[:-1]), strict=True)
@@ -48,6 +49,11 @@ def newton_step(
         return float(np.asarray(value)), flatten(grad)
 
     def descend(root: np.ndarray | sparse.dia_array) -> None:
+        # L-BFGS first tries a move of length 1, so that is made Newton's, or the longest allowed.
+        newton = root @ (root.T @ slope) / blur
+        reach = np.linalg.norm(root.T @ slope) / blur / max(np.abs(newton * bounded).max() / 2, 1)
+        root = root * max(reach, 1)
+
         def scaled(x: Vector) -> tuple[float, Vector]:
             nonlocal best
             move = root @ x
@@ -60,7 +66,9 @@ def newton_step(
 
         optimize.minimize(scaled, np.zeros_like(start), jac=True, method="L-BFGS-B", options=_LBFGS)
 
-    gradients = lambda points: -np.array([at(point)[1] for point in points])
+    # Far from the minimum, a probe of half a standard deviation would be lost in rounding.
+    blur = max(1e3 * rounding, 1)
+    gradients = lambda points: -np.array([at(point)[1] for point in points]) / blur
     if len(start) > _MOST_FOR_EVERY_STEP:
         # One move of random signs measures the mean curvature of a whole array.
         members = np.repeat(np.eye(len(sizes)), sizes, axis=1)
@@ -80,8 +88,8 @@ def newton_step(
     descend(root)
     # The loss is flat in the logarithm of a variance that is far too small, so look further.
     for axis in np.flatnonzero(bounded & (bends < 0.05) & (best[0] >= enough)):
-        for length in 2, 4, 8, 16:
-            trial = start - np.sign(slope) * length * (np.arange(len(start)) == axis)
+        for length in 2, 4, 8, 16, 24, 32, 48, -2, -4, -8, -16:
+            trial = start + length * (np.arange(len(start)) == axis)
             if (value := at(trial)[0]) < min(best[0], enough - 10 * _TOLERANCE):
                 best = value, trial
     return unflatten(best[1]) if best[0] < enough else None
