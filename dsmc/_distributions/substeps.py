@@ -111,7 +111,8 @@ class Substeps(AbstractScoredSampler):
 
         def loop(body: Callable, carry: tuple[PyTree, Array], rows: tuple) -> tuple[PyTree, Array]:
             """The gradient keeps one state for each row, and recomputes the rest."""
-            skip = lambda carry, _: carry
+            # Or each skipped row would fill with zeros all that `body` saves for its gradient.
+            body, skip = recomputed(body), lambda carry, _: carry
             one = lambda carry, row: (jax.lax.cond(row[0] < most, body, skip, carry, row), None)
             return loops.scan(recomputed(one), carry, rows)[0]
 
