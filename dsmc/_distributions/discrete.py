@@ -256,7 +256,8 @@ def _slope_in_total(successes: Array, failures: Array, p: Array, q: Array) -> Fl
     below = jnp.where(failures > 0, -excess / jnp.where(n * q > 0, n * q, 1), -1)
     edge = jnp.where(failures == 0, 2, jnp.where(failures == 1, -below - 1, 0))
     smooth = jnp.log1p((excess - p / 2) / (failures + 0.5))
-    return jnp.where(successes * q < _MANY_FAILURES * p, (above - below + edge) / 2, smooth)
+    slope = jnp.where(successes * q < _MANY_FAILURES * p, (above - below + edge) / 2, smooth)
+    return jnp.where(successes == 0, above, slope)  # Then every total is possible.
 
 
 def _as_array(x: ArrayLike | list | tuple | None) -> Array | None:
