@@ -39,4 +39,5 @@ def test_a_layer_imports_only_from_those_before_it():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
-                assert LAYERS.index(target) < LAYERS.index(parts[0]), f"{path} imports {target}"
+                allowed = ["__version__", *LAYERS[: LAYERS.index(parts[0])]]
+                assert target in allowed, f"{path} imports {target}"

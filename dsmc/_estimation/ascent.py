@@ -81,9 +81,10 @@ def ascend(
         if step:
             recent = np.fmax.reduce([x[alive, 0] for x in rows[-5:]], axis=0, initial=-np.inf)
             alive = alive[np.argsort(-recent)[: going_on(step)]]
-            # The filter may be noisy near the maximum, though it was not at the start.
+            # The filter is first judged at the best start, since the model may be far from any.
             if step.bit_count() == 1:
-                job.reconsider(surface.objective, surface.unflatten(at[alive[0]]), False, step=step)
+                best = surface.unflatten(at[alive[0]])
+                job.reconsider(surface.objective, best, False, step=0 if step == 1 else step)
         current, alive = surface.using(job.choice), np.sort(alive)
         value, grad = batches.map(Surface.value_and_grad, current, at[alive], jr.fold_in(key, step))
         with np.errstate(all="ignore"):

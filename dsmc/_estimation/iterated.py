@@ -85,8 +85,9 @@ def iterated_filtering(
     **Returns:** a [`dsmc.IteratedFilteringResult`][].
     """
     problem = pose("iterated_filtering", model, ys, settings)
-    if not isinstance(problem.likelihood, ParticleLikelihood):
-        raise TypeError("`iterated_filtering` needs `num_particles`, and no other likelihood.")
+    others = settings.keys() & {"resampler", "ess_threshold", "checkpoint_steps"}
+    if others or not isinstance(problem.likelihood, ParticleLikelihood):
+        raise TypeError("`iterated_filtering` has its own filter. Give it only `num_particles`.")
     if (count := len(problem.series)) != 1:
         raise ValueError(f"`iterated_filtering` takes one series, not {count}. Use `dsmc.fit`.")
     check_counts(num_iterations=num_iterations)

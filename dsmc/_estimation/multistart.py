@@ -14,11 +14,12 @@ from scipy import sparse
 
 from .._core.checks import Count, check_choice, typechecked
 from .._numerics.random import as_key
+from .._training.job import Job
 from .._training.problem import Subject, check_counts, pose, ys_may_be_left_out
 from .._training.storage.atomic import FilePath
 from .ascent import ascend, decaying_adam, score, score_particles
 from .results import MultistartResult, Named, warn
-from .surface import Points, Surface, make_surface, passes_gradient, start_job
+from .surface import Points, Surface, make_surface, passes_gradient
 
 
 @ys_may_be_left_out
@@ -88,8 +89,8 @@ def fit_multistart(
     check_counts(num_starts=len(points))
 
     own = {"num_steps": num_steps, "num_kept": num_kept, "num_score_particles": large}
-    how = checkpoint_file, mesh, progress
-    job = start_job("fit_multistart", problem, surface, *how, starts=points, **own)
+    start, how = (surface.objective, surface.free), (checkpoint_file, mesh, progress)
+    job = Job("fit_multistart", problem, start, *how, starts=points, **own)
     going_on = functools.partial(_halving, len(points), int(num_kept), int(num_steps))
     steps = optimiser or decaying_adam(int(num_steps), 0.005), int(num_steps), going_on
     units = sparse.diags_array(_units(surface, points))

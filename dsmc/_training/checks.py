@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -94,19 +95,24 @@ def bias_warning(own: Draws, copied: Draws) -> BiasedLikelihoodWarning | None:
 def check_zero_gradient(
     objective: Objective, free: Free, masks: dict[str, np.ndarray]
 ) -> ZeroGradientWarning | None:
-    """Moves the masked elements at a fixed key. If only the loss responds, they are refused."""
+    """Moves the masked elements at a fixed key, and refuses any that a fit would wrongly leave."""
     if not (masks := {name: mask for name, mask in masks.items() if mask.any()}):
         return None
-    (step,) = fresh_steps(1)
+    at = lambda free: jax.device_get(objective.value_and_grad(free, *fresh_steps(1))[:2])
     # On a GPU, a loss may not repeat even itself. A change then proves nothing.
-    loss, again = (np.asarray(objective.value_and_grad(free, step)[0]) for _ in range(2))
+    (loss, first), again = at(free), at(free)[0]
     proposal, causes = sampler_parameters(for_series(objective.rebuild(free), 0)), {}
     for index, name in enumerate(sorted(masks, key=lambda name: not masks[name].all())):
         mask, x, cause = masks[name], np.asarray(free[name]), "it is not trained"
-        # Each shift crosses a rounding, and one of them is likely to stay in the valid range.
-        for shift in (1.1, -1.1) if index < _MOST_TRIED and name not in proposal else ():
+        # The long shifts cross a rounding, and one of them is likely to stay in the valid range.
+        for shift in (0.05, 1.1, -1.1) if index < _MOST_TRIED and name not in proposal else ():
             there = (x + shift * mask * np.maximum(np.abs(x) / 10, 1)).astype(x.dtype)
-            moved, grad, _ = objective.value_and_grad(free | {name: free[name] * 0 + there}, step)
+            moved, grad = at(free | {name: free[name] * 0 + there})
+            if shift == 0.05 and mask.all() and not first[name].any() and grad[name].sum() < 0:
+                raise ValueError(
+                    f"{name!r} starts where its gradient is exactly 0, but not at a maximum, so a "
+                    "fit cannot leave. Start it from another value, or name it in `frozen`."
+                )
             if (np.abs(np.asarray(grad[name])[mask]) > 0).any():
                 cause = "the likelihood is flat at its start, though not elsewhere"
                 break

@@ -34,10 +34,15 @@ class Awkward(Fixed):
 
 @pytest.mark.parametrize("num_steps", [2, 30])
 def test_parameters_without_a_gradient_are_named_with_the_cause(num_steps):
+    fit = lambda ys, **x: quick_fit(
+        Awkward(), ys, STILL, num_steps=num_steps, check_bias=False, **x
+    )
     with pytest.raises(ValueError, match=r"Part of 'rounded' acts only through.*`frozen`"):
-        quick_fit(Awkward(), YS, STILL, num_steps=num_steps)
+        fit(YS - 1)
+    with pytest.raises(ValueError, match=r"'squared' starts.*not at a maximum"):
+        fit(YS + 1, frozen=["rounded"])
     with pytest.warns(dsmc.ZeroGradientWarning) as caught:
-        quick_fit(Awkward(), YS, STILL, num_steps=num_steps, frozen=["rounded"], check_bias=False)
+        fit(YS - 1, frozen=["rounded"])
     (warning,) = caught
     assert warning.message.names == ("idle", "squared")
     for cause in "'idle'[^']*does not depend", "'squared'[^']*flat":
