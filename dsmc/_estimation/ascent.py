@@ -139,7 +139,7 @@ def score(
     kept: np.ndarray,
     num_particles: int,
     key: PRNGKeyArray,
-) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+) -> tuple[Float[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
     """The log of several copying filters' mean likelihood, and its jackknife standard error."""
     surface, points = surface.using(job.choice).copying(num_particles), ends[kept]
     batches = surface.batches(len(points), job)

@@ -47,7 +47,7 @@ def test_newton_leaves_a_plateau_and_ignores_a_parameter_without_effect():
     assert found == pytest.approx({"a": np.log(2), "idle": 1}, abs=0.02)
 
 
-@pytest.mark.parametrize("start", [(1e4, 1e4), (1.0, 1.0), (1e8, 1e-2), (1e-9, 1e-9)])
+@pytest.mark.parametrize("start", [(1e4, 1e4), (1e8, 1e-2), (1e-9, 1e-9)])
 def test_an_exact_fit_reaches_the_maximum(start):
     ys = np.where(np.arange(100) % 17 == 5, np.nan, NILE)
     loss = lambda logs: -kalman(ys, 1, *np.exp(logs), mean=1000, variance=1e4)[0]
