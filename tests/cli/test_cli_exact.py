@@ -187,6 +187,21 @@ def test_init_recognises_counts():
     assert settings["filter"]["exact"]
 
 
+@pytest.mark.slow
+@pytest.mark.lenient
+def test_a_long_forecast_of_outbreaks_between_zeros_stays_of_their_size():
+    weeks = np.arange(96)
+    peaks = sum(size * np.exp(-(((weeks - at) / 3) ** 2)) for at, size in [(20, 40), (71, 25)])
+    write_column(cases := np.random.default_rng(0).poisson(peaks))
+    settings = facts("init", "cases.csv", "--set=model.noise=poisson")["settings"]
+    # So a fit keeps the spread that is forecast here.
+    assert {"level_scale", "autoregression_scale"} < set(settings["training"]["frozen"])
+    options = "--untrained", "--steps=104", "--set=filter.guided=false"
+    frame = pd.read_csv(Path(facts("forecast", "cases.toml", *options)["folder"], "forecast.csv"))
+    assert cases.mean() / 10 < frame["cases_mean"].iloc[-1] < cases.max()
+    assert frame["cases_q0.95"].max() < 10 * cases.max()
+
+
 def test_counts_that_are_modelled_as_real_values_are_not_forecast_below_zero():
     write_column(np.random.default_rng(0).poisson(1, 40))
     facts("init", "cases.csv", "--model", "local_level")

@@ -151,7 +151,8 @@ def _document(data: Keys, kind: str, start: Start, sample: Sample) -> Keys:
             "b2": Noted(0.9, "forget the steep first gradients"),
             "schedule": Noted("cosine", "lower the rate as the fit ends"),
         },
-        "training": {"num_steps": start.num_steps, "frozen": start.frozen, **_batches(sample)},
+        "training": {key: getattr(start, key) for key in ("num_steps", "frozen", "unfrozen")}
+        | _batches(sample),
         **_fewer_particles(len(sample.ys)),
         **_floor(kind, sample),
     }

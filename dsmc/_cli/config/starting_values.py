@@ -24,7 +24,7 @@ _STRUCTURE_NOTES = {
     "harmonics": "how many sinusoids make each season",
     "autoregressive": "a part for bursts that die away",
     "level_scale": "each scale is a standard deviation, over one unit of time",
-    "initial_level": "the first state is not fitted",
+    "initial_level": "of the first state",
 }
 
 
@@ -34,6 +34,7 @@ class Start(NamedTuple):
     guided: bool = True
     marginal: bool = False
     frozen: Noted | None = None
+    unfrozen: list[str] | None = None
     learning_rate: float = 0.1
     num_steps: int = 100
 
@@ -93,6 +94,8 @@ def find_sample_structure(tables: list[Table], given: Keys) -> Keys:
     counts = are_counts(ys := np.hstack([x.ys for x in tables]))
     if np.nanmin(ys) <= 0 and not (keys["noise"] or (counts and np.nanmin(table.ys) <= 0)):
         keys["noise"] = "negative_binomial" if counts else "gaussian"
+    if keys["autoregressive"] is None and _are_sparse_counts(ys, keys["noise"]):
+        keys["autoregressive"] = True
     keys |= {"counts": counts, "most_harmonics": 20, "candidates": calendar_periods(table)}
     found = find_structure(table.ys, table.times, table.inputs, **keys)
     if len(tables) > 1:
@@ -110,7 +113,18 @@ def structural(sample: Sample) -> Start:
     for key, value in found.items():
         note, digits = _STRUCTURE_NOTES.get(key, ""), 10 if key in _PRECISE else 4
         model[key] = Noted(value, note) if key in STRUCTURE_KEYS else _noted(value, note, digits)
-    return Start(model, exact=found["noise"] in ("gaussian", "lognormal"))
+    if not _are_sparse_counts(sample.ys, found["noise"]):
+        return Start(model, exact=found["noise"] in ("gaussian", "lognormal"))
+    # No log-rate is too low for a run of zeros, so a fit would widen the state's noise, and a
+    # forecast would then go as far above the data as the state went below.
+    moving = "level_scale", "slope_scale", "season_scale", "autoregression_scale", "persistence"
+    frozen = Noted([key for key in moving if key in found], "runs of zeros would inflate these")
+    return Start(model, frozen=frozen, unfrozen=["initial_level"])
+
+
+def _are_sparse_counts(ys: np.ndarray, noise: str | None) -> bool:
+    has_log_link = noise in (None, "poisson", "negative_binomial")
+    return has_log_link and are_counts(ys) and bool((ys == 0).sum() > np.isfinite(ys).sum() / 10)
 
 
 def linear_gaussian(sample: Sample) -> Start:
