@@ -1,11 +1,13 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core.series import float_dtype
+from .._core.checks import shapes
+from .._core.series import as_arrays, float_dtype
 from .._core.supports import AbstractSupport, Circular, Discrete, Supports, map_supports
 
 Levels = ArrayLike | Sequence[float]
@@ -54,6 +56,47 @@ class Paths(eqx.Module):
         observations = map_supports(quantiles, self.observation_support, self.observations)
         supports = self.state_support, self.observation_support
         return Paths(states, observations, self.times, len(levels), *supports)
+
+    def crps(self, observed: PyTree) -> PyTree:
+        """Scores these paths as a forecast, by the continuous ranked probability score (CRPS).
+
+        It is in the data's units, and lower is better. `observed` holds the true observations, with
+        time as the first axis. The result has its shape, with NaN wherever it is missing.
+        """
+        return self._score(observed, lambda rules, _, y, draws: rules.crps_ensemble(y, draws))
+
+    def log_score(self, observed: PyTree) -> PyTree:
+        """As `crps`, but gives the negative log-density of each element. Lower is better.
+
+        The density is a kernel estimate from the paths. For a count it is the share of paths that
+        match, with half a match added, so use many paths.
+        """
+
+        def score(rules: Any, support: AbstractSupport, y: np.ndarray, draws: np.ndarray) -> PyTree:
+            if not isinstance(support, Discrete):
+                return rules.logs_ensemble(y, draws)
+            return -np.log(((draws == y[..., None]).sum(axis=-1) + 0.5) / (draws.shape[-1] + 0.5))
+
+        return self._score(observed, score)
+
+    def _score(self, observed: PyTree, rule: Callable) -> PyTree:
+        import scoringrules  # slow to import, and needed only here
+
+        observed = as_arrays("observed", observed, is_series=False)
+        if self.num_paths is None or shapes(observed) != shapes(self.observations, 1):
+            raise ValueError(
+                f"`observed` has shape {shapes(observed)}, and the paths' observations have "
+                f"{shapes(self.observations)}. Score several paths, with a row for each time."
+            )
+
+        def score(support: AbstractSupport, draws: Array, y: Array) -> Array:
+            draws, y = (x.astype(float_dtype(draws, y)) for x in (draws, y))
+            draws = support.nearest(draws, y[None]) if isinstance(support, Circular) else draws
+            known, last = np.nan_to_num(np.asarray(y, float)), np.moveaxis(np.asarray(draws), 0, -1)
+            found = jnp.asarray(rule(scoringrules, support, known, last.astype(float)), y.dtype)
+            return jnp.where(jnp.isnan(y), jnp.nan, found)
+
+        return map_supports(score, self.observation_support, self.observations, observed)
 
 
 def check_levels(levels: Levels) -> np.ndarray:

@@ -156,3 +156,18 @@ def test_a_single_observation_in_float64(x64):
     assert paths.dtype == ahead.states.dtype == np.float64
     assert_mean_is(np.concatenate([paths, ahead.states], axis=1), [0.5, 0.5])
     np.testing.assert_array_equal(ahead.times, [1])
+
+
+def test_proper_scores_have_their_closed_forms():
+    n, ys = 20_000, {"real": np.array([0.0, 1.5, np.nan]), "count": np.array([0, 2, 5])}
+    draws = {"real": jr.normal(KEY, (n, 3)), "count": np.random.default_rng(0).poisson(2, (n, 3))}
+    paths = dsmc.Paths(None, jax.device_put(draws), jnp.arange(3.0), n)
+    crps, logs, z = paths.crps(ys), paths.log_score(ys), ys["real"]
+    exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5
+    np.testing.assert_allclose(crps["real"], exact, atol=4 / n**0.5)
+    # The kernel is 0.15 wide, so about 1,300 of the paths count at 1.5.
+    np.testing.assert_allclose(logs["real"], -stats.norm.logpdf(z), atol=4 / 1300**0.5)
+    mass = stats.poisson.pmf(ys["count"], 2)
+    assert np.all(np.abs(logs["count"] + np.log(mass)) < 4 / np.sqrt(n * mass))
+    with pytest.raises(ValueError, match="a row for each time"):
+        paths.crps(ys["real"])
