@@ -81,6 +81,7 @@ nav:
       - feynman-kac.md
       - looking-ahead.md
       - integrating-out.md
+      - large-states.md
       - neural.md
       - continuous-time.md
       - epidemics.md

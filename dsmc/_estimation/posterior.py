@@ -105,6 +105,13 @@ def sample_posterior(
     own["log_prior"] = np.asarray(log_prior(surface.model(points[0] + 0.1)))
     job = start_job("sample_posterior", problem, surface, checkpoint_file, mesh, progress, **own)
     surface = surface.using(job.choice)
+    if getattr(surface.objective.model(surface.unflatten(points[0])), "is_approximate", False):
+        if surface.objective.sampler is not None or draw_paths is not None:
+            raise ValueError(
+                "Only an approximate filter follows this state. To sample with its likelihood, "
+                "pass `dsmc.EnsembleKalman(model)`, and no `num_paths`, since it cannot smooth."
+            )
+        warn("This filter's likelihood is approximate, so the samples are not exact.")
     if method == "random_walk" and by_default(problem.likelihood):
         surface = surface.copying(surface.objective.num_particles)
     target = Target(surface, log_prior, method == "langevin")

@@ -54,6 +54,8 @@ class AbstractFeynmanKac(eqx.Module):
         whatever the resampler, as [`dsmc.Marginal`][] does.
     - `needs_ancestry`: set it to `True` if `step_cloud` reads `ctx.ancestry`. The resampler must
         then be one that copies particles.
+    - `needs_resampling`: set it to `False` if the weights stay even, and it never resamples.
+    - `is_approximate`: set it to `True` if no number of particles gives the model's own likelihood.
     - `tilt_floor`: the share of the resampling weight that ignores `log_tilt`. It is 0 by default.
         At 0.5, dividing by a poor look-ahead can at most double a weight.
     - `state_space_model`: the state-space model inside, or `None`.
@@ -64,6 +66,8 @@ class AbstractFeynmanKac(eqx.Module):
     keeps_likelihood: ClassVar[Any] = None
     supplies_gradient = _delegated("supplies_gradient", False)
     needs_ancestry = _delegated("needs_ancestry", False)
+    needs_resampling = _delegated("needs_resampling", True)
+    is_approximate = _delegated("is_approximate", False)
     tilt_floor = _delegated("tilt_floor", 0.0)
     state_space_model = _delegated("state_space_model", None)
     has_after_observation = _delegated("has_after_observation", False)

@@ -72,5 +72,5 @@ def describe_loss(lost: Bool[np.ndarray, " time"]) -> ConvergenceWarning:
         "its variances say, and its log-likelihood too low. Either the particles are too few for "
         "this model, or the model or its parameters do not suit the data. Try more particles, more "
         "noise in `initial` and `transition`, or a filter that looks ahead, such as "
-        "`dsmc.Twisted(model)`."
+        "`dsmc.Twisted(model)`. For a large state, try `dsmc.EnsembleKalman(model)`."
     )

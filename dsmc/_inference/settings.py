@@ -67,9 +67,9 @@ class Filter(eqx.Module):
                 "`resampler` out, or pass `dsmc.SystematicResampler()`."
             )
         self.num_particles = int(num_particles)
-        self.ess_threshold = float(ess_threshold)
+        self.ess_threshold = float(ess_threshold) if model.needs_resampling else 0.0
         self.mesh = None if mesh is None else with_automatic_axes(mesh)
-        copies = bool(self.resampler.copies_particles) or ess_threshold == 0
+        copies = bool(self.resampler.copies_particles) or self.ess_threshold == 0
         self.follows_ancestors = copies and (save_history or reads_ancestors)
 
 

@@ -3,6 +3,7 @@
 Every decision is made from runs at fixed keys, so one key gives one result.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from .._feynman_kac.base import Model
 from .._feynman_kac.bootstrap import AbstractStateSpaceFilter, as_feynman_kac
 from .._inference.settings import has_discrete_state
 from .devices import gather_numbers
-from .estimators import DEFAULT, DOES_NOT_APPLY, TWISTED, Choice, candidates
+from .estimators import DEFAULT, DOES_NOT_APPLY, ENSEMBLE, STRONGER, TWISTED, Choice, candidates
 from .likelihood import AbstractLikelihood, by_default
 from .objective import Objective, repeats
 from .panel import Panel
@@ -25,7 +26,9 @@ from .parameters import Free
 
 # The largest standard deviation of a log-likelihood at which a few dozen runs pool well.
 MOST_NOISE = 1.5
-_FIRST_LOOK, _NUM_PLAIN, _NUM_TWISTED = 4, 8, 12
+# Above this, the particles have lost the state.
+_LOST = 10.0
+_FIRST_LOOK, _NUM_PLAIN, _NUM_STRONGER = 4, 8, 12
 # The filter is chosen at the start, at this step, and each time that the steps have doubled.
 SECOND_LOOK = 16
 
@@ -56,28 +59,41 @@ def may_move(model: Model | Panel, likelihood: AbstractLikelihood) -> bool:
 
 
 def choose(plain: Choice, draw: Draw, most_noise: float = MOST_NOISE) -> Choice:
-    """`plain`, unless its log-likelihood is too noisy and a twisted filter's is clearly better."""
+    """`plain`, unless its log-likelihood is too noisy and a stronger filter's is clearly better."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The chosen filter will give its own.
         runs = sample_runs(plain, draw, most_noise)
-        if not std(runs) > most_noise:
+        if not (noise := std(runs)) > most_noise:
             return plain
-        stronger, others = _twisted(plain), []
-        noise = f"The plain filter's log-likelihood has a standard deviation of {std(runs):.3g}"
-        stay = lambda why: plain._replace(reason=f"{noise}, but 'Twisted' {why}")
-        runs = np.array(runs)[np.isfinite(runs)]
-        for index in range(_NUM_TWISTED):
+        reason = f"The plain filter's log-likelihood has a standard deviation of {noise:.3g}"
+        runs, finals = np.array(runs)[np.isfinite(runs)], []
+        # The log of an unbiased estimate is low by more, the worse the filter. An approximate one
+        # may be too high, so it must win by far.
+        trials = [(_instead_of(plain, TWISTED), np.median(runs))]
+        trials += [(ENSEMBLE, runs.max() + noise)] if noise > _LOST else []
+        for stronger, bar in trials:
             try:
-                others.append(draw(stronger, index))
+                others = _runs_above(bar, stronger, draw)
             except DOES_NOT_APPLY as error:
-                return stay(f"does not apply. {error}")._replace(final=True)
-            # The log of an unbiased estimate is low by more, the worse the filter.
-            if not others[-1] > np.median(runs):
-                return stay("does no better.")
-    (level, error), (other_level, other_error) = pool(runs), pool(np.array(others))
-    if other_level < level - 2 * math.hypot(error, other_error):
-        return stay("has a lower likelihood, as if it missed a mode.")
-    return stronger._replace(reason=f"Use 'Twisted'. {noise}, against {std(others):.3g} with it.")
+                reason += f". '{stronger.name}' does not apply. {str(error).removesuffix('.')}"
+                finals.append(True)
+                continue
+            finals.append(False)
+            if others is None:
+                reason += f". '{stronger.name}' does no better"
+            elif pool(others)[0] < pool(runs)[0] - 2 * math.hypot(pool(runs)[1], pool(others)[1]):
+                reason += f". '{stronger.name}' has a lower likelihood, as if it missed a mode"
+            else:
+                gain = f"With '{stronger.name}' it is {std(others.tolist()):.3g}"
+                return stronger._replace(reason=f"Use '{stronger.name}'. {reason}. {gain}.")
+    return plain._replace(reason=f"{reason}.", final=all(finals))
+
+
+def _runs_above(bar: float, choice: Choice, draw: Draw) -> Float[np.ndarray, " keys"] | None:
+    """`None` as soon as one is not."""
+    runs = (draw(choice, index) for index in range(_NUM_STRONGER))
+    found = list(itertools.takewhile(lambda run: run > bar, runs))
+    return np.array(found) if len(found) == _NUM_STRONGER else None
 
 
 def choose_at(
@@ -98,10 +114,11 @@ def choose_at(
     choice = choose(plain, drawing(objective, free, gradient, step), most_noise)
     # Processes may round differently, so the first decides for all.
     mesh = objective.batch_mesh or objective.particle_mesh
-    moves = gather_numbers(int(choice.sampler is not None), mesh)[0]
+    samplers = [None, *STRONGER]
+    sampler = samplers[gather_numbers(samplers.index(choice.sampler), mesh)[0]]
     # A loss at a fixed key must stay one function.
     notes = {"reason": choice.reason, "final": choice.final or objective.fixed_key}
-    return (_twisted(plain) if moves else plain)._replace(**notes)
+    return (_instead_of(plain, STRONGER[sampler]) if sampler else plain)._replace(**notes)
 
 
 def drawing(objective: Objective, free: Free, gradient: bool, step: int) -> Draw:
@@ -143,5 +160,6 @@ def pool(runs: Float[np.ndarray, "*batch keys"]) -> tuple[_Pooled, _Pooled]:
     return np.asarray(ahead[..., -1] - math.log(count)), np.asarray(error)
 
 
-def _twisted(plain: Choice) -> Choice:
-    return TWISTED._replace(resampler=plain.resampler or TWISTED.resampler)
+def _instead_of(plain: Choice, stronger: Choice) -> Choice:
+    resampler = stronger.resampler and (plain.resampler or stronger.resampler)
+    return stronger._replace(resampler=resampler)

@@ -15,7 +15,7 @@ from . import checks
 from .bhhh import Bhhh
 from .choosing import SECOND_LOOK, drawing, may_move, sample_runs, std
 from .devices import localise, replicate
-from .estimators import DOES_NOT_APPLY
+from .estimators import DOES_NOT_APPLY, STRONGER
 from .job import Job
 from .likelihood import AbstractParticleLikelihood, by_default
 from .objective import Objective
@@ -96,12 +96,12 @@ class Loop:
         pair = self.given.using(self.job.choice), self.scoring
         self.objective, self.validation = replicate(pair, self.job.mesh)
         scoring = self.validation
-        if scoring and self.objective.sampler == "twisted" and by_default(scoring.likelihood):
-            twisted = dataclasses.replace(scoring, sampler="twisted")
+        if scoring and self.objective.sampler in STRONGER and by_default(scoring.likelihood):
+            stronger = dataclasses.replace(scoring, sampler=self.objective.sampler)
             # A whole series may be too long to twist, where a window is not.
             with contextlib.suppress(*DOES_NOT_APPLY):
-                eqx.filter_eval_shape(twisted.value, free, np.int32(0))
-                self.validation = twisted
+                eqx.filter_eval_shape(stronger.value, free, np.int32(0))
+                self.validation = stronger
 
     def _reconsider(self, state: State) -> None:
         if self._is_steady(self.most_noise):

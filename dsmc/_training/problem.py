@@ -17,7 +17,7 @@ from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
 from .choosing import first_choice
 from .data import Dataset, Series, as_series
-from .estimators import TWISTED, Choice
+from .estimators import STRONGER, Choice
 from .likelihood import (
     AbstractLikelihood,
     AbstractParticleLikelihood,
@@ -71,8 +71,8 @@ class Problem:
         return (not objective.fixed_key and self.choice) or first_choice(objective, free)
 
     def ending_with(self, choice: Choice | None) -> "Problem":
-        twisted = choice is not None and choice.sampler == "twisted"
-        kept = TWISTED._replace(reason=choice.reason, final=True) if choice and twisted else None
+        stronger = choice and STRONGER.get(choice.sampler)
+        kept = stronger._replace(reason=choice.reason, final=True) if choice and stronger else None
         return dataclasses.replace(self, choice=kept)
 
     def without_sampler(self) -> "Problem":

@@ -74,7 +74,7 @@ class FitResult(AbstractResult):
     - `resampler`: the resampler that was used, or `None` if the likelihood was not a particle
         filter's.
     - `choice`: the filter that the fit chose, or `None` if you named a resampler. It has a `name`,
-        which is `"default"` or `"Twisted"`, and a `reason`. To run that filter yourself, pass
+        such as `"default"` or `"Twisted"`, and a `reason`. To run that filter yourself, pass
         `choice.wrap(result.model)` and `choice.resampler` to [`dsmc.smc`][].
     - `num_steps`, `num_skipped`: how many steps were taken, and how many of them were skipped.
     """

@@ -15,14 +15,17 @@ from .toml import Keys
 def build_filter(config: Config, model: Model, *, training: bool = False) -> Model:
     """Only in `training` is it ever marginal or tempered."""
     settings = config.filter
-    keys = [x for x in ("rao_blackwellised", "marginal", "twisted", "guided") if vars(settings)[x]]
-    if keys[1:] and settings.rao_blackwellised:
+    wrappers = "rao_blackwellised", "ensemble", "marginal", "twisted", "guided"
+    keys = [name for name in wrappers if vars(settings)[name]]
+    if keys[1:] and keys[0] in wrappers[:2]:
         raise ValueError(f"`{keys[0]}` does not combine with `filter.{keys[1]}`. Remove one.")
     if isinstance(model, dsmc.AbstractStateSpaceModel):
         is_gaussian = not isinstance(model, dsmc.models.Structural) or model.noise == "gaussian"
         proposal = dsmc.OptimalGaussianProposal() if is_gaussian else dsmc.LaplaceProposal()
         if settings.rao_blackwellised:
             model = dsmc.RaoBlackwellised(model, settings.rao_blackwellised)
+        elif settings.ensemble:
+            model = dsmc.EnsembleKalman(model)
         elif settings.marginal and training:
             proposal = proposal if settings.guided else None
             model = dsmc.Marginal(model, proposal, block_size=settings.block_size)

@@ -17,7 +17,9 @@ from . import folders
 from .folders import Destination, Run
 
 _FEW_PARTICLES = 256
-_WHICH_FILTER = "filter.exact", "filter.guided", "filter.twisted", "filter.rao_blackwellised"
+_WHICH_FILTER = tuple(
+    f"filter.{x}" for x in ("exact", "guided", "twisted", "ensemble", "rao_blackwellised")
+)
 # Beside these, each reads the data, the model and the keys at the top. A run keeps all for later.
 _KEYS_READ = {
     "filter": (*_WHICH_FILTER, "evaluation"),

@@ -98,9 +98,10 @@ def prepared(job: Job) -> Iterator[Setup]:
 
 def as_trained(config: Config, job: Job, chosen: str | None) -> Config:
     """With the filter that the fit moved to, unless the command line asks for another."""
-    asked = {f"filter.{key}" for key in ("guided", "twisted", "rao_blackwellised")}
-    keeps = chosen != "Twisted" or asked & job.record["overrides"].keys()
-    return config if keeps else config.changed("filter", twisted=True)
+    asked = {f"filter.{key}" for key in ("guided", "twisted", "ensemble", "rao_blackwellised")}
+    key = {"Twisted": "twisted", "EnsembleKalman": "ensemble"}.get(chosen or "")
+    keeps = asked & job.record["overrides"].keys()
+    return config if key is None or keeps else config.changed("filter", **{key: True})
 
 
 def _chosen_so_far(checkpoint: Path) -> str | None:
