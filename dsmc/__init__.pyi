@@ -17,7 +17,6 @@ from ._core.supports import Real as Real
 from ._core.supports import Simplex as Simplex
 from ._core.warnings import ConvergenceWarning as ConvergenceWarning
 from ._core.warnings import DiscreteStateWarning as DiscreteStateWarning
-from ._core.warnings import PrecisionWarning as PrecisionWarning
 from ._diagnostics.gradient_report import GradientReport as GradientReport
 from ._diagnostics.gradients import diagnose_gradients as diagnose_gradients
 from ._diagnostics.likelihood import LikelihoodEstimate as LikelihoodEstimate
@@ -55,6 +54,8 @@ from ._feynman_kac.auxiliary import Auxiliary as Auxiliary
 from ._feynman_kac.base import AbstractFeynmanKac as AbstractFeynmanKac
 from ._feynman_kac.bootstrap import Bootstrap as Bootstrap
 from ._feynman_kac.dropout import dropout as dropout
+from ._feynman_kac.ensemble.filter import EnsembleKalman as EnsembleKalman
+from ._feynman_kac.ensemble.localisation import Localisation as Localisation
 from ._feynman_kac.guided import Guided as Guided
 from ._feynman_kac.marginal import Marginal as Marginal
 from ._feynman_kac.proposals.base import AbstractModelProposal as AbstractModelProposal
@@ -133,5 +134,6 @@ from ._training.result import ZeroGradientWarning as ZeroGradientWarning
 from ._training.storage.files import StorageError as StorageError
 from ._training.storage.files import load_model as load_model
 from ._training.storage.files import save_model as save_model
+from ._training.supervised import SupervisedLoss as SupervisedLoss
 
 __version__: str

@@ -5,13 +5,6 @@ import traceback
 import warnings
 
 
-class PrecisionWarning(UserWarning):
-    """Warns that float32 has too few digits to hold the observations, times or inputs.
-
-    Subtract a constant from the data, or turn on `jax_enable_x64`.
-    """
-
-
 class DiscreteStateWarning(UserWarning):
     """Warns that a state stores whole numbers as floats, and resampling makes them fractional.
 

@@ -12,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._core import loops
 from .._core.checks import MOST, Count, check_count, is_traced, shapes, typechecked
 from .._core.context import Context, initial_context
+from .._core.errors import warn_if
 from .._core.particles import Particles, one_particle
 from .._core.results import RESULTS
 from .._core.series import Times, as_arrays, float_dtype, make_contexts, series_length
 from .._core.solution import Solution
 from .._core.supports import Supports, has_discrete
+from .._core.warnings import ConvergenceWarning
 from .._feynman_kac.base import Model, has_uneven_steps
 from .._feynman_kac.bootstrap import Bootstrap
 from .._feynman_kac.observing import fold, observe
@@ -29,6 +31,8 @@ from .kalman import KalmanSolution, draw_last
 from .paths import Paths
 from .times import check_spacing, invalid_times
 
+# In widths of the data's range, and the rows that it takes to show a range.
+_FARTHEST, _FEWEST_ROWS = 100, 8
 # Draws, and their score terms, which are NaN for an invalid count.
 _Scored = tuple[PyTree, Array]
 
@@ -88,7 +92,8 @@ def forecast(
     """Draws future states and observations, given all the observations that a filter has seen.
 
     Each path starts from a draw of the filter's last state, and then follows the model. The
-    parameters are held fixed, so the forecast does not include uncertainty about them.
+    parameters are held fixed, so the forecast does not include uncertainty about them. It warns if
+    the forecast exceeds the range of the data by orders of magnitude.
 
     **Arguments:**
 
@@ -110,7 +115,26 @@ def forecast(
     contexts = _future_contexts(solution, _count_steps(num_steps, inputs, times), inputs, times)
     contexts = _checked(model, contexts, solution)
     paths, findings = _from_solution(model, solution, contexts, int(num_paths), key)
-    return _refuse_invalid(paths, findings, model, contexts)
+    far = _runs_away(solution.observations, paths.observations)
+    return _refuse_invalid(warn_if(paths, far.any(), _runaway, far), findings, model, contexts)
+
+
+@jax.jit
+def _runs_away(past: PyTree, future: PyTree) -> Bool[Array, " time"]:
+    def one(ys: Array, draws: Array) -> Bool[Array, " time"]:
+        ys, mean = ys.astype(float).reshape(len(ys), -1), draws.astype(float).mean(axis=0)
+        low, high = (f(ys, axis=0, keepdims=True) for f in (jnp.nanmin, jnp.nanmax))
+        beyond = jnp.abs(mean.reshape(len(mean), -1) - low) > _FARTHEST * (high - low)
+        return (beyond & (high > low) & (len(ys) >= _FEWEST_ROWS)).any(axis=1)
+
+    return jnp.stack([*map(one, jax.tree.leaves(past), jax.tree.leaves(future))]).any(axis=0)
+
+
+def _runaway(far: Bool[np.ndarray, " time"]) -> ConvergenceWarning:
+    return ConvergenceWarning(
+        f"From its step {far.argmax() + 1} on, the forecast's mean leaves the data's range by over "
+        f"{_FARTHEST} times its width. Make the state stationary, or forecast fewer steps."
+    )
 
 
 def _checked(

@@ -1,7 +1,7 @@
 """Holds many series as one block of rows, and draws each step's batch from it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +11,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PRNGKeyArray, PyTree
 
-from .._core.checks import check_count, shapes
+from .._core.checks import check_count, is_traced, shapes
 from .._core.context import Context
-from .._core.series import Times, as_arrays
+from .._core.series import Times, as_arrays, series_length
 from .._inference.times import as_rows
 from .panel import check_num_series, for_series
 
@@ -29,12 +29,16 @@ class Series(eqx.Module):
     **Arguments:**
 
     - `ys`, `inputs`, `times`, `initial_time`: as in [`dsmc.smc`][].
+    - `states`: true states, for a [`dsmc.SupervisedLoss`][]. They are shaped as the model's state,
+        with time as the first axis, and never reach the model. NaN marks an element that is not
+        known, and entries of a dict may be left out.
     """
 
     ys: PyTree
     inputs: PyTree = eqx.field(default=None, kw_only=True)
     times: Times | None = eqx.field(default=None, kw_only=True)
     initial_time: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    states: PyTree = eqx.field(default=None, kw_only=True)
 
 
 class Runs(eqx.Module):
@@ -57,6 +61,7 @@ class Dataset(eqx.Module):
 
     ys: PyTree
     contexts: Context
+    states: PyTree
     offsets: Int[Array, " series"]
     lengths: Int[Array, " series"]
     shortest: int = eqx.field(static=True)
@@ -87,21 +92,22 @@ class Dataset(eqx.Module):
         # Integer inputs become floats if another series has floats, and may then lose digits.
         as_arrays("inputs", contexts.inputs)
         self.ys, self.contexts = jax.device_put((ys, contexts))
+        self.states = jax.device_put(true_states(series, lengths.tolist()))
         self.offsets = jax.device_put(np.cumsum(lengths, dtype=np.int32) - lengths)
         self.lengths = jax.device_put(lengths)
         self.shortest, self.longest = int(lengths.min()), int(lengths.max())
 
     def cut(
         self, run: Runs, size: int, ragged: bool = False
-    ) -> tuple[PyTree, Context, Int[Array, ""] | None]:
-        """One run's observations and contexts, and its length if it may need padding."""
+    ) -> tuple[PyTree, Context, Int[Array, ""] | None, PyTree]:
+        """One run's observations, contexts, length if it may need padding, and true states."""
         index = jnp.arange(size, dtype="int32")
         length = jnp.minimum(self.lengths[run.series] - run.start, size)
         rows = self.offsets[run.series] + run.start + jnp.minimum(index, length - 1)
-        ys, ctx = jax.tree.map(lambda x: x[rows], (self.ys, self.contexts))
+        ys, ctx, states = jax.tree.map(lambda x: x[rows], (self.ys, self.contexts, self.states))
         dt = ctx.dt if ctx.starts_earlier else ctx.dt.at[0].set(0)
         contexts = dataclasses.replace(ctx, index=index, dt=dt)
-        return ys, contexts, length if ragged or self.shortest < size else None
+        return ys, contexts, length if ragged or self.shortest < size else None, states
 
 
 def count_field(**options: Any) -> Any:
@@ -248,6 +254,29 @@ def validation_data(validation: PyTree, training: Dataset, model: PyTree) -> Dat
 
 def rows_of(series: Series, model: PyTree) -> tuple[PyTree, Context]:
     return as_rows(model, series.ys, series.inputs, series.times, series.initial_time)
+
+
+def true_states(series: Sequence[Series], lengths: Sequence[int]) -> PyTree:
+    """Those of all the series end to end, with NaN for a series or an entry that has none."""
+
+    def join(parts: list[PyTree]) -> PyTree:
+        given = [part for part in parts if part is not None]
+        if not given:
+            return None
+        if all(isinstance(part, Mapping) for part in given):
+            names = {name for part in given for name in part}
+            return {name: join([part and part.get(name) for part in parts]) for name in names}
+        if any(shapes(part, 1) != shapes(given[0], 1) for part in given):
+            raise ValueError("The `states` of the series differ in shape. Give them all one shape.")
+        blank = lambda n: jax.tree.map(lambda x: np.full((n, *x.shape[1:]), np.nan), given[0])
+        whole = [blank(n) if part is None else part for part, n in zip(parts, lengths, strict=True)]
+        xp = jnp if any(map(is_traced, jax.tree.leaves(given))) else np
+        return jax.tree.map(lambda *x: xp.concatenate([xp.asarray(a, float) for a in x]), *whole)
+
+    parts = [as_arrays("states", one.states, is_series=False) for one in series]
+    for part, length in zip(parts, lengths, strict=True):
+        series_length("states", part, length)
+    return join(parts)
 
 
 def _layout(ys: PyTree, contexts: Context) -> dict[str, PyTree]:

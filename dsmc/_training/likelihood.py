@@ -28,7 +28,7 @@ from .._inference.settings import Filter
 from .._inference.state import FilterState
 from .._resampling.base import AbstractResampler, check_resampler
 from .._resampling.classical import SystematicResampler
-from .data import as_series, count_field, rows_of
+from .data import as_series, count_field, rows_of, true_states
 from .panel import Panel, check_num_series, for_series
 
 Length = Int[Array, ""] | None
@@ -45,6 +45,7 @@ class Segment(eqx.Module):
         last real one, and their terms are ignored.
     - `carry`: the `carry` of the run on the window before, or `None`.
     - `continues`: whether to start from `carry`. It is false at the start of a series.
+    - `states`: each row's true state, as given to [`dsmc.Series`][], or `None`.
     """
 
     ys: PyTree
@@ -52,6 +53,7 @@ class Segment(eqx.Module):
     length: Length = None
     carry: PyTree = None
     continues: Bool[ArrayLike, ""] = False
+    states: PyTree = None
 
 
 class LikelihoodRun(eqx.Module):
@@ -155,7 +157,8 @@ class AbstractLikelihood(eqx.Module):
         def total(index: int, key: PRNGKeyArray) -> Array:
             self.check(own := for_series(model, index))
             ys, contexts = rows_of(series[index], own)
-            segment = Segment(ys, dataclasses.replace(contexts, mesh=mesh), length)
+            states = jax.device_put(true_states([series[index]], [len(contexts.index)]))
+            segment = Segment(ys, dataclasses.replace(contexts, mesh=mesh), length, states=states)
             found, result, row = _total(self, own, segment, key)
             explain = lambda row: self.explain(own, segment, key, row)
             return throw_if_failed(found, result, row, explain=explain) if throw else found

@@ -130,13 +130,13 @@ class Objective(eqx.Module):
 
     def segment(self, run: Runs, key: PRNGKeyArray) -> Segment:
         size = self.batching.rows(self.data)
-        ys, contexts, length = self.data.cut(run, size, ragged=self.batching.carry_state)
+        ys, contexts, length, states = self.data.cut(run, size, ragged=self.batching.carry_state)
         # The filter folds small numbers into the same key.
         keys = random.split(random.fold_in(key, 2**31 - 1), size) if self.training else None
         contexts = dataclasses.replace(contexts, mesh=self.particle_mesh, dropout_key=keys)
         spoilt = [jnp.isnan(x).all() for x in jax.tree.leaves(run.carried) if x.size]
         continues = bool(spoilt) and (run.start > 0) & ~jnp.stack(spoilt).any()
-        return Segment(ys, contexts, length, run.carried, continues)
+        return Segment(ys, contexts, length, run.carried, continues, states)
 
     def draw(self, step: Step) -> tuple[Runs, Keys]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""

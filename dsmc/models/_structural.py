@@ -1,5 +1,4 @@
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -198,13 +197,6 @@ class Structural(AbstractStateSpaceModel):
         given = {"noise": noise, "trend": trend, "periods": periods, "harmonics": harmonics}
         given |= {"autoregressive": autoregressive, "time_step": time_step}
         return cls(**find_structure(ys, times, inputs, dtype=float_dtype(), **given))
-
-    def _as_stored(self, description: Mapping[str, object]) -> Self:
-        """In a file from before `time_step`, every parameter is for one unit of time."""
-        if "model.time_step" in description or description.get("model") != type(self).__name__:
-            return self
-        object.__setattr__(stored := copy.copy(self), "time_step", 1.0)
-        return stored
 
     def check_data(self, ys: PyTree) -> None:
         if self.coefficients is not None:

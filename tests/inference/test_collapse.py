@@ -72,6 +72,14 @@ def test_merged_paths_are_reported_and_a_known_constant_is_not():
     assert smoothed(Drifting(0.5))["drift"].std(axis=0).mean() > 0.3
 
 
+def test_a_forecast_that_runs_away_says_so():
+    solution = dsmc.kalman_filter(ModelA(), np.sin(np.arange(12.0)))
+    options = {"num_steps": 30, "num_paths": 64, "key": KEY}
+    with pytest.warns(dsmc.ConvergenceWarning, match=r"step 1\d on.*leaves the data's range"):
+        dsmc.forecast(ModelA(1.5), solution, **options)
+    assert np.abs(dsmc.forecast(ModelA(), solution, **options).observations).max() < 100
+
+
 @pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.grad(jax.grad(f))])
 def test_a_projected_gradient_has_no_derivative(second):
     options = {"num_particles": 8, "resampler": dsmc.ProjectedResampler(), "key": KEY}

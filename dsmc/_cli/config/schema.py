@@ -11,7 +11,6 @@ from pydantic import Field
 from pydantic_core import ErrorDetails
 
 from ..._tables.config import Count, DataConfig, Names, RelativePath, Section
-from .migrations import migrate_config
 from .overrides import Overrides, apply_overrides
 from .toml import Keys, read_toml
 
@@ -24,6 +23,7 @@ class FilterConfig(Section, frozen=True):
     num_particles: Count = 128
     guided: bool = False
     twisted: bool = False
+    ensemble: bool = False
     rao_blackwellised: Names = Field(default_factory=list)
     marginal: bool = False
     block_size: Count | None = None
@@ -142,7 +142,11 @@ def ready_made_kind(kind: object, kinds: Collection[str], inputs: object) -> str
 
 
 def read_config(path: Path, overrides: Overrides | None = None, *, stored: bool = False) -> Config:
-    document = migrate_config(read_toml(path)) if stored else read_toml(path)
+    document = read_toml(path)
+    if stored:
+        from ..._training.storage.migrations import migrate_config  # It imports JAX.
+
+        document = migrate_config(document)
     place = f"{path}, with the command's changes" if overrides else str(path)
     return validate(Config, apply_overrides(document, overrides or {}), path.parent, place)
 

@@ -114,7 +114,7 @@ def _identify(
             ctx = one.contexts
             data[name] = f"{len(one.lengths)} series of {len(ctx.time)} rows in all"
             arrays = one.ys, ctx.inputs, ctx.time, ctx.dt, one.lengths
-            data[f"checksum of {name}"] = digest(arrays)
+            data[f"checksum of {name}"] = digest((arrays, one.states))
     settings |= dataclasses.asdict(objective.batching)
     settings |= {name: getattr(objective, name) for name in ("num_keys", "fixed_key", "likelihood")}
     settings["default filter"] = by_default(objective.likelihood)

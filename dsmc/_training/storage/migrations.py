@@ -1,6 +1,7 @@
 """Brings the files of earlier releases to today's formats, which docs/stored-files.md describes."""
 
 import collections
+import copy
 import re
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +17,25 @@ Info = dict[str, Any]  # JSON
 
 
 def as_stored(like: PyTree, description: Description) -> PyTree:
-    """`like`, with the settings that a ready-made model had before it gained a field."""
-    migrates = lambda node: hasattr(node, "_as_stored")
-    one = lambda node: node._as_stored(description) if migrates(node) else node
-    return jax.tree.map(one, like, is_leaf=migrates)
+    """`like`, as it was stored. A `Structural` model from before `time_step` had one of 1."""
+    is_structural = lambda node: "Structural" in (base.__name__ for base in type(node).__mro__)
+
+    def one(node: PyTree) -> PyTree:
+        is_old = "model.time_step" not in description
+        if is_structural(node) and is_old and description.get("model") == type(node).__name__:
+            object.__setattr__(node := copy.copy(node), "time_step", 1.0)
+        return node
+
+    return jax.tree.map(one, like, is_leaf=is_structural)
+
+
+def migrate_config(table: Info, in_resampler: bool = False) -> Info:
+    """A run folder's config loses a resampler's `sharpening`, as the bandwidth narrows itself."""
+    return {
+        key: migrate_config(x, key == "resampler") if isinstance(x, dict) else x
+        for key, x in table.items()
+        if not (in_resampler and key == "sharpening")
+    }
 
 
 def migrate(version: int, arrays: Arrays, info: Info) -> tuple[Arrays, Info]:
