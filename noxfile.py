@@ -106,14 +106,13 @@ def floors(session: nox.Session) -> None:
 
 @nox.session(python="3.13")
 def newest(session: nox.Session) -> None:
-    """The quick tests on the newest dependencies, and the time of a long scan.
+    """The quick tests on the newest dependencies.
 
     The newest JAX needs a newer Python. A call that a dependency has deprecated fails only here.
     """
     session.install("--no-compile", "--upgrade", ".[test]", "jax")
     strict = "filterwarnings=error::DeprecationWarning:dsmc\nerror::FutureWarning:dsmc"
     session.run("pytest", "-n", "auto", "-o", strict, *session.posargs)
-    session.run("python", "-m", "benchmarks.scan_length")
 
 
 @nox.session(venv_backend="virtualenv", reuse_venv=False)
