@@ -75,7 +75,7 @@ def predictive_check(
     likelihood, count = problem.likelihood, len(problem.series)
 
     def one(index: int) -> PredictiveCheck:
-        model, series = for_series(problem.model, index), vars(problem.series[index])
+        model, series = for_series(problem.model, index), problem.series[index].arguments
         inner = state_space_model(model, "predictive_check")
         likelihood.check(model)
         if isinstance(likelihood, KalmanLikelihood):

@@ -59,10 +59,10 @@ class PathSampler:
         likelihood, keys = self.surface.objective.likelihood, jr.split(key, 3)
         model = for_series(self.surface.model(point), 0)
         if isinstance(likelihood, ParticleLikelihood):
-            options: dict = vars(self.series) | vars(likelihood) | {"save_history": True}
+            options: dict = self.series.arguments | vars(likelihood) | {"save_history": True}
             solution = smc(with_sampler(model, sampler), **options, key=keys[0])
         else:
-            solution = kalman_filter(model, **vars(self.series))
+            solution = kalman_filter(model, **self.series.arguments)
         past = smooth_paths(model, solution, num_paths=1, key=keys[1])
         if self.future is None:
             return [past, None]

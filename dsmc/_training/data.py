@@ -40,6 +40,11 @@ class Series(eqx.Module):
     initial_time: ArrayLike | None = eqx.field(default=None, kw_only=True)
     states: PyTree = eqx.field(default=None, kw_only=True)
 
+    @property
+    def arguments(self) -> dict[str, PyTree]:
+        """The series as keywords for [`dsmc.smc`][], which leaves out the true states."""
+        return {name: value for name, value in vars(self).items() if name != "states"}
+
 
 class Runs(eqx.Module):
     """Segments of the data to filter, one for each member of a batch.

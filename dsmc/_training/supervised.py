@@ -19,8 +19,9 @@ from .likelihood import AbstractParticleLikelihood, LikelihoodRun, Segment
 
 Loss = Literal["log_density", "squared_error"] | Callable[[Particles, PyTree], ArrayLike]
 
-# Multiples of Scott's bandwidth. Narrow ones suit separate modes, and wide ones a poor start.
-_WIDTHS = 1 / 16, 1 / 4, 1 / 2, 1.0, 4.0
+# Multiples of Scott's bandwidth, and their shares of the kernel. Narrow ones suit separate modes.
+# The widest keep a filter that has lost the state from swamping the rest of a batch.
+_WIDTHS = {1 / 16: 0.199, 1 / 4: 0.199, 1 / 2: 0.199, 1: 0.199, 4: 0.199, 32: 0.004, 512: 0.001}
 # The share of a discrete element's kernel that lies on each wrong value.
 _MISMATCH = 1e-4
 
@@ -43,7 +44,7 @@ class SupervisedLoss(AbstractParticleLikelihood):
     - `likelihood_weight`: the negative log-likelihood is added with this weight.
     - `bandwidth`: the kernel's standard deviation, as one number or a PyTree like the state. To
         learn it, give a function that reads it from the model, such as `lambda model: model.width`.
-        By default the kernel is a mixture of five widths, scaled to the spread of the particles.
+        By default the kernel is a mixture of many widths, scaled to the spread of the particles.
     - The other arguments are as in [`dsmc.ParticleLikelihood`][].
     """
 
@@ -145,10 +146,12 @@ def _log_density(
         spread = lambda width, part: jax.tree.map(lambda x: jnp.zeros_like(x) + width, part)
         scales = ravel_pytree(jax.tree.map(spread, bandwidth, truth))[0]
     scales = jnp.where(is_real, scales, 1)
-    widths = jnp.asarray(_WIDTHS if bandwidth is None else [1.0], dtype)[:, None]
+    mixture = _WIDTHS if bandwidth is None else {1: 1}
+    widths, shares = jnp.asarray([*mixture.items()], dtype).T[..., None]
     squares = jnp.sum((errors / scales[None]) ** 2, axis=1, where=is_real[None])
     misses = jnp.sum(is_discrete[None] & (errors != 0), axis=1, dtype=dtype)
     prior = particles.log_weights.astype(dtype) + math.log(_MISMATCH) * misses
     logits = prior[None] - squares[None] / (2 * widths**2) - size * jnp.log(widths)
-    constant = jnp.sum(jnp.log(scales)) + size * math.log(2 * math.pi) / 2 + math.log(len(widths))
+    logits += jnp.log(shares)
+    constant = jnp.sum(jnp.log(scales)) + size * math.log(2 * math.pi) / 2
     return jax.nn.logsumexp(logits) - constant

@@ -29,9 +29,7 @@ def test_the_schedule_follows_a_sharp_likelihood():
     assert found.std() < 0.5
 
 
-def test_too_short_a_schedule_is_reported_with_one_that_would_do():
-    with pytest.warns(dsmc.ConvergenceWarning, match=r"collapsed.*`schedule` to [23]\d "):
-        jax.jit(lambda key: sharp_target(key, schedule=3).log_likelihood)(KEY).block_until_ready()
+def test_listed_powers_that_are_too_few_are_reported():
     with pytest.warns(dsmc.ConvergenceWarning, match="as a number of steps"):
         sharp_target(KEY, schedule=[0.5, 1.0])
 

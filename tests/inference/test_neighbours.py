@@ -58,14 +58,17 @@ def test_a_missing_value_under_numpyro_reaches_no_gradient():
     assert jax.grad(score)(2.0) == pytest.approx(np.nansum(YS**2 / 8 - 1 / 2), rel=1e-5)
 
 
-def test_a_joint_density_drops_whole_observations_only():
+def test_a_joint_density_drops_whole_observations_only_unless_it_is_gaussian():
     covariance = np.array([[1.0, 0.5], [0.5, 2.0]])
     model = build(observation=lambda x, ctx: dist.MultivariateNormal(jnp.zeros(2), covariance))
     score = lambda ys: estimate(model, np.array(ys), jr.key(0), 2, ess_threshold=0)
     exact = stats.multivariate_normal.logpdf([1, 2], cov=covariance)
     assert score([[1, 2], [np.nan, np.nan]]) == pytest.approx(exact, rel=1e-5)
+    partly = exact + stats.norm.logpdf(1, 0, 2**0.5)
+    assert score([[1, 2], [np.nan, 1]]) == pytest.approx(partly, rel=1e-5)
+    model = build(observation=lambda x, ctx: dist.Dirichlet(jnp.ones(2), validate_args=False))
     with pytest.raises(dsmc.FilterError, match=r"step 1.*joint density"):
-        score([[1, 2], [np.nan, 1]])
+        score([[0.5, 0.5], [np.nan, 0.5]])
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def test_a_steady_filter_costs_four_runs_and_a_twist_that_fails_is_passed_over()
     assert runs == [DEFAULT] * 4
 
     def draw(choice, index):
-        if choice.name == "Twisted":
+        if choice.name != "default":
             raise TypeError("Not Gaussian.")
         return 10.0 * index
 
