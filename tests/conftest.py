@@ -34,13 +34,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("dsmc")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.path.parent.name == "slow":
-            item.add_marker("slow")
-
-
 @pytest.fixture(autouse=True)
 def _jax_settings(request):
     """Silent promotion of rank or dtype is an error, unless the test is marked `lenient`."""

@@ -14,7 +14,7 @@ from benchmarks.paper.pendulum_models import Upsample, paint
 
 from ..helpers import kalman
 
-pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+pytestmark = [pytest.mark.slow, pytest.mark.experiments, pytest.mark.lenient]
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from benchmarks.paper import (
 
 SWING = 4.0
 
-pytestmark = [pytest.mark.slow, pytest.mark.lenient]
+pytestmark = [pytest.mark.slow, pytest.mark.experiments, pytest.mark.lenient]
 
 
 @pytest.fixture
