@@ -54,6 +54,7 @@ nav:
       - tutorials/neural-latent.md
       - tutorials/twisting.md
       - tutorials/flu.md
+      - tutorials/robot.md
   - Using dsmc:
       - models.md
       - supports.md

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(MANUAL)]
 HEAVY = {"README", "checking", "estimation", "plots", "smoothing-and-forecasting", "training"}
 SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
 SLOW |= {"checking", "models", "neighbours", "neural", "plots", "smoothing-and-forecasting"}
-SLOW |= {"extending", "integrating-out", "looking-ahead", "epidemics"}
+SLOW |= {"extending", "integrating-out", "looking-ahead", "epidemics", "large-states"}
 
 pytestmark = pytest.mark.lenient
 

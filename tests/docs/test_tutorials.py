@@ -246,3 +246,17 @@ def test_the_flu_fit_and_posterior_agree_with_a_grid(run):
         assert abs(found["mean"] - mean) < 4 * std / found["ess"] ** 0.5
         assert abs(found["std"] - std) < 4 * std / (2 * found["ess"]) ** 0.5
     assert round(np.median(lesson.r0)) == round(np.average(infection / recovery, weights=weights))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_robot_keeps_its_hypotheses_and_then_finds_itself(run):
+    lesson = run("robot")
+    assert lesson.result.validation_losses_per_time_step[-1] < 0
+    x, weights, truth = lesson.history.values, lesson.history.weights, lesson.trip.states
+    rooms_off = np.round(x - truth[:, None]) % 4
+    shares = np.stack([np.sum(weights * (rooms_off == k), axis=1) for k in range(4)], axis=1)
+    assert np.sum(shares[0] > 0.05) >= 3
+    assert shares[-1, 0] > 0.95
+    # One picture places the robot in its room to within 0.3 / 2π.
+    assert abs((lesson.state.particles.mean - truth[-1] + 2) % 4 - 2) < 4 * 0.3 / (2 * np.pi)
