@@ -12,6 +12,7 @@ import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.checks import Count, check_count
+from .._core.series import as_arrays, series_length
 from .._feynman_kac.base import Model
 from .._numerics.random import as_key
 from .._resampling.base import AbstractResampler
@@ -123,7 +124,9 @@ def pose(
     may_move = settings.get("unfrozen") or series[0].initial_time is not None
     inner = getattr(for_series(model, 0), "state_space_model", None)
     if caller in _ESTIMATORS and old is None and inner is not None and not may_move:
-        inner.check_data(series[0].ys)
+        arrays = as_arrays("ys", series[0].ys, is_series=False)
+        series_length("ys", arrays)
+        inner.check_data(arrays)
     inherited = old and old.likelihood
     if inherited and (resampler := resampler_of(inherited)) and not suits(resampler):
         inherited = with_filter(inherited, resampler=None)

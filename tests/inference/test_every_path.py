@@ -57,5 +57,7 @@ def test_a_mesh_shard_map_forward_mode_and_export_agree(name):
     a, spec = jnp.float32(0.7), PartitionSpec("devices")
     on_mesh = jax.jit(jax.value_and_grad(lambda a: run(a, mesh)))(a)
     mapped = jax.shard_map(forward, mesh=mesh, in_specs=spec, out_specs=spec)
-    np.testing.assert_allclose(jax.jit(mapped)(jnp.full(mesh.size, a)), [on_mesh] * mesh.size, rtol=2e-3)
+    np.testing.assert_allclose(
+        jax.jit(mapped)(jnp.full(mesh.size, a)), [on_mesh] * mesh.size, rtol=2e-3
+    )
     assert jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(a).out_avals[0].shape == ()

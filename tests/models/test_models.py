@@ -194,3 +194,8 @@ def test_a_fit_refuses_an_untrained_start_or_scale_that_the_data_rule_out(make, 
     with pytest.raises(ValueError, match=message):
         dsmc.fit(make(), RIVER, optax.sgd(0.1), num_steps=1, num_particles=8, key=jr.key(0))
     make(**suited).check_data(np.r_[np.nan, RIVER])
+
+
+def test_the_start_is_checked_against_a_plain_list():
+    with pytest.raises(ValueError, match="the data near 1001"):
+        dsmc.fit(dsmc.models.LocalLevel(), [1000.0, 1001.0, 1002.0, 1001.0], exact=True)
