@@ -45,7 +45,6 @@ plugins:
 
 nav:
   - Start: index.md
-  - coming-from.md
   - Tutorials:
       - tutorials/nile.md
       - tutorials/why-diffusion.md
@@ -55,44 +54,32 @@ nav:
       - tutorials/twisting.md
       - tutorials/flu.md
       - tutorials/robot.md
-  - Using dsmc:
+  - Models:
       - models.md
-      - supports.md
       - ready-made-models.md
+      - continuous-time.md
+      - neural.md
+  - Using a model:
       - filtering.md
       - training.md
       - smoothing-and-forecasting.md
       - checking.md
-      - estimation.md
-      - plots.md
-      - failures.md
+      - uncertainty.md
   - Without code:
       - command-line.md
       - config.md
       - data-files.md
-  - Gradients:
-      - choosing.md
-      - estimators.md
-      - diagnosing.md
-      - diffusion.md
-      - adjoints.md
-      - native-kernels.md
-      - resamplers.md
   - Going further:
-      - feynman-kac.md
-      - looking-ahead.md
-      - integrating-out.md
-      - large-states.md
-      - neural.md
-      - continuous-time.md
-      - epidemics.md
-      - neighbours.md
+      - choosing-a-filter.md
+      - gradients.md
+      - diffusion.md
       - extending.md
-      - composing.md
+      - other-libraries.md
+      - native-kernels.md
+      - many-devices.md
   - Measured:
       - gradient-errors.md
       - performance.md
-      - many-devices.md
       - experiments.md
       - case-studies.md
   - API:

@@ -134,8 +134,8 @@ print(table.round(1))
 # Keep `scan` unless you have one of these problems:
 #
 # - If many solver steps exhaust the memory, use `recursive_checkpoint`.
-# - If you need `jax.jvp` or `jax.jacfwd`, use `forward`. Its cost grows with the number of
-#   parameters.
+# - If you want `dsmc.fit` to differentiate in forward mode, use `forward`. Its cost grows with the
+#   number of parameters.
 # - If a long *series* exhausts the memory, leave the adjoint alone, and pass
 #   `checkpoint_steps=True` to the filter.
 #

@@ -21,7 +21,7 @@
 #
 # The moves then cancel in the expectation, and $Z$ is the likelihood of the data. The simplest
 # choice is $M_t = f$, which leaves $G_t = g$. That is the *bootstrap filter*, and `dsmc.smc` uses
-# it when you pass a state-space model.
+# it when you pass a state-space model and name a resampler.
 #
 # ## A model that the bootstrap filter finds hard
 #
@@ -151,7 +151,8 @@ plt.show()
 #
 # You will rarely need to write a potential by hand. `dsmc.Guided` takes a model and a proposal, and
 # works out the potentials. It also handles missing observations, which `Steered` does not.
-# `dsmc.OptimalGaussianProposal` derives the locally optimal proposal from the model itself.
+# `dsmc.OptimalGaussianProposal` derives the locally optimal proposal from the model itself. On a
+# model like this one, dsmc draws from that proposal by default if you name no resampler.
 
 # %%
 guided_model = dsmc.Guided(model, dsmc.OptimalGaussianProposal())
@@ -194,5 +195,5 @@ print(f"probability that the state stayed below {ys.max():.2f}: {probability:.2f
 #
 # ## Next
 #
-# [Feynman–Kac models](../docs/feynman-kac.md) lists the other ready-made parts. The
+# [Choosing a filter](../docs/choosing-a-filter.md) lists the other ready-made parts. The
 # [next lesson](adjoint_by_config.py) is about the time and memory that a gradient takes.

@@ -143,6 +143,5 @@ plt.show()
 #
 # ## Next
 #
-# This is the last lesson. [The start page](../docs/index.md) leads from each kind of model to the
-# call that suits it, and [Parameter uncertainty](../docs/estimation.md) says more about
-# posteriors, and about confidence intervals that need no prior.
+# [Parameter uncertainty](../docs/uncertainty.md) says more about posteriors, and about confidence
+# intervals that need no prior. The [last lesson](robot.py) trains a filter on true states.

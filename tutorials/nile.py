@@ -76,9 +76,9 @@ start = LocalLevel(step=200.0, noise=200.0)
 # ## Estimate the likelihood and its gradient
 #
 # `dsmc.smc` runs a particle filter. The filter keeps many guesses at the hidden level, called
-# particles. Each year it moves them by `transition`, weights them by how well they explain that
-# year's flow, and resamples them so that the good guesses multiply. The average weights give an
-# estimate of the likelihood.
+# particles. Each year it moves them, weights them by how well they explain that year's flow, and
+# resamples them so that the good guesses multiply. The average weights give an estimate of the
+# likelihood.
 #
 # The filter is an ordinary JAX function, so you can differentiate it. The gradient has the same
 # fields as the model.

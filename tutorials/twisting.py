@@ -167,12 +167,13 @@ for name, model in {"start": start, "fitted": fitted, "truth": truth}.items():
 # ## When to twist
 #
 # The transition must be Gaussian, though its mean can be any function of the state. One Gaussian
-# can cover only one mode, so twisting does not help if the state has several plausible paths, or if
-# the dynamics are chaotic. dsmc tests for that, and if twisting does not help, it warns you and
-# moves the particles as the plain filter does.
+# can cover only one mode, so twisting does not help if the data leave the state with several
+# plausible paths. dsmc tests for that, and then warns you and moves the particles as the plain
+# filter does.
 #
 # A twisted filter also takes longer to compile, and to run, than a plain one with the same number
-# of particles. It pays when the plain filter is noisy, or when you will run it many times.
-# [Looking ahead: twisted filters](../docs/looking-ahead.md) has the details.
+# of particles. It pays when the plain filter is noisy, or when you will run it many times. A fit
+# that names no resampler moves to it by itself if the plain filter is too noisy.
+# [Choosing a filter](../docs/choosing-a-filter.md#twisted) has the details.
 #
-# The [last lesson](flu.py) has a model that cannot be twisted, because its state is made of counts.
+# The [next lesson](flu.py) has a model that cannot be twisted, because its state is made of counts.

@@ -113,7 +113,7 @@ plt.show()
 #
 # If $\sigma$ went all the way to 0, the new particles would be copies again, and the staircases
 # would return. So the resampler stops a little early, at a bandwidth that it chooses from the
-# number of particles and their weights. The price of a useful derivative is this slight blur.
+# number of particles and their weights. The price of a useful derivative is this blur.
 #
 # ## A whole filter
 #
@@ -203,10 +203,11 @@ for name, resampler in resamplers.items():
 # ## What to use
 #
 # Diffusion resampling has costs. Its time grows with the square of the number of particles, unless
-# it works on them in blocks, and its blur gives the likelihood a small bias. So the default is
-# `dsmc.ProjectedResampler`, which copies particles and also has a steady gradient. Use diffusion
-# for its smooth curve, which L-BFGS and NUTS need. [Choosing a gradient](../docs/choosing.md) says
-# more, and [Diffusion resampling](../docs/diffusion.md) gives the method in full.
+# it works on them in blocks. Its blur biases the likelihood, by little on this model but by many
+# nats if it hides narrow modes. So the default is `dsmc.ProjectedResampler`, which copies
+# particles and also has a steady gradient. Use diffusion for its smooth curve, which L-BFGS and
+# NUTS need. [Choosing a gradient](../docs/gradients.md) says more, and
+# [Diffusion resampling](../docs/diffusion.md) gives the method in full.
 #
 # The [next lesson](feynman_kac.py) turns to the other half of the filter: how particles are moved
 # and weighted.

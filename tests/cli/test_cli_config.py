@@ -253,7 +253,7 @@ def test_the_manual_lists_every_key():
 @pytest.mark.parametrize("kind", RESAMPLERS)
 def test_the_manual_lists_a_resampler_and_its_class_explains_every_key(kind):
     assert re.search(
-        rf"^\|[^|]*`{kind}`", (ROOT / "docs/resamplers.md").read_text("utf-8"), re.MULTILINE
+        rf"^\|[^|]*`{kind}`", (ROOT / "docs/gradients.md").read_text("utf-8"), re.MULTILINE
     )
     explained = type(dsmc.resampler_from_config({"kind": kind})).__doc__
     keys = inspect.signature(RESAMPLERS[kind]).parameters

@@ -14,16 +14,14 @@ SNIPPET = re.compile(r'--8<-- "(.+)"')
 # The tutorials have their own tests.
 MANUAL = [page for page in (ROOT / "docs").rglob("*.md") if page.parent.name != "tutorials"]
 PAGES = [ROOT / "README.md", *sorted(MANUAL)]
-HEAVY = {"README", "checking", "estimation", "plots", "smoothing-and-forecasting", "training"}
-SLOW = {"composing", "continuous-time", "estimation", "feynman-kac", "filtering", "many-devices"}
-SLOW |= {"checking", "models", "neighbours", "neural", "plots", "smoothing-and-forecasting"}
-SLOW |= {"extending", "integrating-out", "looking-ahead", "epidemics", "large-states"}
+HEAVY = {"README", "checking", "smoothing-and-forecasting", "training", "uncertainty"}
+QUICK = {"README", "diffusion", "gradients", "index", "ready-made-models", "training"}
 
 pytestmark = pytest.mark.lenient
 
 
 def marks(name):
-    return [pytest.mark.heavy] * (name in HEAVY) + [pytest.mark.slow] * (name in SLOW)
+    return [pytest.mark.heavy] * (name in HEAVY) + [pytest.mark.slow] * (name not in QUICK)
 
 
 @pytest.mark.parametrize(
