@@ -14,13 +14,18 @@ from .likelihood import copying
 from .objective import Objective, fresh_steps
 from .panel import for_series
 from .parameters import Free, sampler_parameters
-from .result import BiasedLikelihoodWarning, ExplodingGradientWarning, ZeroGradientWarning
+from .result import (
+    BiasedLikelihoodWarning,
+    ExplodingGradientWarning,
+    FitWarning,
+    ZeroGradientWarning,
+)
 
 # A log-likelihood that is off by less than this changes no conclusion.
 _NEGLIGIBLE = 1.0
 _FIRST_LOOK, _FEWEST_PAIRS, _NUM_KEYS = 4, 8, 20
 _MOST_TRIED = 32
-_NEIGHBOURS = 7
+_NEIGHBOURS, _STRETCH = 7, 20
 
 Draws = Float[np.ndarray, " n"]
 
@@ -146,6 +151,23 @@ def check_explosion(history: list[np.ndarray]) -> ExplodingGradientWarning | Non
         f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit may not "
         "converge.",
         "`dsmc.diagnose_gradients` can find a steadier estimator, such as `dsmc.Marginal`.",
+    )
+
+
+def check_runaway(losses: Draws) -> FitWarning | None:
+    """Whether the fit ends far above a level that it once held, as when one step has wrecked it."""
+    steps = np.flatnonzero(np.isfinite(losses))
+    if len(steps) < 2 * _STRETCH:
+        return None
+    stretches = np.lib.stride_tricks.sliding_window_view(losses[steps], _STRETCH)
+    best, last = stretches[index := np.median(stretches, axis=1).argmin()], stretches[-1]
+    if not _lost_track(np.append(best, last.min()), np.median(best))[-1]:
+        return None
+    return FitWarning(
+        f"The loss was {np.median(best):.6g} near step {steps[index + _STRETCH // 2]}, but the fit "
+        f"ends at {np.median(last):.6g}, so the model is worse than one that it passed.",
+        "Lower the learning rate or clip the gradient. With `validation` data, a fit returns its "
+        "best model.",
     )
 
 

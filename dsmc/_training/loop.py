@@ -198,6 +198,9 @@ class Loop:
             among = f", the last {last} among them" if last else ""
             cause = f"{result.num_skipped} of {state.step} steps failed and were skipped{among}"
             self._warn(FitWarning(f"{cause}, so the model may be poor. {result.failure}"))
+        # Under a schedule, or from one window to the next, the loss may rightly rise.
+        if not (self.scoring or self.given.schedule or self.given.batching.carry_state):
+            self._warn(checks.check_runaway(result.losses))
         if not self.check_bias:
             return
         objective, free, limit = self.objective, state.fitted, 3 * self.most_noise

@@ -12,7 +12,7 @@ import pytest
 from scipy.special import ndtr
 
 import dsmc
-from dsmc._training.checks import bias_warning
+from dsmc._training.checks import bias_warning, check_runaway
 from dsmc._training.data import Dataset
 
 from ..helpers import ModelA, assert_likelihood_is, kalman
@@ -146,3 +146,15 @@ def test_integers_that_float32_would_round_are_refused_when_series_are_joined():
     series = [dsmc.Series(YS, inputs=x) for x in (2**30 + np.arange(6), np.full(6, 2.0**30))]
     with pytest.raises(ValueError, match="jax_enable_x64"):
         Dataset(series, Fixed())
+
+
+def test_a_fit_that_ends_far_worse_than_it_was_says_so():
+    wreck = optax.sgd(lambda step: jnp.where(step == 30, 3.0, 0.0))
+    with pytest.warns(dsmc.FitWarning, match=r"near step \d+, but the fit ends at"):
+        quick_fit(Fixed(), YS + 1, wreck, num_steps=60, check_bias=False, frozen=["scale"])
+
+
+def test_noise_and_spikes_that_pass_are_not_a_runaway():
+    rng = np.random.default_rng(0)
+    for losses in 100 * rng.standard_t(1.5, (200, 500)):
+        assert check_runaway(losses) is None
