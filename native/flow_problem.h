@@ -1,5 +1,4 @@
-// What the diffusion's kernels are given. tableau.py and narrowing.py, in
-// dsmc/_resampling/diffusion/, have the mathematics.
+// What the resamplers' kernels are given. Their twins have the mathematics.
 #pragma once
 
 #include <cstdint>
@@ -40,4 +39,18 @@ struct Pairs {
   int64_t n, d;
   const T *z, *weights;
   double rate;
+};
+
+// n particles in d rows, of which the first r move. The bumps are placed among m of them.
+template <typename T>
+struct Fit {
+  int64_t n, d, r, m, bumps;
+  const T *u, *roots, *stretch, *points, *ridges;
+};
+
+// n particles in d rows, of which the first k are continuous and have covariance I.
+template <typename T>
+struct Whitened {
+  int64_t n, d, k;
+  const T *z, *weights, *colour;
 };

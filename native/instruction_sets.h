@@ -3,12 +3,14 @@
 
 // Library headers come first, so that no code which the sets share is compiled for one of them.
 #include <algorithm>
+#include <array>
 #include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <iterator>
 #include <limits>
+#include <numeric>
 #include <type_traits>
 #include <vector>
 

@@ -6,8 +6,11 @@
 #include "flow.h"
 #include "pairs.h"
 #include "random.h"
+#include "rows.h"
 
+#include "bumps.h"
 #include "elementary.h"
+#include "frames.h"
 #include "samplers.h"
 
 struct Kernels {
@@ -31,6 +34,16 @@ struct Kernels {
   template <typename T, typename Use>
   static void With(const Pairs<T>& pairs, Use use) {
     WithDimension<T>(pairs.d, [&](auto d) { use(PairSums<T, decltype(d)::value>(pairs)); });
+  }
+
+  template <typename T, typename Use>
+  static void With(const Fit<T>& fit, Use use) {
+    use(FeatureFit<T>(fit));
+  }
+
+  template <typename T, typename Use>
+  static void With(const Whitened<T>& sample, Use use) {
+    use(ShapeFinder<T>(sample));
   }
 
   static constexpr auto threefry = Threefry;

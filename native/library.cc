@@ -146,6 +146,47 @@ ffi::Error PairsBackward(ffi::ThreadPool pool, Numbers rates, Any z, Any weights
   });
 }
 
+// The member of a batch of `count` equal parts of a buffer.
+template <typename T>
+T* Member(const Any& buffer, int64_t member, int64_t count) {
+  return buffer.typed_data<T>() + buffer.element_count() / count * member;
+}
+
+ffi::Error FitBackward(ffi::ThreadPool pool, int64_t bumps, Any u, Any roots, Any stretch,
+                       Any points, Any ridges, Any d_out, ffi::Result<Any> d_changes) {
+  const int64_t n = Axis(roots, 1), batch = roots.element_count() / n;
+  return WithFloat(u, [&](auto zero) {
+    return Guarded([&] {
+      RunTasks(
+          batch, ThreadsFor(batch * (n / 8.0 + 99) * bumps * bumps, pool), pool, [&](int64_t b) {
+            const auto own = [&](const Any& x) { return Member<decltype(zero)>(x, b, batch); };
+            const Fit<decltype(zero)> fit{
+                n,      Axis(u, 2), Axis(d_out, 2) - 1, Axis(points, 1), bumps,
+                own(u), own(roots), own(stretch),       own(points),     own(ridges)};
+            const auto run = [&](auto&& kernel) { kernel.Backward(own(d_out), own(*d_changes)); };
+            WithKernels([&](auto kernels) { kernels.With(fit, run); });
+          });
+    });
+  });
+}
+
+ffi::Error Shape(ffi::ThreadPool pool, Any z, Any weights, Any colour, ffi::Result<Any> leading,
+                 ffi::Result<Any> roughness, ffi::Result<Any> moments) {
+  const int64_t n = Axis(weights, 1), k = Axis(colour, 1), batch = weights.element_count() / n;
+  return WithFloat(z, [&](auto zero) {
+    return Guarded([&] {
+      RunTasks(batch, ThreadsFor(batch * (20.0 * n + 999) * k, pool), pool, [&](int64_t b) {
+        const auto own = [&](const Any& x) { return Member<decltype(zero)>(x, b, batch); };
+        const Whitened<decltype(zero)> sample{n, Axis(z, 2), k, own(z), own(weights), own(colour)};
+        const auto run = [&](auto&& kernel) {
+          kernel.Find(Axis(*leading, 2), own(*leading), own(*roughness), own(*moments));
+        };
+        WithKernels([&](auto kernels) { kernels.With(sample, run); });
+      });
+    });
+  });
+}
+
 ffi::Error Threefry(ffi::ThreadPool pool, int64_t count, bool merged, ffi::Buffer<ffi::U32> keys,
                     ffi::Buffer<ffi::U32> firsts, ffi::ResultBuffer<ffi::U32> out) {
   const int64_t blocks = firsts.element_count() * count, tasks = ThreadsFor(6.0 * blocks, pool);
@@ -228,6 +269,18 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_pairs, PairsForward, BindPairs().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_pairs_reverse, PairsBackward,
                               BindPairs().Arg<Any>().Ret<Any>().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_fit_reverse, FitBackward,
+                              Bind()
+                                  .Attr<int64_t>("bumps")
+                                  .Arg<Any>()
+                                  .Arg<Any>()
+                                  .Arg<Any>()
+                                  .Arg<Any>()
+                                  .Arg<Any>()
+                                  .Arg<Any>()
+                                  .Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    dsmc_shape, Shape, Bind().Arg<Any>().Arg<Any>().Arg<Any>().Ret<Any>().Ret<Any>().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
                               Bind()
                                   .Attr<int64_t>("count")

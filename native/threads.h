@@ -52,5 +52,5 @@ xla::ffi::Error Guarded(Run run) try {
   return xla::ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return {xla::ffi::ErrorCode::kResourceExhausted,
-          "Out of memory in diffusion resampling. Use fewer particles, or a BlockResampler."};
+          "Out of memory in resampling. Use fewer particles, or diffusion in a BlockResampler."};
 }

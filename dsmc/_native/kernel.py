@@ -69,9 +69,22 @@ def differentiable(kernel: Kernel, num_differentiated: int, *operands: Array) ->
     return dataclasses.replace(kernel, twin=forward, reverse=reverse)(*operands)[0]
 
 
+def linear(kernel: Kernel, *operands: Array) -> Array:
+    """Calls a twin that is linear in its last operand. Only its transpose has a handler."""
+
+    def backward(*given: Array) -> Sequence[Array]:
+        zero = jnp.zeros_like(given[-1], shape=kernel.shapes[-1])
+        return jax.vjp(lambda x: kernel.twin(*given[:-1], x)[0], zero)[1](given[-1])
+
+    cotangents = [jax.ShapeDtypeStruct(operands[-1].shape, operands[-1].dtype)]
+    reverse = Kernel(f"{kernel.name}_reverse", backward, (), cotangents, kernel.attributes)
+    return dataclasses.replace(kernel, name=None, reverse=reverse)(*operands)[0]
+
+
 def can_run(*operands: PyTree) -> bool:
-    """Whether kernels are in use, and the operands are on a CPU with no mesh in their types."""
-    return library.status().in_use and all(jax.typeof(x).sharding.mesh.empty for x in operands)
+    """Whether kernels are in use, and the operands have no half precision and no mesh."""
+    suits = lambda x: x.sharding.mesh.empty and x.dtype not in (jnp.float16, jnp.bfloat16)
+    return library.status().in_use and all(suits(jax.typeof(x)) for x in operands)
 
 
 _call = Primitive("dsmc_kernel")

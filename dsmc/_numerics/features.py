@@ -1,5 +1,6 @@
 """The functions of a standardised sample whose means keep their derivatives through resampling."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._native.kernel import Kernel, linear
 from .attention import matmul
+from .frames import RIDGE, Frame
 
 # Every pair of this many coordinates has a feature. More have only their squares.
 _MOST_PAIRED = 8
@@ -16,6 +19,8 @@ _MOST_PAIRED = 8
 _OVERLAP = 4.0
 # Products of smaller numbers than e to minus this power are subnormal, and slow.
 _DEEPEST = 25
+# In particles, relative to each bump's own size. Bumps that nearly repeat each other amplify noise.
+_BUMP_RIDGE = 10
 
 
 class Features(NamedTuple):
@@ -58,16 +63,57 @@ class Features(NamedTuple):
         return sums[:, 0] + jnp.pad(moved, (1, 0))
 
 
-def place_features(
-    u: Float[Array, "d n"], ancestors: Int[Array, " n"], roughness: Float[Array, " d"]
-) -> Features:
-    """More particles get more bumps, so that the bias shrinks."""
-    d, n = u.shape
+def fit_features(
+    u: Float[Array, "d n"],
+    ancestors: Int[Array, " n"],
+    frame: Frame,
+    changes: Float[Array, "1+2*r n"],
+) -> Float[Array, "1+r n"]:
+    """Two least-squares fits by the features. More particles get more bumps, and so less bias.
+
+    `changes` holds a change of masses, a flow in r rows, and then a second flow. The first row of
+    the result is the tangent of the log-weights that changes each feature's mean as the masses and
+    the first flow do. The other rows are the velocity of the second flow.
+    """
+    (d, n), r = u.shape, len(changes) // 2
     # The landmarks spread along the directions that have the most structure.
-    stretch = jnp.maximum(roughness, 1)[:, None]
+    stretch = jnp.maximum(frame.roughness, 1)[:, None]
     stretch /= stretch.max()
     count, stride = round((1.6 if d == 1 else 2) * n ** (1 / 3)), min(max(n // 256, 1), 16)
-    landmarks = _landmarks(u[:, ancestors[::stride]] * stretch, count)
+    points = u[:, ancestors[::stride]] * stretch
+    roots = jnp.where(frame.measure > 1e-12, jnp.sqrt(frame.measure), 0)
+    ridges = jnp.array([RIDGE + frame.caution / 10, _BUMP_RIDGE / (n + 100), RIDGE / 100], u.dtype)
+    shapes = (d, n), (n,), (d, 1), points.shape, (3,), (1 + 2 * r, n)
+    results = [jax.ShapeDtypeStruct((1 + r, n), u.dtype)]
+    kernel = Kernel("fit", functools.partial(_fit, count), shapes, results, {"bumps": count})
+    return linear(kernel, u, roots, stretch, points, ridges, changes)
+
+
+def _fit(
+    count: int, u: Array, roots: Array, stretch: Array, points: Array, ridges: Array, changes: Array
+) -> list[Array]:
+    features, r = _place(points, stretch, count), len(changes) // 2
+    values, unroot = features(u, roots), jnp.where(roots > 0, 1 / roots, 0)[None]
+    # The totals are set aside, so that the ridge does not shrink them.
+    rows = jnp.concatenate([changes[:1], changes[1 + r :]])
+    totals = rows.sum(axis=1, keepdims=True)
+    rows = rows * unroot - totals * roots[None]
+    first = features.tangent(u, values, rows[0], changes[1 : 1 + r] * unroot)
+    targets = jnp.concatenate([first[:, None], matmul(values, rows[1:].T)], axis=1)
+
+    gram, (ridge, bump_ridge, floor) = matmul(values, values.T), ridges
+    is_bump = jnp.arange(len(gram)) >= len(gram) - count
+    size = jax.lax.rsqrt(jnp.diag(gram) + floor)[:, None]
+    gram = gram * size * size.T + jnp.diag(is_bump.astype(u.dtype) * bump_ridge)
+    inverse = jnp.linalg.inv(gram + ridge * jnp.eye(len(gram), dtype=u.dtype))
+    coefficients = matmul(inverse, size * targets)
+    # One refinement. Features that depend on each other leave the inverse only two digits.
+    coefficients += matmul(inverse, size * targets - matmul(gram, coefficients))
+    return [matmul((size * coefficients).T, values) * unroot + totals]
+
+
+def _place(points: Float[Array, "d m"], stretch: Float[Array, "d 1"], count: int) -> Features:
+    landmarks = _landmarks(points, count)
     gaps = _squared_distances(landmarks, landmarks.T)
     gaps = jnp.where(np.eye(count, dtype=bool), jnp.inf, gaps).min(axis=1, keepdims=True)
     rounding = 1e-5 * (10 + jnp.sum(landmarks**2, axis=1, keepdims=True))

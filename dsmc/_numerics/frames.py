@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._native.kernel import Kernel
 from .attention import matmul
 
 # Relative to a coordinate's variance. It outweighs rounding in float32.
@@ -84,12 +85,15 @@ def find_frame(
     if is_count.any():  # Counts that move would look rough only because they are whole.
         dither = np.random.default_rng(0).uniform(-0.5, 0.5, z[:k].shape) * is_count[:, None]
         z = z.at[:k].add(dither.astype(dtype) / units.scale[:k])
-    if k > 1:
-        leading = _roughest_directions(matmul(reads, z[:k]), weights, moves.T)
-        reads, moves = matmul(leading, reads), matmul(leading, moves)
-    u = leading_rows(reads, z)
-    shape = _roughness(u, weights), _thickness(u[: len(reads)], weights) + caution
-    return Frame(measure, caution, units, variances, axes, reads, moves, *shape)
+    r, d = min(k, _MOST_LEADING), len(z)
+    sizes = (r, k), (r + d - k,), (math.comb(r + 2, 2),) * 2
+    results = [jax.ShapeDtypeStruct(size, dtype) for size in sizes]
+    kernel = Kernel("shape", _shape, [z.shape, z.shape[1:], (k, k)], results)
+    leading, roughness, moments = kernel(leading_rows(reads, z), weights, moves.T)
+    reads, moves = matmul(leading, reads), matmul(leading, moves)
+    # The least mean square of a polynomial of degree two, over its mean square for a Gaussian.
+    thickness = (jnp.linalg.eigvalsh(moments)[0] if r > 1 else 1) + caution
+    return Frame(measure, caution, units, variances, axes, reads, moves, roughness, thickness)
 
 
 def leading_rows(reads: Float[Array, "r k"], z: Float[Array, "d n"]) -> Float[Array, "leading n"]:
@@ -126,13 +130,14 @@ def _roughness(z: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Arr
     return jnp.where(varies, jnp.maximum(paired, 0) / width * 2 * math.sqrt(math.pi), 0)
 
 
-def _thickness(u: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """The least mean square of a polynomial of degree two, over its mean square for a Gaussian."""
-    if len(u) < 2:
-        return jnp.ones((), u.dtype)
-    rows, columns = np.triu_indices(len(u), 1)
-    values = jnp.concatenate([jnp.ones_like(u[:1]), u, (u**2 - 1) / 2**0.5, u[rows] * u[columns]])
-    return jnp.linalg.eigvalsh(matmul(values * weights[None], values.T))[0]
+def _shape(z: Float[Array, "d n"], weights: Float[Array, " n"], colour: Array) -> list[Array]:
+    """The leading directions of a whitened sample, their roughness, and their fourth moments."""
+    k = len(colour)
+    leading = _roughest_directions(z[:k], weights, colour) if k > 1 else jnp.ones_like(colour)
+    rows = leading_rows(leading, z)
+    u, (i, j) = rows[: len(leading)], np.triu_indices(len(leading), 1)
+    values = jnp.concatenate([jnp.ones_like(weights)[None], u, (u**2 - 1) / 2**0.5, u[i] * u[j]])
+    return [leading, _roughness(rows, weights), matmul(values * weights[None], values.T)]
 
 
 def _roughest_directions(

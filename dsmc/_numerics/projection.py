@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from .attention import matmul
 from .blocks import recomputed
-from .features import place_features
+from .features import fit_features
 from .frames import RIDGE, Frame, leading_rows
 from .score import refuse_derivative
 
@@ -32,8 +32,8 @@ _NEARLY_GAUSSIAN = 1.2
 _THIN = 0.04
 # The other directions have ten times this mobility or more, unless a narrow mode lies across them.
 _STEEP = 0.01
-# In particles, relative to each bump's own size. Bumps that nearly repeat each other amplify noise.
-_BUMP_RIDGE = 10
+# Principal axes of the correlation matrix with less variance than this count as thin.
+_FLAT = 0.1
 _FIRST_ORDER_ONLY = (
     "`ProjectedResampler` gives first derivatives only. For a Hessian, use `DiffusionResampler` or "
     "`StopGradientResampler`. For standard errors, use `dsmc.standard_errors`."
@@ -103,9 +103,15 @@ def _project(
     if k > r:  # Masses follow more warily, since an oblique direction can hide a narrow mode.
         mobility *= 1 + 1000 * jnp.minimum(mobility, 1)
 
-    along, pushed = matmul(frame.reads, flow), _push(u[:r], measure, mobility, smooth, mass)
-    kept, left = (1 - recast) * along, _Change(mass, recast * along - measure[None] * pushed)
-    reweighting, velocity = _fit_features(u, ancestors, frame, left, kept)
+    # A flow across a thin plane spans many widths and would take huge weights, so it stays a flow.
+    breadth = frame.variances**2 / (frame.variances**2 + _FLAT**2 * (k > 1))
+    broad = matmul(frame.reads, matmul(frame.axes * breadth[None], frame.axes.T))
+
+    given, pushed = matmul(recast * broad, flow), _push(u[:r], measure, mobility, smooth, mass)
+    kept = matmul(frame.reads, flow) - given
+    changes = jnp.concatenate([mass[None], given - measure[None] * pushed, kept])
+    fitted = fit_features(u, ancestors, frame, changes)
+    reweighting, velocity = fitted[0], fitted[1:]
     if k == r:
         velocity = matmul(frame.moves.T, velocity + pushed)
     else:
@@ -141,43 +147,6 @@ def _push(
     share = jnp.minimum(smooth, smooth.T) * mobility / (1 + mobility + mobility.T)
     variances = matmul(u**2, measure) + 100 * RIDGE
     return shift + matmul(share * matmul(moments, u.T) / variances[None], u)
-
-
-def _fit_features(
-    u: Float[Array, "d n"],
-    ancestors: Int[Array, " n"],
-    frame: Frame,
-    change: _Change,
-    flow: Float[Array, "r n"],
-) -> tuple[Float[Array, " n"], Float[Array, "r n"]]:
-    """Two least-squares fits by the features.
-
-    The first is the tangent of the log-weights that changes each feature's mean as `change` does.
-    The second is the velocity of `flow`.
-    """
-    features, roots = place_features(u, ancestors, frame.roughness), jnp.sqrt(frame.measure)
-    roots, unroot = (jnp.where(roots > 1e-6, x, 0) for x in (roots, 1 / roots))
-    values, total = features(u, roots), change.mass.sum()
-    mass = (change.mass - frame.measure * total) * unroot
-    targets = features.tangent(u, values, mass, change.flow * unroot[None])
-    # The means are set aside, so that the ridge does not shrink them.
-    drift = flow.sum(axis=1, keepdims=True)
-    flow = (flow - frame.measure[None] * drift) * unroot[None]
-    targets = jnp.concatenate([targets[:, None], matmul(values, flow.T)], axis=1)
-
-    gram = matmul(values, values.T)
-    is_bump = jnp.arange(len(gram)) >= len(gram) - len(features.landmarks)
-    size = jax.lax.rsqrt(jnp.diag(gram) + RIDGE / 100)[:, None]
-    gram = gram * size * size.T + jnp.diag(
-        is_bump.astype(u.dtype) * _BUMP_RIDGE / (len(roots) + 100)
-    )
-    ridge = RIDGE + frame.caution / 10
-    inverse = jnp.linalg.inv(gram + ridge * jnp.eye(len(gram), dtype=u.dtype))
-    coefficients = matmul(inverse, size * targets)
-    # One refinement. Features that depend on each other leave the inverse only two digits.
-    coefficients += matmul(inverse, size * targets - matmul(gram, coefficients))
-    fitted = matmul((size * coefficients).T, values) * unroot[None]
-    return fitted[0] + total, fitted[1:] + drift
 
 
 def _regress(

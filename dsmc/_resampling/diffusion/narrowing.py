@@ -92,8 +92,6 @@ def pair_sums(
         return jnp.concatenate([products, counts.sum(axis=1, keepdims=True)], axis=1)
 
     twin = lambda *group: [map_rows(one, group, group, block_size=32).sum(axis=0)]
-    if z.dtype not in (np.float32, np.float64):
-        return twin(z, weights)[0]
     results = [jax.ShapeDtypeStruct((len(rates), d * d + 1), z.dtype)]
     kernel = Kernel("pairs", twin, [(n, d), (n,)], results, {"rates": rates})
     return differentiable(kernel, 2, z, weights)

@@ -8,7 +8,6 @@ import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._native.kernel import Kernel, can_run, differentiable
@@ -82,7 +81,6 @@ def _suits_kernel(ensemble: Ensemble, schedule: Schedule) -> bool:
         and has_tableau(schedule)
         and ensemble.mesh is None
         and z.dtype == ensemble.log_weights.dtype
-        and z.dtype in (np.float32, np.float64)
         and (schedule.stochastic or z.shape[1] <= max(len(z), _MOST_WIDE))
         and can_run(z, ensemble.log_weights)
     )
