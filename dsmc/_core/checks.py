@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from beartype import BeartypeConf, beartype
 from jax import core
+from jax.extend.core import find_top_trace
 from jaxtyping import PyTree, jaxtyped
 
 Count = int | np.integer
@@ -28,6 +29,14 @@ def typechecked(function: _Function) -> _Function:
 
 def is_traced(value: object) -> bool:
     return isinstance(value, core.Tracer)
+
+
+def is_eager() -> bool:
+    """Whether no transformation is under way, so that nothing can ask for a derivative.
+
+    The arguments cannot show that, since a model may close over what is being differentiated.
+    """
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def check_count(name: str, value: object, minimum: int = 1, maximum: float = math.inf) -> None:

@@ -62,8 +62,7 @@ def throw_if_failed(
             notify(np.asarray(flags))
         return _raise_first(result, step)
 
-    failed = result != RESULTS.successful
-    if not is_traced(failed):
+    if not any(map(is_traced, jax.tree.leaves(result))):
         try:
             report(result, step, flags)
         except FilterError as error:
@@ -77,6 +76,7 @@ def throw_if_failed(
         one = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(report, one, result, step, flags, vmap_method="broadcast_all")
 
+    failed = result != RESULTS.successful
     # A factor of 1 keeps the check alive in programs that use only the gradient.
     one = jax.lax.cond(
         failed if flags is None else failed | flags.any(), call_back, lambda: jnp.array(True)

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import equinox as eqx
@@ -9,6 +10,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .checks import leaf_name
 from .supports import AbstractSupport, Circular, Supports, map_supports
+
+# Outside `jit`, a summary is then one call and one compilation, not one for each operation.
+_in_one_call = functools.partial(jax.jit, inline=True)
 
 
 def _as_arrays(tree: PyTree) -> PyTree:
@@ -43,6 +47,7 @@ class Particles(eqx.Module):
         return jax.nn.softmax(self.log_weights, axis=-1)
 
     @property
+    @_in_one_call
     def ess(self) -> Float[Array, "*batch"]:
         """The effective sample size (ESS), 1 / Σw².
 
@@ -51,11 +56,13 @@ class Particles(eqx.Module):
         return 1 / jnp.sum(self.weights**2, axis=-1)
 
     @property
+    @_in_one_call
     def mean(self) -> PyTree:
         """The weighted mean of each leaf. For an angle, it is the circular mean."""
         return map_supports(self._mean, self.support, self.values)
 
     @property
+    @_in_one_call
     def variance(self) -> PyTree:
         """The weighted variance of each element of each leaf."""
         return map_supports(self._variance, self.support, self.values, self.mean)

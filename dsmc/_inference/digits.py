@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.checks import is_traced
 from .._core.precision import refuse_rounding
@@ -20,10 +20,9 @@ def add_compensated(total: _Scalar, error: _Scalar, term: _Scalar) -> tuple[_Sca
     return new, jax.lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
 
 
-def clock_is_coarse(error: _Scalar, dt: ArrayLike) -> bool:
+def clock_is_coarse(error: _Scalar, dt: _Scalar) -> Bool[Array, ""]:
     """From the rounding `error` that the time has gathered."""
-    known = not (is_traced(error) or is_traced(dt))
-    return known and 0 < float(np.asarray(dt)) < 8 * abs(float(error))
+    return (dt > 0) & (dt < 8 * jnp.abs(error))
 
 
 def check_observation_digits(

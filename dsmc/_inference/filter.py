@@ -16,7 +16,7 @@ from .._feynman_kac.supports import state_supports
 from .._numerics import random
 from .._numerics.blocks import shard
 from .._numerics.roots import with_finite_roots
-from .crossing import make_plan
+from .crossing import Plan, make_plan
 from .resample import prepare, resample, unmoved
 from .settings import Filter
 from .state import FilterState, find_fault, record_step
@@ -32,7 +32,8 @@ def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState
     dtype = float_dtype(ctx.time, None if log_potentials.weak_type else log_potentials)
     log_weights = jnp.full(pf.num_particles, -math.log(pf.num_particles), dtype)
     draw = lambda ctx, key: draw_initial(pf, y, ctx, key)
-    plan, guard = make_plan(pf, draw, Particles(values, log_weights, supports), y, ctx)
+    cloud = Particles(values, log_weights, supports)
+    plan, guard = (Plan(), 0) if pf.values_only else make_plan(pf, draw, cloud, y, ctx)
     if plan.by_density:
         pf, held = plan.filter(pf, x, ctx), dataclasses.replace(ctx, by_density=True)
         values, log_potentials = draw_initial(pf, y, held, key)

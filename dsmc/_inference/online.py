@@ -1,14 +1,19 @@
 """Filters one observation at a time."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, is_traced, typechecked
+from .._core.checks import Count, is_eager, is_traced, typechecked
 from .._core.context import Context
+from .._core.results import RESULTS
 from .._core.series import as_arrays, as_times, float_dtype, lead_time
 from .._feynman_kac.base import Model
 from .._resampling.base import AbstractResampler
@@ -97,7 +102,6 @@ class ParticleFilter(Filter):
         state = dataclasses.replace(state, rounding=(error, jnp.zeros_like(state.increment)))
         return report(state, whole, self.throw, lambda _: explain(self, None, y, ctx, key))
 
-    @typechecked
     def step(
         self, state: FilterState, y: PyTree, *, dt: PyTree = 1, inputs: PyTree = None
     ) -> FilterState:
@@ -112,10 +116,16 @@ class ParticleFilter(Filter):
 
         **Returns:** a new [`dsmc.FilterState`][].
         """
+        if is_eager() and (new := _step_if_uneventful(self, state, y, dt, inputs)) is not None:
+            return new
+        return self._step(state, y, dt, inputs)
+
+    @typechecked
+    def _step(self, state: FilterState, y: PyTree, dt: PyTree, inputs: PyTree) -> FilterState:
         y, inputs = as_arrays("y", y, is_series=False), as_arrays("inputs", inputs, is_series=False)
         step = jnp.asarray(as_times("dt", dt, ()).astype(state.time.dtype))
-        new, whole, ctx = _next_step(self, state, y, step, inputs)
-        if new.rounding is not None and clock_is_coarse(new.rounding[0], dt):
+        new, whole, is_coarse, ctx = _next_step(self, state, y, step, inputs)
+        if not is_traced(is_coarse) and is_coarse:
             check_clock(self.model, abs(float(new.time)), y, ctx)
         why = lambda _: explain(self, _as_carried(state), y, ctx, state.key)
         return report(new, whole, self.throw, why)
@@ -133,17 +143,62 @@ def _first_step(
 @eqx.filter_jit
 def _next_step(
     pf: Filter, state: FilterState, y: PyTree, dt: Float[Array, ""], inputs: PyTree
-) -> tuple[FilterState, Array | None, Context]:
+) -> tuple[FilterState, Array | None, Bool[Array, ""], Context]:
     state = _as_carried(state)
     errors = state.rounding or (jnp.zeros_like(state.time), jnp.zeros_like(state.increment))
     time, time_error = add_compensated(state.time, errors[0], dt)
     ctx = Context(state.index + 1, time, dt, inputs, _time_before=state.time)
     new = advance(pf, state, y, ctx)
-    guard = check_step(pf, state._plan, state.particles, y, ctx)
+    guard = 0 if pf.values_only else check_step(pf, state._plan, state.particles, y, ctx)
     new = dataclasses.replace(new, increment=new.increment + guard)
     total, total_error = add_compensated(state.log_likelihood, errors[1], new.increment)
     new = dataclasses.replace(new, log_likelihood=total, rounding=(time_error, total_error))
-    return _as_reported(pf, new), whole_numbers_at_risk(pf, new.particles), ctx
+    whole, is_coarse = whole_numbers_at_risk(pf, new.particles), clock_is_coarse(time_error, dt)
+    return _as_reported(pf, new), whole, is_coarse, ctx
+
+
+def _step_if_uneventful(
+    pf: ParticleFilter, state: FilterState, y: PyTree, dt: PyTree, inputs: PyTree
+) -> FilterState | None:
+    """Runs little Python, which would take longer than a small filter does.
+
+    If anything is amiss it gives `None`, and the full step raises the error or gives the warning.
+    """
+    leaves, structure = jax.tree.flatten(pf)
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    others = tuple(x if array is None else None for x, array in zip(leaves, arrays, strict=True))
+    try:
+        y, inputs = _as_row("y", y), None if inputs is None else _as_row("inputs", inputs)
+        step = as_times("dt", dt, ()).astype(state.time.dtype)
+        new, is_eventful = _values_of_step(structure, others, arrays, state, y, step, inputs)
+        return None if np.asarray(is_eventful) else new
+    except Exception:
+        return None
+
+
+def _as_row(name: str, value: PyTree) -> PyTree:
+    """Floats of an ordinary size need no conversion, and `jit` takes them sooner from NumPy."""
+    is_array = type(value) is np.ndarray or isinstance(value, float)
+    if (
+        is_array
+        and (x := np.asarray(value)).dtype.kind == "f"
+        and 1e-30 < float(abs(x).max(initial=0)) < 1e30
+    ):
+        return x
+    return as_arrays(name, value, is_series=False)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _values_of_step(
+    structure: Any, others: tuple, arrays: list, *arguments: PyTree
+) -> tuple[FilterState, Bool[Array, ""]]:
+    pf = structure.unflatten(b if a is None else a for a, b in zip(arrays, others, strict=True))
+    own = Filter(
+        pf.model, pf.num_particles, pf.resampler, pf.ess_threshold, pf.mesh, values_only=True
+    )
+    new, whole, is_coarse, _ = _next_step(own, *arguments)
+    is_eventful = is_coarse | (pf.throw & (new.result != RESULTS.successful))
+    return new, is_eventful if whole is None else is_eventful | whole.any()
 
 
 def _as_reported(pf: Filter, state: FilterState) -> FilterState:

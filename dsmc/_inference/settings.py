@@ -26,7 +26,10 @@ _MOST_DENSE = 512
 
 
 class Filter(eqx.Module):
-    """A model, and all that decides how it is filtered."""
+    """A model, and all that decides how it is filtered.
+
+    With `values_only` it gives the same values, but does not trace what only a derivative needs.
+    """
 
     model: AbstractFeynmanKac
     resampler: AbstractResampler
@@ -34,6 +37,7 @@ class Filter(eqx.Module):
     ess_threshold: float = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     follows_ancestors: bool = eqx.field(static=True)
+    values_only: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class Filter(eqx.Module):
         ess_threshold: float,
         mesh: Mesh | None,
         save_history: bool = False,
+        values_only: bool = False,
     ):
         check_count("num_particles", num_particles, maximum=MOST)
         check_number("ess_threshold", ess_threshold, 0, 1)
@@ -59,7 +64,9 @@ class Filter(eqx.Module):
         # A model that supplies its own gradient needs none from the resampler.
         reads_ancestors = model.needs_ancestry or model.supplies_gradient
         default = SystematicResampler() if reads_ancestors else ProjectedResampler()
-        self.resampler = resampler or default
+        self.resampler, self.values_only = resampler or default, values_only
+        if values_only and type(self.resampler) is ProjectedResampler:
+            self.resampler = SystematicResampler()
         if model.needs_ancestry and not self.resampler.copies_particles:
             raise ValueError(
                 f"`{type(model).__name__}` needs each particle's ancestor, and "

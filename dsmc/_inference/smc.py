@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
-from .._core.checks import Count, check_number, is_traced, typechecked
+from .._core.checks import Count, check_number, is_eager, is_traced, typechecked
 from .._core.context import Context
 from .._core.errors import warn_if
 from .._core.particles import per_particle
@@ -90,7 +90,7 @@ def smc(
 
     **Returns:** a [`dsmc.Solution`][].
     """
-    pf = Filter(model, num_particles, resampler, ess_threshold, mesh, save_history)
+    pf = Filter(model, num_particles, resampler, ess_threshold, mesh, save_history, is_eager())
     if save_history and not pf.model.has_filtering_weights:
         raise TypeError(
             f"`{type(model).__name__}` previews the series but has no `log_tilt`, so a look-ahead "
