@@ -29,6 +29,8 @@ MOST_NOISE = 1.5
 # Above this, the particles have lost the state.
 _LOST = 10.0
 _FIRST_LOOK, _NUM_PLAIN, _NUM_STRONGER = 4, 8, 12
+# In rows of this many numbers, each adds roughly 1 / N or more to the log-likelihood's variance.
+_WIDE = 10
 # The filter is chosen at the start, at this step, and each time that the steps have doubled.
 SECOND_LOOK = 16
 
@@ -111,7 +113,10 @@ def choose_at(
     given, plain = objective.using(DEFAULT), current if objective.fixed_key else DEFAULT
     if not may_move(given.model(free), given.likelihood):
         return current
-    choice = choose(plain, drawing(objective, free, gradient, step), most_noise)
+    # The plain filter's gradient is the larger part of its program, and a move would waste it.
+    of_plain = gradient and not (step == 0 and _will_likely_move(objective, free))
+    draws = [drawing(objective, free, x, step) for x in (of_plain, gradient)]
+    choice = choose(plain, lambda one, index: draws[bool(one.sampler)](one, index), most_noise)
     # Processes may round differently, so the first decides for all.
     mesh = objective.batch_mesh or objective.particle_mesh
     samplers = [None, *STRONGER]
@@ -119,6 +124,19 @@ def choose_at(
     # A loss at a fixed key must stay one function.
     notes = {"reason": choice.reason, "final": choice.final or objective.fixed_key}
     return (_instead_of(plain, STRONGER[sampler]) if sampler else plain)._replace(**notes)
+
+
+def _will_likely_move(objective: Objective, free: Free) -> bool:
+    """A guess from shapes alone. It decides only which program is compiled first."""
+    width = sum(math.prod(y.shape[1:]) for y in jax.tree.leaves(objective.data.ys))
+    numbers = width * objective.batching.scored(objective.data)
+    if width < _WIDE or numbers < MOST_NOISE**2 * objective.num_particles:
+        return False
+    try:
+        eqx.filter_eval_shape(objective.using(TWISTED).value, free, np.int32(0))
+    except DOES_NOT_APPLY:
+        return False
+    return True
 
 
 def drawing(objective: Objective, free: Free, gradient: bool, step: int) -> Draw:

@@ -13,8 +13,9 @@ from scipy import stats
 import dsmc
 from dsmc._diagnostics.comparison import compare
 from dsmc._diagnostics.measurement import GradientRow
-from dsmc._training.choosing import choose, may_move
+from dsmc._training.choosing import choose, choose_at, may_move
 from dsmc._training.estimators import DEFAULT, candidates
+from dsmc._training.objective import Objective
 from dsmc._training.problem import pose
 
 from ..helpers import ModelA, kalman
@@ -129,6 +130,16 @@ def test_a_steady_filter_costs_four_runs_and_a_twist_that_fails_is_passed_over()
     assert choice.reason.endswith("Not Gaussian.")
     with pytest.raises(ZeroDivisionError, match="by zero"):
         choose(DEFAULT, lambda choice, index: 10.0 * index / (choice.name == "default"))
+
+
+@pytest.mark.parametrize(("width", "by_gradient"), [(1, True), (10, False)])
+def test_the_plain_gradient_is_not_compiled_for_a_likely_move(width, by_gradient, monkeypatch):
+    problem = pose("fit", ModelA(jnp.ones(width)), np.zeros((5, width)), {"num_particles": 8})
+    asked = set()
+    attempt = lambda self, free, step, gradient: asked.add(gradient) or (0.0, None)
+    monkeypatch.setattr(Objective, "attempt", attempt)
+    assert choose_at(*problem.objective(jr.key(0)), DEFAULT, gradient=True) == DEFAULT
+    assert asked == {by_gradient}
 
 
 def test_a_fit_says_so_if_it_ends_noisy_with_nothing_better_at_hand():

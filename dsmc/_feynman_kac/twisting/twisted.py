@@ -21,7 +21,7 @@ from ..bootstrap import AbstractStateSpaceFilter, Bootstrap
 from ..held import hold
 from ..state_space import AbstractStateSpaceModel, prior_of
 from .chain import Chain, gaussian_initial, gaussian_transition
-from .guess import improve, search
+from .guess import Marginals, improve, search
 from .pilot import judge
 from .quadratic import Quadratic, twist
 
@@ -74,13 +74,14 @@ class Twisted(AbstractStateSpaceFilter):
         marginals, guess, converged = search(fixed)
         misses_mode, is_worse = judge(fixed, guess)
 
-        def with_derivative() -> tuple[Quadratic, Quadratic]:
-            moving = follow(lambda old: improve(chain, old).marginals, marginals)
-            moving = jax.tree.map(lambda a, b: jnp.where(converged, a, b), moving, marginals)
-            return improve(chain, moving)[:2]
+        def round_(old: Marginals) -> tuple[Marginals, tuple[Quadratic, Quadratic]]:
+            # A guess that has not converged is no fixed point, so it gets no derivative.
+            free = lambda new: jax.tree.map(lambda a, b: jnp.where(converged, a, b), new, marginals)
+            found = improve(chain, free(old))
+            return free(found.marginals), found[:2]
 
-        unused = misses_mode | is_worse
-        now, ahead = jax.lax.cond(unused, lambda: (guess.flattened(),) * 2, with_derivative)
+        unused, flat = misses_mode | is_worse, lambda: (guess.flattened(),) * 2
+        now, ahead = jax.lax.cond(unused, flat, lambda: follow(round_, marginals))
         rows = lambda psi, at: jax.tree.map(lambda x: x[at], psi)
         before = rows(ahead, slice(-1)) if chain.lead else None
         now, ahead = rows((now, ahead), slice(chain.lead, None))
