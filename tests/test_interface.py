@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import dsmc
@@ -41,3 +43,9 @@ def test_a_layer_imports_only_from_those_before_it():
                 target = (node.module or node.names[0].name).split(".")[0]
                 allowed = ["__version__", *LAYERS[: LAYERS.index(parts[0])]]
                 assert target in allowed, f"{path} imports {target}"
+
+
+def test_a_fit_waits_for_no_slow_import_that_it_may_not_need():
+    code = "import sys, dsmc; dsmc.fit; print(*{'diffrax', 'scipy.optimize'} & set(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, cwd=ROOT)
+    assert not done.stdout.strip()

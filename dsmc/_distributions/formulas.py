@@ -10,8 +10,8 @@ import math
 from collections.abc import Callable, Collection
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 _ALIKE = "abs add ceil cos cosh exp expm1 floor log log1p sign sin sinh sqrt square tan tanh"
 OPERATIONS: dict[str, Callable] = {name: getattr(np, name) for name in _ALIKE.split()} | {
@@ -21,8 +21,9 @@ OPERATIONS: dict[str, Callable] = {name: getattr(np, name) for name in _ALIKE.sp
     **{"eq": np.equal, "ne": np.not_equal, "is_finite": np.isfinite, "not": np.logical_not},
     **{"and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor},
     **{"rem": np.fmod, "round": np.round, "trunc": np.trunc, "atan": np.arctan},
-    **{"logistic": special.expit, "erf": special.erf, "erfc": special.erfc},
-    "lgamma": special.gammaln,
+    # `scipy.special` is slow to import, and loads on first use.
+    **{"logistic": lambda x: scipy.special.expit(x), "lgamma": lambda x: scipy.special.gammaln(x)},
+    **{"erf": lambda x: scipy.special.erf(x), "erfc": lambda x: scipy.special.erfc(x)},
     "rsqrt": lambda x: x**-0.5,
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
 }

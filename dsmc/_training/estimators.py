@@ -14,7 +14,6 @@ from .._feynman_kac.twisting.twisted import Twisted
 from .._inference.settings import scalable
 from .._resampling.base import AbstractResampler
 from .._resampling.classical import SystematicResampler
-from .._resampling.diffusion.resampler import DiffusionResampler
 from .._resampling.projected import ProjectedResampler
 from .._resampling.stop_gradient import StopGradientResampler
 from .panel import Panel
@@ -58,6 +57,8 @@ STRONGER = {choice.sampler: choice for choice in (TWISTED, ENSEMBLE)}
 
 def candidates(num_particles: int) -> dict[str, Choice]:
     """The first runs on any model, so its errors are the model's."""
+    from .._resampling.diffusion.resampler import DiffusionResampler  # slow to import
+
     diffusion = lambda x: scalable(DiffusionResampler(gradient_discount=x), num_particles)
     choices = [
         Choice("stop_gradient", StopGradientResampler(), "own"),

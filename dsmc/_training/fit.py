@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import jax
 import jax.random as jr
 import optax
 from jax.sharding import Mesh
@@ -12,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._core.checks import Count, check_choice, check_count, typechecked
 from .._feynman_kac.base import Model
 from .._numerics.blocks import with_automatic_axes
-from .._numerics.random import as_key
+from .._numerics.random import as_key, split
 from .data import Batching, validation_data
 from .job import Job
 from .likelihood import AbstractLikelihood, copying
@@ -177,7 +178,7 @@ def fit(
     if carry_state is None and window:
         carry_state = stored_carry_state(checkpoint_file)
     batching = _batching(problem, fixed_key, Batching(batch_size, window, burn_in), carry_state)
-    mesh, (own_key, validation_key) = mesh and with_automatic_axes(mesh), jr.split(as_key(key))
+    mesh, (own_key, validation_key) = mesh and with_automatic_axes(mesh), _two_keys(as_key(key))
     steps = {"batching": batching, "num_keys": int(num_keys), "fixed_key": fixed_key}
     start = objective, free = problem.objective(own_key, schedule=schedule, training=True, **steps)
     scoring = _scoring(*start, validation, validation_likelihood, validation_key)
@@ -196,6 +197,11 @@ def fit(
         message = f"The fit stopped at step {result.num_steps}{after}. {result.failure}"
         raise FitError(message, result)
     return result
+
+
+@jax.jit
+def _two_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+    return tuple(split(key))
 
 
 def _batching(problem: Problem, fixed_key: bool, given: Batching, carry: bool | None) -> Batching:

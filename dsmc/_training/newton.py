@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection
 
 import jax
 import numpy as np
+import scipy  # Its parts are slow to import, and load on first use.
 from jaxtyping import ArrayLike, Float
-from scipy import optimize, sparse
 
 from .curvature import Vector, by_gradients, first_steps, probe_gradients, refine
 from .parameters import Free
@@ -48,7 +48,7 @@ def newton_step(
             value, grad = evaluate(unflatten(point))
         return float(np.asarray(value)), flatten(grad)
 
-    def descend(root: np.ndarray | sparse.dia_array) -> None:
+    def descend(root: np.ndarray | scipy.sparse.dia_array) -> None:
         # L-BFGS first tries a move of length 1, so that is made Newton's, or the longest allowed.
         newton = root @ (root.T @ slope) / blur
         reach = np.linalg.norm(root.T @ slope) / blur / max(np.abs(newton * bounded).max() / 2, 1)
@@ -64,7 +64,9 @@ def newton_step(
             best = (value, start + move) if value < best[0] else best
             return value, root.T @ grad
 
-        optimize.minimize(scaled, np.zeros_like(start), jac=True, method="L-BFGS-B", options=_LBFGS)
+        scipy.optimize.minimize(
+            scaled, np.zeros_like(start), jac=True, method="L-BFGS-B", options=_LBFGS
+        )
 
     # Far from the minimum, a probe of half a standard deviation would be lost in rounding.
     blur = max(1e3 * rounding, 1)
@@ -76,7 +78,7 @@ def newton_step(
         moves = members * steps * np.random.default_rng(0).choice([-0.1, 0.1], len(start))
         lengths, bends = probe_gradients(gradients, start, moves, bounded, 1e3)
         units = lengths * np.sqrt(np.maximum(members @ (slope != 0), 1) / np.fmax(bends, 0.01))
-        descend(sparse.diags_array(units @ np.abs(moves)))
+        descend(scipy.sparse.diags_array(units @ np.abs(moves)))
         if best[0] < enough - _TOLERANCE * len(start) / 4:
             return unflatten(best[1])
         if len(start) > _MOST_FOR_LAST_STEPS:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
@@ -141,13 +140,13 @@ class Objective(eqx.Module):
     def draw(self, step: Step) -> tuple[Runs, Keys]:
         """The step's runs, each repeated `num_keys` times, and a key for every one."""
         step = jnp.asarray(jnp.minimum(step, 0) if self.fixed_key else step, "int32")
-        batch_key, filter_key = jr.split(self.key)
+        batch_key, filter_key = random.split(self.key)
         batch = jnp.where(step < -_LATE, (-_LATE - 1 - step) // _NUM_REPEATS, step)
         runs = self.batching.draw(self.data, batch, batch_key)
         runs = eqx.tree_at(lambda r: r.weight, runs, runs.weight / self.num_keys)
         runs = jax.tree.map(lambda x: jnp.repeat(x, self.num_keys), runs)
         runs = dataclasses.replace(runs, carried=self.carried)
-        return runs, jr.split(jr.fold_in(filter_key, step), self.num_runs)
+        return runs, random.split(random.fold_in(filter_key, step), self.num_runs)
 
     def losses(self, free: Free, step: Step, run: Runs, key: PRNGKeyArray) -> tuple[Array, Ending]:
         """Each row's part of the loss."""

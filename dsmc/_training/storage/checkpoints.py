@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._resampling.block import BlockResampler
-from ..._resampling.diffusion.resampler import DiffusionResampler
 from ..devices import to_numpy
 from ..estimators import Choice, candidates
 from ..likelihood import by_default
@@ -57,6 +56,8 @@ class Checkpoint:
         """The filter that the job had moved to, or that an earlier release began it with."""
         if not (stored := self.notes.get("choice")):
             return None
+        from ..._resampling.diffusion.resampler import DiffusionResampler  # slow to import
+
         listed = (choice.resampler for choice in candidates(num_particles).values())
         for resampler in None, DiffusionResampler(), BlockResampler(DiffusionResampler()), *listed:
             if not first_difference(stored["resampler"], describe(resampler, "resampler")):
