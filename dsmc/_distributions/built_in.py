@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._core.bijections import Positive
 from .._core.series import float_dtype
 from .._numerics import random
+from .._numerics.attention import matmul
 from . import samplers
 from .saddle_point import log_poisson, stirling_remainder
 
@@ -201,7 +202,7 @@ class MultivariateNormal(AbstractDistribution):
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         dtype = float_dtype(self)
         root = jittered_root(self.covariance.astype(dtype))
-        return self.loc.astype(dtype) + root @ random.normal(key, self.loc.shape, dtype)
+        return self.loc.astype(dtype) + matmul(root, random.normal(key, self.loc.shape, dtype))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, ""]:
         return self.log_prob_present(jnp.asarray(x), jnp.zeros(self.loc.shape, bool))

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.series import float_dtype
+from .._numerics.attention import matmul
 from .._numerics.factors import semidefinite_root
 from .base import Distribution
 from .built_in import MultivariateNormal, Normal, PointMass
@@ -38,7 +39,7 @@ class Gaussian(NamedTuple):
         return self.loc + self.scale(noise)
 
     def scale(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
-        return self.root * noise if self.root.ndim == 1 else self.root @ noise
+        return self.root * noise if self.root.ndim == 1 else matmul(self.root, noise)
 
     def whiten(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         if self.root.ndim == 1:

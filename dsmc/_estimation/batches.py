@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._numerics.blocks import with_automatic_axes
+from .._numerics.compiling import on_cpu
 from .._training.devices import over_devices, over_rows
 from .._training.storage.migrations import Journal
 
@@ -34,7 +35,7 @@ class Batches:
     ) -> "Batches":
         """For rows that each filter this many `particles`."""
         devices = 1 if mesh is None else mesh.size
-        limit = _CPU_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_PARTICLES
+        limit = _CPU_PARTICLES if on_cpu() else _ACCELERATOR_PARTICLES
         each = math.ceil(num_rows / devices)
         # A divisor, so that no filter runs only as padding.
         fitting = [k for k in range(1, min(each, limit // particles) + 1) if each % k == 0]

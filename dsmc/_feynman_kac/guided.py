@@ -14,6 +14,7 @@ from .._distributions.base import Distribution
 from .._distributions.built_in import PointMass
 from .._distributions.score import add_score
 from .._numerics import random
+from .._numerics.attention import matmul
 from .._numerics.score import derivative_only
 from .base import CloudMove, Model, Move
 from .bootstrap import AbstractStateSpaceFilter, Bootstrap
@@ -115,7 +116,9 @@ class Guided(AbstractStateSpaceFilter):
         # A particle that has all the weight would get infinite credit.
         others = jnp.maximum(1 - weights, jnp.finfo(weights.dtype).eps)
         credit = -jnp.log(others) - weights
-        return x, add_score(log_potentials, derivative_only(credit @ scores.astype(credit.dtype)))
+        return x, add_score(
+            log_potentials, derivative_only(matmul(credit, scores.astype(credit.dtype)))
+        )
 
     def _move(self, last_x: PyTree, y: PyTree, ctx: Context, key: PRNGKeyArray) -> _Scored:
         zero = jnp.zeros_like(ctx.time)

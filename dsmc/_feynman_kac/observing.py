@@ -16,6 +16,7 @@ from .._distributions import trees
 from .._distributions.built_in import MultivariateNormal
 from .._distributions.score import add_score
 from .._numerics import random
+from .._numerics.attention import matmul
 from .base import Model
 from .missing import any_nan, can_be_missing
 from .state_space import AbstractStateSpaceModel, blank_state, method_name
@@ -83,7 +84,7 @@ def _given_present(part: PyTree, draw: PyTree, y: PyTree) -> PyTree:
         missing[:, None] | missing[None], jnp.eye(y.size, dtype=draw.dtype), covariance
     )
     residual = jnp.where(missing, 0, (y.astype(draw.dtype) - draw).ravel())
-    return draw + (covariance @ jnp.linalg.solve(present, residual)).reshape(draw.shape)
+    return draw + matmul(covariance, jnp.linalg.solve(present, residual)).reshape(draw.shape)
 
 
 def observe(

@@ -86,4 +86,4 @@ def _map_columns(function: Callable[[PyTree], PyTree], columns: PyTree, width: i
     transpose = lambda tree: jax.tree.map(jnp.transpose, tree)
     on_rows = lambda rows: transpose(function(transpose(rows)))
     most = max(_BLOCK_PAIRS // width, _LEAST_BLOCK_ROWS)
-    return transpose(map_blocks(on_rows, transpose(columns), most))
+    return transpose(map_blocks(on_rows, transpose(columns), most, width))

@@ -8,14 +8,23 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, PyTree
 
+from .compiling import on_cpu
+
+# An accelerator needs large blocks to keep it busy. An array of this many floats takes 256 MB.
+_ACCELERATOR_NUMBERS = 2**26
+
 
 def recomputed(function: Callable) -> Callable:
     """The backward pass runs `function` again, and so keeps only its arguments."""
     return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
-    """Applies `function` to at most `most` rows at a time. So does its gradient."""
+def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, most: int, width: int) -> PyTree:
+    """Applies `function` to a block of rows at a time. So does its gradient.
+
+    On a CPU a block has at most `most` rows. Elsewhere it may have more, at `width` numbers each.
+    """
+    most = most if on_cpu() else max(most, _ACCELERATOR_NUMBERS // max(width, 1))
     if (n := len(jax.tree.leaves(rows)[0])) <= most:
         return recomputed(function)(rows)
     blocks = jax.tree.map(lambda x: x.swapaxes(0, 1), deal(rows, most)[0])
@@ -54,7 +63,8 @@ def map_rows(
     """
 
     def local(rows: PyTree, shared: PyTree) -> PyTree:
-        return map_blocks(jax.vmap(lambda row: function(row, shared)), rows, block_size)
+        width = sum(map(np.size, jax.tree.leaves(shared)))
+        return map_blocks(jax.vmap(lambda row: function(row, shared)), rows, block_size, width)
 
     return on_own_rows(local, mesh)(rows, shared)
 

@@ -2,7 +2,8 @@
 
 On a CPU, JAX runs Threefry's rounds as a loop, which costs some fifty kernel launches a draw and
 a pass over memory for each. Written out, the rounds fuse into one kernel. A filter's gradient on
-the benchmark workloads gains 15% on `linear`, 10% on `field`, and little on the others.
+the benchmark workloads gains 15% on `linear`, 10% on `field`, and little on the others. On an
+accelerator JAX has no such loop, so its own generator runs there.
 """
 
 import functools
@@ -17,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
 
 from .._native.kernel import Kernel
+from .compiling import on_cpu
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -31,20 +33,20 @@ def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> Key[Array, " count"]:
-    if not is_threefry(key):
+    if not _is_written_out(key):
         return jr.split(as_key(key), count)
     return _as_keys(_encipher(key, np.uint32(0), count, merged=False))
 
 
 def fold_in(key: PRNGKeyArray, index: Int[Array, ""] | int) -> PRNGKeyArray:
-    if not is_threefry(key):
+    if not _is_written_out(key):
         return jr.fold_in(key, index)
     return _as_keys(_encipher(key, jnp.asarray(index, np.uint32), 1, merged=False)[0])
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """In [0, 1)."""
-    if not is_threefry(key) or np.dtype(dtype) != np.float32:
+    if not _is_written_out(key) or np.dtype(dtype) != np.float32:
         return jr.uniform(key, shape, dtype)
     bits = _encipher(key, np.uint32(0), math.prod(shape), merged=True)
     one_to_two = bits >> np.uint32(9) | np.float32(1).view(np.uint32)
@@ -61,6 +63,10 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
 def is_threefry(key: PRNGKeyArray) -> bool:
     # JAX lays its counters out in another way if they need not be partitionable.
     return str(key.dtype) == "key<fry>" and jax.threefry_partitionable.value
+
+
+def _is_written_out(key: PRNGKeyArray) -> bool:
+    return on_cpu() and is_threefry(key)
 
 
 def _as_keys(words: UInt32[Array, "*shape 2"]) -> Key[Array, "*shape"]:

@@ -35,6 +35,7 @@ def _root_and_inverse(matrix: Array) -> tuple[Array, Array]:
 
 
 @_root_and_inverse.defjvp
+@jax.default_matmul_precision("highest")
 def _root_and_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     root, inverse = _root_and_inverse(*primals)
     whitened = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
@@ -45,6 +46,7 @@ def _root_and_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple
 
 
 @jax.custom_jvp
+@jax.default_matmul_precision("highest")
 def positive_part(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """With its negative eigenvalues put to 0."""
     values, vectors = _eigh(matrix)
@@ -52,6 +54,7 @@ def positive_part(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 @positive_part.defjvp
+@jax.default_matmul_precision("highest")
 def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Divided differences (Daleckii and Krein), which stay finite where eigenvalues repeat.
     values, vectors = _eigh(*primals)
@@ -71,6 +74,7 @@ def _eigh(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array,
 
 
 @_eigh.defjvp
+@jax.default_matmul_precision("highest")
 def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # JAX's own rule is NaN where eigenvalues repeat, and any basis of theirs serves here.
     values, vectors = _eigh(*primals)

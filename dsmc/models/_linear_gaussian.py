@@ -10,6 +10,7 @@ from .._core.parameters import parameter
 from .._core.series import float_dtype
 from .._distributions.built_in import MultivariateNormal
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._numerics.attention import matmul
 from ._checks import Numbers, check_parameters, check_start, input_vector
 
 
@@ -100,12 +101,12 @@ class LinearGaussian(AbstractStateSpaceModel):
 
     def transition(self, x: Float[Array, " d"], ctx: Context) -> MultivariateNormal:
         inputs = input_vector(ctx, self.input_matrix.shape[1], "input_matrix")
-        mean = self.transition_matrix @ x + self.input_matrix @ inputs
+        mean = matmul(self.transition_matrix, x) + matmul(self.input_matrix, inputs)
         unit_step = jnp.abs(ctx.dt - 1) < 1e-4
         return MultivariateNormal(jnp.where(unit_step, mean, jnp.nan), self.state_covariance)
 
     def observation(self, x: Float[Array, " d"], ctx: Context) -> MultivariateNormal:
-        return MultivariateNormal(self.observation_matrix @ x, self.observation_covariance)
+        return MultivariateNormal(matmul(self.observation_matrix, x), self.observation_covariance)
 
 
 def _size(name: str, given: int | None, arrays: list[Array | None], default: int) -> int:

@@ -15,6 +15,7 @@ from .._distributions.base import Distribution
 from .._distributions.built_in import LogNormal, Normal, StudentT
 from .._distributions.discrete import NegativeBinomial, Poisson
 from .._feynman_kac.state_space import AbstractStateSpaceModel
+from .._numerics.attention import matmul
 from .._numerics.roots import safe_sqrt
 from .._numerics.structure import NOISES, Noise, default_harmonics, find_structure, frequencies
 from ._checks import Numbers, check_parameters, check_start, columns, input_vector
@@ -248,7 +249,7 @@ class Structural(AbstractStateSpaceModel):
         size = 0 if self.coefficients is None else len(self.coefficients)
         inputs = input_vector(ctx, size, "coefficients")
         if self.coefficients is not None and self.input_mean is not None:
-            signal += self.coefficients @ (inputs - self.input_mean)
+            signal += matmul(self.coefficients, inputs - self.input_mean)
         if self.concentration is not None:
             return NegativeBinomial(jnp.exp(signal), self.concentration)
         if self.observation_scale is None:

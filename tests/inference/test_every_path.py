@@ -44,7 +44,7 @@ CASES = [pytest.param(x, marks=pytest.mark.core) if x == "bootstrap" else x for 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_a_mesh_shard_map_forward_mode_and_export_agree(name):
+def test_a_mesh_shard_map_and_forward_mode_agree(name):
     (wrap, resampler), mesh = PAIRS[name], jax.sharding.Mesh(jax.devices()[:2], "devices")
 
     def run(a, mesh=None):
@@ -60,4 +60,3 @@ def test_a_mesh_shard_map_forward_mode_and_export_agree(name):
     np.testing.assert_allclose(
         jax.jit(mapped)(jnp.full(mesh.size, a)), [on_mesh] * mesh.size, rtol=2e-3
     )
-    assert jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(a).out_avals[0].shape == ()

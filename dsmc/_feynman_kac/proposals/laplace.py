@@ -10,6 +10,7 @@ from ..._distributions.built_in import LogNormal, Normal, StudentT
 from ..._distributions.discrete import NegativeBinomial, Poisson
 from ..._distributions.gaussians import Gaussian, flatten
 from ..._distributions.trees import is_distribution
+from ..._numerics.attention import matmul
 from .linearised import AbstractSteeringProposal, Observe, Steering
 
 # From an element, its predicted location and that one's standard deviation, and the distribution's
@@ -51,11 +52,11 @@ class LaplaceProposal(AbstractSteeringProposal):
         slopes = jnp.where(missing[:, None], 0, slopes)
         for i, (posterior, (value, _, *others)) in enumerate(zip(posteriors, rows, strict=True)):
             unmoved = jnp.all(slopes[i] == 0)
-            sd = jnp.sqrt(jnp.where(unmoved, 1, slopes[i] @ slopes[i]))
+            sd = jnp.sqrt(jnp.where(unmoved, 1, jnp.sum(slopes[i] ** 2)))
             known = (jnp.where(unmoved, 1, x) for x in (value, locations[i], sd, *others))
             direction, (shift, scale) = slopes[i] / sd, posterior(*known)
             parts.append((direction, shift, jnp.where(unmoved, 1, scale)))
-            along = slopes @ direction
+            along = matmul(slopes, direction)
             locations, slopes = (
                 locations + shift * along,
                 slopes + jnp.outer(along, direction) * (scale - 1),
@@ -108,8 +109,8 @@ def _student_t(
     total = sd**2 + scales**2
     logits = df * (logs - jnp.exp(logs)) - jnp.log(total) - (y - location) ** 2 / total
     weights, (shifts, narrowed) = jax.nn.softmax(logits / 2), _normal(y, location, sd, scales)
-    shift = weights @ shifts
-    return shift, jnp.sqrt(weights @ (narrowed**2 + (shifts - shift) ** 2))
+    shift = matmul(weights, shifts)
+    return shift, jnp.sqrt(matmul(weights, narrowed**2 + (shifts - shift) ** 2))
 
 
 def _count(y: Array, log_mean: Array, sd: Array, dispersion: Array) -> tuple[Array, Array]:
@@ -132,14 +133,14 @@ def _in_turn(parts: list[tuple[Float[Array, " d"], Array, Array]]) -> Steering:
 
     def forward(z: Array) -> Array:
         for (direction, shift, scale), k in zip(parts[::-1], tails[::-1], strict=True):
-            along = direction @ z
+            along = matmul(direction, z)
             z = z + direction * (shift + scale * jnp.sinh(k * along) / k - along)
         return z
 
     def inverse(z: Array) -> tuple[Array, Array]:
         log_det = jnp.zeros((), z.dtype)
         for (direction, shift, scale), k in zip(parts, tails, strict=True):
-            along = direction @ z
+            along = matmul(direction, z)
             stretched = k * (along - shift) / scale
             z = z + direction * (jnp.arcsinh(stretched) / k - along)
             log_det += jnp.log(scale) + jnp.log1p(stretched**2) / 2

@@ -10,6 +10,7 @@ from ..._core.series import as_arrays, float_dtype, make_contexts, series_length
 from ..._distributions import trees
 from ..._distributions.gaussians import Gaussian, flatten
 from ..._numerics import random
+from ..._numerics.attention import matmul
 from ..state_space import AbstractStateSpaceModel, method_name
 from .linearised import AbstractSteeringProposal, Linearised, Observe, Steering, linearise
 
@@ -39,7 +40,7 @@ class _Head(eqx.Module):
         mix = jnp.eye(len(shift), dtype=shift.dtype) + seen * jnp.tril(self.shear, -1)
         unmix = lambda v: jsl.solve_triangular(mix, v, lower=True, unit_diagonal=True)
         return Steering(
-            lambda draw: shift + mix @ (jnp.exp(log_scale) * draw),
+            lambda draw: shift + matmul(mix, jnp.exp(log_scale) * draw),
             lambda noise: (jnp.exp(-log_scale) * unmix(noise - shift), jnp.sum(log_scale)),
         )
 

@@ -15,6 +15,7 @@ from ..._distributions import trees
 from ..._distributions.base import Distribution
 from ..._distributions.gaussians import Gaussian, as_gaussian, flatten, unflatten
 from ..._numerics import random
+from ..._numerics.attention import matmul
 from ..exact import root_of_present
 from ..guided import AbstractReweighted
 from ..missing import observation_context
@@ -122,7 +123,7 @@ class _Steered(AbstractReweighted):
         draw, log_det = self.steering.inverse(noise)
         # A negative scale would otherwise pass for its absolute value.
         noise = jnp.where(self.prior.scales < 0, jnp.nan, noise)
-        log_ratio = (draw - noise) @ (draw + noise) / 2 + log_det
+        log_ratio = matmul(draw - noise, draw + noise) / 2 + log_det
         return unflatten(self.prior.colour(noise), self.like), log_ratio
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:

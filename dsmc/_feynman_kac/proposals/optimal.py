@@ -4,6 +4,7 @@ import jax.scipy.linalg as jsl
 from jaxtyping import PyTree
 
 from ..._distributions.gaussians import Gaussian
+from ..._numerics.attention import matmul
 from .linearised import AbstractSteeringProposal, Observe, Steering, linearise
 
 
@@ -35,10 +36,10 @@ class OptimalGaussianProposal(AbstractSteeringProposal):
         slope = jax.vmap(linear.error.whiten, in_axes=1, out_axes=1)(linear.slope)
         # The precision is I + slopeᵀ slope. Forming it would lose the I to a sharp observation.
         q, r = jnp.linalg.qr(jnp.concatenate([slope, jnp.eye(len(prior.loc), dtype=slope.dtype)]))
-        pull = linear.error.whiten(linear.residual) @ q[: len(slope)]
+        pull = matmul(linear.error.whiten(linear.residual), q[: len(slope)])
         signs = jnp.sign(jnp.diag(r))  # QR's choice of them would make the draws jump
         r, pull = signs[:, None] * r, signs * pull
         return Steering(
             lambda draw: jsl.solve_triangular(r, draw + pull),
-            lambda noise: (r @ noise - pull, -jnp.sum(jnp.log(jnp.diag(r)))),
+            lambda noise: (matmul(r, noise) - pull, -jnp.sum(jnp.log(jnp.diag(r)))),
         )
