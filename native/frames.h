@@ -54,15 +54,16 @@ class ShapeFinder {
   HOT T Roughness(const V* row) const {
     if (!(Mean([&](int64_t v) { return row[v] * row[v]; }) > T(0.01))) return 0;
     const T width = std::clamp(20 * alone, T(0.02), T(0.5));
-    T masses[512] = {}, squares = 0;
+    V all[512 / kLanes<T>] = {}, squares{};
+    T* masses = reinterpret_cast<T*>(all);
     EACH_VECTOR(z) {
       // The low bits of the sum are the floor, whatever its size.
       const V x = row[v] / width, nearest = Round<T>(x);
       const auto bins = (Bits<T>)((nearest > x ? nearest - 1 : nearest) + kRounder<T>)&511;
       UNROLL for (int i = 0; i < kLanes<T>; ++i) masses[bins[i]] += weights[v][i];
     }
-    for (const T mass : masses) squares += mass * mass;
-    const T paired = (squares - alone) / (1 - alone + T(1e-5));
+    for (const V& mass : all) squares += mass * mass;
+    const T paired = (SumLanes<T>(squares) - alone) / (1 - alone + T(1e-5));
     return std::max(paired, T{}) / width * T(3.5449077018110318);
   }
 

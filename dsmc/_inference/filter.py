@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Real
 
@@ -20,6 +22,10 @@ from .crossing import Plan, make_plan
 from .resample import prepare, resample, unmoved
 from .settings import Filter
 from .state import FilterState, find_fault, record_step
+
+# A model with this many numbers is taken for a network. Its activations dwarf the state, and the
+# gradient finds them again sooner than it could store them.
+_NETWORK = 1000
 
 
 def start(pf: Filter, y: PyTree, ctx: Context, key: PRNGKeyArray) -> FilterState:
@@ -88,7 +94,10 @@ def resample_and_move(
     if index is not None:
         ctx = dataclasses.replace(ctx, ancestry=(index, offered.log_weights[index]))
     ancestors = shard(ancestors, pf.mesh)
-    return ancestors, pf.model.step_cloud(ancestors, previous, y, ctx, key=move_key), result, ctx
+    move = lambda model, *cloud: model.step_cloud(*cloud, key=move_key)
+    if sum(x.size for x in jax.tree.leaves(pf.model) if eqx.is_inexact_array(x)) >= _NETWORK:
+        move = eqx.filter_checkpoint(move, prevent_cse=False)
+    return ancestors, move(pf.model, ancestors, previous, y, ctx), result, ctx
 
 
 def _weigh(

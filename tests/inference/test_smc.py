@@ -263,3 +263,31 @@ def test_the_forward_pass_holds_one_particle_set():
         return run.lower(jnp.zeros(steps)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(1000) - memory(10) < 4 * 10_000
+
+
+class Wide(dsmc.AbstractStateSpaceModel):
+    """A linear step, through a hidden layer of 1,000 equal units."""
+
+    units: jax.Array
+
+    def initial(self, ctx):
+        return dsmc.Normal(0.0, 1.0)
+
+    def transition(self, x, ctx):
+        return dsmc.Normal(jnp.mean(jnp.arcsinh(jnp.sinh(self.units * x))), 1.0)
+
+    def observation(self, x, ctx):
+        return dsmc.Normal(x, 1.0)
+
+
+def test_a_networks_gradient_is_the_same_and_keeps_no_activations():
+    ys, options = np.cos(np.arange(64.0)), {"resampler": dsmc.StopGradientResampler()}
+
+    def compiled(width):
+        model = lambda a: Wide(jnp.full(width, a))
+        run = lambda a: dsmc.smc(model(a), ys, num_particles=16, key=jr.key(0), **options)
+        return jax.jit(jax.grad(lambda a: run(a).log_likelihood)).lower(0.5).compile()
+
+    wide = compiled(1000)
+    assert wide(0.5) == pytest.approx(float(compiled(1)(0.5)), rel=1e-3)
+    assert wide.memory_analysis().temp_size_in_bytes < 4 * 64 * 16 * 1000 / 2
