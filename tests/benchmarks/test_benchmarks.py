@@ -9,6 +9,7 @@ import pytest
 from benchmarks import choosing, devices, performance, plain
 from benchmarks.problems import PROBLEMS
 from benchmarks.simulators import Simulated
+from benchmarks.supervised import __main__ as supervised
 
 from ..helpers import kalman
 
@@ -71,3 +72,11 @@ def test_collectives_are_counted_once_for_each_trip_of_their_loops():
     x = jax.device_put(np.ones((8, 3)), jax.NamedSharding(mesh, own))
     calls, numbers = devices.traffic(program.lower(x).compile().as_text())
     assert (calls, numbers) == ({"all-reduce": 7}, {"all-reduce": 7 * 2 * 3})
+
+
+@pytest.mark.experiments
+@pytest.mark.parametrize("task", ["predator_prey", "bearings", "robot"])
+def test_a_supervised_task_runs(task, tmp_path):
+    argv = [task, "--seeds", "0", "--share", "0.003", "--results", str(tmp_path)]
+    (found,) = supervised.main(argv)["default"]
+    assert np.isfinite([*found.values()]).all()
