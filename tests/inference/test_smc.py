@@ -265,7 +265,7 @@ def test_the_forward_pass_holds_one_particle_set():
     assert memory(1000) - memory(10) < 4 * 10_000
 
 
-class Wide(dsmc.AbstractStateSpaceModel):
+class Layered(dsmc.AbstractStateSpaceModel):
     """A linear step, through a hidden layer of 1,000 equal units."""
 
     units: jax.Array
@@ -284,7 +284,7 @@ def test_a_networks_gradient_is_the_same_and_keeps_no_activations():
     ys, options = np.cos(np.arange(64.0)), {"resampler": dsmc.StopGradientResampler()}
 
     def compiled(width):
-        model = lambda a: Wide(jnp.full(width, a))
+        model = lambda a: Layered(jnp.full(width, a))
         run = lambda a: dsmc.smc(model(a), ys, num_particles=16, key=jr.key(0), **options)
         return jax.jit(jax.grad(lambda a: run(a).log_likelihood)).lower(0.5).compile()
 
