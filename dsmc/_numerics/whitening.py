@@ -29,9 +29,11 @@ def whiten_diagonal(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> 
 def _standardise(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -> tuple[Array, ...]:
     """The new coordinates, and the mean and the standard deviation as rows."""
     weights = jnp.exp(log_weights)[:, None]
-    # Working in [-1, 1] keeps squares in range whatever the units.
-    origin = x[jnp.argmax(log_weights, keepdims=True)]
-    unit = jnp.max(jnp.abs(x - origin), axis=0, keepdims=True)
+    # XLA would fuse an index into each use of `origin`, and could then vectorise none of them.
+    heaviest = jnp.arange(len(x)) == jnp.argmax(log_weights)
+    origin = jnp.sum(jnp.where(heaviest[:, None], x, 0), axis=0, keepdims=True)
+    # Working in [-n, n] keeps squares in range whatever the units. A maximum is far slower.
+    unit = jnp.sum(jnp.abs(x - origin) / len(x), axis=0, keepdims=True)
     x = (x - origin) * _inverse(unit)
     mean = jnp.sum(weights * x, axis=0, keepdims=True)
     scale = jnp.sqrt(jnp.sum(weights * (x - mean) ** 2, axis=0, keepdims=True))
