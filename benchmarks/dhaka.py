@@ -133,7 +133,7 @@ def main(argv=None):
     parser.add_argument("--keys", type=int, default=10, help="for the likelihood")
     parser.add_argument("--rounds", type=int, default=3, help="of timing beside pypomp; 0 for none")
     args = parser.parse_args(argv)
-    print(machine())
+    print(machine(*["pypomp"] if args.rounds else []))
 
     run, gradient = ours(args.data, args.particles)[0], ours(args.data, args.gradient_particles)[1]
     if args.keys:
