@@ -63,7 +63,7 @@ def _probe(
     scales = jnp.sqrt(jnp.sum(root**2, axis=1))[None]
     size = jnp.abs(mean)[None] + (jnp.abs(centre)[None] + jnp.abs(offsets)) @ jnp.abs(matrix).T
     slack = 32 * eps * size + eps**0.5 * scales
-    straight = jnp.abs(means[1:] - mean[None] - matmul(offsets, matrix.T)) <= slack
+    straight = jnp.abs(means[1:] - mean[None] - matmul(jnp.asarray(offsets), matrix.T)) <= slack
     steady = jnp.abs(roots[1:] - root[None]) <= 32 * eps * scales[..., None]
     # A NaN in the model itself has another cause, and is reported as such.
     finite = jnp.isfinite(mean.sum() + scales.sum() + variances.sum())

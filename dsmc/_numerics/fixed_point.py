@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
@@ -56,7 +57,7 @@ def follow(function: Callable[[PyTree], tuple[PyTree, PyTree]], point: PyTree) -
         return ravel_pytree(new)[0], results
 
     program, shapes = jax.make_jaxpr(flattened, return_shape=True)(flat)
-    found = _at_rest(functools.partial(jax.core.eval_jaxpr, program.jaxpr), program.consts, flat)
+    found = _at_rest(functools.partial(eval_jaxpr, program.jaxpr), program.consts, flat)
     return jax.tree.structure(shapes).unflatten(found)[1]
 
 
