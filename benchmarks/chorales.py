@@ -27,7 +27,7 @@ SIZES = {"latent_size": 16, "memory_size": 96, "width": 96}
 METHODS = {
     "diffusion": {"resampler": dsmc.DiffusionResampler()},
     "stop-gradient": {"resampler": dsmc.StopGradientResampler()},
-    "systematic (FIVO as published)": {"resampler": dsmc.SystematicResampler()},
+    "systematic": {"resampler": dsmc.SystematicResampler()},
     "no resampling (IWAE)": {"resampler": dsmc.SystematicResampler(), "ess_threshold": 0},
 }
 

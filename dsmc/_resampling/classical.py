@@ -52,7 +52,7 @@ class StratifiedResampler(AbstractDiscreteResampler):
 
 
 class SystematicResampler(AbstractDiscreteResampler):
-    """Classical resampling from a single uniform draw. Choose it when you need no gradient.
+    """Classical resampling from a single uniform draw.
 
     It reads the ancestors from N evenly spaced points on the cumulative weights, with one random
     offset. A particle of weight w gets Nw copies, rounded up or down. It takes O(N) time, and works

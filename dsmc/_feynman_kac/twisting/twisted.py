@@ -52,7 +52,7 @@ class Twisted(AbstractStateSpaceFilter):
 
     The approximation is first tested with two small filters. If it misses a second mode, or does no
     better than the bootstrap filter, `Twisted` falls back to the bootstrap filter and gives a
-    [`dsmc.ConvergenceWarning`][]. Expect that on chaotic and multimodal models.
+    [`dsmc.ConvergenceWarning`][]. Expect that on a model with several modes.
 
     From Guarniero, Johansen and Lee (2017) and Heng, Bishop, Deligiannidis and Doucet (2020).
 
@@ -134,7 +134,7 @@ def _not_used(misses_mode: Bool[np.ndarray, ""]) -> ConvergenceWarning:
     cause = (
         "the observations leave the state with more than one mode, and a Gaussian guess covers one"
         if misses_mode
-        else "its Gaussian guess did no better in a trial, as happens under chaos or several modes"
+        else "its Gaussian guess did no better in a trial, as happens far from a Gaussian"
     )
     return ConvergenceWarning(
         f"{FELL_BACK}, because {cause}. Use as many particles as that filter needs. To save the "
