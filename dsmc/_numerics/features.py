@@ -67,8 +67,8 @@ def fit_features(
     u: Float[Array, "d n"],
     ancestors: Int[Array, " n"],
     frame: Frame,
-    changes: Float[Array, "1+2*r n"],
-) -> Float[Array, "1+r n"]:
+    changes: Float[Array, "rows n"],
+) -> Float[Array, "fitted n"]:
     """Two least-squares fits by the features. More particles get more bumps, and so less bias.
 
     `changes` holds a change of masses, a flow in r rows, and then a second flow. The first row of
