@@ -67,9 +67,9 @@ INLINE Floats Exp(Floats x) {
   return series * (Floats)((Bits<float>)rounded << 23);
 }
 
-// For u in (0, 1), by the polynomials of Giles (2012) for the inverse error function.
-INLINE Floats NormalQuantile(Floats u) {
-  const Floats w = -Log(4 * u * (1 - u));
+// √2 erf⁻¹(x), by the polynomials of Giles (2012). `rest` is 1 − x².
+INLINE Floats NormalQuantile(Floats x, Floats rest) {
+  const Floats w = -Log(rest);
   const Floats centre =
       Polynomial({2.81022636e-8f, 3.43273939e-7f, -3.5233877e-6f, -4.39150654e-6f, 2.1858087e-4f,
                   -1.25372503e-3f, -4.17768164e-3f, 0.246640727f, 1.50140941f},
@@ -78,5 +78,20 @@ INLINE Floats NormalQuantile(Floats u) {
       Polynomial({-2.00214257e-4f, 1.00950558e-4f, 1.34934322e-3f, -3.67342844e-3f, 5.73950773e-3f,
                   -7.6224613e-3f, 9.43887047e-3f, 1.00167406f, 2.83297682f},
                  Sqrt(Abs(w)) - 3);
-  return 1.41421356f * (2 * u - 1) * (w < 5 ? centre : tail);
+  return 1.41421356f * x * (w < 5 ? centre : tail);
+}
+
+// The standard normal numbers that JAX makes of these random bits.
+inline void Normals(const uint32_t* bits, int64_t count, float* out) {
+  for (int64_t first = 0; first < count; first += kLanes<float>) {
+    // A copy of constant size is one instruction.
+    const bool whole = first + kLanes<float> <= count;
+    Bits<float> word{};
+    if (whole) std::memcpy(&word, bits + first, sizeof word);
+    if (!whole) std::memcpy(&word, bits + first, (count - first) * sizeof(float));
+    const Floats x = 2 * ((Floats)(word >> 9 | 0x3F800000u) - 1) - 0x1.fffffep-1f;
+    const Floats z = NormalQuantile(x, (1 - x) * (1 + x));
+    if (whole) std::memcpy(out + first, &z, sizeof z);
+    if (!whole) std::memcpy(out + first, &z, (count - first) * sizeof(float));
+  }
 }

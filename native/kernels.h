@@ -48,6 +48,7 @@ struct Kernels {
 
   static constexpr auto threefry = Threefry;
   static constexpr auto sort_distinct = SortDistinct;
+  static constexpr auto normals = Normals;
   static constexpr auto poisson = Draw<Poisson, int32_t, float>;
   static constexpr auto binomial = Draw<Binomial, int32_t, int32_t, float, float>;
   static constexpr auto gamma = Draw<Gamma, float, float>;

@@ -228,6 +228,13 @@ ffi::Error Sample(ffi::ThreadPool& pool, Choose choose, Keys keys, Out out, Buff
   return ffi::Error::Success();
 }
 
+ffi::Error Normal(Keys bits, ffi::Result<Reals> out) {
+  WithKernels([&](auto kernels) {
+    kernels.normals(bits.typed_data(), bits.element_count(), out->typed_data());
+  });
+  return ffi::Error::Success();
+}
+
 ffi::Error Poisson(ffi::ThreadPool pool, Keys keys, Reals rate, ffi::Result<Counts> out) {
   const auto choose = [](auto kernels) { return kernels.poisson; };
   return Sample(pool, choose, keys, out, rate);
@@ -290,6 +297,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_threefry, Threefry,
                                   .Ret<ffi::Buffer<ffi::U32>>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_sort_distinct, SortDistinct,
                               Bind().Arg<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::S32>>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_normal, Normal, ffi::Ffi::Bind().Arg<Keys>().Ret<Reals>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(dsmc_poisson, Poisson, Bind().Arg<Keys>().Arg<Reals>().Ret<Counts>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     dsmc_binomial, Binomial,

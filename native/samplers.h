@@ -133,7 +133,8 @@ struct Gamma {
   Floats d, scale;
 
   INLINE Integers Propose(Floats u, Floats v, Floats& draw) const {
-    const Floats z = NormalQuantile(u), w = z * scale, growth = w * (3 + w * (3 + w));
+    const Floats z = NormalQuantile(2 * u - 1, 4 * u * (1 - u)), w = z * scale,
+                 growth = w * (3 + w * (3 + w));
     const Floats log_ratio = z * z / 2 - Deviance(d, -d * growth, -3 * Log1p(w));
     draw = d + d * growth;
     return (u > 0) & (w > -1) & ((Log(v) < log_ratio) | (d > 0x1p46f));

@@ -11,7 +11,7 @@ from typing import NamedTuple
 # By the name that `DSMC_NATIVE` takes, in the order of native/instruction_sets.h.
 INSTRUCTION_SETS = {"portable": "portable code", "avx2": "AVX2", "avx512": "AVX-512"}
 _HANDLERS = "flow", "flow_reverse", "pairs", "pairs_reverse", "threefry", "sort_distinct"
-_HANDLERS += "poisson", "binomial", "gamma", "gamma_slope", "fit_reverse", "shape"
+_HANDLERS += "normal", "poisson", "binomial", "gamma", "gamma_slope", "fit_reverse", "shape"
 _SOURCE = Path(__file__).parents[2] / "native"
 
 

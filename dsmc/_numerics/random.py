@@ -1,9 +1,8 @@
 """The draws that the filter makes at every step: JAX's own numbers, sooner.
 
 On a CPU, JAX runs Threefry's rounds as a loop, which costs some fifty kernel launches a draw and
-a pass over memory for each. Written out, the rounds fuse into one kernel. A filter's gradient on
-the benchmark workloads gains 15% on `linear`, 10% on `field`, and little on the others. On an
-accelerator JAX has no such loop, so its own generator runs there.
+a pass over memory for each. Written out, the rounds fuse into one kernel. On an accelerator
+JAX has no such loop, so its own generator runs there.
 """
 
 import functools
@@ -48,16 +47,27 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Floa
     """In [0, 1)."""
     if not _is_written_out(key) or np.dtype(dtype) != np.float32:
         return jr.uniform(key, shape, dtype)
-    bits = _encipher(key, np.uint32(0), math.prod(shape), merged=True)
-    one_to_two = bits >> np.uint32(9) | np.float32(1).view(np.uint32)
-    return lax.bitcast_convert_type(one_to_two, np.float32).reshape(shape) - 1
+    return _as_uniform(_encipher(key, np.uint32(0), math.prod(shape), merged=True)).reshape(shape)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    if np.dtype(dtype) != np.float32:
+    if not _is_written_out(key) or np.dtype(dtype) != np.float32:
         return jr.normal(key, shape, dtype)
+    return _as_normal(_encipher(key, np.uint32(0), math.prod(shape), merged=True)).reshape(shape)
+
+
+def _as_uniform(bits: UInt32[Array, " n"]) -> Float[Array, " n"]:
+    one_to_two = bits >> np.uint32(9) | np.float32(1).view(np.uint32)
+    return lax.bitcast_convert_type(one_to_two, np.float32) - 1
+
+
+@functools.partial(jax.jit, inline=True)
+def _as_normal(bits: UInt32[Array, " n"]) -> Float[Array, " n"]:
+    # XLA would vectorise this badly, and repeat it in every operation that reads the result.
     above_minus_one = np.nextafter(np.float32(-1), np.float32(0))
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) + above_minus_one)
+    twin = lambda bits: [math.sqrt(2) * lax.erf_inv(2 * _as_uniform(bits) + above_minus_one)]
+    results = [jax.ShapeDtypeStruct(bits.shape, np.float32)]
+    return Kernel("normal", twin, [bits.shape], results)(bits)[0]
 
 
 def is_threefry(key: PRNGKeyArray) -> bool:

@@ -6,6 +6,7 @@ import jax
 import jax.random as jr
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 from dsmc._numerics import random
 from dsmc._resampling.diffusion.noise import _permutations
@@ -41,3 +42,11 @@ def test_permutations_sort_their_scores_with_ties_in_order(n, d):
     for _ in each_instruction_set():
         found = jax.jit(_permutations)(scores)
         np.testing.assert_array_equal(found, np.argsort(scores, axis=0, kind="stable"))
+
+
+def test_normal_draws_are_the_quantiles_of_their_bits():
+    ends = [0, 1 << 9, 2**31, 2**32 - 1]
+    bits = np.append(ends, np.random.default_rng(0).integers(2**32, size=1003)).astype("uint32")
+    expected = ndtri((bits >> 9) / 2**23 + 2.0**-25)
+    for _ in each_instruction_set():
+        np.testing.assert_allclose(random._as_normal(jax.device_put(bits)), expected, 2e-6, 1e-7)
