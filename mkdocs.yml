@@ -78,9 +78,7 @@ nav:
       - native-kernels.md
       - many-devices.md
   - Measured:
-      - gradient-errors.md
-      - performance.md
-      - experiments.md
+      - measurements.md
       - case-studies.md
   - API:
       - api/filtering.md

@@ -4,7 +4,7 @@
     python -m benchmarks.looking_ahead posterior gbp_usd.csv
     python -m benchmarks.looking_ahead integrating macrodata.csv
 
-It needs an idle machine. The manual's pages on the two wrappers say where the last two files come
+It needs an idle machine. The manual's case studies say where the last two files come
 from. The first has one number a line: in how many of 50 trials a rat's neuron fired, in each of
 3,000 bins (Temereanca, Brown and Simons, 2008, as shipped with the `particles` package, MIT).
 """

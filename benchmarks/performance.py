@@ -1,4 +1,4 @@
-"""The performance page's tables and plots. Run it on an idle machine.
+"""The manual's tables and plots of time and memory. Run it on an idle machine.
 
     python -m benchmarks.performance [PART ...]
 
