@@ -25,7 +25,7 @@ SOLVERS = {
 }
 BEST = {"solver": "jentzen_kloeden", "horizon": 3.0, "num_steps": 128}
 RESAMPLERS = harness.resamplers(paper=BEST, epsilon=0.9, temperature=0.1, alpha=0.9)
-METHODS = ["diffusion", "paper", "multinomial", "transport", "gumbel", "soft", "solvers"]
+METHODS = [name for name in RESAMPLERS if name not in ("blocks", "stop-gradient")] + ["solvers"]
 # size: (particles, problems, the solver table's rows as {(T, K): problems})
 SIZES = {
     "smoke": (100, 2, {(3, 2): 2}),

@@ -18,7 +18,7 @@ from . import harness
 
 DIMENSION, OBSERVED, NOISE = 8, -0.5, 0.5
 POSTERIOR_MEAN = OBSERVED / (1 + NOISE**2)
-METHODS = ["diffusion", "paper", "transport", "gumbel", "soft"]
+METHODS = ["diffusion", "projected", "paper", "transport", "gumbel", "soft"]
 COUNTS = [128 * 2**power for power in range(7)]
 # size: ({particles: repeats}, the pairs of K and ε)
 SIZES = {

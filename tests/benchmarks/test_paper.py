@@ -31,7 +31,7 @@ def test_the_mixtures_posterior_is_the_limit_of_its_importance_samples():
 
 def test_the_mixture_experiment_resumes(smoke, monkeypatch):
     first = mixture.main(smoke)
-    assert len(first) == 6 + 7
+    assert len(first) == 7 + 7
     assert all(0 < run["distance"] < np.inf for runs in first.values() for run in runs)
     monkeypatch.delattr(MixtureProblem, "distance")
     assert mixture.main(smoke) == first
