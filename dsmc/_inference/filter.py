@@ -122,4 +122,6 @@ def _weigh(
 def add_potentials(
     old: Float[Array, " n"], log_potentials: Real[Array, " n"]
 ) -> Float[Array, " n"]:
-    return jnp.where(old == -jnp.inf, -jnp.inf, old + log_potentials.astype(old.dtype))
+    # Or XLA gives the weights the shape (n, 1) of one observed column, and sums them far slower.
+    new = jax.lax.optimization_barrier(log_potentials.astype(old.dtype))
+    return jnp.where(old == -jnp.inf, -jnp.inf, old + new)

@@ -86,10 +86,10 @@ def pair_sums(
 
     def one(own: tuple[Array, Array], others: tuple[Array, Array]) -> Array:
         gaps = own[0][:, None] - others[0].T
-        closeness = jnp.exp(-rates.astype(z.dtype)[:, None] * jnp.sum(gaps**2, axis=0)[None])
-        counts = closeness * (own[1] * others[1])[None]
-        products = matmul(counts[:, None] * gaps[None], gaps.T).reshape(-1, d * d)
-        return jnp.concatenate([products, counts.sum(axis=1, keepdims=True)], axis=1)
+        squares, masses = jnp.sum(gaps**2, axis=0), own[1] * others[1]
+        # One rate at a time, because XLA is slow to sum the derivative over a short axis.
+        counts = [masses * jnp.exp(-float(rate) * squares) for rate in rates]
+        return jnp.stack([jnp.append(matmul(k[None] * gaps, gaps.T), k.sum()) for k in counts])
 
     twin = lambda *group: [map_rows(one, group, group, block_size=32).sum(axis=0)]
     results = [jax.ShapeDtypeStruct((len(rates), d * d + 1), z.dtype)]
