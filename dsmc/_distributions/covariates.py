@@ -53,10 +53,15 @@ class Covariates(eqx.Module):
         eps, time = float(jnp.finfo(float_dtype(time)).eps), jnp.asarray(time, times.dtype)
         if time.ndim:
             raise ValueError(f"Expected one time, not shape {time.shape}. Use `jax.vmap`.")
+        passed = jnp.searchsorted(times, time, side="right")
         # `ctx.time - ctx.dt` can round to just before a time of the grid, even one that is near 0.
-        usual_step = jnp.minimum(64 * jnp.diff(times).min(), jnp.abs(times).max())
+        # Only the nearest times are read, so that the cost does not grow with the table.
+        near = jnp.clip(passed + jnp.arange(-2, 1, dtype=passed.dtype), 0, len(times) - 2)
+        spacing = jnp.min(times[near + 1] - times[near])
+        usual_step = jnp.minimum(64 * spacing, jnp.maximum(-times[0], times[-1]))
         rounding = 2 * eps * jnp.maximum(jnp.abs(time), usual_step)
-        passed = jnp.searchsorted(times, time + rounding, side="right")
+        following = times.at[passed].get(mode="fill", fill_value=jnp.inf)
+        passed = jnp.where(following <= time + rounding, passed + 1, passed)
         before = jnp.clip(passed - 1, 0, len(times) - 2)
         share = jnp.clip((time - times[before]) / (times[before + 1] - times[before]), 0, 1)
         if self.interpolation == "constant":
