@@ -67,7 +67,7 @@ def whiten_full(
         return z, rescale
     correlation = matmul(z.T * jnp.exp(log_weights)[None], z)
     root = _shrunk_root(correlation, shrinkage(correlation))
-    return solve_triangular(root, z.T, lower=True).T, lambda u: rescale(matmul(u, root.T))
+    return matmul(z, _inverted(root).T), lambda u: rescale(matmul(u, root.T))
 
 
 def whiten_auto(
@@ -92,12 +92,16 @@ def whiten_cautiously(x: Float[Array, "n d"], log_weights: Float[Array, " n"]) -
         least = jnp.exp(-((ess / d) ** 2) / 2)
         # tr C⁻¹ − d is about d(d − 1)/ESS for independent coordinates. It is huge if a combination
         # of them is conserved, which shrinkage would blur.
-        eye = jnp.eye(d, dtype=x.dtype)
-        inverse = solve_triangular(_shrunk_root(correlation, least), eye, lower=True)
+        inverse = _inverted(_shrunk_root(correlation, least))
         signal = (jnp.sum(inverse**2) - d) * ess / (2 * d * (d - 1))
         return least + (1 - least) / (1 + signal**2)
 
     return whiten_auto(x, log_weights, shrinkage)
+
+
+def _inverted(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    # To solve for every particle instead would wake BLAS's threads, which then compete with XLA's.
+    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
 
 def _shrunk_root(correlation: Float[Array, "d d"], share: Array | float) -> Float[Array, "d d"]:
