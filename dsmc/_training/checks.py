@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -151,6 +152,21 @@ def check_explosion(history: list[np.ndarray]) -> ExplodingGradientWarning | Non
         f"{np.nanmedian(norms):.3g} and a maximum of {np.nanmax(norms):.3g}, so the fit may not "
         "converge.",
         "`dsmc.diagnose_gradients` can find a steadier estimator, such as `dsmc.Marginal`.",
+    )
+
+
+def stranded(rows: Sequence[np.ndarray], loss: float, norm: float) -> str | None:
+    """Why the last update must be undone, if it led to a high plateau with no slope to leave by."""
+    recent = np.reshape(rows[-_STRETCH:], (-1, 3))
+    losses, norms, _ = recent[np.isfinite(recent[:, 0])].T
+    # On any bowl, a far higher loss has a steeper slope.
+    if not (len(losses) and norm < np.median(norms) / 100 and loss > losses[-1] + 10):
+        return None
+    if not _lost_track(np.append(losses, loss), np.median(losses))[-1]:
+        return None
+    return (
+        f"An update raised the loss from {losses[-1]:.6g} to {loss:.6g}, where the gradient "
+        "vanishes, so it was undone. Lower the learning rate, or clip the gradient."
     )
 
 

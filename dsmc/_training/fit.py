@@ -142,8 +142,8 @@ def fit(
     - `checkpoint_file`: a file in which to save the state of the fit. If it exists, the fit resumes
         from it. Without one, Ctrl-C returns the result so far.
     - `save_every`: the number of steps between checkpoints.
-    - `max_skipped`: a step whose loss or gradient is not finite is skipped. The fit fails after
-        this many skipped steps in a row.
+    - `max_skipped`: a step whose loss or gradient is not finite is skipped, and so is one on a
+        plateau far above the last loss. The fit fails after this many skipped steps in a row.
     - `throw`: whether a failed fit raises [`dsmc.FitError`][]. If `False`, check
         `result.stop_reason`.
     - `check_bias`: whether to check for bias, and warn of it. If the resampler's likelihood may be

@@ -22,7 +22,7 @@ from .objective import Objective
 from .parameters import Free
 from .problem import Problem
 from .result import FitResult, FitStep, FitWarning, StopReason
-from .step import Optimiser, State, first_state, lead_in, next_moves, take_step, validate
+from .step import Optimiser, State, first_state, lead_in, next_moves, take_back, take_step, validate
 from .storage.description import sketch
 
 Callback = Callable[[FitStep], object]
@@ -53,6 +53,9 @@ class Loop:
         self.most_noise = 2 * max(self.given.batching.scored(self.given.data) / 100, 1) ** 0.25
         # BHHH has a program of its own, and needs the value's anyway.
         self.by_gradient = not isinstance(self.optimiser, Bhhh)
+        batching, data = self.given.batching, self.given.data
+        is_whole = not batching.window and batching.size(data) == len(data.lengths)
+        self.has_one_objective = is_whole and not self.given.schedule
         self.told_to_stop, self.validated = False, ""
         self.may_explode = not self.given.likelihood.is_exact
         # Which elements of which parameters have had a gradient of exactly 0 at each good step.
@@ -123,7 +126,11 @@ class Loop:
     def _advance(self, state: State, step: int) -> tuple[State, np.ndarray]:
         if step.bit_count() == 1:
             self._reconsider(state)
+        before = state
         state, loss, norm, grad = take_step(state, self.objective, self.optimiser, self.job.notes)
+        if self.has_one_objective and (cause := checks.stranded(self.rows, loss, norm)):
+            self.job.notes.update(failure=cause, error=None)
+            state, loss, norm = take_back(before), math.nan, math.nan
         if not state.failures_in_a_row and self.unmoved:
             masks = {k: old & (np.asarray(grad[k]) == 0) for k, old in self.unmoved.items()}
             self.unmoved = {name: np.asarray(x) for name, x in masks.items() if x.any()}

@@ -103,6 +103,12 @@ def take_step(
     return state._replace(**skipped), math.nan, math.nan, grad
 
 
+def take_back(state: State) -> State:
+    """Skips a step, and undoes the update before it. The next step draws other noise."""
+    skipped = {"step": state.step + 1, "failures_in_a_row": state.failures_in_a_row + 1}
+    return state._replace(free=state.last_good, **skipped)
+
+
 def validate(state: State, validation: Objective) -> tuple[State, float]:
     """Scores the parameters, always with the same keys, and keeps them if they are the best."""
     loss = validation.attempt(state.free, np.int32(0), gradient=False)[0]

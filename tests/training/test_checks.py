@@ -154,6 +154,19 @@ def test_a_fit_that_ends_far_worse_than_it_was_says_so():
         quick_fit(Fixed(), YS + 1, wreck, num_steps=60, check_bias=False, frozen=["scale"])
 
 
+class Saturating(Fixed):
+    def init(self, y, ctx, *, key):
+        return jnp.zeros(()), dsmc.Normal(jnp.clip(self.mean, -9, 9), self.scale).log_prob(y)
+
+
+def test_an_update_onto_a_plateau_is_undone():
+    rate = lambda step: jnp.where(step == 2, 1e3, 0.2 / len(YS))
+    options = {"num_steps": 60, "frozen": ["scale"], "check_bias": False}
+    result = quick_fit(Saturating(), YS + 1, optax.sgd(rate), **options)
+    assert result.num_skipped == 1
+    assert float(result.model.mean) == pytest.approx(float(YS.mean()) + 1, abs=1e-3)
+
+
 def test_noise_and_spikes_that_pass_are_not_a_runaway():
     rng = np.random.default_rng(0)
     for losses in 100 * rng.standard_t(1.5, (200, 500)):
